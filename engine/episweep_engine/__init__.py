@@ -1,0 +1,1 @@
+"""From model text to answers for one block of cases, on NumPy arrays."""

@@ -1,0 +1,212 @@
+"""Formulas as a graph in which equal subexpressions are one object.
+
+Sharing keeps every walk linear in the size of the model text, however often a definition is
+used. No walk recurses, so depth is no limit either.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+# What each operation means. A comparison is only ever the first argument of "where".
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "neg": np.negative,
+    "pow": np.power,
+    "exp": np.exp,
+    "log": np.log,
+    "sqrt": np.sqrt,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tanh": np.tanh,
+    "abs": np.abs,
+    "min": np.minimum,
+    "max": np.maximum,
+    "lt": np.less,
+    "le": np.less_equal,
+    "where": np.where,
+    # a*b, but 0 wherever a is 0: the derivative of a branch not taken must not leak its NaN.
+    "gate": lambda a, b: np.where(a == 0, 0.0, a * b),
+}
+COMPARISONS = ("lt", "le")
+
+
+class Expr:
+    """A node: a "number" with `value`, a "symbol" with `name`, or an operation on `args`.
+
+    Build nodes with `number`, `symbol`, `apply` and the arithmetic operators.
+    """
+
+    __slots__ = ("__weakref__", "args", "name", "op", "value")
+
+    def __init__(self, op: str, args: tuple[Expr, ...], name: str, value: float) -> None:
+        self.op, self.args, self.name, self.value = op, args, name, value
+
+    def __add__(self, other: Expr | float) -> Expr:
+        return apply("add", self, other)
+
+    def __radd__(self, other: float) -> Expr:
+        return apply("add", other, self)
+
+    def __sub__(self, other: Expr | float) -> Expr:
+        return apply("sub", self, other)
+
+    def __rsub__(self, other: float) -> Expr:
+        return apply("sub", other, self)
+
+    def __mul__(self, other: Expr | float) -> Expr:
+        return apply("mul", self, other)
+
+    def __rmul__(self, other: float) -> Expr:
+        return apply("mul", other, self)
+
+    def __truediv__(self, other: Expr | float) -> Expr:
+        return apply("div", self, other)
+
+    def __rtruediv__(self, other: float) -> Expr:
+        return apply("div", other, self)
+
+    def __pow__(self, other: Expr | float) -> Expr:
+        return apply("pow", self, other)
+
+    def __neg__(self) -> Expr:
+        return apply("neg", self)
+
+    def __repr__(self) -> str:
+        return f"<Expr {self.name or (self.value if self.op == 'number' else self.op)}>"
+
+
+_nodes: WeakValueDictionary[tuple[Any, ...], Expr] = WeakValueDictionary()
+_lock = threading.RLock()
+
+
+def _node(op: str, args: tuple[Expr, ...] = (), name: str = "", value: float = 0.0) -> Expr:
+    key = (op, name, value.hex(), *map(id, args))
+    with _lock:
+        node = _nodes.get(key)
+        if node is None:
+            node = _nodes[key] = Expr(op, args, name, value)
+        return node
+
+
+def number(value: float) -> Expr:
+    return _node("number", value=float(value) + 0.0)
+
+
+def symbol(name: str) -> Expr:
+    return _node("symbol", name=name)
+
+
+ZERO, ONE = number(0), number(1)
+# No model can spell this name, so a user's own `t` never collides with it.
+TIME = symbol("@t")
+
+
+def apply(op: str, *operands: Expr | float) -> Expr:
+    """The node for an operation, with numbers folded and zeros and ones dropped."""
+    args = tuple(arg if isinstance(arg, Expr) else number(arg) for arg in operands)
+    if all(arg.op == "number" for arg in args):
+        with np.errstate(all="ignore"):
+            return number(OPERATIONS[op](*(arg.value for arg in args)))
+    return _shortcut(op, args) or _node(op, args)
+
+
+def _shortcut(op: str, args: tuple[Expr, ...]) -> Expr | None:
+    a, b = args[0], args[-1]
+    if op == "add":
+        return b if a is ZERO else a if b is ZERO else None
+    if op == "sub":
+        return a if b is ZERO else -b if a is ZERO else None
+    if op in ("mul", "gate"):
+        return ZERO if ZERO in args else b if a is ONE else a if b is ONE else None
+    if op == "div":
+        return a if b is ONE or a is ZERO else None
+    if op == "pow":
+        return a if b is ONE else ONE if b is ZERO else None
+    if op == "neg" and a.op == "neg":
+        return a.args[0]
+    if op == "where" and (a.op == "number" or args[1] is b):
+        return args[1] if a.value else b
+    return None
+
+
+def total(terms: Iterable[Expr]) -> Expr:
+    return sum(terms, ZERO)
+
+
+def walk(roots: Iterable[Expr]) -> list[Expr]:
+    """Every node under `roots` once, arguments first, in an order fixed by the formulas alone."""
+    order: list[Expr] = []
+    seen: set[Expr] = set()
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        node, expanded = stack.pop()
+        if expanded:
+            order.append(node)
+        elif node not in seen:
+            seen.add(node)
+            stack.append((node, True))
+            stack.extend((arg, False) for arg in reversed(node.args))
+    return order
+
+
+def names_in(roots: Iterable[Expr]) -> set[str]:
+    return {node.name for node in walk(roots) if node.op == "symbol"}
+
+
+def dependents(roots: Iterable[Expr], sources: Iterable[Expr]) -> set[Expr]:
+    """The `sources`, and every node under `roots` that depends on one of them."""
+    found = set(sources)
+    for node in walk(roots):
+        if any(arg in found for arg in node.args):
+            found.add(node)
+    return found
+
+
+def substitute(roots: Sequence[Expr], replacements: Mapping[Expr, Expr]) -> list[Expr]:
+    """`roots` with nodes replaced, all at once; the replacements are not searched again."""
+    new: dict[Expr, Expr] = {}
+    for node in walk(roots):
+        if node in replacements:
+            new[node] = replacements[node]
+        else:
+            args = tuple(new[arg] for arg in node.args)
+            new[node] = node if args == node.args else apply(node.op, *args)
+    return [new[root] for root in roots]
+
+
+class Evaluator:
+    """Formulas prepared for repeated evaluation on numbers or NumPy arrays, which broadcast."""
+
+    def __init__(self, roots: Sequence[Expr]) -> None:
+        self._roots = list(roots)
+        self._order = walk(roots)
+        kept = set(roots)
+        last_user = {arg: node for node in self._order for arg in node.args if arg not in kept}
+        self._spent: dict[Expr, list[Expr]] = {}
+        for arg, node in last_user.items():
+            self._spent.setdefault(node, []).append(arg)
+
+    def __call__(self, values: Mapping[str, Any]) -> list[Any]:
+        known: dict[Expr, Any] = {}
+        with np.errstate(all="ignore"):
+            for node in self._order:
+                if node.args:
+                    known[node] = OPERATIONS[node.op](*[known[arg] for arg in node.args])
+                    for arg in self._spent.get(node, ()):
+                        del known[arg]
+                else:
+                    known[node] = values[node.name] if node.name else node.value
+        return [known[root] for root in self._roots]
+
+
+def evaluate(roots: Sequence[Expr], values: Mapping[str, Any]) -> list[Any]:
+    return Evaluator(roots)(values)

@@ -1,0 +1,100 @@
+"""A checked model: one plain description that every later stage reads.
+
+Strata are already expanded. An entry of a stratified name is spelt `S[young]` or
+`contact[young,old]`, and a suffix goes before the bracket: `S_0[young]`, `u_max[old]`.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+from .expressions import ZERO, Expr
+
+
+@dataclass(frozen=True)
+class Control:
+    """A control, whose numbers are the inputs `<name>_min`, `_max` and `_baseline`."""
+
+    name: str
+    held: bool = False
+    """Constant over periods of length `<name>_period`, counted from its start."""
+    windowed: bool = False
+    """Free only from `<name>_start` to `<name>_end`, and at its baseline at other times."""
+
+
+@dataclass(frozen=True)
+class Series:
+    """Values in time, at non-decreasing times. The first and last hold beyond the ends."""
+
+    times: tuple[float, ...]
+    values: tuple[float, ...]
+    interpolation: Literal["step", "linear"]
+
+
+@dataclass(frozen=True)
+class Output:
+    name: str
+    kind: Literal["integral", "final", "peak", "peak_time"]
+    expression: Expr
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """`kind(expression) <= limit`, or `>=` if `at_least`. The limit depends on inputs alone."""
+
+    name: str
+    kind: Literal["integral", "final", "always"]
+    expression: Expr
+    limit: Expr
+    at_least: bool = False
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A compartmental model, as `load_model` and `parse_model` return it.
+
+    Its formulas hold symbols for states, controls, inputs and series, and `TIME`.
+    Definitions are already substituted into them.
+    """
+
+    name: str
+    text: str
+    equations: Mapping[str, Expr]
+    """Each state's derivative, in the order of the states."""
+    inputs: Mapping[str, Expr]
+    """The default of everything that can be set, as a formula of the inputs before it."""
+    controls: tuple[Control, ...] = ()
+    series: Mapping[str, Series] = field(default_factory=dict)
+    definitions: Mapping[str, Expr] = field(default_factory=dict)
+    running_cost: Expr = ZERO
+    terminal_cost: Expr = ZERO
+    outputs: tuple[Output, ...] = ()
+    constraints: tuple[Constraint, ...] = ()
+    signed: frozenset[str] = frozenset()
+    infected: tuple[str, ...] = ()
+    new_infections: Mapping[str, Expr] = field(default_factory=dict)
+    strata: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """The labels of each stratum."""
+    shapes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """The strata of each stratified state, input, control, series, output and constraint."""
+    tables: Mapping[str, str] = field(default_factory=dict)
+    """The tables that the text names, as plain CSV, so that a store or worker needs no file."""
+    description: str = ""
+    source: str = ""
+    time_unit: str = ""
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return tuple(self.equations)
+
+
+def split_entry(name: str) -> tuple[str, tuple[str, ...]]:
+    """`contact[young,old]` as ("contact", ("young", "old")); a plain name has no labels."""
+    base, _, labels = name.partition("[")
+    return base, tuple(labels[:-1].split(",")) if labels else ()
+
+
+def suffixed(name: str, suffix: str) -> str:
+    """`S_0` for ("S", "0"), and `u_max[old]` for ("u[old]", "max")."""
+    base, bracket, labels = name.partition("[")
+    return f"{base}_{suffix}{bracket}{labels}"

@@ -1,0 +1,66 @@
+"""What the engine offers its callers: a job that turns a block of inputs into arrays."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from .inputs import Array, Inputs
+from .model import Model, Series
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The keywords that can change an answer. A task checks those that it reads."""
+
+    keep: tuple[str, ...] = ()
+    """Trajectories: "all", or names; a stratified name stands for all its entries."""
+    times: tuple[float, ...] = ()
+    """Increasing times for the kept trajectories, which are NaN past a case's horizon."""
+    rtol: float = 1e-4
+    steps: int | None = None
+    starts: int | None = None
+    method: str = "quasi-newton"
+    gradients: tuple[str, ...] = ()
+    schedule: Mapping[str, Series] = field(default_factory=dict)
+    """Controls that a simulation replays in place of their baselines."""
+    guess: Mapping[str, Series] = field(default_factory=dict)
+    """Controls from which the optimiser makes its first start."""
+    elasticities: bool = False
+    endemic: bool = True
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One array of a result, with a value for each case and each point of `dims`."""
+
+    name: str
+    description: str
+    dtype: str = "float64"
+    dims: tuple[str, ...] = ()
+    """Dimensions after the case's own: "time" or "input"."""
+    strata: tuple[str, ...] = ()
+    """For an entry such as `adjoint_S[young]`, the stratum of each of its labels."""
+    units: str = ""
+
+
+STATUS = Variable("status", "How the case ended", "uint8")
+
+
+class Task(Protocol):
+    """Made from a model and settings, quickly and without compiling; safe to share by threads."""
+
+    model: Model
+    variables: tuple[Variable, ...]
+    """Everything that `solve` returns, `STATUS` included."""
+    coordinates: Mapping[str, Array]
+    """The labels along each dimension that `variables` name."""
+
+    def prepare(self) -> None:
+        """Compile, or load from the cache. `solve` does so itself if nobody has."""
+
+    def solve(self, inputs: Inputs, count: int) -> dict[str, Array]:
+        """Each variable for `count` cases, with the case first; working memory is bounded.
+
+        A case's answer depends on its own inputs alone, bit for bit. Unless its status is OK,
+        its results are NaN.
+        """

@@ -1,0 +1,1 @@
+"""Numba kernels that advance one case in each SIMD lane."""

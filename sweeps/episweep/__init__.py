@@ -1,0 +1,1 @@
+"""Simulate and optimally control compartmental epidemic models over large designs."""
