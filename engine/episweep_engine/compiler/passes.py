@@ -1,0 +1,227 @@
+"""The formulas of each hand-written pass, derived from a system."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from ..derivatives import derivative, pullback, pushforward
+from ..expressions import ONE, TIME, ZERO, Expr, apply, symbol, total
+from .source import Formula, pass_module
+from .system import Constants, System, largest
+
+# The first rows of a trace's summary. The results follow, then the final states, then the size
+# of each of those.
+NEGATIVITY, STIFFNESS, CROSSED, DEFINED, FIRST_RESULT = range(5)
+
+_HUGE = 1e100
+
+
+@dataclass(frozen=True)
+class Pass:
+    source: str
+    summary_rows: int = 0
+    sample_rows: int = 0
+
+
+def _symbols(name: str, count: int) -> list[Expr]:
+    return [symbol(f"@{name}{row}") for row in range(count)]
+
+
+def _size(value: Expr) -> Expr:
+    return apply("abs", value)
+
+
+class _Passes:
+    """Passes that share one table of constants."""
+
+    def __init__(self, system: System, width: int) -> None:
+        self.system, self.width = system, width
+        self.constants = Constants(system)
+
+    def _hoist(self, formula: Formula) -> Formula:
+        changing = [*self.system.ranks, *(node for group in formula.extra for node in group)]
+        roots = [root for part in formula.results for root in part]
+        hoisted = iter(self.constants.hoist(roots, changing))
+        return Formula([[next(hoisted) for _ in part] for part in formula.results], formula.extra)
+
+    def _module(self, factory: str, formulas: Mapping[str, Formula], **sizes: int) -> str:
+        system, first = self.system, self.constants.first
+        slots = {TIME: "t[0]"}
+        for name, symbols in (
+            ("x", system.x),
+            ("u", system.u),
+            ("piece", system.timeline.row_symbols),
+        ):
+            slots |= {node: f"{name}[{row}]" for row, node in enumerate(symbols)}
+        slots |= {node: f"case[{first + row}]" for row, node in enumerate(self.constants.symbols)}
+        sizes = {"width": self.width, "states": len(system.x), "controls": len(system.u), **sizes}
+        return pass_module(factory, sizes, formulas, slots)
+
+
+class TracePass(_Passes):
+    """Measures the cost, each output, and each constraint's slack, in that order."""
+
+    def __init__(self, system: System, width: int) -> None:
+        super().__init__(system, width)
+        outputs = zip(system.model.outputs, system.outputs, strict=True)
+        self._measures = [("integral", system.running_cost)]
+        self._measures += [(output.kind, expression) for output, expression in outputs]
+        self._measures += [
+            ("peak" if bound.kind == "always" else bound.kind, bound.expression)
+            for bound in system.bounds
+        ]
+        # A jump is crossed if its condition is true at some time and false at another.
+        self._sides = [apply("where", jump, a, 1 - a) for jump in system.jumps for a in (0, 1)]
+        self._integrands = self._measured("integral")
+        self._peaked = list(dict.fromkeys(self._measured("peak", "peak_time") + self._sides))
+        self._sized = list(dict.fromkeys(system.x + self._measured("integral", "final")))
+
+        shown = system.x + system.acting_controls
+        step = symbol("@h")
+        sizes = [*map(_size, self._sized), self._stiffness(step)]
+        formulas = {
+            "rates": Formula([system.rates, self._integrands]),
+            "peaks": self._with_slopes(self._peaked),
+            "shown": self._with_slopes(shown),
+            "sizes": Formula([sizes], [[step]]),
+            "summary": self._summary(),
+        }
+        formulas = {name: self._hoist(formula) for name, formula in formulas.items()}
+        source = self._module(f"trace.make_trace(formulas, {len(shown)})", formulas)
+        self.trace = Pass(source, len(formulas["summary"].results[0]), len(shown))
+
+    def _measured(self, *kinds: str) -> list[Expr]:
+        return list(dict.fromkeys(value for kind, value in self._measures if kind in kinds))
+
+    def _with_slopes(self, values: Sequence[Expr]) -> Formula:
+        x, u = self.system.x, self.system.u
+        dx, du = _symbols("dx", len(x)), _symbols("du", len(u))
+        direction = {TIME: ONE, **dict(zip(x + u, dx + du, strict=True))}
+        # An infinite slope, as of a root at zero, must not spoil the values beside it.
+        slopes = [
+            slope if not slope.args else apply("where", apply("lt", _size(slope), _HUGE), slope, 0)
+            for slope in pushforward(values, direction)
+        ]
+        return Formula([values, slopes], [dx, du])
+
+    def _unsigned(self, values: Sequence[Expr]) -> list[Expr]:
+        model = self.system.model
+        return [v for v, name in zip(values, model.states, strict=True) if name not in model.signed]
+
+    def _stiffness(self, step: Expr) -> Expr:
+        """The step times the fastest rate, for as long as the states make sense."""
+        stiffness = step * self.system.fastest_rate
+        stiffness = apply("where", apply("lt", stiffness, _HUGE), stiffness, 0)
+        for x in self._unsigned(self.system.x):
+            stiffness = apply("where", apply("le", 0, x), stiffness, 0)
+        return stiffness
+
+    def _summary(self) -> Formula:
+        system, horizon = self.system, symbol("horizon")
+        lowest, sizes = _symbols("lowest", len(system.x)), _symbols("size", len(self._sized) + 1)
+        integrals = _symbols("integral", len(self._integrands))
+        peaks, peak_times = (_symbols(name, len(self._peaked)) for name in ("peak", "peak_time"))
+
+        def measure(kind: str, value: Expr) -> tuple[Expr, Expr]:
+            if kind in ("peak", "peak_time"):
+                row = self._peaked.index(value)
+                timed = peak_times[row] + apply("gate", peaks[row] - peaks[row], horizon)
+                return (peaks[row], _size(peaks[row])) if kind == "peak" else (timed, horizon)
+            size = sizes[self._sized.index(value)]
+            if kind == "final":
+                return value, size
+            return integrals[self._integrands.index(value)], size * horizon
+
+        results, scales = map(list, zip(*(measure(*each) for each in self._measures), strict=True))
+        results[0] += system.terminal_cost
+        scales[0] += _size(system.terminal_cost)
+        for row, bound in enumerate(system.bounds, len(results) - len(system.bounds)):
+            results[row], scales[row] = bound.limit - results[row], bound.size
+        depths = [-low / (size + 1e-300) for low, size in zip(lowest, sizes, strict=False)]
+        sides = [peaks[self._peaked.index(side)] for side in self._sides]
+        crossed = total(a * b for a, b in zip(sides[::2], sides[1::2], strict=True))
+        defined = apply("where", apply("lt", total(map(_size, results + system.x)), 1e300), 1, 0)
+        rows = [largest(self._unsigned(depths)), sizes[-1], crossed, defined]
+        rows += [*results, *system.x, *scales, *sizes[: len(system.x)]]
+        return Formula([rows], [integrals, lowest, sizes, peaks, peak_times])
+
+
+class ObjectivePasses(_Passes):
+    """The forward and backward passes. Each constraint is scaled to a size of one."""
+
+    def __init__(self, system: System, width: int, constrained: bool) -> None:
+        super().__init__(system, width)
+        bounds = system.bounds if constrained else []
+        self.totals = [bound for bound in bounds if bound.kind != "always"]
+        self.limits = [bound for bound in bounds if bound.kind == "always"]
+        integrands, ends = [system.running_cost], [system.terminal_cost]
+        for bound in self.totals:
+            scaled, is_integral = bound.expression * (1 / bound.size), bound.kind == "integral"
+            integrands.append(scaled if is_integral else ZERO)
+            ends.append((ZERO if is_integral else scaled) - bound.limit / bound.size)
+        excess = [(bound.expression - bound.limit) * (1 / bound.size) for bound in self.limits]
+        self._values = {
+            "rates": self._hoist(Formula([system.rates, integrands])),
+            "ends": self._hoist(Formula([ends])),
+            "excess": self._hoist(Formula([excess])),
+        }
+        self.own_constants = self.constants.symbols
+        """Those in the model's formulas, by which `explain` differentiates."""
+        self._adjoint, self._tolls = (
+            _symbols("adjoint", len(system.x)),
+            _symbols("toll", len(excess)),
+        )
+        self._prices = _symbols("price", len(self.totals))
+
+    @cached_property
+    def forward(self) -> Pass:
+        return Pass(self._objective_module("make_forward", self._values))
+
+    @cached_property
+    def backward(self) -> Pass:
+        return self._backward([])
+
+    @cached_property
+    def explain(self) -> Pass:
+        return self._backward(self.own_constants)
+
+    @cached_property
+    def has_linear_control(self) -> bool:
+        return ZERO in self._control_scales().results[0]
+
+    def _objective_module(self, factory: str, formulas: Mapping[str, Formula]) -> str:
+        counts = {"totals": len(self.totals), "limits": len(self.limits)}
+        return self._module(f"objective.{factory}(formulas)", formulas, **counts)
+
+    def _backward(self, constants: list[Expr]) -> Pass:
+        x, u, prices = self.system.x, self.system.u, self._prices
+        formulas = {"rates": self._values["rates"], "control_scales": self._control_scales()}
+        for name, seeds, extra in (
+            ("rates", [*self._adjoint, ONE, *prices], [self._adjoint, prices]),
+            ("ends", [ONE, *prices], [prices]),
+            ("excess", self._tolls, [self._tolls]),
+        ):
+            roots = [root for part in self._values[name].results for root in part]
+            slopes = pullback(roots, seeds, x + u + constants)
+            parts = slopes[: len(x)], slopes[len(x) : len(x + u)], slopes[len(x + u) :]
+            formulas[f"{name}_pullback"] = Formula(parts, extra)
+        rows = len(u) + len(x) + len(constants)
+        return Pass(self._objective_module("make_backward", formulas), rows, len(x))
+
+    def _control_scales(self) -> Formula:
+        """For each control, the Hamiltonian's curvature and the size of the terms in its slope."""
+        rates, integrands = self._values["rates"].results
+        (excess,) = self._values["excess"].results
+        seeds, penalty = [*self._adjoint, ONE, *self._prices, *self._tolls], symbol("@penalty")
+        curvatures, sizes = [], []
+        for u in self.system.u:
+            slopes = pushforward([*rates, *integrands, *excess], {u: ONE})
+            terms = [seed * slope for seed, slope in zip(seeds, slopes, strict=True)]
+            curvature = derivative(total(terms), u)
+            for toll, slope in zip(self._tolls, slopes[len(slopes) - len(excess) :], strict=True):
+                curvature += apply("where", apply("lt", 0, toll), penalty * slope * slope, 0)
+            size = total(map(_size, terms))
+            curvatures.append(curvature)
+            # A root's infinite slope at zero sets no scale, but a NaN must show.
+            sizes.append(apply("where", apply("lt", _HUGE, size), 0, size))
+        return Formula([curvatures, sizes], [self._adjoint, self._prices, self._tolls, [penalty]])

@@ -1,0 +1,167 @@
+"""A model arranged for the kernels: what is constant, what is measured, and in which rows."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+from ..derivatives import derivative
+from ..expressions import (
+    COMPARISONS,
+    TIME,
+    ZERO,
+    Expr,
+    apply,
+    dependents,
+    substitute,
+    symbol,
+    walk,
+)
+from ..model import Constraint, Control, Model, Series, suffixed
+from .rewrite import regroup
+from .smoothness import has_kinks, jump_conditions
+from .timeline import Timeline
+
+
+@dataclass(frozen=True)
+class Bound:
+    """A constraint as `kind(expression) <= limit`, with the size that its excess is judged by."""
+
+    name: str
+    kind: str
+    expression: Expr
+    limit: Expr
+    size: Expr
+
+
+def own_input(name: str, suffix: str) -> Expr:
+    return symbol(suffixed(name, suffix))
+
+
+def largest(terms: Sequence[Expr]) -> Expr:
+    return reduce(lambda a, b: apply("max", a, b), terms) if terms else ZERO
+
+
+class System:
+    """The model with its controls either free or prescribed, and time cut into pieces.
+
+    A prescribed control is its baseline, or else a series if `schedule` has one for it.
+    """
+
+    def __init__(self, model: Model, free: bool, schedule: Mapping[str, Series]) -> None:
+        self.model = model
+        self.free_controls = model.controls if free else ()
+        self.x = [symbol(name) for name in model.states]
+        self.u = [symbol(control.name) for control in self.free_controls]
+        held = [control for control in self.free_controls if control.held]
+        self.period_rows = [held.index(c) if c.held else -1 for c in self.free_controls]
+
+        acting = {symbol(c.name): _acting(c, free, c.name in schedule) for c in model.controls}
+        groups = [
+            list(model.equations.values()),
+            [model.running_cost, model.terminal_cost],
+            [output.expression for output in model.outputs],
+            [constraint.expression for constraint in model.constraints],
+            list(acting),
+        ]
+        roots = substitute([root for group in groups for root in group], acting)
+        series = {**model.series, **schedule}
+        periods = {
+            c.name: _timing(c) for c in model.controls if c.held and (free or c.name in schedule)
+        }
+        self.timeline = Timeline(roots, self.x + self.u, series, periods)
+        self.has_kinks = has_kinks(roots, [*self.x, *self.u, TIME])
+        roots = substitute(roots, self.timeline.replacements)
+        self.ranks = dict.fromkeys([TIME, *self.timeline.row_symbols, *self.u], 1)
+        self.ranks.update(dict.fromkeys(self.x, 2))
+
+        arranged = iter(regroup(roots, self.ranks))
+        self.rates, costs, self.outputs, bounded, self.acting_controls = (
+            [next(arranged) for _ in group] for group in groups
+        )
+        self.running_cost, self.terminal_cost = costs
+        self.bounds = [
+            self._bound(constraint, expression)
+            for constraint, expression in zip(model.constraints, bounded, strict=True)
+        ]
+        self.jumps = jump_conditions([*self.rates, *costs, *bounded], self.x + self.u)
+        self.output_jumps = jump_conditions(self.outputs, self.x + self.u)
+
+    def _bound(self, constraint: Constraint, expression: Expr) -> Bound:
+        # Against a limit of zero, the terms of the expression at the start set the size.
+        original = constraint.expression
+        terms = original.args if original.op in ("add", "sub") else [original]
+        at_start = largest([apply("abs", term) for term in self._at_start(terms)])
+        if constraint.kind == "integral":
+            at_start = at_start * symbol("horizon")
+        size = _positive_or(apply("abs", constraint.limit), _positive_or(at_start, 1.0))
+        limit = constraint.limit
+        if constraint.at_least:
+            expression, limit = -expression, -limit
+        return Bound(constraint.name, constraint.kind, expression, limit, size)
+
+    def _at_start(self, roots: Sequence[Expr]) -> list[Expr]:
+        model = self.model
+        start = {symbol(name): own_input(name, "0") for name in model.states}
+        start |= {symbol(c.name): own_input(c.name, "baseline") for c in model.controls}
+        start |= {symbol(name): ZERO + max(table.values) for name, table in model.series.items()}
+        return substitute(roots, {**start, TIME: ZERO})
+
+    @cached_property
+    def fastest_rate(self) -> Expr:
+        """The fastest decay on the Jacobian's diagonal, which in flows between compartments
+        is close to the eigenvalue that limits the step."""
+        decays = [-derivative(rate, x) for rate, x in zip(self.rates, self.x, strict=True)]
+        return reduce(lambda a, b: apply("where", apply("lt", a, b), b, a), decays, ZERO)
+
+    @property
+    def leading_rows(self) -> list[Expr]:
+        """The first rows of a case: initial states, lower bounds and upper bounds."""
+        bounds = [own_input(c.name, end) for end in ("min", "max") for c in self.free_controls]
+        return [own_input(name, "0") for name in self.model.states] + bounds
+
+
+class Constants:
+    """The parts of formulas that depend on inputs alone, which are worked out once for a case."""
+
+    def __init__(self, system: System) -> None:
+        self.rows = system.leading_rows
+        self.first = len(self.rows)
+        self._symbols: dict[Expr, Expr] = {}
+
+    @property
+    def symbols(self) -> list[Expr]:
+        return list(self._symbols.values())
+
+    def hoist(self, roots: Sequence[Expr], changing: Sequence[Expr]) -> list[Expr]:
+        """`roots` with each largest part that is free of `changing` read from a row instead."""
+        changes = dependents(roots, [*changing, *self._symbols.values()])
+        wanted = [*roots, *(arg for node in walk(roots) if node in changes for arg in node.args)]
+        for node in wanted:
+            if node.op in COMPARISONS and node not in changes:
+                wanted.extend(node.args)
+            elif not (node in changes or node.op == "number" or node in self._symbols):
+                self._symbols[node] = symbol(f"@case{len(self.rows)}")
+                self.rows.append(node)
+        return substitute(roots, self._symbols)
+
+
+def _timing(control: Control) -> tuple[Expr, Expr, Expr]:
+    period = own_input(control.name, "period")
+    if control.windowed:
+        return own_input(control.name, "start"), period, own_input(control.name, "end")
+    return ZERO, period, symbol("horizon")
+
+
+def _acting(control: Control, free: bool, scheduled: bool) -> Expr:
+    """The value that a control has in the equations."""
+    value, baseline = symbol(control.name), own_input(control.name, "baseline")
+    if not (free or scheduled):
+        return baseline
+    if not control.windowed:
+        return value
+    before_end = apply("where", apply("lt", TIME, own_input(control.name, "end")), value, baseline)
+    return apply("where", apply("lt", TIME, own_input(control.name, "start")), baseline, before_end)
+
+
+def _positive_or(value: Expr, fallback: Expr | float) -> Expr:
+    return apply("where", apply("lt", 0, value), value, fallback)

@@ -1,0 +1,93 @@
+"""Some cases made ready for the kernels, and the arrays into which their answers go."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..compiler.system import System
+from ..expressions import Evaluator
+from ..inputs import Array, Inputs, resolve_inputs
+from ..model import Model, suffixed
+from ..status import Status
+from .runs import Group
+
+# `N - S - I` may round to just under zero.
+_ROUNDING = 1e-14
+
+
+class Block:
+    def __init__(self, system: System, given: Inputs, answers: Mapping[str, Array]) -> None:
+        self.given, self.answers, self.status = given, answers, answers["status"]
+        self.count = len(self.status)
+        self.values = resolve_inputs(system.model, given)
+        self.status[:] = _screen(system, self.values)
+        timing = dict(self.values)
+        if self.status.any():
+            # The meshes of refused cases are never used, but they must not stop the others'.
+            for name in system.timeline.inputs:
+                timing[name] = np.where(self.status == Status.INVALID_INPUT, 1.0, timing[name])
+        self.meshes = system.timeline.meshes(timing, self.count)
+        if not self.meshes.piece_count.all():
+            too_fine = self.meshes.piece_count[self.meshes.of_case] == 0
+            self.status[too_fine & (self.status == Status.PENDING)] = Status.INACCURATE
+
+    def table(self, rows: Evaluator) -> Array:
+        """The rows of the kernels' constants, with a column for each case."""
+        values = rows(self.values)
+        table = np.empty((len(values), self.count))
+        for row, value in zip(table, values, strict=True):
+            row[:] = value
+        return table
+
+    def splits_for(self, steps: Any) -> Array:
+        """For each case, the steps to a piece that leave none longer than horizon/`steps`."""
+        lengths = self.meshes.lengths
+        share = (lengths.max(axis=1) / lengths.sum(axis=1))[self.meshes.of_case]
+        return np.maximum(np.ceil(steps * share - 1e-9), 1).astype(np.int64)
+
+    def groups(self, cases: Array, splits: Array) -> Iterator[Group]:
+        """`cases` sorted into those that can share lanes; `splits` goes with `cases`."""
+        if not len(cases):
+            return
+        shapes = self.meshes.piece_count[self.meshes.of_case[cases]] << 32 | splits
+        for shape in shapes[:1] if (shapes == shapes[0]).all() else np.unique(shapes):
+            yield Group(cases[shapes == shape], self.meshes, int(shape >> 32), int(shape % 2**32))
+
+    @property
+    def pending(self) -> Array:
+        return np.flatnonzero(self.status == Status.PENDING)
+
+
+def _screen(system: System, values: dict[str, Any]) -> Array:
+    """The status of cases that cannot start. Rounding below zero is mended in `values`."""
+    model = system.model
+    starts = {name: values[suffixed(name, "0")] for name in model.states}
+    negative: Any = False
+    for name, start in starts.items():
+        if name in model.signed or not (start < 0).any():
+            continue
+        key = suffixed(name, "0")
+        if model.inputs[key].args:
+            noise = _ROUNDING * sum(np.abs(other) for other in starts.values())
+            values[key] = start = np.where((start < 0) & (start > -noise), 0.0, start)
+        negative = negative | (start < 0)
+    status = np.where(negative, Status.NEGATIVE_START, Status.PENDING)
+    return np.where(_is_consistent(model, bool(system.u), values), status, Status.INVALID_INPUT)
+
+
+def _is_consistent(model: Model, bounded: bool, values: Inputs) -> Any:
+    sound = (values["horizon"] > 0) & (values["horizon"] < np.inf)
+    for control in model.controls:
+        low, high, period, start, end = (
+            values.get(suffixed(control.name, suffix))
+            for suffix in ("min", "max", "period", "start", "end")
+        )
+        if bounded:
+            sound = sound & (low <= high) & (low < np.inf) & (high > -np.inf)  # type: ignore[operator]
+        if control.held:
+            sound = sound & (period > 0)  # type: ignore[operator]
+        if control.windowed:
+            # A start past the default end, the horizon, is a control that comes too late.
+            sound = sound & ((start <= end) | (end >= values["horizon"]))  # type: ignore[operator]
+    return sound

@@ -1,0 +1,106 @@
+"""The derivative of the cost by any input, from one more run of the adjoint.
+
+At an optimum the controls' own response does not matter (the envelope theorem), so the derivative
+is that of the Lagrangian with the controls and multipliers held.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from episweep_kernels.frame import BACKWARD, OBJECTIVE
+
+from ..compiler.passes import ObjectivePasses
+from ..derivatives import pushforward
+from ..expressions import ONE, ZERO, Evaluator, Expr, symbol, total
+from ..inputs import Array, resolve_inputs, select
+from .block import Block
+from .runs import Group, Machine, Policy, address_of
+
+_NUDGE = 1e-6
+
+
+class Gradients:
+    def __init__(self, passes: ObjectivePasses, machine: Machine, names: Sequence[str]) -> None:
+        self.passes, self.machine, self.names = passes, machine, names
+        system = passes.system
+        rows = passes.constants.rows[: passes.constants.first + len(passes.own_constants)]
+        slopes = [symbol(f"@slope{row}") for row in range(len(rows))]
+        directions = [self._direction(name) for name in names]
+        self._chain_rule = Evaluator(
+            [
+                total(
+                    slope * rate
+                    for slope, rate in zip(slopes, pushforward(rows, each), strict=True)
+                )
+                for each in directions
+            ]
+        )
+        self._moves_mesh = [
+            any(each.get(symbol(name), ZERO) is not ZERO for name in system.timeline.inputs)
+            for each in directions
+        ]
+
+    def _direction(self, name: str) -> dict[Expr, Expr]:
+        """How fast each input moves with `name`, in the cases where it is left to follow."""
+        direction = {symbol(name): ONE}
+        for other, default in self.passes.system.model.inputs.items():
+            if other != name and default.op != "number":
+                rate = pushforward([default], direction)[0]
+                if rate is not ZERO:
+                    direction[symbol(other)] = rate * symbol(f"@follows {other}")
+        return direction
+
+    def prepare(self) -> list[int]:
+        return [address_of(self.passes.forward), address_of(self.passes.explain)]
+
+    def __call__(self, block: Block, table: Array, group: Group, policy: Policy) -> Array:
+        """By case and input."""
+        system = self.passes.system
+        states, controls = len(system.x), len(system.u)
+        end = BACKWARD + self.passes.explain.summary_rows
+        rows = end + 2 * controls
+        summary, _ = self.machine.run(
+            self.prepare(), table, group, policy, (rows, rows), prices_at=end
+        )
+        first = BACKWARD + controls
+        slopes = [*summary[first : first + states], *summary[end:], *summary[first + states : end]]
+
+        given = select(block.given, group.cases)
+        values = select(block.values, group.cases)
+        known = {f"@slope{row}": slope for row, slope in enumerate(slopes)}
+        known |= {f"@follows {name}": np.isnan(given.get(name, np.nan)) * 1.0 for name in values}
+        result = np.empty((len(group), len(self.names)))
+        for column, derivative in enumerate(self._chain_rule(values | known)):
+            result[:, column] = derivative
+            if self._moves_mesh[column]:
+                name = self.names[column]
+                nudge = _NUDGE * np.where(
+                    values[name] == 0, values["horizon"], np.abs(values[name])
+                )
+                sides = [
+                    self._on_moved_mesh(table, group, policy, given | {name: values[name] + step})
+                    for step in (nudge, -nudge)
+                ]
+                ahead, behind = (sides[0] - summary[OBJECTIVE]), (summary[OBJECTIVE] - sides[1])
+                result[:, column] += (np.fmin(ahead, behind) + np.fmax(ahead, behind)) / (2 * nudge)
+        return result
+
+    def _on_moved_mesh(self, table: Array, group: Group, policy: Policy, given: dict) -> Array:
+        """The objective when the horizon or a jump has moved and the nodes have moved with it.
+
+        NaN where the move adds or removes a piece; the other side then gives the derivative.
+        """
+        system = self.passes.system
+        meshes = system.timeline.meshes(resolve_inputs(system.model, given), len(group))
+        alike = np.flatnonzero(meshes.piece_count[meshes.of_case] == group.piece_count)
+        objective = np.full(len(group), np.nan)
+        if len(alike):
+            moved = replace(group, cases=alike, meshes=meshes)
+            columns = np.ascontiguousarray(table[:, group.cases])
+            summary, _ = self.machine.run(
+                self.prepare()[:1], columns, moved, policy[alike], (1, BACKWARD)
+            )
+            objective[alike] = summary[OBJECTIVE]
+        return objective

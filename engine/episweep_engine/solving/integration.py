@@ -1,0 +1,206 @@
+"""What simulation and optimisation share: the block loop, the trace, and filing the answers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from episweep_kernels.cpu import register_width
+
+from ..compiler.passes import FIRST_RESULT, ObjectivePasses, TracePass
+from ..compiler.system import System
+from ..expressions import TIME, Evaluator
+from ..inputs import Array, Inputs, select
+from ..model import Model, Series
+from ..status import Status
+from ..task import STATUS, Settings, Variable
+from . import variables
+from .block import Block
+from .gradients import Gradients
+from .ladder import STABLE_STEP
+from .runs import Group, Machine, Policy, address_of, pass_driver
+
+_WORKING_BYTES = 32 << 20
+_MOST_CASES_AT_ONCE = 8192
+_MOST_CASES_WITH_EVENTS = 512
+
+
+class Integration(ABC):
+    """A task that runs a model through time."""
+
+    width = register_width()
+    step_limit: int
+    fewest_steps: int
+
+    def __init__(
+        self, model: Model, settings: Settings, free: bool, schedule: Mapping[str, Series]
+    ) -> None:
+        variables.check_settings(settings)
+        self.model, self.settings, self._free, self._schedule = model, settings, free, schedule
+        self.measured = variables.measured(model)
+        self.kept, self.kept_adjoints = variables.kept_trajectories(model, settings.keep, free)
+        self.times = np.array(settings.times, float)
+        self.gradient_inputs = variables.entries_named(
+            "gradients", settings.gradients, [*model.inputs]
+        )
+        trajectories = [*self.kept.values(), *self.kept_adjoints.values()]
+        self.variables: tuple[Variable, ...] = (
+            STATUS,
+            *self.measured,
+            variables.STEPS,
+            *trajectories,
+        )
+        self.coordinates: Mapping[str, Array] = {"time": self.times} if trajectories else {}
+        if settings.steps is None:
+            self.variables += (variables.ERROR,)
+        if self.gradient_inputs:
+            self.variables += (variables.COST_GRADIENT,)
+            self.coordinates = {**self.coordinates, "input": np.array(self.gradient_inputs, object)}
+
+    @cached_property
+    def system(self) -> System:
+        return System(self.model, self._free, self._schedule)
+
+    @cached_property
+    def tracing(self) -> TracePass:
+        return TracePass(self.system, self.width)
+
+    @cached_property
+    def trace_rows(self) -> Evaluator:
+        return Evaluator(self.tracing.constants.rows)
+
+    @cached_property
+    def objective(self) -> ObjectivePasses:
+        return ObjectivePasses(self.system, register_width(), constrained=self._free)
+
+    @cached_property
+    def objective_rows(self) -> Evaluator:
+        return Evaluator(self.objective.constants.rows)
+
+    @cached_property
+    def objective_machine(self) -> Machine:
+        passes = self.objective
+        return Machine(self.system, passes.width, True, len(passes.totals), len(passes.limits))
+
+    @cached_property
+    def gradients(self) -> Gradients:
+        return Gradients(self.objective, self.objective_machine, self.gradient_inputs)
+
+    @cached_property
+    def _trace_address(self) -> int:
+        return address_of(self.tracing.trace)
+
+    @cached_property
+    def _fastest_rate(self) -> Evaluator:
+        return Evaluator([self.system.fastest_rate])
+
+    def prepare(self) -> None:
+        pass_driver(self.width)
+        _ = self._trace_address
+        if self.gradient_inputs:
+            pass_driver(self.objective.width)
+            self.gradients.prepare()
+
+    def solve(self, inputs: Inputs, count: int) -> dict[str, Array]:
+        answers = {
+            each.name: np.full(
+                (count, *(len(self.coordinates[dim]) for dim in each.dims)),
+                np.nan if each.dtype.startswith("float") else 0,
+                each.dtype,
+            )
+            for each in self.variables
+        }
+        size = self._cases_at_once()
+        with np.errstate(all="ignore"):
+            for first in range(0, count, size):
+                part = slice(first, first + size)
+                block = Block(self.system, select(inputs, part), select(answers, part))
+                self._solve_block(block)
+                self._blank_failures(block)
+        return answers
+
+    def _cases_at_once(self) -> int:
+        rows = len(self.tracing.constants.rows) + 3 * self.tracing.trace.summary_rows
+        rows += 4 * len(self.times) * (len(self.kept) + len(self.kept_adjoints))
+        most = _MOST_CASES_AT_ONCE if self.system.timeline.is_plain else _MOST_CASES_WITH_EVENTS
+        return int(np.clip(_WORKING_BYTES // (8 * rows), self.width, most))
+
+    @abstractmethod
+    def _solve_block(self, block: Block) -> None: ...
+
+    def stable_steps(self, block: Block, controls: Sequence[Array]) -> Array:
+        """For each case, the fewest steps at which RK4 is stable at the start."""
+        system, values = self.system, dict(block.values)
+        starts = [values[row.name] for row in system.leading_rows[: len(system.x)]]
+        pieces = [] if system.timeline.is_plain else block.meshes.rows[block.meshes.of_case, 0].T
+        for symbols, numbers in (
+            (system.x, starts),
+            (system.u, controls),
+            (system.timeline.row_symbols, pieces),
+        ):
+            values.update((node.name, each) for node, each in zip(symbols, numbers, strict=False))
+        (rate,) = self._fastest_rate({**values, TIME.name: 0.0})
+        steps = np.nan_to_num(rate * values["horizon"] / STABLE_STEP, nan=0, posinf=0)
+        return np.broadcast_to(steps, block.count)
+
+    def first_splits(self, block: Block, stable_steps: Array) -> Array:
+        """The ladder's first rung: a power of two, so that cases meet on the same rungs."""
+        steps = np.clip(stable_steps, self.fewest_steps, self.step_limit / 4)
+        return 1 << np.ceil(np.log2(block.splits_for(steps))).astype(np.int64)
+
+    def is_last_rung(self, group: Group) -> bool:
+        return group.steps >= self.step_limit and group.split >= 4
+
+    def trace(self, table: Array, group: Group, policy: Policy, keeps: bool) -> tuple[Array, Array]:
+        """The trace's summary by row and case, and the kept states and controls."""
+        compiled = self.tracing.trace
+        wanted = (
+            compiled.summary_rows
+            if self.settings.steps is None
+            else FIRST_RESULT + len(self.measured)
+        )
+        samples = self.times, list(self.kept) if keeps else [], compiled.sample_rows
+        rows = wanted, compiled.summary_rows
+        return Machine(self.system, self.width).run(
+            [self._trace_address], table, group, policy, rows, samples
+        )
+
+    def file_trajectories(
+        self, block: Block, cases: Array, kept: Mapping[int, Variable], samples: Array
+    ) -> None:
+        for column, variable in enumerate(kept.values()):
+            block.answers[variable.name][cases] = samples[:, column]
+        if kept:
+            inside = (
+                self.times <= np.broadcast_to(block.values["horizon"], block.count)[cases, None]
+            )
+            self.flag_undefined(
+                block, cases, (inside[:, None] & ~np.isfinite(samples)).any(axis=(1, 2))
+            )
+
+    def file_results(self, block: Block, group: Group, status: Array, summary: Array) -> None:
+        cases = group.cases if len(group) < block.count else slice(None)
+        block.status[cases] = status
+        block.answers[variables.STEPS.name][cases] = group.steps
+        for variable, row in zip(self.measured, summary[FIRST_RESULT:], strict=False):
+            block.answers[variable.name][cases] = row
+
+    def file_gradients(self, block: Block, table: Array, group: Group, policy: Policy) -> None:
+        gradients = self.gradients(block, table, group, policy)
+        block.answers[variables.COST_GRADIENT.name][group.cases] = gradients
+        self.flag_undefined(block, group.cases, ~np.isfinite(gradients).all(axis=1))
+
+    def flag_undefined(self, block: Block, cases: Array, undefined: Array) -> None:
+        block.status[cases[undefined & (block.status[cases] == Status.OK)]] = Status.NON_FINITE
+
+    def _blank_failures(self, block: Block) -> None:
+        failed = block.status != Status.OK
+        if not failed.any():
+            return
+        slacks = self.measured[len(self.measured) - len(self.model.constraints) :]
+        for variable in self.variables:
+            if variable in slacks:  # they say which constraint could not be met
+                block.answers[variable.name][failed & (block.status != Status.INFEASIBLE)] = np.nan
+            elif variable not in variables.DIAGNOSTICS:
+                block.answers[variable.name][failed] = np.nan

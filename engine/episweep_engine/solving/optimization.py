@@ -1,0 +1,282 @@
+"""Optimal control: starts compared on a coarse mesh, and the best refined until it is accurate."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from episweep_kernels import solver
+from episweep_kernels.frame import BACKWARD, LENGTH
+
+from ..compiler.passes import FIRST_RESULT
+from ..errors import InputError
+from ..expressions import ZERO, evaluate
+from ..inputs import Array, select
+from ..model import Model, suffixed
+from ..status import Status
+from ..task import Settings
+from . import variables
+from .block import Block
+from .integration import Integration
+from .ladder import FLOOR, JUMPING, KINKED, Ladder, fixed_step_status
+from .runs import Group, Policy
+from .search import MORE_STARTS, ROUGH, Found, Searcher
+from .starts import finite_range
+
+_MOST_CONTROL_BYTES = 24 << 20
+# A mesh whose optimum moves by more than this on the next could not rank the starts.
+_MISLEADING = 0.05
+_COARSEST_SHARE = 4
+
+
+@dataclass
+class _Climb:
+    """One block's progress up the ladder. The arrays are by case."""
+
+    block: Block
+    trace_table: Array
+    table: Array
+    ladder: Ladder
+    from_starts: Array
+    """Whether the last rung's answer came straight from the starts."""
+    setbacks: Array
+    """On how many rungs in a row the search has failed."""
+
+
+class Optimization(Integration):
+    step_limit = 1 << 14
+    fewest_steps = 32
+
+    def __init__(self, model: Model, settings: Settings) -> None:
+        if not model.controls:
+            raise InputError(
+                f"The model {model.name!r} has no [controls] to optimise. Add some, or use simulate."
+            )
+        if model.running_cost is ZERO and model.terminal_cost is ZERO:
+            raise InputError(
+                f"The model {model.name!r} has no [cost] to minimise. Add one, or use simulate."
+            )
+        super().__init__(model, settings, True, {})
+        keys = variables.by_control("guess", settings.guess, model)
+        self._guess = {
+            row: settings.guess[keys[control.name]]
+            for row, control in enumerate(model.controls)
+            if control.name in keys
+        }
+        self._prices = variables.per_constraint(
+            model, "price", "Fall in cost for a unit more room under"
+        )
+        self.variables += (
+            variables.PASSES,
+            variables.RESIDUAL,
+            variables.START_SPREAD,
+            *self._prices,
+        )
+
+    @cached_property
+    def searcher(self) -> Searcher:
+        return Searcher(self.objective, self.objective_machine, self.settings, self._guess)
+
+    def prepare(self) -> None:
+        super().prepare()
+        _ = self.searcher
+
+    def _solve_block(self, block: Block) -> None:
+        system, steps = self.system, self.settings.steps
+        climb = _Climb(
+            block,
+            block.table(self.trace_rows),
+            block.table(self.objective_rows),
+            Ladder(block.count, self.settings.rtol, JUMPING if system.output_jumps else KINKED),
+            np.zeros(block.count, bool),
+            np.zeros(block.count, np.int64),
+        )
+        bounds = np.split(climb.table[len(system.x) : len(system.x) + 2 * len(system.u)], 2)
+        gentle, harsh = (self.stable_steps(block, list(side)) for side in finite_range(*bounds))
+        # A very wide bound is seldom reached, and must not force a fine mesh on every start.
+        stable = np.clip(harsh, gentle, 4 * np.maximum(gentle, self.fewest_steps))
+        cases = block.pending
+        if steps is None:
+            for group in block.groups(cases, self.first_splits(block, stable)[cases]):
+                self._ascend(climb, group, None)
+            return
+        splits = block.splits_for(steps)
+        for group in block.groups(cases, splits[cases]):
+            coarse = self._coarse_splits(
+                group, block.splits_for(np.maximum(stable, self.fewest_steps))
+            )
+            for first in block.groups(group.cases, coarse):
+                for part in self._affordable(replace(first, split=group.split)):
+                    self._solve_fixed(climb, part, first.split)
+
+    def _coarse_splits(self, group: Group, least: Array) -> Array:
+        """With fixed steps, the mesh on which each case's starts run first."""
+        coarse = np.full(len(group), group.split)
+        if self.settings.method != "fbs":
+            for share in range(2, _COARSEST_SHARE + 1):
+                coarse[group.split // share >= least[group.cases]] = group.split // share
+        return coarse
+
+    def _slices(self, group: Group, copies: int) -> list[slice]:
+        numbers = copies * group.nodes * (len(self.system.u) + len(self.objective.limits))
+        size = max(_MOST_CONTROL_BYTES // (8 * numbers), 1)
+        return [slice(first, first + size) for first in range(0, len(group), size)]
+
+    def _affordable(self, group: Group) -> list[Group]:
+        return [group[part] for part in self._slices(group, 1)]
+
+    def _start(self, climb: _Climb, group: Group, tolerance: float) -> Found:
+        """Run each case's starts, a bounded number at a time."""
+        parts = []
+        for part in self._slices(group, self.settings.starts or MORE_STARTS - 3):
+            found, spread = self.searcher.from_starts(climb.table, group[part], tolerance)
+            climb.block.answers[variables.START_SPREAD.name][group.cases[part]] = spread
+            parts.append(found)
+        climb.from_starts[group.cases] = True
+        found = parts[0] if len(parts) == 1 else Found.joined(parts)
+        self._count_passes(climb, group, found)
+        return found
+
+    def _count_passes(self, climb: _Climb, group: Group, found: Found) -> None:
+        climb.block.answers[variables.PASSES.name][group.cases] += found.report[
+            solver.PASSES
+        ].astype(np.uint32)
+
+    def _refine(self, climb: _Climb, group: Group, coarse: Found, tolerance: float) -> Found:
+        """Carry coarser answers to this mesh, and start afresh where they prove misleading."""
+        scale = np.clip(np.nan_to_num(coarse.report[solver.FINAL_SCALE]), 1e-3, 1.0)
+        found = self.searcher.refine(climb.table, group, coarse.policy, scale, tolerance)
+        self._count_passes(climb, group, found)
+        moved = np.abs(found.cost - coarse.cost) / (found.report[solver.FINAL_COST_SIZE] + 1e-300)
+        again = np.flatnonzero(
+            np.isnan(moved) | (climb.from_starts[group.cases] & (moved > _MISLEADING))
+        )
+        climb.from_starts[group.cases] = False
+        if len(again):
+            fresh = self._start(climb, group[again], tolerance)
+            better = ~(fresh.cost > found.cost[again]) & ~np.isnan(fresh.cost)
+            found.put(again[better], fresh[better])
+        return found
+
+    def _solve_fixed(self, climb: _Climb, group: Group, coarse_split: int) -> None:
+        rtol = self.settings.rtol
+        if coarse_split < group.split:
+            coarse = self._start(climb, replace(group, split=coarse_split), max(ROUGH, rtol))
+            found = self._refine(climb, group, coarse, rtol)
+        else:
+            found = self._start(climb, group, rtol)
+        summary, _ = self.trace(climb.trace_table, group, found.policy, keeps=False)
+        status = fixed_step_status(summary, adjoint_matters=True)
+        verdict = self._verdict(found)
+        self._file(climb, group, found, np.where(status == Status.OK, verdict, status), summary)
+
+    def _ascend(self, climb: _Climb, group: Group, coarse: Found | None) -> None:
+        rtol = self.settings.rtol
+        for part in self._slices(group, 1):
+            rung = group[part]
+            if coarse is None:
+                found = self._start(climb, rung, min(ROUGH, 10 * rtol))
+            else:
+                found = self._refine(climb, rung, coarse[part], rtol / 10)
+            unsettled = np.flatnonzero(
+                self._judge(climb, rung, found, coarse is None) == Status.PENDING
+            )
+            if len(unsettled):
+                found = found[unsettled]
+                self._ascend(climb, replace(rung[unsettled], split=2 * rung.split), found)
+
+    def _verdict(self, found: Found) -> Array:
+        """How each search ended, as a status."""
+        report, rtol = found.report, self.settings.rtol
+        # The cost is flat at an optimum, so without outputs a rougher control serves.
+        allowed = rtol if self.model.outputs else np.sqrt(rtol) / 10
+        status = np.where(report[solver.FINAL_RESIDUAL] <= allowed, Status.OK, Status.UNCONVERGED)
+        status[report[solver.VIOLATION] > rtol] = Status.UNCONVERGED
+        status[report[solver.ENDING] == solver.INFEASIBLE] = Status.INFEASIBLE
+        status[report[solver.ENDING] == solver.UNDEFINED] = Status.NON_FINITE
+        return status
+
+    def _judge(self, climb: _Climb, group: Group, found: Found, is_first: bool) -> Array:
+        cases, count = group.cases, len(self.measured)
+        summary, _ = self.trace(climb.trace_table, group, found.policy, keeps=False)
+        results, sizes = (half[:count] for half in np.split(summary[FIRST_RESULT:], 2))
+        slacks = slice(count - len(self.model.constraints), count)
+        floors = FLOOR * sizes
+        floors[slacks] = sizes[slacks]
+        error = climb.ladder.error(cases, results, floors)
+        error = np.maximum(error, (-results[slacks] / sizes[slacks]).max(axis=0, initial=0))
+        is_last = self.is_last_rung(group)
+        status = climb.ladder.status(cases, summary, error, is_last, adjoint_matters=True)
+
+        verdict = self._verdict(found)
+        failed = verdict != Status.OK
+        if not is_first:
+            climb.setbacks[cases] = np.where(
+                failed & (verdict != Status.NON_FINITE), climb.setbacks[cases] + 1, 0
+            )
+        hopeless = is_last | (climb.setbacks[cases] >= np.where(verdict == Status.INFEASIBLE, 2, 3))
+        overruled = failed & np.isin(status, (Status.OK, Status.PENDING, Status.INACCURATE))
+        status = np.where(overruled, np.where(hopeless, verdict, Status.PENDING), status)
+        ended = np.flatnonzero(status != Status.PENDING)
+        if len(ended):
+            climb.block.answers[variables.ERROR.name][cases[ended]] = error[ended]
+            self._file(climb, group[ended], found[ended], status[ended], summary[:, ended])
+        return status
+
+    def _file(
+        self, climb: _Climb, group: Group, found: Found, status: Array, summary: Array
+    ) -> None:
+        block, cases = climb.block, group.cases
+        self.file_results(block, group, status, summary)
+        block.answers[variables.RESIDUAL.name][cases] = found.report[solver.FINAL_RESIDUAL]
+        if self._prices:
+            self._file_prices(block, group, found.policy)
+        if self.kept:
+            samples = self.trace(climb.trace_table, group, found.policy, keeps=True)[1]
+            self.file_trajectories(
+                block, cases, self.kept, self._within_bounds(block, cases, samples)
+            )
+        # With next to no penalty, the objective is the plain Lagrangian at the final prices.
+        found.policy.multipliers[:, 0] = 1e-100
+        if self.kept_adjoints:
+            compiled = self.objective.backward
+            wanted = self.times, list(self.kept_adjoints), compiled.sample_rows
+            rows = 0, BACKWARD + compiled.summary_rows
+            samples = self.objective_machine.run(
+                self.searcher.addresses, climb.table, group, found.policy, rows, wanted
+            )[1]
+            self.file_trajectories(block, cases, self.kept_adjoints, samples)
+        if self.gradient_inputs:
+            self.file_gradients(block, climb.table, group, found.policy)
+
+    def _within_bounds(self, block: Block, cases: Array, samples: Array) -> Array:
+        """Undo the last digit's worth by which interpolation can carry a control past a bound."""
+        values = select(block.values, cases)
+        for column, row in enumerate(self.kept):
+            if row >= len(self.model.states):
+                name = self.model.controls[row - len(self.model.states)].name
+                for end in ("min", "max"):
+                    bound, path = (
+                        np.reshape(values[suffixed(name, end)], (-1, 1)),
+                        samples[:, column],
+                    )
+                    np.copyto(
+                        path, bound, where=np.abs(path - bound) < 1e-13 * (1e-3 + np.abs(path))
+                    )
+        return samples
+
+    def _file_prices(self, block: Block, group: Group, policy: Policy) -> None:
+        """A limit at all times is priced as a whole: by the worth of raising it throughout."""
+        totals, limits = self.objective.totals, self.objective.limits
+        prices = list(policy.multipliers[:, 1 : 1 + len(totals)].T)
+        shape = len(group), group.piece_count, group.split + 1, len(limits)
+        tolls = policy.multipliers[:, 1 + len(totals) :].reshape(shape)
+        lengths = group.pieces[:, :, LENGTH]
+        for row in range(len(limits)):
+            means = np.trapezoid(np.ascontiguousarray(tolls[..., row]), dx=1 / group.split)
+            prices.append((means * lengths).sum(axis=1) / lengths.sum(axis=1))
+        sizes = evaluate(
+            [bound.size for bound in totals + limits], select(block.values, group.cases)
+        )
+        for bound, price, size in zip(totals + limits, prices, sizes, strict=True):
+            block.answers[suffixed(bound.name, "price")][group.cases] = price / size

@@ -1,0 +1,125 @@
+"""The one table of what a simulation or an optimisation returns, and the check of its settings."""
+
+import math
+from collections.abc import Mapping, Sequence
+from numbers import Integral, Real
+
+from ..errors import InputError, suggestion
+from ..model import Model, split_entry, suffixed
+from ..task import STATUS, Settings, Variable
+
+METHODS = ("quasi-newton", "fbs")
+MOST_STEPS = 1_000_000
+MOST_STARTS = 256
+TIGHTEST_RTOL = 1e-12
+
+COST = Variable("cost", "Cost")
+STEPS = Variable("steps", "RK4 steps of the final mesh", "uint32")
+ERROR = Variable("error", "Estimated relative error of the cost and outputs", "float32")
+PASSES = Variable("passes", "Forward and backward passes, over all starts and meshes", "uint32")
+RESIDUAL = Variable("residual", "Relative distance of the controls from their law", "float32")
+START_SPREAD = Variable("start_spread", "Relative excess of the worst start's cost", "float32")
+COST_GRADIENT = Variable("cost_gradient", "Derivative of the cost", dims=("input",))
+DIAGNOSTICS = (STATUS, STEPS, ERROR, PASSES, RESIDUAL)
+"""What a failed case still reports."""
+
+_OURS = {each.name for each in (*DIAGNOSTICS, COST, START_SPREAD, COST_GRADIENT)}
+
+
+def _strata(model: Model, name: str) -> tuple[str, ...]:
+    return tuple(model.shapes.get(split_entry(name)[0], ()))
+
+
+def _users(name: str) -> str:
+    """A model's own name in a result: with an underscore added if a result already has it."""
+    return suffixed(name, "") if split_entry(name)[0] in _OURS else name
+
+
+def measured(model: Model) -> list[Variable]:
+    """The cost, the outputs and the constraints' slack, in the order of a trace's results."""
+    outputs = [
+        Variable(
+            _users(output.name),
+            split_entry(output.name)[0],
+            strata=_strata(model, output.name),
+            units=model.time_unit if output.kind == "peak_time" else "",
+        )
+        for output in model.outputs
+    ]
+    return [COST, *outputs, *per_constraint(model, "slack", "Room left under")]
+
+
+def per_constraint(model: Model, suffix: str, description: str) -> list[Variable]:
+    return [
+        Variable(
+            suffixed(each.name, suffix),
+            f"{description} {split_entry(each.name)[0]}",
+            strata=_strata(model, each.name),
+        )
+        for each in model.constraints
+    ]
+
+
+def kept_trajectories(
+    model: Model, keep: Sequence[str], adjoints: bool
+) -> list[dict[int, Variable]]:
+    """The kept states and controls, then the kept adjoints, each by its row in the kernels."""
+    shown = [*model.states, *(control.name for control in model.controls)]
+    families = [{name: name for name in shown}]
+    families.append({f"adjoint_{name}": name for name in model.states if adjoints})
+    known = [key for family in families for name in family for key in (split_entry(name)[0], name)]
+    for name in keep:
+        if name != "all" and name not in known:
+            raise InputError(
+                f"keep: {name!r} is not a state, a control or, when optimising, a state's "
+                f"adjoint. {suggestion(name, dict.fromkeys(known))}"
+            )
+    return [
+        {
+            row: Variable(
+                _users(name), split_entry(name)[0], dims=("time",), strata=_strata(model, owner)
+            )
+            for row, (name, owner) in enumerate(family.items())
+            if {"all", name, split_entry(name)[0]} & set(keep)
+        }
+        for family in families
+    ]
+
+
+def entries_named(what: str, names: Sequence[str], known: Sequence[str]) -> list[str]:
+    """`names` with each stratified one replaced by its entries."""
+    found: list[str] = []
+    for name in names:
+        entries = [entry for entry in known if name in (entry, split_entry(entry)[0])]
+        if not entries:
+            raise InputError(f"{what}: unknown name {name!r}. {suggestion(name, known)}")
+        found += entries
+    return list(dict.fromkeys(found))
+
+
+def by_control(what: str, given: Mapping[str, object], model: Model) -> dict[str, str]:
+    """For each control that `given` covers, the key that covers it."""
+    controls = [control.name for control in model.controls]
+    general_first = sorted(given, key=lambda key: "[" in key)
+    return {name: key for key in general_first for name in entries_named(what, [key], controls)}
+
+
+def check_settings(settings: Settings) -> None:
+    if not isinstance(settings.rtol, Real) or not TIGHTEST_RTOL <= settings.rtol < 1:
+        raise InputError(
+            f"rtol is {settings.rtol!r}. Give a number from {TIGHTEST_RTOL} to under 1."
+        )
+    for name, most in (("steps", MOST_STEPS), ("starts", MOST_STARTS)):
+        value = getattr(settings, name)
+        is_whole = isinstance(value, Integral) and not isinstance(value, bool)
+        if value is not None and not (is_whole and 1 <= value <= most):
+            raise InputError(
+                f"{name} is {value!r}. Give a whole number from 1 to {most:,}, or leave it out."
+            )
+    if settings.method not in METHODS:
+        raise InputError(f"Unknown method {settings.method!r}. Use 'quasi-newton' or 'fbs'.")
+    times = settings.times
+    if not all(a < b for a, b in zip((-1e-300, *times), (*times, math.inf), strict=True)):
+        raise InputError(
+            "times must be finite, increasing and not negative. Sort them, and drop repeats."
+        )

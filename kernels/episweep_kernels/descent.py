@@ -1,0 +1,188 @@
+"""Projected L-BFGS on all lanes at once: take in a trial's gradient, and propose the next trial.
+
+The metric is one over the Hamiltonian's curvature, so that `clip(u - metric * gradient)` is the
+textbook control law. The residual is that law's distance from the control, relative to its size.
+"""
+
+from typing import Any, NamedTuple
+
+from .cpu import inlined, kernel
+from .frame import BACKWARD
+from .lanes import Lanes, at_least, at_most, sqrt, where
+from .rows import Rows
+
+# Rows of `Search.lane`.
+ACCEPTED, FRESH, STEP, SCALE, RESIDUAL, PREDICTED, FIRST_DOT, LANE_ROWS = range(8)
+# Rows of `Search.pairs`, for each pair.
+_USABLE, _INVERSE, _SHARE, PAIR_ROWS = range(4)
+
+_HUGE, _TINY = 1e100, 1e-150
+# Below this fraction of its reach, a control's own size no longer sets the residual's scale.
+_NEGLIGIBLE = 1e-8
+
+
+class Search(NamedTuple):
+    """The solver's memory. The first four are laid out like `Frame.controls`."""
+
+    best: Rows
+    slope: Rows
+    metric: Rows
+    """Negative where a control is held to, or heading for, a bound."""
+    direction: Rows
+    moves: Rows
+    """The last few changes of the controls, in a ring."""
+    changes: Rows
+    """The changes of the gradient that went with them."""
+    pairs: Rows
+    reach: Rows
+    """For each control, the farthest that one step should move it."""
+    lane: Rows
+    memory: int
+
+
+@inlined
+def _clip(u: Lanes, lower: Lanes, upper: Lanes) -> Lanes:
+    return at_most(at_least(u, lower), upper)
+
+
+@inlined
+def _bounds(frame: Any, batch: Any, control: int) -> Any:
+    lower = frame.case + batch.states
+    return lower[control], lower[len(batch.period_rows) + control]
+
+
+@kernel
+def absorb_trial(frame: Any, batch: Any, search: Any, slot: int, usable: Rows) -> None:
+    """Move to the trial where it was accepted, remember the pair, and measure the residual."""
+    controls, nodes = len(batch.period_rows), frame.piece_count * (frame.split + 1)
+    lane, weights = search.lane, frame.weights
+    accepted, paired, scale = lane[ACCEPTED] > 0.0, usable[0] > 0.0, lane[SCALE]
+    moves, changes = (
+        search.moves + slot * controls * nodes,
+        search.changes + slot * controls * nodes,
+    )
+    residual, move_change, change_change, move_slope = 0.0, 0.0, 0.0, 0.0
+    for control in range(controls):
+        lower, upper = _bounds(frame, batch, control)
+        per_reach = 1.0 / at_least(search.reach[control], _TINY)
+        # Where the Hamiltonian is not convex in the control, its typical slope sets the scale.
+        flat = at_least(frame.summary[BACKWARD + control] * per_reach, _TINY)
+        distance, size, duration = 0.0, 0.0, 0.0
+        for node in range(nodes):
+            at, weight = control * nodes + node, weights[node]
+            u, g, trial = search.best[at], search.slope[at], frame.controls[at]
+            trial_g, curvature = _clip(frame.gradient[at], -_HUGE, _HUGE), frame.curvature[at]
+            curvature = where((curvature > _TINY) & (curvature < _HUGE), curvature, flat)
+            trial_metric = 1.0 / at_least(curvature, abs(trial_g) * per_reach)
+            moves[at] = move = where(paired, trial - u, 0.0)
+            changes[at] = change = where(paired, trial_g - g, 0.0)
+            search.best[at] = u = where(accepted, trial, u)
+            search.slope[at] = g = where(accepted, trial_g, g)
+            metric = where(accepted, trial_metric, abs(search.metric[at]))
+            law = metric * g
+            gap, goal = _clip(u - law, lower, upper) - u, u - scale * law
+            free = (goal > lower) & (goal < upper)
+            search.metric[at] = where(free, metric, -metric)
+            distance += weight * gap * gap
+            size += weight * u * u
+            duration += weight
+            free_weight = where(free, weight, 0.0)
+            move_change += free_weight * move * change
+            move_slope += free_weight * move * g
+            change_change += free_weight * change * (change * metric)
+        floor = _NEGLIGIBLE * search.reach[control]
+        residual = at_least(distance / (size + duration * floor * floor + _TINY), residual)
+        reach = at_most(upper - lower, 1.0 + 10.0 * sqrt(size / duration))
+        search.reach[control] = reach
+    lane[RESIDUAL], lane[FIRST_DOT] = sqrt(residual), move_slope
+
+    convex = paired & (move_change > 0.0) & (change_change > 0.0)
+    search.pairs[slot * PAIR_ROWS + _USABLE] = usable[0]
+    search.pairs[slot * PAIR_ROWS + _INVERSE] = where(convex, 1.0 / move_change, 0.0)
+    # With no curvature along an accepted move, a longer one is worth trying.
+    longer = where(paired & accepted, 4.0 * scale, scale)
+    lane[SCALE] = _clip(where(convex, move_change / change_change, longer), 1e-12, 1e6)
+
+
+@kernel
+def propose_trial(frame: Any, batch: Any, search: Any, newest: int) -> None:
+    """The two-loop recursion over the free controls. Each sweep also takes the next one's sums."""
+    controls, nodes = len(batch.period_rows), frame.piece_count * (frame.split + 1)
+    size, memory = controls * nodes, search.memory
+    weights, pairs, direction, scale = (
+        frame.weights,
+        search.pairs,
+        search.direction,
+        search.lane[SCALE],
+    )
+    dot, source = search.lane[FIRST_DOT], search.slope
+    for age in range(memory):
+        slot, older = (newest - age) % memory, (newest - age - 1) % memory
+        pair, changes = pairs + slot * PAIR_ROWS, search.changes + slot * size
+        pair[_SHARE] = share = where(pair[_INVERSE] > 0.0, pair[_INVERSE] * dot, 0.0)
+        dot, move_change = 0.0, 0.0
+        older_moves, older_changes = search.moves + older * size, search.changes + older * size
+        for control in range(controls):
+            for node in range(nodes):
+                at = control * nodes + node
+                q, metric = source[at] - share * changes[at], search.metric[at]
+                weight = where(metric > 0.0, weights[node], 0.0)
+                if age < memory - 1:
+                    move = weight * older_moves[at]
+                    dot += move * q
+                    move_change += move * older_changes[at]
+                else:
+                    q = scale * metric * q
+                    dot += weight * changes[at] * q
+                direction[at] = q
+        if age < memory - 1:
+            pair = pairs + older * PAIR_ROWS
+            convex = (pair[_USABLE] > 0.0) & (move_change > 0.0)
+            pair[_INVERSE] = where(convex, 1.0 / move_change, 0.0)
+        source = direction
+
+    for age in range(memory - 1, 0, -1):
+        slot, newer = (newest - age) % memory, (newest - age + 1) % memory
+        share = _correction(pairs + slot * PAIR_ROWS, dot)
+        moves, newer_changes = search.moves + slot * size, search.changes + newer * size
+        dot = 0.0
+        for control in range(controls):
+            for node in range(nodes):
+                at = control * nodes + node
+                direction[at] = r = direction[at] + share * moves[at]
+                dot += where(search.metric[at] > 0.0, weights[node], 0.0) * newer_changes[at] * r
+
+    share, moves = _correction(pairs + newest * PAIR_ROWS, dot), search.moves + newest * size
+    step, predicted = search.lane[STEP], 0.0
+    for control in range(controls):
+        lower, upper = _bounds(frame, batch, control)
+        for node in range(nodes):
+            at = control * nodes + node
+            u, g, metric = search.best[at], search.slope[at], search.metric[at]
+            r = where(metric > 0.0, direction[at] + share * moves[at], -scale * metric * g)
+            frame.controls[at] = trial = _clip(where(step > 0.0, u - step * r, u), lower, upper)
+            predicted += weights[node] * g * (trial - u)
+    search.lane[PREDICTED] = predicted
+
+
+@inlined
+def _correction(pair: Rows, dot: Lanes) -> Lanes:
+    return where(pair[_INVERSE] > 0.0, pair[_SHARE] - pair[_INVERSE] * dot, 0.0)
+
+
+@kernel
+def average_with_law(frame: Any, batch: Any, search: Any) -> None:
+    """The textbook sweep's next control: the mean of the last one and its control law."""
+    nodes = frame.piece_count * (frame.split + 1)
+    for control in range(len(batch.period_rows)):
+        lower, upper = _bounds(frame, batch, control)
+        for at in range(control * nodes, (control + 1) * nodes):
+            u = search.best[at]
+            law = _clip(u - abs(search.metric[at]) * search.slope[at], lower, upper)
+            frame.controls[at] = where(search.lane[STEP] > 0.0, 0.5 * (u + law), u)
+
+
+@kernel
+def forget(search: Any, lane: int) -> None:
+    for slot in range(search.memory):
+        search.pairs[slot * PAIR_ROWS + _USABLE, lane] = 0.0

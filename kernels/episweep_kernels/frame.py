@@ -1,0 +1,97 @@
+"""The working memory of one group of lanes, and how a model's passes are called on it.
+
+Time is cut into pieces, within which everything is smooth, and each piece into `split` equal
+steps. A piece has its own `split + 1` nodes, so controls are linear within a step and may jump
+between pieces.
+
+Passes are called by address. The drivers and the solver therefore compile once for all models.
+"""
+
+from typing import Annotated, Any, NamedTuple
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+from .cpu import kernel
+from .rows import Rows, RowsType
+
+# The first rows of a piece. One for each held control follows, then the model's own.
+START, LENGTH, FIRST_PERIOD = range(3)
+# What a forward pass leaves in the summary. The backward pass writes on from BACKWARD.
+OBJECTIVE, COST, COST_SIZE, PRICED_EXCESS, BACKWARD = range(5)
+
+PASS_SIGNATURE = types.void(types.voidptr)
+
+Indices = Annotated[Any, types.int64[::1]]
+Matrix = Annotated[Any, types.float64[:, ::1]]
+Cube = Annotated[Any, types.float64[:, :, ::1]]
+
+
+class Frame(NamedTuple):
+    piece_count: int
+    piece_rows: int
+    split: int
+    time_count: int
+    case: Rows
+    """Initial states, lower bounds, upper bounds, then the constants of the formulas."""
+    pieces: Rows
+    controls: Rows
+    """For each control, its value at every node."""
+    multipliers: Rows
+    """The penalty, one multiplier for each total, then one for each limit at every node."""
+    excess: Rows
+    """The cost, then by how much each constraint is broken, laid out like `multipliers`."""
+    path: Rows
+    """The states at every node."""
+    gradient: Rows
+    """Like `controls`: the objective's derivative, for each unit of time that a node stands for."""
+    curvature: Rows
+    weights: Rows
+    """The time that each node stands for."""
+    summary: Rows
+    times: Rows
+    samples: Rows
+    """Every trajectory at each of `times`."""
+
+
+def type_of(record: Any, width: int) -> Any:
+    """The numba type of a named tuple, from its annotations."""
+    known = {int: types.int64, float: types.float64, bool: types.boolean, Rows: RowsType(width)}
+    kinds = record.__annotations__.values()
+    fields = [known[kind] if kind in known else kind.__metadata__[0] for kind in kinds]
+    return types.BaseTuple.from_types(fields, record)
+
+
+@intrinsic
+def run_pass(typing: Any, address: Any, frame: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        pointer = cgutils.alloca_once_value(builder, args[1])
+        function = ir.FunctionType(ir.VoidType(), [pointer.type]).as_pointer()
+        builder.call(builder.inttoptr(args[0], function), [pointer])
+
+    return types.void(types.int64, frame), emit
+
+
+@intrinsic(prefer_literal=True)
+def frame_at(typing: Any, pointer: Any, width: Any) -> Any:
+    """The frame that `run_pass` handed over."""
+    if not isinstance(width, types.IntegerLiteral):
+        return None
+    frame = type_of(Frame, width.literal_value)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(builder.bitcast(args[0], context.get_value_type(frame).as_pointer()))
+
+    return frame(pointer, width), emit
+
+
+@kernel
+def weigh_nodes(frame: Any) -> None:
+    """Fill in the trapezoid weights of the meshes that the lanes now hold."""
+    for index in range(frame.piece_count):
+        h = frame.pieces[index * frame.piece_rows + LENGTH] / frame.split
+        weights = frame.weights + index * (frame.split + 1)
+        for node in range(1, frame.split):
+            weights[node] = h
+        weights[0] = weights[frame.split] = 0.5 * h

@@ -1,0 +1,107 @@
+"""The classical Runge-Kutta step, its exact reverse, and the cubic between two nodes."""
+
+from typing import Any
+
+from .cpu import inlined
+from .lanes import Lanes, anywhere, at_least, at_most, sqrt, where
+from .rows import Rows, load
+
+# A node's time is a product that may round to just short of the horizon.
+_JUST_OVER_ONE = 1 + 1e-12
+
+
+def make_step(rates: Any) -> Any:
+    @inlined
+    def step(x: Lanes, u: Lanes, u_end: Lanes, t: Lanes, h: Lanes, case: Rows, piece: Rows) -> Any:
+        """The states after a step, what it adds to each integral, its stages and end slopes."""
+        half, u_mid = 0.5 * h, 0.5 * (u + u_end)
+        k1, q1 = rates(x, u, t, case, piece)
+        x2 = x + half * k1
+        k2, q2 = rates(x2, u_mid, t + half, case, piece)
+        x3 = x + half * k2
+        k3, q3 = rates(x3, u_mid, t + half, case, piece)
+        x4 = x + h * k3
+        k4, q4 = rates(x4, u_end, t + h, case, piece)
+        sixth = h * (1 / 6)
+        x_end = (x + sixth * (k1 + 2.0 * (k2 + k3))) + sixth * k4
+        return x_end, sixth * ((q1 + q4) + 2.0 * (q2 + q3)), (x2, x3, x4), (k1, k4)
+
+    return step
+
+
+def make_reverse_step(rates: Any, pullback: Any) -> Any:
+    step = make_step(rates)
+
+    @inlined
+    def reverse_step(
+        adjoint: Lanes,
+        prices: Lanes,
+        x: Lanes,
+        u: Lanes,
+        u_end: Lanes,
+        t: Lanes,
+        h: Lanes,
+        case: Rows,
+        piece: Rows,
+    ) -> Any:
+        """The chain rule through one step, which is itself RK4 on Pontryagin's adjoint equations.
+
+        Returns the adjoint at the step's start; the derivatives by the controls at its two ends,
+        in units of h/6; those by the constants; and the adjoint's slopes at the two ends.
+        """
+        # Recomputing the stages costs less than reading them back from the outer caches.
+        x2, x3, x4 = step(x, u, u_end, t, h, case, piece)[2]
+        half, u_mid = 0.5 * h, 0.5 * (u + u_end)
+        a4, g4, c4 = pullback(x4, u_end, t + h, case, piece, adjoint, prices)
+        a3, g3, c3 = pullback(x3, u_mid, t + half, case, piece, adjoint + half * a4, prices)
+        a2, g2, c2 = pullback(x2, u_mid, t + half, case, piece, adjoint + half * a3, prices)
+        a1, g1, c1 = pullback(x, u, t, case, piece, adjoint + h * a2, prices)
+        sixth, g_mid = h * (1 / 6), g2 + g3
+        earlier = (adjoint + sixth * (a4 + 2.0 * (a3 + a2))) + sixth * a1
+        by_constants = sixth * ((c1 + c4) + 2.0 * (c2 + c3))
+        return earlier, (g1 + g_mid, g4 + g_mid), by_constants, (-a1, -a4)
+
+    return reverse_step
+
+
+@inlined
+def cubic_through(value: Lanes, slope: Lanes, value_end: Lanes, slope_end: Lanes, h: Lanes) -> Any:
+    """Coefficients, in the fraction of a step, of the cubic with these values and slopes."""
+    rise, first, last = value_end - value, h * slope, h * slope_end
+    return value, first, 3.0 * rise - 2.0 * first - last, first + last - 2.0 * rise
+
+
+@inlined
+def cubic_at(cubic: Any, fraction: Lanes) -> Lanes:
+    return cubic[0] + fraction * (cubic[1] + fraction * (cubic[2] + fraction * cubic[3]))
+
+
+@inlined
+def cubic_summit(cubic: Any) -> Lanes:
+    """The fraction at which a cubic that starts rising and ends falling is highest."""
+    _, a, b, c = cubic
+    b, c = b / a, c / a  # squares of the raw coefficients would underflow in a dying epidemic
+    return at_most(1.0 / (sqrt(at_least(b * b - 3.0 * c, 0.0)) - b), 1.0)
+
+
+def make_sampler(count: int) -> Any:
+    @inlined
+    def sample(frame: Any, cursor: int, t: Lanes, h: Lanes, cubic: Any) -> int:
+        """Write `count` trajectories at the kept times within a step; return the next cursor."""
+        while cursor > 0 and anywhere(frame.times[cursor - 1] >= t):
+            cursor -= 1
+        while cursor < frame.time_count and not anywhere(frame.times[cursor] >= t):
+            cursor += 1
+        end = (t + h) * _JUST_OVER_ONE
+        for index in range(cursor, frame.time_count):
+            time = frame.times[index]
+            if not anywhere(time <= end):
+                break
+            inside = (time >= t) & (time <= end)
+            if anywhere(inside):
+                place = frame.samples + index * count
+                value = cubic_at(cubic, at_most((time - t) / h, 1.0))
+                place[0] = where(inside, value, load(place, count, 1))
+        return cursor
+
+    return sample
