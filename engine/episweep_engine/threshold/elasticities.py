@@ -1,0 +1,52 @@
+"""Elasticities of R0: its relative change for a relative change in each input.
+
+They are central differences of the whole computation, so they take in the shift of the
+disease-free equilibrium, closed populations included, and of inputs that follow others.
+"""
+
+import numpy as np
+
+from ..expressions import names_in
+from ..inputs import Array, Inputs, resolve_inputs
+from ..model import suffixed
+from .reproduction import Reproduction
+
+# Truncation error is about STEP^2 / 6, and rounding error that of R0 over STEP.
+STEP = 2.0**-14
+
+
+def influences(reproduction: Reproduction) -> list[str]:
+    """The inputs that R0 can depend on, in the model's order."""
+    system = reproduction.system
+    used = names_in([*(system.rates[name] for name in system.states), *system.infections.values()])
+    if not reproduction.disease_free.forgets_its_start:
+        used |= {suffixed(name, "0") for name in system.states}
+    for name, default in reversed(list(system.model.inputs.items())):
+        if name in used:
+            used |= names_in([default])
+    return [name for name in system.model.inputs if name in used]
+
+
+def elasticities(reproduction: Reproduction, given: Inputs, r0: Array, names: list[str]) -> Array:
+    """One row for each case of a batch and one column for each name; NaN where R0 is 0."""
+    count = len(r0)
+    values = resolve_inputs(reproduction.system.model, given)
+    table = np.empty((count, len(names)))
+    # A small batch has room for the changes to many inputs, side by side.
+    width = max(1, reproduction.system.batch // (2 * count))
+    for first in range(0, len(names), width):
+        group = names[first : first + width]
+        shape = (len(group), 2, count)
+        changed = {
+            name: np.broadcast_to(value, shape).ravel() if np.ndim(value) else value
+            for name, value in given.items()
+        }
+        for index, name in enumerate(group):
+            column = np.full(shape, given.get(name, np.nan))
+            column[index] = values[name] * np.array([[1 + STEP], [1 - STEP]])
+            changed[name] = column.ravel()
+        moved = reproduction.r0_and_status(changed, 2 * count * len(group))[0].reshape(shape)
+        with np.errstate(all="ignore"):
+            slopes = (moved[:, 0] - moved[:, 1]) / (2 * STEP * np.where(r0 > 0, r0, np.nan))
+        table[:, first : first + width] = slopes.T
+    return table

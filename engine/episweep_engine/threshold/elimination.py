@@ -1,0 +1,68 @@
+"""Sparse Gaussian elimination for matrices of compartmental flows.
+
+Such a matrix (no positive entry off its diagonal, and every compartment drains in the end) needs
+no pivoting, so all cases follow one sequence of operations that skips the zeros. The entries may
+be arrays over cases, or formulas.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..inputs import Array
+
+# A pivot this far below its diagonal entry is mostly rounding: the flows form a closed loop.
+_LOST = 1e-9
+
+
+class Elimination:
+    """The LU factors of a square matrix. `zero` stands for a missing diagonal entry."""
+
+    def __init__(self, entries: Mapping[tuple[int, int], Any], size: int, zero: Any) -> None:
+        self._entries = entries
+        rows: list[dict[int, Any]] = [{i: zero} for i in range(size)]
+        for (i, j), entry in entries.items():
+            rows[i][j] = entry
+        self._pivots: list[Any] = []
+        self._lower: list[dict[int, Any]] = []
+        for k, row in enumerate(rows):
+            pivot = row.pop(k)
+            factors = {i: rows[i].pop(k) / pivot for i in range(k + 1, size) if k in rows[i]}
+            for i, factor in factors.items():
+                for j, entry in row.items():
+                    rows[i][j] = rows[i].get(j, zero) - factor * entry
+            self._pivots.append(pivot)
+            self._lower.append(factors)
+        self._upper = rows
+        self._zero = zero
+
+    def solve(self, right: Mapping[int, Any]) -> dict[int, Any]:
+        """The solution for a sparse right-hand side, without the entries that must be zero."""
+        x = dict(right)
+        for k, factors in enumerate(self._lower):
+            if k in x:
+                for i, factor in factors.items():
+                    x[i] = x.get(i, self._zero) - factor * x[k]
+        for k in reversed(range(len(self._pivots))):
+            for j, entry in self._upper[k].items():
+                if j in x:
+                    x[k] = x.get(k, self._zero) - entry * x[j]
+            if k in x:
+                x[k] = x[k] / self._pivots[k]
+        return x
+
+    def drains(self, count: int) -> Array:
+        """The cases whose pivots are all safely positive."""
+        good = np.ones(count, bool)
+        for k, pivot in enumerate(self._pivots):
+            good &= pivot > _LOST * np.abs(self._entries.get((k, k), 0.0))
+        return good
+
+    def is_compartmental(self, count: int) -> Array:
+        """The cases with no positive entry off the diagonal, beyond rounding."""
+        good = np.ones(count, bool)
+        for (i, j), entry in self._entries.items():
+            if i != j:
+                good &= entry <= _LOST * np.abs(self._entries.get((j, j), 0.0))
+        return good

@@ -1,0 +1,87 @@
+"""The endemic equilibrium with the most infection.
+
+Incidence saturates as susceptibles run out, so Newton's method, started with nearly everyone
+infected, comes down onto the highest equilibrium. That finds the upper branch of a backward
+bifurcation as well, and reaches a disease-free state when there is nothing else.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..inputs import Array, Inputs, select
+from .reproduction import Reproduction
+from .settling import Flow
+from .system import columns
+
+_EXTINCT = 1e-13  # of the largest state
+_CRITICAL = 1e-6  # this near to R0 = 1, the endemic state cannot be told from the disease-free
+
+
+@dataclass(frozen=True)
+class Equilibria:
+    states: Array
+    """One row for each case, in the order of `System.states`; NaN where there is none."""
+    stable: Array
+    failed: Array
+    """Cases where the search could neither find an equilibrium nor see the infection die out."""
+
+
+class Endemic:
+    def __init__(self, reproduction: Reproduction) -> None:
+        self.system = system = reproduction.system
+        self.flow = Flow(system.rates, system.states, system.model.signed)
+        self._origins = reproduction.disease_free.origins
+
+    def __call__(self, values: Inputs, free: Array, r0: Array) -> Equilibria:
+        """For one batch of cases, from their disease-free equilibria."""
+        with np.errstate(all="ignore"):
+            crowded = self.saturated(values, free)
+            found = self._search(values, crowded, free, r0, gently=False)
+            exists = np.isfinite(found.states[:, 0])
+            if (doubt := np.flatnonzero(found.failed | (exists & ~found.stable))).size:
+                start = (free + 1e-3 * (crowded - free))[doubt]
+                again = self._search(select(values, doubt), start, free[doubt], r0[doubt], True)
+                better = again.stable | (found.failed[doubt] & ~again.failed)
+                found.states[doubt[better]] = again.states[better]
+                found.stable[doubt[better]] = again.stable[better]
+                found.failed[doubt[better]] = False
+        return found
+
+    def table(self, disease_free: Inputs, count: int) -> Array:
+        """Disease-free equilibria as rows like those of `Equilibria.states`."""
+        return columns([disease_free.get(name, 0.0) for name in self.system.states], count)
+
+    def saturated(self, values: Inputs, free: Array) -> Array:
+        """`free`, with nearly all who can be infected spread over the states they could reach."""
+        place = {name: index for index, name in enumerate(self.system.states)}
+        crowded = free.copy()
+        for source in self.system.uninfected:
+            reached = [place[name] for name, behind in self._origins.items() if source in behind]
+            for target in reached:
+                moved = 0.999 / len(reached) * free[:, place[source]]
+                crowded[:, target] += moved
+                crowded[:, place[source]] -= moved
+        initial = self.system.initial(values, self.system.states, len(free))
+        size = np.maximum(free, initial).max(axis=1)
+        for name in self.system.infected:
+            if name not in self._origins:
+                crowded[:, place[name]] = np.where(size > 0, size, 1)
+        return crowded
+
+    def is_infected(self, x: Array, start: Array) -> Array:
+        size = np.maximum(np.abs(x), np.abs(start)).max(axis=1)
+        return x[:, len(self.system.uninfected) :].max(axis=1) > _EXTINCT * size
+
+    def _search(
+        self, values: Inputs, start: Array, free: Array, r0: Array, gently: bool
+    ) -> Equilibria:
+        x = self.flow.settle(values, start, gently=gently)
+        infected = self.is_infected(x, start)
+        # Ending at another disease-free state is an epidemic that burns out. Ending at the same
+        # one, when infection can invade it, is a mistake.
+        returned = np.abs(x - free).max(axis=1) <= 1e-6 * np.abs(start).max(axis=1)
+        failed = np.isnan(x[:, 0]) | (~infected & returned & (r0 > 1))
+        x[~infected] = np.nan
+        stable = infected & self.flow.is_stable(values, x)
+        return Equilibria(x, stable, failed & (np.abs(r0 - 1) > _CRITICAL))

@@ -1,0 +1,116 @@
+"""R0 as the spectral radius of the next-generation matrix F V^-1."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..expressions import ZERO, Evaluator
+from ..inputs import Array, Inputs, resolve_inputs, select
+from ..model import suffixed
+from ..status import Status
+from .disease_free import DiseaseFree
+from .elimination import Elimination
+from .settling import eigenvalues
+from .system import Matrix, System, dense
+
+_ROUNDING = 1e-12
+Sparse = Mapping[tuple[int, int], Any]
+
+
+@dataclass(frozen=True)
+class Invasion:
+    """What infection meets in each case. R0 carries on smoothly a little past what is valid."""
+
+    r0: Array
+    disease_free: dict[str, Array]
+    status: Array
+
+
+class Reproduction:
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self.disease_free = DiseaseFree(system)
+        names = system.infected
+        gains = [system.infections.get(name, ZERO) for name in names]
+        self.infections = Matrix(system.linearised(gains, names))
+        net = system.linearised([system.rates[name] for name in names], names)
+        # An entry that is wholly new infection is one shared node, and cancels exactly.
+        gained = self.infections.entries
+        self.transitions = Matrix(
+            {
+                at: gained.get(at, ZERO) - net.get(at, ZERO)
+                for at in sorted({*gained, *net})
+                if gained.get(at) is not net.get(at)
+            }
+        )
+        self._imported = Evaluator(system.without_infection([system.rates[n] for n in names]))
+
+    def __call__(self, values: Inputs, count: int) -> Invasion:
+        """For one batch of cases, with every input resolved."""
+        with np.errstate(all="ignore"):
+            states = self.disease_free(values, count)
+            point = {**values, **states}
+            infections = self.infections(point)
+            factors = Elimination(self.transitions(point), len(self.system.infected), np.float64(0))
+            generation = self.next_generation(infections, factors)
+            r0 = _dominant(generation, count, len(self.system.entries))
+            settled = np.ones(count, bool)
+            for name in self.system.uninfected:
+                settled &= np.isfinite(states[name])
+            for rate in self._imported(point):
+                settled &= rate == 0
+            r0 = np.where(settled & factors.drains(count), r0, np.nan)
+            valid = factors.is_compartmental(count)
+            for entry in infections.values():
+                valid &= entry >= 0
+            initial = {name: values[suffixed(name, "0")] for name in self.system.model.states}
+            faults = {
+                Status.NEGATIVE_START: self._negative(initial, count),
+                Status.NO_EQUILIBRIUM: ~settled,
+                Status.NEGATIVE: self._negative(states, count),
+                Status.NON_FINITE: ~np.isfinite(r0),
+                Status.INVALID_INPUT: ~valid,
+            }
+        status = np.select(list(faults.values()), list(faults), Status.OK).astype(np.uint8)
+        return Invasion(r0, states, status)
+
+    def r0_and_status(self, given: Inputs, count: int) -> tuple[Array, Array]:
+        """For any number of cases, with inputs as a user gives them."""
+        r0, status = np.empty(count), np.empty(count, np.uint8)
+        for cases in self.system.batches(count):
+            values = resolve_inputs(self.system.model, select(given, cases))
+            invasion = self(values, cases.stop - cases.start)
+            r0[cases], status[cases] = invasion.r0, invasion.status
+        return r0, status
+
+    def next_generation(self, infections: Sparse, transitions: Elimination) -> Sparse:
+        """F V^-1 among the states that new infections enter: its other rows are zero."""
+        places = {self.system.infected.index(name): k for k, name in enumerate(self.system.entries)}
+        matrix: dict[tuple[int, int], Any] = {}
+        for entry, column in places.items():
+            time_in = transitions.solve({entry: 1.0})
+            for (i, j), rate in infections.items():
+                if j in time_in:
+                    at, offspring = (places[i], column), rate * time_in[j]
+                    matrix[at] = matrix[at] + offspring if at in matrix else offspring
+        return matrix
+
+    def _negative(self, states: Inputs, count: int) -> Array:
+        sizes = [size for name, size in states.items() if name not in self.system.model.signed]
+        lowest, highest = np.zeros(count), np.zeros(count)
+        for size in sizes:
+            np.fmin(lowest, size, out=lowest)
+            np.fmax(highest, size, out=highest)
+        return lowest < -_ROUNDING * highest
+
+
+def _dominant(matrix: Sparse, count: int, size: int) -> Array:
+    """The rightmost eigenvalue, which for a matrix with no negative entry is the largest."""
+    if size > 2:
+        return eigenvalues(dense(matrix, count, size, size)).real.max(axis=1)
+    a, b, c, d = (matrix.get(at, 0.0) for at in ((0, 0), (0, 1), (1, 0), (1, 1)))
+    if size == 1:
+        return a + np.zeros(count)
+    return (a + d + np.sqrt(np.maximum((a - d) * (a - d) + 4 * b * c, 0))) / 2 + np.zeros(count)

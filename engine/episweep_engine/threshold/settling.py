@@ -1,0 +1,136 @@
+"""Where a system comes to rest, by Newton's method with a shift (pseudo-transient continuation).
+
+Each step solves (1/h - J) d = f. Unlike a plain Newton step it exists when J is singular, and it
+keeps every conserved total, which is what picks the right equilibrium of a closed population.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+
+import numpy as np
+
+from ..expressions import Evaluator, Expr
+from ..inputs import Array, Inputs, select
+from .system import columns, dense, named, sparse_jacobian
+
+_STEP_LIMIT = 300
+_RESIDUAL = 1e-13  # of the flows through a state
+_STILL = 1e-11  # a Newton step this small, relative to each state, is the last
+_FLOOR = 1e-6  # states below this share of the largest are held to its accuracy, not their own
+_NOTHING = 1e-17  # of the largest state
+_NEUTRAL = 1e-10  # of the fastest rate: slower growth is the rounding of a zero eigenvalue
+# First steps, in units of the fastest time scale. Rounding moves a conserved total by about
+# 1e-16 of a step's length, so steps are kept no longer than fast convergence needs.
+_SHORT, _LONG = 0.1, 1e7
+_CONTRACTION = 1e3
+
+
+class Flow:
+    """The rates of `states`, and of `counters` that follow them but do not act on them."""
+
+    def __init__(
+        self,
+        rates: Mapping[str, Expr],
+        states: Sequence[str],
+        signed: Collection[str],
+        counters: Sequence[str] = (),
+    ) -> None:
+        self.states, self.names = list(states), [*states, *counters]
+        formulas = [rates[name] for name in self.names]
+        self._entries = sparse_jacobian(formulas, states)
+        self._evaluate = Evaluator([*formulas, *self._entries.values()])
+        self._lowest = np.array([-np.inf if name in signed else 0.0 for name in states])
+
+    def linearise(self, values: Inputs, x: Array) -> tuple[Array, Array]:
+        """The rates, and their Jacobian by the states, at each row of `x`."""
+        count, height = x.shape
+        numbers = self._evaluate({**values, **named(self.names, x)})
+        entries = dict(zip(self._entries, numbers[height:], strict=True))
+        return columns(numbers[:height], count), dense(entries, count, height, len(self.states))
+
+    def is_stable(self, values: Inputs, x: Array) -> Array:
+        """Whether no disturbance grows. One that only changes a conserved total does not."""
+        rates = eigenvalues(self.linearise(values, x)[1][:, : len(self.states)])
+        fastest = np.abs(rates).max(axis=1, initial=0)
+        return rates.real.max(axis=1, initial=0) <= _NEUTRAL * fastest
+
+    def settle(self, values: Inputs, start: Array, *, gently: bool) -> Array:
+        """An equilibrium for each row of `start`, or NaN. A counter that never stops is NaN.
+
+        `gently` follows the dynamics, towards an attractor. Otherwise this is Newton's method
+        from the first step, which is quicker and finds unstable equilibria too.
+        """
+        n = len(self.states)
+        rest = np.full(start.shape, np.nan)
+        cases, x = np.arange(len(start)), start
+        first_size = _largest(start[:, :n])
+        f, slopes = self.linearise(values, x)
+        fastest = _largest(np.diagonal(slopes, axis1=1, axis2=2))
+        unit = 1 / np.where(fastest > 0, fastest, 1)
+        h = (_SHORT if gently else _LONG) * unit
+        still = np.zeros(len(start), bool)
+        for _ in range(_STEP_LIMIT):
+            size = np.maximum(first_size[cases], _largest(x[:, :n]))[:, None]
+            scale = np.abs(x[:, :n]) + _FLOOR * size
+            flows = np.einsum("cij,cj->ci", np.abs(slopes), scale)
+            balanced = np.abs(f) <= _RESIDUAL * flows
+            alive = np.isfinite(flows[:, :n] + f[:, :n]).all(axis=1) & (h > 1e-9 * unit[cases])
+            done = alive & (still | balanced[:, :n].all(axis=1))
+            found = np.where(np.abs(x[done]) > _NOTHING * size[done], x[done], 0.0)
+            found[:, n:][~balanced[done, n:]] = np.nan
+            rest[cases[done]] = found
+            if not (going := alive & ~done).all():
+                cases, x, f, slopes, h, scale = (a[going] for a in (cases, x, f, slopes, h, scale))
+                values = select(values, going)
+            if not len(cases):
+                break
+            x, h, change = self._step(x, f, slopes, h, scale, gently)
+            still = (change <= _STILL) & (h >= 0.1 * _LONG * unit[cases])
+            f, slopes = self.linearise(values, x)
+        return rest
+
+    def _step(
+        self, x: Array, f: Array, slopes: Array, h: Array, scale: Array, gently: bool
+    ) -> tuple[Array, Array, Array]:
+        """The next point and step length, and the relative change (infinite if refused)."""
+        n = len(self.states)
+        shifted = -slopes[:, :n]
+        shifted[:, range(n), range(n)] += 1 / h[:, None]
+        d = _solve(shifted, f[:, :n])
+        moved = x[:, :n] + d
+        good = (moved >= self._lowest - 1e-14 * _largest(d)[:, None]).all(axis=1)
+        if gently:
+            # A step longer than the time scale of a growing mode would run against the flow.
+            good &= np.linalg.slogdet(shifted).sign > 0
+        counted = x[:, n:] + h[:, None] * (f[:, n:] + np.einsum("cij,cj->ci", slopes[:, n:], d))
+        moved = np.hstack([np.maximum(moved, self._lowest), counted])
+        change = _largest(d / scale)
+        ample = _CONTRACTION * change / _largest(f[:, :n] / scale)
+        longer = np.fmax(h, np.fmin(4 * h, ample))
+        return (
+            np.where(good[:, None], moved, x),
+            np.where(good, longer, h / 10),
+            np.where(good, change, np.inf),
+        )
+
+
+def eigenvalues(matrices: Array) -> Array:
+    """The eigenvalues of each matrix; NaN for one that is not finite."""
+    finite = np.isfinite(matrices).all(axis=(1, 2))
+    found = np.full(matrices.shape[:2], np.nan, complex)
+    found[finite] = np.linalg.eigvals(matrices[finite])
+    return found
+
+
+def _solve(matrices: Array, right: Array) -> Array:
+    try:
+        return np.linalg.solve(matrices, right[..., None])[..., 0]
+    except np.linalg.LinAlgError:
+        # NumPy gives up on every case when one is singular.
+        regular = np.abs(np.linalg.slogdet(matrices).sign) == 1
+        solutions = np.full(right.shape, np.nan)
+        solutions[regular] = np.linalg.solve(matrices[regular], right[regular, :, None])[..., 0]
+        return solutions
+
+
+def _largest(table: Array) -> Array:
+    return np.abs(table).max(axis=1, initial=0)

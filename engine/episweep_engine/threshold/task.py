@@ -1,0 +1,96 @@
+"""The threshold task: R0, both equilibria, their stability, and elasticities."""
+
+from collections import Counter
+
+import numpy as np
+
+from ..errors import InputError
+from ..inputs import Array, Inputs, resolve_inputs, select
+from ..model import Model, split_entry
+from ..status import Status
+from ..task import STATUS, Settings, Variable
+from .elasticities import elasticities, influences
+from .endemic import Endemic
+from .reproduction import Invasion, Reproduction
+from .system import System
+
+
+class Threshold:
+    """A `Task`. Where a case has no endemic equilibrium, those states are NaN and it is OK."""
+
+    def __init__(self, model: Model, settings: Settings) -> None:
+        self.model = model
+        self._system = System(model)
+        self._reproduction = Reproduction(self._system)
+        self._endemic = Endemic(self._reproduction) if settings.endemic else None
+        self._influences = influences(self._reproduction) if settings.elasticities else None
+        self.coordinates: dict[str, Array] = {}
+        variables = [STATUS, Variable("R0", "Basic reproduction number")]
+        variables += self._equilibrium_variables("dfe", "disease-free")
+        if settings.endemic:
+            variables += self._equilibrium_variables("endemic", "endemic")
+        if self._influences is not None:
+            self.coordinates["input"] = np.array(self._influences, dtype=str)
+            variables.append(Variable("elasticity", "Elasticity of R0", dims=("input",)))
+        self.variables = tuple(variables)
+        for name, uses in Counter(variable.name for variable in variables).items():
+            if uses > 1:
+                raise InputError(f"Two results would be called {name!r}. Rename the state.")
+
+    def _equilibrium_variables(self, prefix: str, kind: str) -> list[Variable]:
+        states = [
+            Variable(
+                f"{prefix}_{name}",
+                f"{split_entry(name)[0]} at the {kind} equilibrium",
+                strata=self.model.shapes.get(split_entry(name)[0], ()),
+            )
+            for name in self.model.states
+        ]
+        stable = Variable(f"{prefix}_stable", f"The {kind} equilibrium is locally stable", "bool")
+        return [*states, stable]
+
+    def prepare(self) -> None:
+        """There is nothing to compile."""
+
+    def solve(self, inputs: Inputs, count: int) -> dict[str, Array]:
+        results = {
+            variable.name: np.full(
+                (count, *(len(self.coordinates[dim]) for dim in variable.dims)),
+                np.nan if variable.dtype == "float64" else 0,
+                variable.dtype,
+            )
+            for variable in self.variables
+        }
+        for cases in self._system.batches(count):
+            batch = {name: array[cases] for name, array in results.items()}
+            self._fill(batch, select(inputs, cases), cases.stop - cases.start)
+        return results
+
+    def _fill(self, results: dict[str, Array], given: Inputs, count: int) -> None:
+        values = resolve_inputs(self.model, given)
+        invasion = self._reproduction(values, count)
+        status = results["status"]
+        status[:] = invasion.status
+        if self._endemic is not None:
+            _fill_endemic(results, self._endemic, values, invasion)
+        ok = status == Status.OK
+        np.copyto(results["R0"], invasion.r0, where=ok)
+        results["dfe_stable"][:] = ok & (invasion.r0 < 1)
+        for name in self.model.states:
+            np.copyto(results[f"dfe_{name}"], invasion.disease_free.get(name, 0.0), where=ok)
+        if self._influences is not None:
+            results["elasticity"][:] = elasticities(
+                self._reproduction, given, results["R0"], self._influences
+            )
+
+
+def _fill_endemic(
+    results: dict[str, Array], endemic: Endemic, values: Inputs, invasion: Invasion
+) -> None:
+    ok = np.flatnonzero(invasion.status == Status.OK)
+    free = endemic.table(invasion.disease_free, len(invasion.r0))
+    found = endemic(select(values, ok), free[ok], invasion.r0[ok])
+    results["status"][ok[found.failed]] = Status.NO_EQUILIBRIUM
+    results["endemic_stable"][ok] = found.stable
+    for name, column in zip(endemic.system.states, found.states.T, strict=True):
+        results[f"endemic_{name}"][ok] = column
