@@ -1,0 +1,5 @@
+"""Cost-effectiveness of strategies."""
+
+from .strategies import strategies
+
+__all__ = ["strategies"]

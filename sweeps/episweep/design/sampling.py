@@ -1,0 +1,117 @@
+"""Random and quasi-random designs along the dimension `sample`."""
+
+from __future__ import annotations
+
+import warnings
+import zlib
+from collections.abc import Iterator, Mapping
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from episweep_engine.errors import InputError, suggestion
+from episweep_engine.inputs import Array
+
+from .distributions import Distribution, distribution
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+METHODS = ("lhs", "sobol", "saltelli", "random")
+_SOBOL_BITS = 30
+_PIECE = 1 << 18
+
+
+def sample(ranges: Mapping[str, Any], n: int, method: str = "lhs", seed: int = 0) -> xr.Dataset:
+    """A design of `n` draws of independent inputs, along the dimension `sample`.
+
+    Each range is `(low, high)`, or a mapping such as
+    `{"distribution": "normal", "mean": 0.5, "sd": 0.1}`. The distributions are uniform,
+    log-uniform, normal, log-normal, triangular, beta and gamma.
+
+    `method` is "lhs" (a Latin hypercube), "sobol", "random", or "saltelli", which `sobol` needs
+    and which has `n * (inputs + 2)` rows. The same arguments give the same sample.
+    """
+    import xarray as xr
+
+    _check(ranges, n, method, seed)
+    distributions = {name: distribution(name, given) for name, given in ranges.items()}
+    # With the names in the seed, samples of different inputs are not copies of each other.
+    generator = np.random.default_rng([seed, zlib.crc32(" ".join(ranges).encode())])
+    columns = _unit_columns(method, int(n), len(ranges), generator)
+    marks = {"sampling": method, "seed": int(seed)}
+    return xr.Dataset(
+        {
+            name: ("sample", _values(name, each, unit), {**marks, "distribution": each.name})
+            for (name, each), unit in zip(distributions.items(), columns, strict=True)
+        }
+    )
+
+
+def _check(ranges: Any, n: Any, method: Any, seed: Any) -> None:
+    import psutil
+
+    named = isinstance(ranges, Mapping) and all(isinstance(name, str) for name in ranges)
+    if not named or not ranges:
+        raise InputError('sample: give ranges by input name, such as {"beta": (0.1, 0.5)}.')
+    if "sample" in ranges:
+        raise InputError("sample: 'sample' is the name of the dimension. Rename that input.")
+    if method not in METHODS:
+        raise InputError(f"sample: unknown method {method!r}. {suggestion(str(method), METHODS)}")
+    for name, value, least in (("n", n, 1), ("seed", seed, 0)):
+        if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+            raise InputError(f"sample: {name} is {value!r}. Give a whole number from {least} up.")
+    rows = int(n) * (len(ranges) + 2 if method == "saltelli" else 1)
+    needed = 8 * rows * (len(ranges) + 3)
+    if n > 1 << _SOBOL_BITS or needed > psutil.virtual_memory().total:
+        raise InputError(
+            f"sample: {rows:,} rows need {needed // 10**9:,} GB, and a sample is held in memory. "
+            "Lower n, or cross a smaller sample with a grid."
+        )
+
+
+def _unit_columns(method: str, n: int, k: int, generator: np.random.Generator) -> Iterator[Array]:
+    """One column in (0, 1) for each of `k` inputs, made singly to keep the peak of memory low."""
+    from scipy.stats import qmc
+
+    if method == "sobol":
+        yield from _sobol_columns(n, k, generator)
+    elif method == "saltelli":
+        # Each base point has k + 2 rows: A, then A with each input in turn from B, then B.
+        base = _sobol_columns(n, 2 * k, generator)
+        for column, (a, b) in enumerate(zip(base[:k], base[k:], strict=True)):
+            rows = np.repeat(a[:, None], k + 2, axis=1)
+            rows[:, column + 1] = rows[:, -1] = b
+            yield rows.ravel()
+    else:
+        for _ in range(k):
+            if method == "lhs":
+                yield qmc.LatinHypercube(1, rng=generator).random(n).ravel()
+            else:
+                yield generator.random(n)
+
+
+def _sobol_columns(n: int, k: int, generator: np.random.Generator) -> Array:
+    from scipy.stats import qmc
+
+    engine = qmc.Sobol(k, bits=_SOBOL_BITS, rng=generator)
+    columns = np.empty((k, n))
+    with warnings.catch_warnings():
+        # Any n gives a valid sample; a power of two only gives a more even one.
+        warnings.filterwarnings("ignore", "The balance properties")
+        for start in range(0, n, _PIECE):
+            columns[:, start : start + _PIECE] = engine.random(min(_PIECE, n - start)).T
+    # The middle of each cell, since a point at exactly 0 has an infinite quantile.
+    columns += 0.5 ** (_SOBOL_BITS + 1)
+    return columns
+
+
+def _values(name: str, source: Distribution, unit: Array) -> Array:
+    """`unit`, overwritten by its quantiles."""
+    for start in range(0, len(unit), _PIECE):
+        with np.errstate(all="ignore"):
+            unit[start : start + _PIECE] = source.quantile(unit[start : start + _PIECE])
+    if not np.isfinite(unit).all():
+        raise InputError(f"sample: the range of {name!r} overflows. Give smaller numbers.")
+    return unit
