@@ -9,6 +9,7 @@ from .cpu import flush_subnormals, inlined, kernel, restore_subnormals
 from .frame import (
     FIRST_PERIOD,
     LENGTH,
+    START,
     Cube,
     Frame,
     Indices,
@@ -31,10 +32,14 @@ class Batch(NamedTuple):
     meshes: Matrix
     mesh_of: Indices
     """The row of `meshes` for each case of the block."""
+    marks: Matrix
+    """By case and node, its place in its piece, from 0 to 1. One row may stand for all cases."""
+    given_marks: Matrix
+    """The same for the mesh, of `given_split` steps to a piece, on which the next two are given."""
     controls: Cube
-    """By case, control and node, on a mesh of `given_split` steps to a piece."""
+    """By case, control and node."""
     multipliers: Matrix
-    """By case, laid out as in the frame, on the same mesh as `controls`."""
+    """By case, laid out as in the frame."""
     given_split: int
     states: int
     totals: int
@@ -43,22 +48,33 @@ class Batch(NamedTuple):
     """For each control, which of a piece's period rows is its own; -1 if it is not held."""
 
 
-@kernel
-def _resample(frame: Any, given: Any, given_split: int, rows: Rows, stride: int, lane: int) -> None:
-    """Put a function that is linear between the nodes of a coarser mesh on the frame's nodes."""
-    split, per_step = frame.split, 1.0 / frame.split
+@inlined
+def _lay_nodes(frame: Any, batch: Any, index: int, lane: int) -> None:
+    """Set a lane's clock, and interpolate the given controls and multipliers at its nodes."""
+    row = min(index, len(batch.marks) - 1)
+    given_row = min(index, len(batch.given_marks) - 1)
+    nodes, first_limit = frame.piece_count * (frame.split + 1), 1 + batch.totals
     for piece in range(frame.piece_count):
-        source, target = piece * (given_split + 1), piece * (split + 1)
-        k = 0
-        for interval in range(given_split):
-            value = given[(source + interval) * stride]
-            rise = (given[(source + interval + 1) * stride] - value) * per_step
-            past = k * given_split - interval * split
-            while past < split:
-                rows[(target + k) * stride, lane] = value + past * rise
-                past += given_split
-                k += 1
-        rows[(target + split) * stride, lane] = given[(source + given_split) * stride]
+        start = frame.pieces[piece * frame.piece_rows + START, lane]
+        length = frame.pieces[piece * frame.piece_rows + LENGTH, lane]
+        left = piece * (batch.given_split + 1)
+        last = left + batch.given_split
+        for node in range(piece * (frame.split + 1), (piece + 1) * (frame.split + 1)):
+            mark = batch.marks[row, node]
+            frame.clock[node, lane] = start + length * mark
+            while left < last and batch.given_marks[given_row, left + 1] <= mark:
+                left += 1
+            right, past = min(left + 1, last), mark - batch.given_marks[given_row, left]
+            if past > 0.0:
+                past /= batch.given_marks[given_row, right] - batch.given_marks[given_row, left]
+            for control in range(batch.controls.shape[1]):
+                value = batch.controls[index, control, left]
+                rise = batch.controls[index, control, right] - value
+                frame.controls[control * nodes + node, lane] = value + past * rise
+            for limit in range(first_limit, first_limit + batch.limits):
+                value = batch.multipliers[index, limit + left * batch.limits]
+                rise = batch.multipliers[index, limit + right * batch.limits] - value
+                frame.multipliers[limit + node * batch.limits, lane] = value + past * rise
 
 
 @kernel
@@ -70,15 +86,10 @@ def admit(frame: Any, batch: Any, index: int, lane: int) -> None:
         frame.case[row, lane] = batch.table[row, case]
     for row in range(frame.piece_count * frame.piece_rows):
         frame.pieces[row, lane] = batch.meshes[mesh, row]
-    nodes = frame.piece_count * (frame.split + 1)
-    for control in range(batch.controls.shape[1]):
-        rows = frame.controls + control * nodes
-        _resample(frame, batch.controls[index, control], batch.given_split, rows, 1, lane)
-    for row in range(1 + batch.totals):
-        frame.multipliers[row, lane] = batch.multipliers[index, row]
-    for row in range(1 + batch.totals, 1 + batch.totals + batch.limits):
-        given = batch.multipliers[index, row:]
-        _resample(frame, given, batch.given_split, frame.multipliers + row, batch.limits, lane)
+    if batch.marks.shape[1]:
+        for row in range(1 + batch.totals):
+            frame.multipliers[row, lane] = batch.multipliers[index, row]
+        _lay_nodes(frame, batch, index, lane)
 
 
 @kernel

@@ -1,6 +1,6 @@
 """The working memory of one group of lanes, and how a model's passes are called on it.
 
-Time is cut into pieces, within which everything is smooth, and each piece into `split` equal
+Time is cut into pieces, within which everything is smooth, and each piece into `split`
 steps. A piece has its own `split + 1` nodes, so controls are linear within a step and may jump
 between pieces.
 
@@ -36,6 +36,8 @@ class Frame(NamedTuple):
     case: Rows
     """Initial states, lower bounds, upper bounds, then the constants of the formulas."""
     pieces: Rows
+    clock: Rows
+    """The time of every node. A plain simulation, whose steps are equal, does without."""
     controls: Rows
     """For each control, its value at every node."""
     multipliers: Rows
@@ -90,8 +92,7 @@ def frame_at(typing: Any, pointer: Any, width: Any) -> Any:
 def weigh_nodes(frame: Any) -> None:
     """Fill in the trapezoid weights of the meshes that the lanes now hold."""
     for index in range(frame.piece_count):
-        h = frame.pieces[index * frame.piece_rows + LENGTH] / frame.split
-        weights = frame.weights + index * (frame.split + 1)
-        for node in range(1, frame.split):
-            weights[node] = h
-        weights[0] = weights[frame.split] = 0.5 * h
+        first, last = index * (frame.split + 1), index * (frame.split + 1) + frame.split
+        for node in range(first, last + 1):
+            span = frame.clock[min(node + 1, last)] - frame.clock[max(node - 1, first)]
+            frame.weights[node] = 0.5 * span

@@ -8,7 +8,7 @@ from typing import Any
 
 from .cpu import inlined
 from .formulas import Formulas
-from .frame import BACKWARD, COST, COST_SIZE, LENGTH, OBJECTIVE, PRICED_EXCESS, START, frame_at
+from .frame import BACKWARD, COST, COST_SIZE, OBJECTIVE, PRICED_EXCESS, frame_at
 from .lanes import Lanes, at_least, row_sum
 from .rk4 import cubic_through, make_reverse_step, make_sampler, make_step
 from .rows import load, store
@@ -47,9 +47,9 @@ def make_forward(formulas: Formulas) -> Any:
         integrals, unsigned, terms, priced = 0.0, 0.0, 0.0, 0.0
         for index in range(frame.piece_count):
             piece = frame.pieces + index * frame.piece_rows
-            start, h = piece[START], piece[LENGTH] / split
             for k in range(split + 1):
-                node, t = index * (split + 1) + k, start + k * h
+                node = index * (split + 1) + k
+                t = frame.clock[node]
                 u = load(frame.controls + node, controls, nodes)
                 frame.path[node * states] = x
                 if limits:
@@ -60,12 +60,12 @@ def make_forward(formulas: Formulas) -> Any:
                     priced += frame.weights[node] * worth
                 if k < split:
                     u_end = load(frame.controls + (node + 1), controls, nodes)
-                    x, added, _, _ = step(x, u, u_end, t, h, case, piece)
+                    x, added, _, _ = step(x, u, u_end, t, frame.clock[node + 1] - t, case, piece)
                     integrals += added
                     unsigned += abs(added)
 
         piece = frame.pieces + (frame.piece_count - 1) * frame.piece_rows
-        horizon = piece[START] + piece[LENGTH]
+        horizon = frame.clock[nodes - 1]
         at_end = ends(x, load(frame.controls + (nodes - 1), controls, nodes), horizon, case, piece)
         # Stored and read back, to take the cost's row apart from the constraints' rows.
         frame.excess[0] = unsigned + abs(at_end)
@@ -101,18 +101,18 @@ def make_backward(formulas: Formulas) -> Any:
         prices = price_of(excess, load(frame.multipliers + 1, totals, 1), penalty)
 
         piece = frame.pieces + (frame.piece_count - 1) * frame.piece_rows
-        horizon = piece[START] + piece[LENGTH]
+        horizon = frame.clock[nodes - 1]
         x = load(frame.path + (nodes - 1) * states, states, 1)
         u = load(frame.controls + (nodes - 1), controls, nodes)
         adjoint, by_last, by_constants = ends_pullback(x, u, horizon, case, piece, prices)
-        # The gradient at a node gathers a share from the step after it and one from the step before.
-        share = by_last * (6.0 * split / piece[LENGTH])
+        # The gradient at a node gathers a share from the step on each side of it.
+        share = by_last
         slope_sizes, cursor = 0.0, frame.time_count
         for index in range(frame.piece_count - 1, -1, -1):
             piece = frame.pieces + index * frame.piece_rows
-            start, h = piece[START], piece[LENGTH] / split
             for k in range(split, -1, -1):
-                node, t = index * (split + 1) + k, start + k * h
+                node = index * (split + 1) + k
+                t = frame.clock[node]
                 x = load(frame.path + node * states, states, 1)
                 u = load(frame.controls + node, controls, nodes)
                 weight, row = frame.weights[node], 1 + totals + node * limits
@@ -129,18 +129,19 @@ def make_backward(formulas: Formulas) -> Any:
 
                 shares, share = share, 0.0
                 if k > 0:
-                    later = adjoint
+                    later, before = adjoint, frame.clock[node - 1]
+                    h = t - before
                     x_before = load(frame.path + (node - 1) * states, states, 1)
                     u_before = load(frame.controls + (node - 1), controls, nodes)
                     adjoint, (share, share_here), added, (slope, slope_end) = reverse_step(
-                        adjoint, prices, x_before, u_before, u, start + (k - 1) * h, h, case, piece
+                        adjoint, prices, x_before, u_before, u, before, h, case, piece
                     )
                     shares += share_here
                     by_constants += added
                     if frame.time_count:
                         curve = cubic_through(adjoint, slope, later, slope_end, h)
-                        cursor = sample(frame, cursor, start + (k - 1) * h, h, curve)
-                gradient += shares * (1 / 6 if 0 < k < split else 1 / 3)
+                        cursor = sample(frame, cursor, before, h, curve)
+                gradient += shares * (1.0 / weight)
                 store(frame.gradient + node, gradient, nodes)
 
         frame.summary[BACKWARD] = slope_sizes / horizon

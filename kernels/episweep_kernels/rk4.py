@@ -46,8 +46,8 @@ def make_reverse_step(rates: Any, pullback: Any) -> Any:
     ) -> Any:
         """The chain rule through one step, which is itself RK4 on Pontryagin's adjoint equations.
 
-        Returns the adjoint at the step's start; the derivatives by the controls at its two ends,
-        in units of h/6; those by the constants; and the adjoint's slopes at the two ends.
+        Returns the adjoint at the step's start; the derivatives by the controls at its two ends;
+        those by the constants; and the adjoint's slopes at the two ends.
         """
         # Recomputing the stages costs less than reading them back from the outer caches.
         x2, x3, x4 = step(x, u, u_end, t, h, case, piece)[2]
@@ -59,7 +59,7 @@ def make_reverse_step(rates: Any, pullback: Any) -> Any:
         sixth, g_mid = h * (1 / 6), g2 + g3
         earlier = (adjoint + sixth * (a4 + 2.0 * (a3 + a2))) + sixth * a1
         by_constants = sixth * ((c1 + c4) + 2.0 * (c2 + c3))
-        return earlier, (g1 + g_mid, g4 + g_mid), by_constants, (-a1, -a4)
+        return earlier, (sixth * (g1 + g_mid), sixth * (g4 + g_mid)), by_constants, (-a1, -a4)
 
     return reverse_step
 

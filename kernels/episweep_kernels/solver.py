@@ -39,6 +39,7 @@ from .frame import (
     weigh_nodes,
 )
 from .lanes import at_least, where
+from .remesh import propose_mesh
 from .rows import width_of
 
 # The driver's own rows of `Search.lane`.
@@ -80,6 +81,9 @@ class Options(NamedTuple):
 class Answers(NamedTuple):
     controls: Cube
     multipliers: Matrix
+    next_marks: Matrix
+    """By case, the nodes of a mesh with twice the steps; or with no columns, if none is wanted."""
+    scratch: Matrix
     report: Matrix
     """By row and case. The row `FINAL_SCALE` also brings in each case's first step scale."""
 
@@ -181,7 +185,7 @@ def _advance(frame: Any, rows: int, search: Any, options: Any, lane: int) -> int
 
 
 @kernel
-def _finish(frame: Any, search: Any, answers: Any, ending: int, lane: int) -> None:
+def _finish(frame: Any, batch: Any, search: Any, answers: Any, ending: int, lane: int) -> None:
     state, report = search.lane, answers.report
     index, nodes = int(state[_CASE, lane]), answers.controls.shape[2]
     # If nothing was accepted, the best is left over from an earlier case.
@@ -189,6 +193,9 @@ def _finish(frame: Any, search: Any, answers: Any, ending: int, lane: int) -> No
     for control in range(answers.controls.shape[1]):
         for node in range(nodes):
             answers.controls[index, control, node] = controls[control * nodes + node, lane]
+    if answers.next_marks.shape[1]:
+        marks, count = answers.next_marks[index], len(batch.period_rows)
+        propose_mesh(frame, controls, count, batch.states, lane, marks, answers.scratch[0])
     if ending == CONVERGED:
         _adopt_prices(frame, answers.multipliers.shape[1], lane)
     for row in range(answers.multipliers.shape[1]):
@@ -243,7 +250,7 @@ def solve_cases(frame: Any, batch: Any, search: Any, options: Any, answers: Any)
             if state[_CASE, lane] >= 0.0:
                 ending = _advance(frame, constraint_rows, search, options, lane)
                 if ending != RUNNING:
-                    _finish(frame, search, answers, ending, lane)
+                    _finish(frame, batch, search, answers, ending, lane)
                     finished += 1
         if options.averaged:
             average_with_law(frame, batch, search)

@@ -26,18 +26,23 @@ def make_trace(formulas: Formulas, shown_count: int) -> Any:
         case, split, nodes = frame.case, frame.split, frame.piece_count * (frame.split + 1)
         x = lowest = load(case, states, 1)
         integrals, largest, highest, highest_at, undefined = 0.0, 0.0, -np.inf, 0.0, 0.0
-        cursor = 0
+        cursor, h = 0, 0.0
         for index in range(frame.piece_count):
             piece = frame.pieces + index * frame.piece_rows
             start, h = piece[START], piece[LENGTH] / split
             piece_controls = frame.controls + index * (split + 1)
+            clock = frame.clock + index * (split + 1)
             u = load(piece_controls, controls, nodes)
             # The slopes are not used here, so x and u stand in for them.
             value = peaks(x, u, start, case, piece, x, u)[0]
             highest_at = where(value > highest, start, highest_at)
             highest = where(value > highest, value, highest)
             for k in range(split):
-                t, t_end = start + k * h, start + (k + 1) * h
+                if controls:
+                    t, t_end = clock[k], clock[k + 1]
+                    h = t_end - t
+                else:
+                    t, t_end = start + k * h, start + (k + 1) * h
                 if k % _SIZE_EVERY == 0:
                     largest = at_least(largest, sizes(x, u, t, case, piece, h))
                 u_end = load(piece_controls + (k + 1), controls, nodes)
@@ -68,7 +73,7 @@ def make_trace(formulas: Formulas, shown_count: int) -> Any:
                 x, u = x_end, u_end
 
         piece = frame.pieces + (frame.piece_count - 1) * frame.piece_rows
-        t, h = piece[START] + piece[LENGTH], piece[LENGTH] / split
+        t = piece[START] + piece[LENGTH]
         u = load(frame.controls + (nodes - 1), controls, nodes)
         largest = at_least(largest, sizes(x, u, t, case, piece, h))
         frame.summary[0] = summary(

@@ -19,8 +19,8 @@ from . import variables
 from .block import Block
 from .integration import Integration
 from .ladder import FLOOR, JUMPING, KINKED, Ladder, fixed_step_status
-from .runs import Group, Policy
-from .search import MORE_STARTS, ROUGH, Found, Searcher
+from .runs import Found, Group, Policy
+from .search import MORE_STARTS, ROUGH, Searcher
 from .starts import finite_range
 
 _MOST_CONTROL_BYTES = 24 << 20
@@ -144,8 +144,7 @@ class Optimization(Integration):
 
     def _refine(self, climb: _Climb, group: Group, coarse: Found, tolerance: float) -> Found:
         """Carry coarser answers to this mesh, and start afresh where they prove misleading."""
-        scale = np.clip(np.nan_to_num(coarse.report[solver.FINAL_SCALE]), 1e-3, 1.0)
-        found = self.searcher.refine(climb.table, group, coarse.policy, scale, tolerance)
+        found = self.searcher.refine(climb.table, group, coarse, tolerance)
         self._count_passes(climb, group, found)
         moved = np.abs(found.cost - coarse.cost) / (found.report[solver.FINAL_COST_SIZE] + 1e-300)
         again = np.flatnonzero(
@@ -273,7 +272,7 @@ class Optimization(Integration):
         tolls = policy.multipliers[:, 1 + len(totals) :].reshape(shape)
         lengths = group.pieces[:, :, LENGTH]
         for row in range(len(limits)):
-            means = np.trapezoid(np.ascontiguousarray(tolls[..., row]), dx=1 / group.split)
+            means = np.trapezoid(np.ascontiguousarray(tolls[..., row]), policy.marks.reshape(-1, *shape[1:3]))
             prices.append((means * lengths).sum(axis=1) / lengths.sum(axis=1))
         sizes = evaluate(
             [bound.size for bound in totals + limits], select(block.values, group.cases)

@@ -34,20 +34,57 @@ def entry({arguments}):
 
 @dataclass(frozen=True)
 class Policy:
-    """Controls and constraint multipliers for some cases, on `split` steps to a piece."""
+    """Controls and constraint multipliers for some cases, and the nodes at which they stand."""
 
-    split: int
+    marks: Array
+    """By case and node: its place in its piece, from 0 to 1. One row may stand for all cases."""
     controls: Array
     """By case, control and node."""
     multipliers: Array
     """By case: the penalty, the totals' multipliers, then the limits' at each node."""
 
     @classmethod
-    def empty(cls, count: int) -> "Policy":
-        return cls(1, np.empty((count, 0, 2)), np.ones((count, 1)))
+    def without_controls(cls, count: int, marks: Array | None = None) -> "Policy":
+        marks = np.empty((1, 0)) if marks is None else marks
+        return cls(marks, np.empty((count, 0, marks.shape[1])), np.ones((count, 1)))
 
     def __getitem__(self, cases: Array | slice) -> "Policy":
-        return replace(self, controls=self.controls[cases], multipliers=self.multipliers[cases])
+        marks = self.marks if len(self.marks) == 1 else self.marks[cases]
+        return Policy(marks, self.controls[cases], self.multipliers[cases])
+
+
+@dataclass(frozen=True)
+class Found:
+    """Where the searches for some cases ended."""
+
+    policy: Policy
+    next_marks: Array
+    """A finer mesh for each case, if one was asked for."""
+    report: Array
+    """By the solver's report row, and case."""
+
+    @property
+    def _arrays(self) -> list[Array]:
+        return [*vars(self.policy).values(), self.next_marks, self.report.T]
+
+    @classmethod
+    def joined(cls, parts: Sequence["Found"]) -> "Found":
+        """Searches on the same even mesh, one after another."""
+        _, *rest = map(np.concatenate, zip(*(part._arrays for part in parts), strict=True))
+        return cls(Policy(parts[0].policy.marks, *rest[:2]), rest[2], rest[3].T)
+
+    def __getitem__(self, cases: Array | slice) -> "Found":
+        return Found(self.policy[cases], self.next_marks[cases], self.report[:, cases])
+
+    def put(self, cases: Array, other: "Found") -> None:
+        """Replace some cases. Where one row of marks stands for all, `other` has the same."""
+        for mine, theirs in zip(self._arrays, other._arrays, strict=True):
+            if len(mine) == len(self.next_marks):
+                mine[cases] = theirs
+
+    @property
+    def cost(self) -> Array:
+        return self.report[solver.FINAL_COST]
 
 
 @dataclass(frozen=True)
@@ -66,6 +103,10 @@ class Group:
     @property
     def steps(self) -> int:
         return self.piece_count * self.split
+
+    @property
+    def even_marks(self) -> Array:
+        return np.tile(np.linspace(0, 1, self.split + 1), (1, self.piece_count))
 
     @property
     def pieces(self) -> Array:
@@ -134,7 +175,7 @@ class Machine:
         kept = np.empty((len(group), len(rows), len(times)))
         pass_driver(self.width)(
             frame,
-            self._batch(table, group, policy),
+            self._batch(table, group, policy, policy.marks),
             np.array(passes, np.int64),
             self.differentiates,
             prices_at,
@@ -150,9 +191,11 @@ class Machine:
         table: Array,
         group: Group,
         start: Policy,
+        marks: Array,
         scale: Array | float,
-    ) -> tuple[Policy, Array]:
-        """The controls at which each search ends, and its report by row and case."""
+        remesh: bool,
+    ) -> Found:
+        """Search on the nodes `marks`, with `scale` times the control law's step at first."""
         states, controls, width = len(self.system.x), len(self.system.u), self.width
         size = controls * group.nodes
         frame = self._frame(table, group, BACKWARD + controls + states, np.empty(0), 0)
@@ -167,11 +210,14 @@ class Machine:
         answers = solver.Answers(
             np.empty((len(group), controls, group.nodes)),
             np.empty((len(group), self.multiplier_rows(group.nodes))),
+            np.empty((len(group), (group.nodes + group.steps) * remesh)),
+            np.empty((1, group.split + 1)),
             np.empty((solver.REPORT_ROWS, len(group))),
         )
         answers.report[solver.FINAL_SCALE] = scale
-        solver_driver(width)(frame, self._batch(table, group, start), search, options, answers)
-        return Policy(group.split, answers.controls, answers.multipliers), answers.report
+        solver_driver(width)(frame, self._batch(table, group, start, marks), search, options, answers)
+        policy = Policy(marks, answers.controls, answers.multipliers)
+        return Found(policy, answers.next_marks, answers.report)
 
     def _frame(self, table: Array, group: Group, summary: int, times: Array, shown: int) -> Frame:
         piece_rows, controls = group.meshes.rows.shape[2], len(self.system.u) * group.nodes
@@ -179,6 +225,7 @@ class Machine:
         counts = {
             "case": len(table),
             "pieces": group.piece_count * piece_rows,
+            "clock": group.nodes if controls or nodes else 0,
             "controls": controls,
             "multipliers": self.multiplier_rows(nodes),
             "excess": self.multiplier_rows(nodes),
@@ -194,16 +241,18 @@ class Machine:
         rows["times"].array[:] = times[:, None]
         return Frame(group.piece_count, piece_rows, group.split, len(times), **rows)
 
-    def _batch(self, table: Array, group: Group, policy: Policy) -> Batch:
+    def _batch(self, table: Array, group: Group, policy: Policy, marks: Array) -> Batch:
         meshes = group.meshes
         return Batch(
             table,
             np.ascontiguousarray(group.cases),
             meshes.rows.reshape(len(meshes.rows), -1),
             meshes.of_case,
+            np.ascontiguousarray(marks),
+            np.ascontiguousarray(policy.marks),
             np.ascontiguousarray(policy.controls),
             np.ascontiguousarray(policy.multipliers),
-            policy.split,
+            policy.marks.shape[1] // group.piece_count - 1,
             len(self.system.x),
             self.totals,
             self.limits,

@@ -1,7 +1,7 @@
 """Searches for the optimal controls on one mesh: from several starts, or from a coarser answer."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ..compiler.passes import ObjectivePasses
 from ..inputs import Array
 from ..model import Series
 from ..task import Settings
-from .runs import Group, Machine, Policy, address_of, solver_driver
+from .runs import Found, Group, Machine, Policy, address_of, solver_driver
 from .starts import starting_controls
 
 PROBES = 3
@@ -25,34 +25,6 @@ ROUGH = 1e-3
 _FIRST_PENALTY = 10.0
 _MEMORY, _LONG_MEMORY = 2, 8
 _MOST_PASSES, _MOST_HARD_PASSES = 600, 2000
-
-
-@dataclass(frozen=True)
-class Found:
-    """Where the searches for some cases ended."""
-
-    policy: Policy
-    report: Array
-    """By the solver's report row, and case."""
-
-    def __getitem__(self, cases: Array | slice) -> "Found":
-        return Found(self.policy[cases], self.report[:, cases])
-
-    @classmethod
-    def joined(cls, parts: Sequence["Found"]) -> "Found":
-        controls = np.concatenate([part.policy.controls for part in parts])
-        multipliers = np.concatenate([part.policy.multipliers for part in parts])
-        policy = Policy(parts[0].policy.split, controls, multipliers)
-        return cls(policy, np.hstack([part.report for part in parts]))
-
-    def put(self, cases: Array, other: "Found") -> None:
-        self.policy.controls[cases] = other.policy.controls
-        self.policy.multipliers[cases] = other.policy.multipliers
-        self.report[:, cases] = other.report
-
-    @property
-    def cost(self) -> Array:
-        return self.report[solver.FINAL_COST]
 
 
 class Searcher:
@@ -69,14 +41,20 @@ class Searcher:
         self.is_constrained = bool(machine.totals or machine.limits)
         self.is_hard = self.is_constrained or passes.has_linear_control
 
-    def refine(
-        self, table: Array, group: Group, start: Policy, scale: Array | float, tolerance: float
+    def refine(self, table: Array, group: Group, coarse: Found, tolerance: float) -> Found:
+        """Search on from a coarser answer: on the mesh it proposed, or else on an even one."""
+        marks = coarse.next_marks if coarse.next_marks.size else group.even_marks
+        scale = np.clip(np.nan_to_num(coarse.report[solver.FINAL_SCALE]), 1e-3, 1.0)
+        return self._search(table, group, coarse.policy, marks, scale, tolerance)
+
+    def _search(
+        self, table: Array, group: Group, start: Policy, marks: Array, scale: Array | float, tolerance: float
     ) -> Found:
-        averaged = self.settings.method == "fbs"
+        averaged, remesh = self.settings.method == "fbs", self.settings.steps is None
         most_passes = _MOST_HARD_PASSES if self.is_hard else _MOST_PASSES
         options = solver.Options(*self.addresses, tolerance, tolerance, most_passes, averaged)
         memory = 1 if averaged else _LONG_MEMORY if self.is_hard else _MEMORY
-        return Found(*self.machine.solve(options, memory, table, group, start, scale))
+        return self.machine.solve(options, memory, table, group, start, marks, scale, remesh)
 
     def from_starts(self, table: Array, group: Group, tolerance: float) -> tuple[Found, Array]:
         """The best of each case's starts, and how far above it the worst ended."""
@@ -105,13 +83,13 @@ class Searcher:
         controls = starting_controls(numbers, group, (lower, upper), system.period_rows, self.guess)
         multipliers = np.zeros((count * len(numbers), self.machine.multiplier_rows(group.nodes)))
         multipliers[:, 0] = 1.0
-        start = Policy(group.split, controls.reshape(-1, *controls.shape[2:]), multipliers)
+        start = Policy(group.even_marks, controls.reshape(-1, *controls.shape[2:]), multipliers)
         repeated = replace(group, cases=np.repeat(group.cases, len(numbers)))
         if self.is_constrained:
             multipliers[:, 0] = np.repeat(
                 self._first_penalty(table, repeated, start, count), len(numbers)
             )
-        found = self.refine(table, repeated, start, 1.0, tolerance)
+        found = self._search(table, repeated, start, start.marks, 1.0, tolerance)
 
         report = found.report.reshape(-1, count, len(numbers))
         if so_far:
