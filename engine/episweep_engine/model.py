@@ -4,7 +4,7 @@ Strata are already expanded. An entry of a stratified name is spelt `S[young]` o
 `contact[young,old]`, and a suffix goes before the bracket: `S_0[young]`, `u_max[old]`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -77,6 +77,8 @@ class Model:
     """The labels of each stratum."""
     shapes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """The strata of each stratified state, input, control, series, output and constraint."""
+    definition_shapes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """Apart from `shapes`, because an output may share a definition's name."""
     tables: Mapping[str, str] = field(default_factory=dict)
     """The tables that the text names, as plain CSV, so that a store or worker needs no file."""
     description: str = ""
@@ -86,6 +88,18 @@ class Model:
     @property
     def states(self) -> tuple[str, ...]:
         return tuple(self.equations)
+
+    def __repr__(self) -> str:
+        controls = [control.name for control in self.controls]
+        parts = [_listed("states", self.states), _listed("controls", controls)]
+        return f"<Model {self.name!r}: {'; '.join(filter(None, parts))}>"
+
+
+def _listed(kind: str, entries: Sequence[str]) -> str:
+    names = list(dict.fromkeys(split_entry(entry)[0] for entry in entries))
+    shown = ", ".join(names[:12]) + ", ..." * (len(names) > 12)
+    count = f" ({len(entries)} in all)" if len(entries) > len(names[:12]) else ""
+    return f"{kind} {shown}{count}" if names else ""
 
 
 def split_entry(name: str) -> tuple[str, tuple[str, ...]]:

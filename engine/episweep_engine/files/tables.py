@@ -1,0 +1,1 @@
+Table = parse_table = read_table = None

@@ -1,0 +1,178 @@
+"""The left-hand sides of a model file: its strata, and the entries that each key stands for."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import product
+from typing import Any, NamedTuple
+
+from ..errors import suggestion
+from ..files.text import folded
+from ..files.toml import TomlDocument
+from ..files.toml_scan import KeyPath
+from ..model import split_entry
+from .limits import LONGEST_NAME, MOST_INDICES, MOST_LABELS
+from .names import canonical_name, is_name
+from .scope import Bindings, Scope, Shape, entry_name
+from .syntax import Mistake
+
+_NAME_REMEDY = f"Use up to {LONGEST_NAME} letters, digits and underscores, starting with a letter."
+
+
+class Axis(NamedTuple):
+    """One subscript of a key: a whole stratum under an `index`, or the label at one `position`."""
+
+    stratum: str
+    index: str = ""
+    position: int | None = None
+
+
+class Key(NamedTuple):
+    path: KeyPath
+    axes: tuple[Axis, ...]
+    value: Any
+
+    @property
+    def free(self) -> Shape:
+        return tuple(axis.stratum for axis in self.axes if axis.position is None)
+
+    def entries(self, base: str, scope: Scope) -> Iterator[tuple[str, tuple[int, ...], Bindings]]:
+        """Each entry's name, its positions along the free strata, and the indices in force."""
+        spans = [
+            range(scope.size([axis.stratum])) if axis.position is None else [axis.position]
+            for axis in self.axes
+        ]
+        for positions in product(*spans):
+            pairs = list(zip(self.axes, positions, strict=True))
+            labels = [scope.strata[axis.stratum][at] for axis, at in pairs]
+            bindings = {axis.index: (axis.stratum, at) for axis, at in pairs if axis.index}
+            free = tuple(at for axis, at in pairs if axis.position is None)
+            yield entry_name(base, labels), free, bindings
+
+
+@dataclass
+class Declaration:
+    """A name with all its keys in one section, the more general first."""
+
+    name: str
+    shape: Shape
+    keys: list[Key] = field(default_factory=list)
+
+    @property
+    def path(self) -> KeyPath:
+        return self.keys[0].path
+
+
+def section(document: TomlDocument, path: KeyPath, value: Any) -> Mapping[str, Any]:
+    if value is None or isinstance(value, Mapping):
+        return value or {}
+    remedy = f"Write a [{'.'.join(map(str, path))}] heading with name = value lines below it."
+    document.complain(path, f"{path[-1]} is not a table", remedy)
+    return {}
+
+
+def read_strata(document: TomlDocument) -> dict[str, tuple[str, ...]]:
+    strata: dict[str, tuple[str, ...]] = {}
+    given = section(document, ("strata",), document.data.get("strata"))
+    for key, value in given.items():
+        name = canonical_name(key)
+        try:
+            if not is_name(name) or name in ("time", "input", *strata):
+                raise Mistake(f"{key!r} cannot name a stratum", "Choose a name such as age.")
+            strata[name] = _labels(value, given)
+        except Mistake as mistake:
+            document.complain(("strata", key), mistake.message, mistake.remedy)
+    return strata
+
+
+def _labels(value: Any, strata: Mapping[str, Any]) -> tuple[str, ...]:
+    if type(value) is int:
+        value = list(range(1, min(value, MOST_LABELS + 1) + 1))
+    if not isinstance(value, list) or not 1 <= len(value) <= MOST_LABELS:
+        remedy = 'List them, as in ["child", "adult"], or give their number.'
+        raise Mistake(f"a stratum needs from 1 to {MOST_LABELS:,} labels", remedy)
+    labels: dict[str, str] = {}
+    for item in value:
+        is_small = type(item) is int and abs(item) < 10**18
+        label = canonical_name(str(item)) if is_small or isinstance(item, str) else ""
+        is_plain = re.fullmatch(r"""[^\[\],'"]{1,100}""", label) and label.isprintable()
+        if not is_plain or label in strata:
+            remedy = "Use text with no brackets, commas or quotes that is not a stratum's name."
+            raise Mistake(f"{label!r} cannot be a label", remedy)
+        if folded(label) in labels:
+            raise Mistake(f"the label {label!r} is repeated", "Give each group its own label.")
+        labels[folded(label)] = label
+    return tuple(labels.values())
+
+
+def read_declarations(
+    document: TomlDocument, scope: Scope, path: KeyPath, table: Any, of_states: bool = False
+) -> dict[str, Declaration]:
+    """The names in a section. With `of_states`, they are states that were declared before."""
+    found: dict[str, Declaration] = {}
+    seen: dict[tuple[Any, ...], KeyPath] = {}
+    keys = [(key, *_split(key, of_states), v) for key, v in section(document, path, table).items()]
+    # Keys that name whole strata come first, so that they settle which stratum a label is from.
+    keys.sort(key=lambda each: sum(_stratum(text, scope) is None for text in each[2]))
+    for key, name, subscripts, value in keys:
+        try:
+            if not is_name(name):
+                raise Mistake(f"{key!r} cannot be a name", _NAME_REMEDY)
+            name = (scope.find(name) or name) if of_states else name
+            shape = scope.shapes.get(name) if of_states else None
+            axes = _axes(name, subscripts, found[name].shape if name in found else shape, scope)
+            first = seen.setdefault((name, *(axis.position for axis in axes)), (*path, key))
+            if first != (*path, key):
+                message = f"{key!r} is repeated; it is also given on line {document.line_of(first)}"
+                raise Mistake(message, "Remove or rename one of them.")
+        except Mistake as mistake:
+            document.complain((*path, key), mistake.message, mistake.remedy, on_key=True)
+            continue
+        declaration = Declaration(name, tuple(axis.stratum for axis in axes))
+        found.setdefault(name, declaration).keys.append(Key((*path, key), axes, value))
+    order = {key: at for at, key in enumerate(table if found else ())}
+    return dict(sorted(found.items(), key=lambda item: order[item[1].path[-1]]))
+
+
+def _split(key: str, of_states: bool) -> tuple[str, tuple[str, ...]]:
+    text = canonical_name(key)
+    if of_states and (derivative := re.fullmatch(r"d(.+)/dt|(.+)['′’]", text)):
+        text = canonical_name(derivative[1] or derivative[2])
+    return split_entry(text) if text.endswith("]") else (text, ())
+
+
+def _stratum(subscript: str, scope: Scope) -> str | None:
+    stratum = subscript.rpartition(" in ")[2].strip()
+    return stratum if stratum in scope.strata else None
+
+
+def _axes(
+    name: str, subscripts: tuple[str, ...], shape: Shape | None, scope: Scope
+) -> tuple[Axis, ...]:
+    if len(subscripts) > MOST_INDICES:
+        raise Mistake(f"{name!r} has more than {MOST_INDICES} indices", "Merge some strata.")
+    axes = []
+    for place, text in enumerate(subscripts):
+        if stratum := _stratum(text, scope):
+            axes.append(Axis(stratum, text.partition(" in ")[0].strip()))
+        else:
+            axes.append(_fixed(text.strip("'\""), shape[place : place + 1] if shape else (), scope))
+    if shape is not None and shape != tuple(axis.stratum for axis in axes):
+        expected = f'"{name}[{", ".join(shape)}]"' if shape else name
+        raise Mistake(f"{name!r} has other strata elsewhere", f"Write {expected} here too.")
+    # A stratum that is named twice, as in contact[age, age], is no index for either place.
+    indices = [axis.index for axis in axes]
+    return tuple(a._replace(index="") if indices.count(a.index) > 1 else a for a in axes)
+
+
+def _fixed(label: str, expected: Shape, scope: Scope) -> Axis:
+    strata = expected or tuple(scope.strata)
+    owners = [stratum for stratum in strata if scope.position(stratum, label) is not None]
+    if len(owners) > 1:
+        remedy = f"Add a line for the whole stratum first, with [{owners[0]}] as its index."
+        raise Mistake(f"{label!r} is a label of both {owners[0]} and {owners[1]}", remedy)
+    if not owners:
+        known = [*strata, *(each for stratum in strata for each in scope.strata[stratum])]
+        remedy = suggestion(label, known) if known else 'List it under [strata]: age = ["a", "b"].'
+        raise Mistake(f"{label!r} is neither a stratum nor a label", remedy)
+    return Axis(owners[0], owners[0], scope.position(owners[0], label))

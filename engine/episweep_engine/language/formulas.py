@@ -1,0 +1,255 @@
+"""From the tree of a formula to an expression, for one entry of its strata."""
+
+import math
+import operator
+from collections.abc import Callable, Collection, Iterator
+from functools import reduce
+from itertools import product
+
+from ..errors import suggestion
+from ..expressions import TIME, ZERO, Expr, apply, number, symbol, total, walk
+from .limits import MOST_TERMS
+from .names import spelt_out, unknown_name_remedy
+from .scope import Bindings, Scope, entry_name, split_offset
+from .syntax import Mistake, Node, descendants
+
+MEASURES = ("integral", "final", "peak", "peak_time")
+_ONE_ARGUMENT = ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs")
+_FUNCTIONS = (*_ONE_ARGUMENT, "min", "max", "where", "sum")
+_OPERATORS = {"+": "add", "-": "sub", "*": "mul", "/": "div", "^": "pow"}
+_ORDER = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+}
+_INSTEAD = {
+    "ln": "Write log(x), which is the natural logarithm.",
+    "log10": "Write log(x)/log(10).",
+    "pow": "Write x^y.",
+    "tan": "Write sin(x)/cos(x).",
+    **dict.fromkeys(("if", "ifelse"), "Write where(a < b, x, y)."),
+}
+
+
+def term_count(node: Node, scope: Scope, bound: Collection[str]) -> int:
+    """How many terms a formula expands to, found without expanding it."""
+    repeats = 1
+    if node.kind == "call" and node.text == "sum":
+        ranges = _ranges(node, scope, bound)
+        repeats = min(scope.size(ranges.values()), MOST_TERMS + 1)
+        bound = {*bound, *ranges}
+    count = 0
+    for part in node.parts:
+        count += term_count(part, scope, bound) if part.parts else 1
+    return 1 + repeats * count
+
+
+def _ranges(call: Node, scope: Scope, bound: Collection[str]) -> dict[str, str]:
+    """The indices of a sum, with their strata: as listed, or else those that are free in it."""
+    if listed := {part.text: part.marks[0] for part in call.parts if part.kind == "for"}:
+        return listed
+    body = call.parts[0]
+    if body.kind == "name" and not body.parts:
+        shape = scope.shapes.get(scope.find(body.text) or "", ())
+        return {f"@{axis}": stratum for axis, stratum in enumerate(shape)}
+    used = (split_offset(node.text)[0] for node in descendants(body) if node.kind == "subscript")
+    return {index: index for index in used if index in scope.strata and index not in bound}
+
+
+class Builder:
+    """Builds one formula. Every name becomes a symbol, definitions included."""
+
+    def __init__(self, scope: Scope, report: Callable[[Mistake], None], measured: bool) -> None:
+        """`report` takes the mistakes that building can go on from; others are raised."""
+        self._scope, self._report, self._may_measure = scope, report, measured
+        self.measures: dict[Expr, tuple[str, Expr]] = {}
+        """The symbol that stands for each `integral(x)` or the like, with its kind and x."""
+        self._missing_neighbours = 0
+        self._non_finite: Node | None = None
+
+    def formula(self, node: Node, bindings: Bindings) -> Expr:
+        built = self._build(node, bindings)
+        # A branch that an index rules out may well divide by zero, so look at what is left.
+        roots = [built, *(inner for _, inner in self.measures.values())]
+        if self._non_finite and not all(math.isfinite(each.value) for each in walk(roots)):
+            raise Mistake(
+                "a number is infinite or undefined",
+                "Look for a division by zero, a log or root of a negative, or a huge power.",
+                self._non_finite.span,
+            )
+        return built
+
+    def _build(self, node: Node, bindings: Bindings) -> Expr:
+        match node.kind:
+            case "number":
+                built = number(float(node.text))
+            case "name":
+                built = self._name(node, bindings)
+            case "negative":
+                built = -self._build(node.parts[0], bindings)
+            case "chain":
+                built = self._chain(node, bindings)
+            case "call":
+                built = self._call(node, bindings)
+            case "label":
+                raise Mistake("quoted text is not a number", "Remove the quotes.", node.span)
+            case _:
+                remedy = "Write where(a < b, 1, 0) for a number that is 1 when a < b."
+                raise Mistake("a comparison is used as a number", remedy, node.span)
+        if not math.isfinite(built.value):
+            self._non_finite = self._non_finite or node
+        return built
+
+    def _chain(self, node: Node, bindings: Bindings) -> Expr:
+        missing = self._missing_neighbours
+        built = self._build(node.parts[0], bindings)
+        for mark, part in zip(node.marks, node.parts[1:], strict=True):
+            # In the first group, S[age-1]/width[age-1] is no flow, and not 0/0.
+            is_void = mark in "*/" and built is ZERO and self._missing_neighbours > missing
+            operand = self._build(part, bindings)
+            built = ZERO if is_void else apply(_OPERATORS[mark], built, operand)
+        return built
+
+    def _name(self, node: Node, bindings: Bindings) -> Expr:
+        name = self._scope.find(node.text)
+        if name is None:
+            return self._undeclared(node, bindings)
+        shape = self._scope.shapes[name]
+        if len(node.parts) != len(shape):
+            if not shape:
+                remedy = f"Remove the index, or for a product write {name}*(...)."
+                raise Mistake(f"{name!r} has no strata", remedy, node.span)
+            remedy = f"Write {name}[{', '.join(shape)}] for one entry, or sum({name}) for all."
+            raise Mistake(f"{name!r} needs an index for {' and '.join(shape)}", remedy, node.span)
+        picked = [self._scope.label(*pair, bindings) for pair in zip(shape, node.parts, strict=True)]
+        labels = [label for label in picked if label is not None]
+        if len(labels) < len(picked):
+            self._missing_neighbours += 1
+            return ZERO
+        return symbol("=" * (name in self._scope.defined) + entry_name(name, labels))
+
+    def _undeclared(self, node: Node, bindings: Bindings) -> Expr:
+        name = node.text
+        if not node.parts and name in ("t", "pi", "π"):
+            return TIME if name == "t" else number(math.pi)
+        if name in bindings:
+            remedy = f"Use it in brackets, or compare it with a label: where({name} == ..., x, y)."
+        elif name in _FUNCTIONS:
+            remedy = f"Put its argument in round brackets: {name}(x)."
+        else:
+            remedy = unknown_name_remedy(name, self._scope.shapes)
+        self._report(Mistake(f"unknown name {name!r}", remedy, node.span))
+        return symbol("@unknown")
+
+    def _call(self, node: Node, bindings: Bindings) -> Expr:
+        name, parts = node.text, node.parts
+        if name == "sum":
+            return total(self._summands(node, bindings))
+        if name not in (*_FUNCTIONS, *MEASURES):
+            return self._not_a_function(node, bindings)
+        self._check_arguments(node)
+        if name in MEASURES:
+            return self._measure(node, bindings)
+        if name == "where":
+            yes, no = self._build(parts[1], bindings), self._build(parts[2], bindings)
+            return self._choose(parts[0], bindings, yes, no)
+        args = [self._build(part, bindings) for part in parts]
+        if name in _ONE_ARGUMENT:
+            return apply(name, *args)
+        return reduce(lambda a, b: apply(name, a, b), args)
+
+    def _check_arguments(self, node: Node) -> None:
+        name, count = node.text, len(node.parts)
+        if name in ("min", "max"):
+            is_right, usage = count >= 2, f"{name}(a, b), with two or more arguments"
+        elif name == "where":
+            is_right, usage = count == 3, "where(a < b, x, y)"
+        else:
+            is_right, usage = count == 1, f"{name}(x)"
+        if not is_right or any(part.kind == "for" for part in node.parts):
+            raise Mistake(f"wrong arguments for {name}", f"Write {usage}.", node.span)
+
+    def _not_a_function(self, node: Node, bindings: Bindings) -> Expr:
+        name = self._scope.find(node.text)
+        if name is None:
+            remedy = _INSTEAD.get(node.text) or suggestion(spelt_out(node.text), _FUNCTIONS)
+            raise Mistake(f"unknown function {node.text!r}", remedy, node.span)
+        of_time = [(part.kind, part.text) for part in node.parts] == [("name", "t")]
+        if of_time and name in self._scope.timed and "t" not in self._scope.shapes:
+            return self._name(node._replace(parts=()), bindings)
+        remedy = f"Write every product with *, as in {node.text}*(...)."
+        raise Mistake(f"{node.text!r} is not a function", remedy, node.span)
+
+    def _measure(self, node: Node, bindings: Bindings) -> Expr:
+        if not self._may_measure:
+            remedy = "Use it only in [outputs] and [constraints], and not inside another."
+            raise Mistake(f"{node.text}(...) is not allowed", remedy, node.span)
+        self._may_measure = False
+        inner = self._build(node.parts[0], bindings)
+        self._may_measure = True
+        marker = symbol(f"@measure{len(self.measures)}")
+        self.measures[marker] = (node.text, inner)
+        return marker
+
+    def _summands(self, node: Node, bindings: Bindings) -> Iterator[Expr]:
+        body, *clauses = node.parts
+        ranges = _ranges(node, self._scope, bindings)
+        if not ranges or any(clause.kind not in ("for", "if") for clause in clauses):
+            if body.kind == "name" and self._scope.find(body.text) is None:
+                yield self._name(body, bindings)
+                return
+            remedy = "Give it an index of its own, as in sum(I[b] for b in age)."
+            raise Mistake("a sum has no index to run over", remedy, node.span)
+        for stratum in ranges.values():
+            if stratum not in self._scope.strata:
+                remedy = suggestion(stratum, self._scope.strata)
+                raise Mistake(f"unknown stratum {stratum!r}", remedy, node.span)
+        if "@0" in ranges:
+            body = body._replace(parts=(*(Node("subscript", at, body.span) for at in ranges),))
+        axes = [[(each, at) for at in range(self._scope.size([each]))] for each in ranges.values()]
+        for positions in product(*axes):
+            inner = {**bindings, **dict(zip(ranges, positions, strict=True))}
+            term = self._build(body, inner)
+            is_filtered = clauses and clauses[-1].kind == "if"
+            yield self._choose(clauses[-1].parts[0], inner, term, ZERO) if is_filtered else term
+
+    def _choose(self, condition: Node, bindings: Bindings, yes: Expr, no: Expr) -> Expr:
+        """`yes` where the condition holds and `no` elsewhere, as nested selections."""
+        parts = condition.parts
+        if condition.kind == "or":
+            for part in reversed(parts):
+                no = self._choose(part, bindings, yes, no)
+            return no
+        if condition.kind == "and":
+            for part in reversed(parts):
+                yes = self._choose(part, bindings, yes, no)
+            return yes
+        if condition.kind != "compare":
+            raise Mistake("a condition is needed", "Write one such as t < 30.", condition.span)
+        for at in reversed(range(len(condition.marks))):
+            holds = self._comparison(parts[at], condition.marks[at], parts[at + 1], bindings)
+            yes = apply("where", holds, yes, no)
+        return yes
+
+    def _comparison(self, left: Node, mark: str, right: Node, bindings: Bindings) -> Expr:
+        indices = [side for side in (left, right) if side.kind == "name" and side.text in bindings]
+        if indices:
+            stratum = bindings[indices[0].text][0]
+            positions = [self._position(stratum, side, bindings) for side in (left, right)]
+            return number(_ORDER[mark](*positions))
+        if mark in ("==", "!="):
+            remedy = "Compare numbers with <, <=, > or >=, as in 10 <= t < 11."
+            raise Mistake(f"{mark} compares only indices", remedy, (left.span[0], right.span[1]))
+        a, b = self._build(left, bindings), self._build(right, bindings)
+        return apply("le" if "=" in mark else "lt", *((a, b) if "<" in mark else (b, a)))
+
+    def _position(self, stratum: str, side: Node, bindings: Bindings) -> int:
+        if side.parts:
+            remedy = "Compare it with another index, or with a label in quotes such as '0-4'."
+            raise Mistake("an index is compared with a formula", remedy, side.span)
+        if side.kind == "name" and side.text in bindings and bindings[side.text][0] == stratum:
+            return bindings[side.text][1]
+        return self._scope.required_position(stratum, side)

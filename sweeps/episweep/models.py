@@ -1,0 +1,43 @@
+"""Loading models: by built-in name, from a file or from text."""
+
+import os
+from pathlib import Path
+
+from episweep_engine import language
+from episweep_engine.errors import InputError, suggestion
+from episweep_engine.files.text import FilePath, read_text
+from episweep_engine.model import Model
+
+_BUILTIN = Path(__file__).parent / "builtin" / "models"
+
+
+def builtin_models() -> dict[str, Path]:
+    """The file of each built-in model, by name."""
+    return {path.stem: path for path in sorted(_BUILTIN.glob("*.toml"))}
+
+
+def load_model(source: Model | FilePath) -> Model:
+    """Read and check a model, given its built-in name or the path of its file.
+
+    Raises `InputError` with every mistake found, each with its line and a remedy.
+    """
+    if isinstance(source, Model):
+        return source
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"A model is a built-in name, a path or a Model, not {type(source).__name__}."
+        )
+    builtin, name = builtin_models(), os.fspath(source)
+    if "\n" in name:
+        raise InputError("This is the text of a model, not its name or path. Use parse_model.")
+    path = builtin[source] if isinstance(source, str) and source in builtin else Path(name)
+    if not os.path.isfile(path) and not path.suffix and len(path.parts) <= 1:
+        known = [*builtin, *(file.name for file in Path().glob("*.toml"))]
+        raise InputError(f"{name!r} is not a built-in model or a file. {suggestion(name, known)}")
+    text = read_text(path)
+    return language.parse_model(text, origin=name, folder=path.expanduser().parent)
+
+
+def parse_model(text: str) -> Model:
+    """Check a model given as TOML text. Tables that it names are read from the current folder."""
+    return language.parse_model(text)
