@@ -69,7 +69,9 @@ class Scan:
         start, edits = self._at, len(self._edits)
         if repeat := self._pair(table):
             self.repeats.append(repeat)
-            self._edits[edits:] = [(start, self._at, "\n" * self._text.count("\n", start, self._at))]
+            self._edits[edits:] = [
+                (start, self._at, "\n" * self._text.count("\n", start, self._at))
+            ]
 
     def _pair(self, table: KeyPath) -> tuple[KeyPath, Place] | None:
         """Read `key = value`, and return it if the key was given before."""

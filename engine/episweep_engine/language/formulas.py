@@ -124,7 +124,9 @@ class Builder:
                 raise Mistake(f"{name!r} has no strata", remedy, node.span)
             remedy = f"Write {name}[{', '.join(shape)}] for one entry, or sum({name}) for all."
             raise Mistake(f"{name!r} needs an index for {' and '.join(shape)}", remedy, node.span)
-        picked = [self._scope.label(*pair, bindings) for pair in zip(shape, node.parts, strict=True)]
+        picked = [
+            self._scope.label(*pair, bindings) for pair in zip(shape, node.parts, strict=True)
+        ]
         labels = [label for label in picked if label is not None]
         if len(labels) < len(picked):
             self._missing_neighbours += 1

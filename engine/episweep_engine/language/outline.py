@@ -105,7 +105,9 @@ class Outline:
         shapes |= {f"{name}_0": each.shape for name, each in self.states.items()}
         for name, fields in self.control_fields.items():
             shapes |= {f"{name}_{field}": self.controls[name].shape for field in fields}
-        return shapes | {name: each.shape for name, each in self._owners.items() if self.owner(name)}
+        return shapes | {
+            name: each.shape for name, each in self._owners.items() if self.owner(name)
+        }
 
     def _equations(self) -> dict[str, Declaration]:
         equations = self._read("equations", of_states=True)

@@ -249,7 +249,9 @@ class _Reader:
         """The entries of the listed states, where `I` or `I[age]` stands for all of them."""
         names = [names] if isinstance(names, str) else [] if names is None else names
         if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
-            self._document.complain(path, f"{path[-1]} is not a list of states", 'Write ["E", "I"].')
+            self._document.complain(
+                path, f"{path[-1]} is not a list of states", 'Write ["E", "I"].'
+            )
             return ()
         found: list[str] = []
         for at, text in {text: (at, text) for at, text in enumerate(names)}.values():

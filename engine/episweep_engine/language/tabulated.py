@@ -93,12 +93,21 @@ class Tabulated:
 
     def _array(self, table: Table, column: str | None, shape: Shape) -> dict[Positions, float]:
         """Labels down the side and values in one column, or the last stratum across the top."""
+        if not table.has_header and len(table) == self._scope.size(shape[:-1]) + 1:
+            # Labels that are numbers make a header look like one more row.
+            headed = table.headed_by_first_row()
+            table = headed if self._across(headed, shape[-1]) else table
         across = None if column else self._across(table, shape[-1])
         if across is not None:
             rows = self._rows(table, shape[:-1], across)
             columns = [table.numbers(each) for each in across]
             return {(*at, j): c[row] for at, row in rows.items() for j, c in enumerate(columns)}
-        if len(shape) == 2 and not column and not table.has_header and self._is_square(table, shape):
+        if (
+            len(shape) == 2
+            and not column
+            and not table.has_header
+            and self._is_square(table, shape)
+        ):
             columns = [table.numbers(each) for each in range(len(table.header))]
             return {(i, j): columns[j][i] for i, j in self._all(shape)}
         if not column and len(table.header) > len(shape) + 1:
@@ -190,7 +199,7 @@ class Tabulated:
     def _inline(self, spec: Mapping[str, Any], shape: Shape) -> dict[Positions, Series]:
         times, values = spec.get("times"), spec.get("values")
         if not (isinstance(times, list) and isinstance(values, list) and len(times) == len(values)):
-            remedy = "Write it like { times = [0, 30], values = [1, 0.5], interpolation = \"step\" }."
+            remedy = 'Write it like { times = [0, 30], values = [1, 0.5], interpolation = "step" }.'
             raise Mistake("`times` and `values` must be lists of one length", remedy)
         series = self._series([*map(as_number, times)], [*map(as_number, values)], spec)
         return dict.fromkeys(self._all(shape), series)

@@ -1,0 +1,112 @@
+"""Expressions as sympy objects, for display. They are built directly: nothing is parsed."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import sympy
+
+from ..expressions import TIME, Expr, walk
+from ..model import split_entry
+from .names import GREEK
+
+_LETTERS = {word: rf"\{word}" for word in GREEK.values() if word.islower()} | {"omicron": "o"}
+_CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+_LETTERS |= {word: rf"\{word}" for word in _CAPITALS.split()} | {"eps": r"\epsilon"}
+_ESCAPES = {c: f"\\{c}" for c in "#$%&_{}"} | {
+    "\\": "/",
+    "^": " ",
+    "~": "-",
+    "<": "$<$",
+    ">": "$>$",
+}
+
+
+def name_parts(name: str) -> tuple[str, list[str]]:
+    """A name as a head and its subscripts: `beta1_a[old]` is beta with 1, a and old."""
+    base, labels = split_entry(name)
+    if base.startswith("adjoint_"):
+        return "lambda", [base.removeprefix("adjoint_"), *labels]
+    first, *rest = base.split("_") if all(base.split("_")) else [base]
+    head = first.rstrip("0123456789")
+    return GREEK.get(head, head), [part for part in (first[len(head) :], *rest, *labels) if part]
+
+
+def latex_text(text: str) -> str:
+    return rf"\text{{{''.join(_ESCAPES.get(c, c) for c in text)}}}"
+
+
+def _latex_word(word: str) -> str:
+    if word in _LETTERS or GREEK.get(word) in _LETTERS:
+        return _LETTERS[GREEK.get(word, word)]
+    is_plain = word.isascii() and (word.isdigit() or (len(word) == 1 and word.isalpha()))
+    return word if is_plain else latex_text(word)
+
+
+class Name(sympy.Symbol):
+    """A user's name. Sympy's own symbols would read `Vdot` or `Sbar` as accents."""
+
+    def _latex(self, printer: Any) -> str:
+        head, subscripts = name_parts(self.name)
+        below = ",".join(map(_latex_word, subscripts))
+        return _latex_word(head) + (f"_{{{below}}}" if below else "")
+
+
+def _number(value: float) -> Any:
+    if value == math.pi:
+        return sympy.pi
+    for denominator in (1, 2):
+        if (
+            abs(value) < 1e15
+            and (value * denominator).is_integer()
+            and (denominator == 1 or abs(value) < 1)
+        ):
+            return sympy.Rational(int(value * denominator), denominator)
+    return sympy.Float(value, 15)
+
+
+def _unevaluated(function: Any) -> Callable[..., Any]:
+    return lambda *args: function(*args, evaluate=False)
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    """Sympy would work out (2*x)^1e14 in full."""
+    is_huge = exponent.is_Rational and abs(exponent) > 64
+    return base ** (sympy.Float(exponent, 15) if is_huge else exponent)
+
+
+_where = sympy.Function("where")
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    "add": lambda a, b: a + b,
+    "sub": lambda a, b: a - b,
+    "mul": lambda a, b: a * b,
+    "gate": lambda a, b: a * b,
+    "div": lambda a, b: a / b,
+    "neg": lambda a: -a,
+    "pow": _power,
+    "exp": sympy.exp,
+    "log": sympy.log,
+    "sqrt": sympy.sqrt,
+    "sin": sympy.sin,
+    "cos": sympy.cos,
+    "tanh": sympy.tanh,
+    "abs": _unevaluated(sympy.Abs),
+    "min": _unevaluated(sympy.Min),
+    "max": _unevaluated(sympy.Max),
+    "lt": _unevaluated(sympy.Lt),
+    "le": _unevaluated(sympy.Le),
+    "where": _where,
+}
+
+
+def to_sympy(roots: Sequence[Expr]) -> list[Any]:
+    """One sympy expression for each root. A `where` stays a function of that name."""
+    made: dict[Expr, Any] = {}
+    for node in walk(roots):
+        if node.args:
+            made[node] = _OPERATIONS[node.op](*(made[arg] for arg in node.args))
+        elif node.name:
+            made[node] = Name("t" if node is TIME else node.name)
+        else:
+            made[node] = _number(node.value)
+    return [made[root] for root in roots]
