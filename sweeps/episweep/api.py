@@ -1,0 +1,172 @@
+"""The functions that run a model over a design."""
+
+import sys
+import warnings
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import Any
+
+import xarray as xr
+
+from episweep_engine.errors import InputError
+from episweep_engine.model import Model
+
+from .design.checked import Design
+from .models import load_model
+from .running.driver import Executor, run_in_memory, run_into_store
+from .running.plan import Plan, make_plan
+from .running.remote import Remote
+from .running.settings import is_count
+from .running.threads import Threads
+from .store.files import Location
+from .store.opening import open_store
+
+ModelLike = Model | str | PathLike[str]
+DesignLike = Mapping[str, Any] | xr.Dataset | None
+Names = str | Sequence[str] | None
+
+
+def simulate(
+    model: ModelLike,
+    inputs: DesignLike = None,
+    *,
+    store: Location | None = None,
+    keep: Names = None,
+    times: Any = None,
+    rtol: float | None = None,
+    steps: int | None = None,
+    gradients: Names = None,
+    schedule: Any = None,
+    workers: int | None = None,
+    client: Any = None,
+    progress: bool = True,
+    **refused: Any,
+) -> xr.Dataset:
+    """Simulate every case of a design, with each control at its baseline or on a schedule.
+
+    Args:
+        model: A model, the name of a built-in one, or the path of a model file.
+        inputs: A mapping or Dataset from inputs to numbers, lists (grid axes) or DataArrays.
+        store: Path or URL of a zarr store; the same call again resumes. Default: in memory.
+        keep: Trajectories to keep, or "all". Default: all for one case, none for a sweep.
+        times: The times to keep them at, or how many. Default: 201, up to the horizon.
+        rtol: Accuracy of the cost and the outputs. Default: 1e-4.
+        steps: A fixed count of RK4 steps instead, with no check of accuracy.
+        gradients: Inputs for which to add `cost_gradient`.
+        schedule: Controls to replay: a result of one case, a mapping from controls to numbers
+            or DataArrays over `time`, or the path of a table or store.
+        workers: Threads on this machine. Default: all that this process may use.
+        client: A `dask.distributed.Client` to run on instead.
+        progress: False hides the bar, the closing count and the warning about failed cases.
+
+    Returns:
+        `cost`, each output, `status` and the kept trajectories, over the design's dimensions.
+        The results of a case whose status is not `ok` are NaN.
+    """
+    keywords = {"keep": keep, "times": times, "rtol": rtol, "steps": steps}
+    keywords |= {"gradients": gradients, "schedule": schedule, **refused}
+    return _carry_out(_plan("simulate", model, inputs, keywords), store, workers, client, progress)
+
+
+def optimize(
+    model: ModelLike,
+    inputs: DesignLike = None,
+    *,
+    store: Location | None = None,
+    keep: Names = None,
+    times: Any = None,
+    rtol: float | None = None,
+    steps: int | None = None,
+    starts: int | None = None,
+    method: str | None = None,
+    gradients: Names = None,
+    guess: Any = None,
+    workers: int | None = None,
+    client: Any = None,
+    progress: bool = True,
+    **refused: Any,
+) -> xr.Dataset:
+    """Find the controls of least cost for every case of a design.
+
+    It takes the arguments of `simulate` but `schedule`, and these:
+
+    Args:
+        starts: How many starting controls to try. Default: chosen for the model.
+        method: "quasi-newton" (the default), or "fbs" for the textbook averaged sweep.
+        guess: Controls for the first start, in any form that a `schedule` takes.
+
+    Returns:
+        What `simulate` does, under the optimal controls, with `passes` and `residual`.
+        `keep` may also name adjoints, such as `adjoint_S`.
+    """
+    keywords = {"keep": keep, "times": times, "rtol": rtol, "steps": steps, "starts": starts}
+    keywords |= {"method": method, "gradients": gradients, "guess": guess, **refused}
+    return _carry_out(_plan("optimize", model, inputs, keywords), store, workers, client, progress)
+
+
+def threshold(
+    model: ModelLike,
+    inputs: DesignLike = None,
+    *,
+    store: Location | None = None,
+    elasticities: bool = False,
+    endemic: bool = True,
+    workers: int | None = None,
+    client: Any = None,
+    progress: bool = True,
+    **refused: Any,
+) -> xr.Dataset:
+    """R0, the equilibria and their stability, for every case of a design.
+
+    Args:
+        elasticities: Add `elasticity`, of R0 to each input, along `input`.
+        endemic: False skips the endemic equilibrium, which takes most of the time.
+
+    The other arguments are those of `simulate`.
+    """
+    keywords = {"elasticities": elasticities, "endemic": endemic, **refused}
+    return _carry_out(_plan("threshold", model, inputs, keywords), store, workers, client, progress)
+
+
+def run(
+    study: str | PathLike[str],
+    store: Location | None = None,
+    *,
+    workers: int | None = None,
+    client: Any = None,
+    progress: bool = True,
+) -> xr.Dataset:
+    """Run or resume a study, given as the path of its file or the name of a built-in one."""
+    from .study import load_study
+
+    found = load_study(study)
+    workers = found.workers if workers is None and client is None else workers
+    store = found.store if store is None else store
+    return _carry_out(found.plan, store, workers, client, progress)
+
+
+def _plan(kind: str, model: ModelLike, inputs: DesignLike, keywords: Mapping[str, Any]) -> Plan:
+    return make_plan(kind, Design(load_model(model), inputs), keywords)
+
+
+def _executor(workers: int | None, client: Any) -> Executor:
+    if workers is not None and client is not None:
+        raise InputError("Both workers and client are given. Give one of them.")
+    if workers is not None and not is_count(workers):
+        raise InputError(f"workers is {workers!r}. Give a whole number from 1, or leave it out.")
+    return Threads(workers) if client is None else Remote(client)
+
+
+def _carry_out(
+    plan: Plan, store: Location | None, workers: int | None, client: Any, progress: bool
+) -> xr.Dataset:
+    executor = _executor(workers, client)
+    if store is None:
+        done = run_in_memory(plan, executor, progress)
+    else:
+        done = run_into_store(plan, store, executor, progress)
+    if progress and done.tally.firsts:
+        warnings.warn(done.summary(), stacklevel=3)
+    elif progress and plan.layout.blocks > 1:
+        print(done.summary(), file=sys.stderr)
+    return plan.schema.dataset(done.arrays, plan.attrs) if store is None else open_store(store)

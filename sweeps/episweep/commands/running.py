@@ -1,0 +1,39 @@
+"""`episweep run`."""
+
+import shlex
+from argparse import Namespace
+
+from episweep_engine.errors import InputError
+
+from ..running import clusters
+from ..running.driver import Executor, run_into_store
+from ..running.estimate import estimate
+from ..running.threads import Threads
+from ..study import load_study
+
+
+def run(arguments: Namespace) -> None:
+    study = load_study(arguments.study)
+    store, workers = arguments.output or study.store, arguments.workers or study.workers
+    executor: Executor = Threads(workers)
+    if arguments.cluster:
+        executor = clusters.read_cluster(arguments.cluster)
+    elif arguments.scheduler:
+        executor = clusters.Scheduler(arguments.scheduler)
+    if arguments.dry_run:
+        threads = executor.threads if isinstance(executor, clusters.Queue) else workers
+        print(estimate(study.plan, store, threads).summary())
+        return
+    if store is None:
+        raise InputError("Say where the results go, such as: -o out.zarr")
+    done = run_into_store(study.plan, store, executor, True, arguments.part)
+    part, parts = arguments.part
+    if parts > 1:
+        print(f"Part {part}/{parts}: {done.summary()}")
+        print(f"For all the parts, see: episweep status {shlex.quote(store)}")
+    else:
+        print(done.summary())
+        print(
+            f"Open with episweep.open_store({store!r}), "
+            f"or see: episweep report {shlex.quote(store)} -o report.html"
+        )

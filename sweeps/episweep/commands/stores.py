@@ -1,0 +1,60 @@
+"""The commands that read a store: `status`, `report` and `export`."""
+
+import math
+from argparse import Namespace
+from typing import Any
+
+from episweep_engine.errors import InputError
+
+from ..running.progress import cases
+from ..running.tally import Tally
+from ..store.opening import open_store
+from ..store.protocol import Store
+
+_MOST_FILES_SHOWN = 10
+
+
+def status(arguments: Namespace) -> None:
+    store = Store.existing(arguments.store)
+    if arguments.verify and store.catalogue.is_ready:
+        print(_damage(store.verify()))
+    layout, attrs, tally = store.catalogue.layout, store.catalogue.attrs, Tally()
+    for block, statuses in store.finished(range(layout.blocks)):
+        tally.add(Tally.of(layout, block, statuses))
+    total = math.prod(layout.shape)
+    pending = total - tally.cases
+    share = f"{100 * tally.cases // total}%"
+    print(f"{attrs.get('task')} of {attrs.get('model_name')!r}: {cases(total)}, {share} done")
+    coords = _coordinates(arguments.store) if tally.firsts else {}
+    print(tally.summary(tuple(store.catalogue.dims), coords, pending))
+    if pending:
+        print("Run the same study into this store to finish it.")
+
+
+def _coordinates(store: str) -> Any:
+    try:
+        return open_store(store).coords.variables
+    except InputError:  # with damaged coordinates, a case is named by its place
+        return {}
+
+
+def _damage(files: list[str]) -> str:
+    if not files:
+        return "Every chunk is sound."
+    lines = [f"Damaged or missing files: {len(files):,}"]
+    lines += [f"  {name}" for name in files[:_MOST_FILES_SHOWN]]
+    return "\n".join([*lines, "The next run of the study into this store mends them."])
+
+
+def report(arguments: Namespace) -> None:
+    from ..report.page import report
+
+    report(open_store(arguments.store), arguments.output)
+    print(f"Wrote {arguments.output}")
+
+
+def export(arguments: Namespace) -> None:
+    from ..report.export import export
+
+    export(open_store(arguments.store), arguments.output)
+    print(f"Wrote {arguments.output}")

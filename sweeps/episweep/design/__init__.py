@@ -1,0 +1,1 @@
+"""Designs: which cases to run."""

@@ -1,0 +1,102 @@
+"""Grids and scenarios: small Datasets that `xr.merge` multiplies together."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from episweep_engine.errors import InputError
+from episweep_engine.inputs import Array
+
+LABEL_DIMS = ("sample", "scenario", "strategy", "case")
+"""Dimensions whose coordinates are labels, even if a model has an input of that name."""
+
+_DIGITS = 12
+_MOST_ROUNDED = 100_000
+
+
+def grid(**axes: Any) -> xr.Dataset:
+    """A design with one dimension for each input: `grid(beta=[0.4, 0.6], v1_max=[0.6, 0.86])`.
+
+    Rounding noise is removed, so that `.sel(beta=0.3)` works on `np.linspace(0, 1, 11)`.
+    """
+    return xr.Dataset(
+        coords={input_label(name): axis(name, values) for name, values in axes.items()}
+    )
+
+
+def scenarios(named: Mapping[str, Mapping[str, float]]) -> xr.Dataset:
+    """A design along `scenario`. Each leaves the inputs it does not name at the model's values."""
+    example = "such as {'low': {'beta': 0.2}, 'high': {'beta': 0.6}}"
+    if not isinstance(named, Mapping) or not named:
+        raise InputError(f"Scenarios need at least one name with its inputs, {example}.")
+    labels = [str(label) for label in named]
+    if len(set(labels)) < len(labels):
+        raise InputError("Two scenarios have the same name. Rename one.")
+    columns: dict[str, Array] = {}
+    for row, (label, values) in enumerate(named.items()):
+        if not isinstance(values, Mapping):
+            raise InputError(f"Scenario {label!r} must map inputs to numbers, {example}.")
+        for name, value in values.items():
+            number = numbers(f"{name} in scenario {label!r}", value)
+            if number.ndim or np.isnan(number):
+                raise InputError(f"{name} in scenario {label!r} is {value!r}. Give one number.")
+            columns.setdefault(input_label(name), np.full(len(named), np.nan))[row] = number
+    return xr.Dataset(
+        {name: ("scenario", column) for name, column in columns.items()}, {"scenario": labels}
+    )
+
+
+def input_label(name: str) -> str:
+    """What an input is called in a design: `sample_` for a parameter named `sample`."""
+    return f"{name}_" if name in LABEL_DIMS else name
+
+
+def numbers(what: str, values: Any) -> Array:
+    """`values` as floats. Text is refused, even if it spells a number."""
+    try:
+        array = np.asarray(values)
+        if array.dtype == object and not any(isinstance(each, str) for each in array.flat):
+            array = array.astype(np.float64)
+    except (TypeError, ValueError, OverflowError):
+        array = np.array("")
+    if array.dtype.kind not in "fiub":
+        raise InputError(f"{what} is {values!r:.60}. Give a number, or a flat list of numbers.")
+    return array.astype(np.float64, copy=False)
+
+
+def axis(name: str, values: Any) -> Array:
+    """The checked values of one grid dimension."""
+    array = np.atleast_1d(numbers(name, values))
+    if array.ndim > 1 or not array.size:
+        raise InputError(f"The grid for {name} has shape {array.shape}. Give a list of numbers.")
+    if np.isnan(array).any():
+        raise InputError(f"The grid for {name} holds NaN. Remove it.")
+    if array.size <= _MOST_ROUNDED:
+        tidy = rounded(array)
+        array = np.where(np.isclose(tidy, array, rtol=1e-15, atol=0), tidy, array)
+    refuse_repeats(name, array)
+    return array
+
+
+def refuse_repeats(name: str, values: Array) -> None:
+    ordered = np.sort(values)
+    repeats = ordered[1:][ordered[1:] == ordered[:-1]]
+    if len(repeats):
+        raise InputError(f"The grid for {name} has the repeated value {repeats[0]:g}. Remove one.")
+
+
+def rounded(values: Array) -> Array:
+    """To 12 significant digits, which is what a user would type to select one."""
+    return np.array([float(f"{value:.{_DIGITS}g}") for value in values.tolist()])
+
+
+def spaced(start: float, stop: float, count: int, log: bool = False) -> Array:
+    """Evenly spaced values that can be selected as typed, with both ends exact."""
+    values = (np.geomspace if log else np.linspace)(start, stop, count)
+    if not log:
+        values[np.abs(values) < 1e-15 * abs(stop - start)] = 0.0
+    if count <= _MOST_ROUNDED:
+        values[1:-1] = rounded(values[1:-1])
+    return values

@@ -1,0 +1,217 @@
+"""A user's design, checked against a model and ready to be cut into blocks."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from episweep_engine.errors import InputError, suggestion
+from episweep_engine.expressions import evaluate, names_in
+from episweep_engine.inputs import Array
+from episweep_engine.language import canonical_name
+from episweep_engine.model import Model, split_entry, suffixed
+
+from . import strata
+from .axes import LABEL_DIMS, axis, input_label, numbers, refuse_repeats
+
+_MAY_LEAVE_UNSET = {"scenario", "strategy"}
+_MAY_BE_INFINITE = ("min", "max", "end")
+_MOST_DERIVED_VALUES = 10_000_000
+_MOST_DIMS = 28
+
+
+class Design:
+    """The product of the dimensions is never formed: each input varies along its own only."""
+
+    def __init__(self, model: Model, inputs: Any) -> None:
+        self.model = model
+        dataset = as_dataset(inputs)
+        variables = {str(label): each for label, each in dataset.variables.items()}
+        stratum_dims = strata.labels_by_dim(model)
+        dims = dict.fromkeys(str(dim) for each in variables.values() for dim in each.dims)
+        self.sizes = {dim: dataset.sizes[dim] for dim in dims if dim not in stratum_dims}
+        self.count = math.prod(self.sizes.values())
+        self.names = _input_names(model, dataset)
+        """The model's name for each of the design's variables that is an input."""
+        self.labels = {
+            label: each
+            for label, each in variables.items()
+            if label not in self.names and not {label, *each.dims} & set(stratum_dims)
+        }
+        self._given = {label: variables[label] for label in self.names}
+        self.columns: dict[str, Array] = {}
+        """By entry: one number, or an array with an axis for every dimension. NaN is unset."""
+        self._check_sizes()
+        for label in sorted(self.names, key=lambda label: "[" in label):
+            self._add(self.names[label], dataset[label])
+        horizon = self.columns.get("horizon", np.array(1.0))
+        if (horizon <= 0).any():
+            raise InputError(f"horizon is {np.nanmin(horizon):g}. Give a positive time.")
+
+    def _check_sizes(self) -> None:
+        if len(self.sizes) > _MOST_DIMS:
+            raise InputError(f"The design has over {_MOST_DIMS} dimensions. Use a sample instead.")
+        for dim, size in self.sizes.items():
+            if not size:
+                raise InputError(f"The design has no values along {dim!r}. Give at least one.")
+
+    def _add(self, name: str, array: xr.DataArray) -> None:
+        _check_values(self.model, name, array)
+        for entry, variable in strata.by_entry(self.model, name, array):
+            column = np.asarray(variable.values, np.float64)
+            if variable.dims:
+                column = xr.Variable(variable.dims, column).set_dims(list(self.sizes)).values
+            if entry in self.columns:  # an entry overrides its bare name
+                column = np.where(np.isnan(column), self.columns[entry], column)
+            self.columns[entry] = column
+
+    def cut(self, region: Sequence[slice]) -> dict[str, Array]:
+        """Views of the columns in a region, each still only along its own dimensions."""
+        cuts = {}
+        for name, column in self.columns.items():
+            parts = zip(region, column.shape, strict=False)
+            cuts[name] = column[(*(part if size > 1 else slice(1) for part, size in parts), ...)]
+        return cuts
+
+    def values_of(self, entry: str) -> Array | None:
+        """An input's real values, the model's own included; None if there would be too many."""
+        column, default = self.columns.get(entry), self.model.inputs[entry]
+        if column is not None and not np.isnan(column).any():
+            return column
+        needed = {name: self.values_of(name) for name in names_in([default])}
+        if any(values is None for values in needed.values()):
+            return None
+        shape = np.broadcast_shapes(*(np.shape(each) for each in (column, *needed.values())))  # type: ignore[arg-type]
+        if math.prod(shape) > _MOST_DERIVED_VALUES:
+            return None
+        with np.errstate(all="ignore"):
+            own = np.asarray(evaluate([default], needed)[0], np.float64)
+        return own if column is None else np.where(np.isnan(column), own, column)
+
+    def shown(self, label: str) -> xr.Variable:
+        """An input as a result's coordinate, with the model's values where it was left unset."""
+        given, name = self._given[label], self.names[label]
+        own = strata.dims_of(self.model, name)
+        values = np.asarray(given.values, np.float64)
+        if not np.isnan(values).any() and not set(own) & set(given.dims):
+            return xr.Variable(given.dims, values, given.attrs)
+        entries = []
+        for entry in strata.entries_of(self.model, name):
+            real = self.values_of(entry)
+            entries.append(self.columns.get(entry, np.array(np.nan)) if real is None else real)
+        shape = np.broadcast_shapes((1,) * len(self.sizes), *(each.shape for each in entries))
+        stacked = np.stack([np.broadcast_to(each, shape) for each in entries], axis=-1)
+        lengths = [len(self.model.strata[each]) for each in self.model.shapes.get(name, ())]
+        whole = xr.Variable((*self.sizes, *own), stacked.reshape(*shape, *lengths), given.attrs)
+        unused = [dim for dim in self.sizes if whole.sizes[dim] == 1 and dim not in given.dims]
+        return whole.squeeze(unused)
+
+    def refuse_crossed_bounds(self) -> None:
+        """Bounds that cross in only some cases give those cases a status instead."""
+        for control in self.model.controls:
+            names = [suffixed(control.name, end) for end in ("min", "max")]
+            low, high = map(self.values_of, names)
+            if low is not None and high is not None and low.min() > high.max():
+                raise InputError(
+                    f"{names[0]} ({low.min():g}) is above {names[1]} ({high.max():g}). "
+                    "Lower the one or raise the other."
+                )
+
+
+def as_dataset(inputs: Any) -> xr.Dataset:
+    if inputs is None or isinstance(inputs, xr.Dataset):
+        return xr.Dataset() if inputs is None else inputs
+    if not isinstance(inputs, Mapping):
+        raise InputError(
+            f"The inputs are a {type(inputs).__name__}. Give a mapping such as {{'beta': 0.5}}, "
+            "or a Dataset such as xr.merge([grid(...), sample(...)])."
+        )
+    arrays = {input_label(str(name)): _as_array(str(name), each) for name, each in inputs.items()}
+    try:
+        parts = [
+            xr.Dataset(coords={name: each.variable}) if name in each.dims else each.to_dataset()
+            for name, each in arrays.items()
+        ]
+        return xr.merge(parts, join="exact", compat="equals")
+    except ValueError as error:
+        raise InputError(
+            "Inputs that share a dimension must have the same length and labels along it. "
+            f"Make them agree, or give each its own dimension. ({str(error).splitlines()[0]})"
+        ) from None
+
+
+def _as_array(name: str, value: Any) -> xr.DataArray:
+    label = input_label(name)
+    if isinstance(value, xr.DataArray | xr.Variable):
+        array = xr.DataArray(value, name=label)
+        if label in array.dims and array.ndim > 1:
+            raise InputError(f"{name} has a dimension of its own name among others. Rename it.")
+        # What `.sel` leaves behind describes where the value came from, not this design.
+        return array.reset_coords(drop=True)
+    values = numbers(name, value)
+    if values.ndim:
+        return xr.DataArray(axis(name, values), dims=label, name=label)
+    return xr.DataArray(values, name=label)
+
+
+def input_name(model: Model, label: str) -> str | None:
+    """The input, or the stratified family of inputs, that a design's label stands for."""
+    spelt = canonical_name(label)
+    for name in (spelt, spelt.removesuffix("_")):
+        if strata.entries_of(model, name)[0] in model.inputs:
+            return name
+    return None
+
+
+def unknown_input(model: Model, label: str) -> str:
+    base = split_entry(label)[0]
+    if any(split_entry(state)[0] == base for state in model.states):
+        hint = f"Its initial value is {suffixed(label, '0')!r}."
+    elif any(split_entry(control.name)[0] == base for control in model.controls):
+        low, high, fixed = (suffixed(label, end) for end in ("min", "max", "baseline"))
+        hint = f"It is a control: set {low!r}, {high!r} or {fixed!r}."
+    else:
+        known = model.inputs if "[" in label else (split_entry(each)[0] for each in model.inputs)
+        hint = suggestion(label, dict.fromkeys(known))
+    return f"The model {model.name!r} has no input {label!r}. {hint}"
+
+
+def _input_names(model: Model, dataset: xr.Dataset) -> dict[str, str]:
+    not_inputs = {*LABEL_DIMS, *strata.labels_by_dim(model)}
+    names = {
+        str(label): name
+        for label in dataset.variables
+        if not (label in not_inputs and label in dataset.coords)
+        and (name := input_name(model, str(label)))
+    }
+    swept = not_inputs | {dim for label in names for dim in dataset.variables[label].dims}
+    # A coordinate may be a mere label, but only of a dimension along which something varies.
+    unknown = [
+        str(label)
+        for label, each in dataset.variables.items()
+        if label not in names and (label in dataset.data_vars or not set(each.dims) <= swept)
+    ]
+    if unknown:
+        raise InputError("\n".join(unknown_input(model, label) for label in unknown))
+    for name in names.values():
+        if list(names.values()).count(name) > 1:
+            raise InputError(f"The design sets {name} twice, under two spellings. Remove one.")
+    return names
+
+
+def _check_values(model: Model, name: str, array: xr.DataArray) -> None:
+    values = numbers(name, array.values)
+    may_be_unset = _MAY_LEAVE_UNSET & set(array.dims) or array.attrs.get("unset") == "model"
+    if np.isnan(values).any() and not may_be_unset:
+        raise InputError(
+            f"{name} holds NaN. Give a number for every case; designs that are merged must have "
+            "the same length and labels along a dimension that they share."
+        )
+    if np.isinf(values).any():
+        ends = {suffixed(each.name, end) for each in model.controls for end in _MAY_BE_INFINITE}
+        if strata.entries_of(model, name)[0] not in ends:
+            raise InputError(f"{name} is infinite. Give a finite number.")
+    if array.dims == (array.name,):
+        refuse_repeats(name, values)

@@ -1,0 +1,168 @@
+"""The parts of a study file that make its design."""
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from episweep_engine.errors import InputError
+from episweep_engine.files.toml import TomlDocument, TooManyMistakes
+from episweep_engine.files.toml_scan import KeyPath
+from episweep_engine.model import Model
+
+from .axes import grid, input_label, scenarios, spaced
+from .checked import Design, as_dataset, input_name, unknown_input
+
+SECTIONS = ("grid", "sample", "cases", "set", "scenarios", "strategies")
+
+# Where the first names an input it wins, and elsewhere the second holds.
+_OVERRIDES = {("scenarios", "set"), ("strategies", "set"), ("strategies", "scenarios")}
+_MOST_GRID_VALUES = 100_000_000
+
+
+@contextmanager
+def blaming(document: TomlDocument, path: KeyPath) -> Iterator[None]:
+    """Note an InputError as a mistake at `path`, and carry on."""
+    try:
+        yield
+    except TooManyMistakes:
+        raise
+    except InputError as error:
+        message, _, remedy = str(error).replace("\n", " ").partition(". ")
+        document.complain(path, message, remedy)
+
+
+def read_design(document: TomlDocument, model: Model, folder: Path) -> Design:
+    """The product of the sections. Raises every mistake found in the document so far."""
+    reader = _Reader(document, model, folder)
+    parts: dict[str, xr.Dataset] = {}
+    for section in (each for each in SECTIONS if each in document.data):
+        with blaming(document, (section,)):
+            if (part := getattr(reader, f"read_{section}")(document.data[section])) is not None:
+                Design(model, part)
+                parts[section] = part
+    merged = _merged(document, parts)
+    document.raise_mistakes()
+    return Design(model, merged)
+
+
+def _merged(document: TomlDocument, parts: Mapping[str, xr.Dataset]) -> xr.Dataset:
+    merged, owners = xr.Dataset(), dict[Any, str]()
+    for section, part in parts.items():
+        for name in [name for name in part.variables if name in owners]:
+            if (section, owners[name]) in _OVERRIDES:
+                part = part.assign({name: part[name].fillna(merged[name].reset_coords(drop=True))})
+            else:
+                message = f"{name} is set by both {owners[name]} and {section}"
+                document.complain((section, name), message, "Remove it from one of them.")
+            merged = merged.drop_vars(name)
+        owners |= dict.fromkeys(part.variables, section)
+        merged = xr.merge([merged, part], join="exact", compat="equals")
+    return merged
+
+
+class _Reader:
+    """A method for each section, which returns None if a mistake leaves it nothing to return."""
+
+    def __init__(self, document: TomlDocument, model: Model, folder: Path) -> None:
+        self._document, self._model, self._folder = document, model, folder
+
+    def _inputs(self, path: KeyPath, table: Any) -> Iterator[tuple[KeyPath, str, Any]]:
+        """Each entry of a table whose key is an input, under the model's spelling."""
+        if not isinstance(table, dict):
+            remedy = f"Write the heading [{'.'.join(map(str, path))}], then a line for each input."
+            self._document.complain(path, f"{path[-1]} must be a table", remedy)
+            return
+        seen = set()
+        for key, value in table.items():
+            name = input_name(self._model, key)
+            if name is None:
+                message, _, remedy = unknown_input(self._model, key).partition(". ")
+                if key in (*SECTIONS, "model", "task", "keep", "times", "steps", "rtol"):
+                    remedy = f"Move {key} above the first [heading]."
+                self._document.complain((*path, key), message, remedy, on_key=True)
+            elif name in seen:
+                self._document.complain((*path, key), f"{name} is set twice", "Remove one.")
+            else:
+                seen.add(name)
+                yield (*path, key), input_label(name), value
+
+    def _numbers(self, path: KeyPath, table: Any) -> dict[str, float]:
+        found = {}
+        for place, name, value in self._inputs(path, table):
+            with blaming(self._document, place):
+                if not _is_number(value):
+                    raise InputError(f"{name} must be one number. Several values go in [grid].")
+                Design(self._model, {name: value})
+                found[name] = value
+        return found
+
+    def read_set(self, table: Any) -> xr.Dataset:
+        return as_dataset(self._numbers(("set",), table))
+
+    def read_scenarios(self, table: Any) -> xr.Dataset:
+        if not isinstance(table, dict) or not table:
+            raise InputError("No scenario is named. Give each a heading, such as [scenarios.low].")
+        return scenarios(
+            {label: self._numbers(("scenarios", label), each) for label, each in table.items()}
+        )
+
+    def read_grid(self, table: Any) -> xr.Dataset:
+        axes = {}
+        for place, name, value in self._inputs(("grid",), table):
+            with blaming(self._document, place):
+                values = self._spaced(place, value) if isinstance(value, dict) else value
+                if isinstance(values, list) and not all(map(_is_number, values)):
+                    raise InputError(f"The grid for {name} must hold numbers. Remove the rest.")
+                Design(self._model, grid(**{name: values}))
+                axes[name] = values
+        return grid(**axes)
+
+    def _spaced(self, path: KeyPath, table: dict[str, Any]) -> Any:
+        self._document.check_keys(path, ("from", "to", "n", "scale"))
+        start, stop, count = (table.get(key) for key in ("from", "to", "n"))
+        scale = table.get("scale", "linear")
+        if not all(_is_number(end) and math.isfinite(end) for end in (start, stop)):  # type: ignore[arg-type]
+            raise InputError("A range needs two finite ends. Write { from = 0.1, to = 1, n = 10 }.")
+        if type(count) is not int or not 1 <= count <= _MOST_GRID_VALUES:
+            raise InputError(f"n is {count!r}. Give a whole number, 1 to {_MOST_GRID_VALUES:,}.")
+        if scale not in ("linear", "log"):
+            raise InputError(f'The scale is {scale!r}. Use "linear" or "log".')
+        if scale == "log" and min(table["from"], table["to"]) <= 0:
+            raise InputError("A log scale needs positive ends. Raise them above 0.")
+        return spaced(float(table["from"]), float(table["to"]), count, scale == "log")
+
+    def read_sample(self, table: Any) -> xr.Dataset | None:
+        from .sampling import sample
+
+        if not isinstance(table, dict) or not {"n", "ranges"} <= set(table):
+            raise InputError("A sample needs n and ranges. Add n = 1000, ranges = { x = [0, 1] }.")
+        self._document.check_keys(("sample",), ("method", "n", "seed", "ranges"))
+        ranges = {}
+        for place, name, value in self._inputs(("sample", "ranges"), table["ranges"]):
+            with blaming(self._document, place):
+                sample({name: value}, 1, "random")
+                ranges[name] = value
+        if table["ranges"] and not ranges:
+            return None
+        options = {key: table[key] for key in ("method", "seed") if key in table}
+        return sample(ranges, table["n"], **options)
+
+    def read_cases(self, name: Any) -> xr.Dataset | None:
+        from .cases import read_cases
+
+        return read_cases(self._folder / Path(name).expanduser()) if isinstance(name, str) else None
+
+    def read_strategies(self, subsets: Any) -> xr.Dataset:
+        from ..analysis.strategies import strategies
+
+        if subsets != "all" and not isinstance(subsets, list | dict):
+            raise InputError('strategies must be "all" or lists of controls. Try [[], ["u1"]].')
+        return strategies(self._model, None if subsets == "all" else subsets)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)

@@ -1,0 +1,65 @@
+"""Stratified names as labelled dimensions, and back."""
+
+from collections.abc import Iterator, Sequence
+from itertools import product
+
+import xarray as xr
+
+from episweep_engine.errors import InputError, suggestion
+from episweep_engine.model import Model, split_entry
+
+
+def stratum_dims(strata: Sequence[str]) -> tuple[str, ...]:
+    """A dimension for each stratum. A matrix over `age` twice has `age` and `age_2`."""
+    uses = [strata[: place + 1].count(name) for place, name in enumerate(strata)]
+    return tuple(
+        name if use == 1 else f"{name}_{use}" for name, use in zip(strata, uses, strict=True)
+    )
+
+
+def labels_by_dim(model: Model) -> dict[str, tuple[str, ...]]:
+    """Every stratum dimension that the model can use, with its labels."""
+    return {
+        dim: model.strata[name]
+        for shape in (tuple(model.strata), *model.shapes.values())
+        for dim, name in zip(stratum_dims(shape), shape, strict=True)
+    }
+
+
+def dims_of(model: Model, name: str) -> tuple[str, ...]:
+    """The stratum dimensions of a bare name. An entry such as `S[young]` has none."""
+    return stratum_dims(model.shapes.get(name, ()))
+
+
+def entries_of(model: Model, name: str) -> list[str]:
+    """The entries of a bare stratified name in C order, or else the name alone."""
+    if not model.shapes.get(name):
+        return [name]
+    labels = product(*(model.strata[stratum] for stratum in model.shapes[name]))
+    return [f"{name}[{','.join(each)}]" for each in labels]
+
+
+def by_entry(model: Model, name: str, array: xr.DataArray) -> Iterator[tuple[str, xr.Variable]]:
+    """Each entry that `array` covers, with its values along the dimensions that are left."""
+    known, own = labels_by_dim(model), dims_of(model, name)
+    for dim in array.dims:
+        if dim in known and dim not in own:
+            raise InputError(
+                f"{name} does not differ by {dim}, which is a stratum of the model. "
+                "Rename that dimension."
+            )
+    places = {dim: _places(name, array, dim, known[dim]) for dim in own if dim in array.dims}
+    for entry in entries_of(model, name):
+        labels = dict(zip(own, split_entry(entry)[1], strict=False))
+        if all(labels[dim] in places[dim] for dim in places):
+            yield entry, array.variable.isel({dim: places[dim][labels[dim]] for dim in places})
+
+
+def _places(name: str, array: xr.DataArray, dim: str, known: Sequence[str]) -> dict[str, int]:
+    labels = [str(label) for label in array[dim].values] if dim in array.coords else known
+    for label in labels:
+        if label not in known:
+            raise InputError(f"{name}: {label!r} is not in {dim}. {suggestion(label, known)}")
+    if len(set(labels)) != array.sizes[dim]:
+        raise InputError(f"{name} needs one value for each of {dim}: {', '.join(known)}.")
+    return {label: place for place, label in enumerate(labels)}

@@ -1,0 +1,1 @@
+"""Running a study: one block runner, and the ways of calling it."""

@@ -1,0 +1,110 @@
+"""What a run would take, from a short pilot. Nothing is written."""
+
+import math
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from episweep_engine.errors import InputError
+from episweep_engine.status import Status
+
+from ..store.catalogue import catalogue_for
+from ..store.files import Location, files_at
+from ..store.protocol import Store
+from .driver import refuse_if_no_room
+from .plan import Plan
+from .progress import cases, duration, size
+from .resources import PROCESS_BYTES, default_workers, worker_bytes
+
+_FIRST_PILOT = 16
+_PILOT_SECONDS = 0.25
+
+
+@dataclass(frozen=True)
+class Estimate:
+    cases: int
+    pending: int
+    blocks: int
+    workers: int
+    case_seconds: float
+    memory: int
+    bytes: int
+    files: int
+    pilot: dict[str, int]
+    """The count of the pilot's cases by status."""
+    obstacle: str
+
+    @property
+    def seconds(self) -> float:
+        return self.pending * self.case_seconds / self.workers
+
+    def summary(self) -> str:
+        left = f", {self.pending:,} of them left to run" if self.pending < self.cases else ""
+        threads = f"{self.workers} thread{'s' if self.workers > 1 else ''}"
+        counts = ", ".join(f"{count:,} {meaning}" for meaning, count in self.pilot.items())
+        return (
+            f"Cases:   {self.cases:,} in {self.blocks:,} blocks{left}\n"
+            f"Time:    about {duration(self.seconds)} on {threads} like this machine's\n"
+            f"Memory:  about {size(self.memory)}\n"
+            f"Store:   {size(self.bytes)} in {self.files:,} files\n"
+            f"Pilot:   {cases(sum(self.pilot.values()))} drawn at random: {counts}\n"
+            f"{self.obstacle}"
+        ).rstrip()
+
+
+def estimate(plan: Plan, location: Location | None, workers: int | None) -> Estimate:
+    catalogue = catalogue_for(plan.schema, plan.layout, plan.attrs)
+    pending, needed, obstacle = plan.design.count, catalogue.total_bytes, ""
+    if location is not None:
+        files = files_at(location)
+        if store := Store.find(files, catalogue):
+            catalogue = store.catalogue
+            for _, status in store.finished(range(catalogue.layout.blocks)):
+                pending, needed = pending - status.size, needed - catalogue.block_bytes
+        try:
+            refuse_if_no_room(files, catalogue, needed)
+        except InputError as error:
+            obstacle = f"A run would be refused. {error}"
+    workers = min(workers or default_workers(plan), catalogue.layout.blocks)
+    case_seconds, pilot = _pilot(plan)
+    design_bytes = sum(column.nbytes for column in plan.design.columns.values())
+    return Estimate(
+        plan.design.count,
+        pending,
+        catalogue.layout.blocks,
+        workers,
+        case_seconds,
+        PROCESS_BYTES + design_bytes + workers * worker_bytes(plan),
+        catalogue.total_bytes,
+        catalogue.file_count,
+        pilot,
+        obstacle,
+    )
+
+
+def _pilot(plan: Plan) -> tuple[float, dict[str, int]]:
+    """Seconds for a case, over cases from all over the design, and how they ended."""
+    plan.task.prepare()
+    _solve_drawn(plan, 1)  # the first call loads code
+    most = min(plan.layout.block_cases, plan.design.count)
+    count = min(_FIRST_PILOT, most)
+    while True:
+        seconds, status = _solve_drawn(plan, count)
+        if seconds >= _PILOT_SECONDS or count == most:
+            break
+        count = min(math.ceil(count * min(1.5 * _PILOT_SECONDS / (seconds + 1e-6), 16)), most)
+    found = zip(*np.unique(status, return_counts=True), strict=True)
+    return seconds / count, {Status(code).meaning: int(times) for code, times in found}
+
+
+def _solve_drawn(plan: Plan, count: int) -> tuple[float, np.ndarray]:
+    generator = np.random.default_rng(0)
+    places = [generator.integers(length, size=count) for length in plan.layout.shape]
+    inputs = {
+        name: column[tuple(p % n for p, n in zip(places, column.shape, strict=False))]
+        for name, column in plan.design.columns.items()
+    }
+    started = time.perf_counter()
+    status = plan.task.solve(inputs, count)["status"]
+    return time.perf_counter() - started, status

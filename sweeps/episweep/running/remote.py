@@ -1,0 +1,172 @@
+"""Blocks on the workers of a dask.distributed cluster."""
+
+import sys
+import threading
+import time
+import uuid
+from collections import Counter, deque
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+from queue import Empty, SimpleQueue
+from typing import Any
+
+from episweep_engine.errors import InputError
+from episweep_engine.inputs import Array
+
+from .. import __version__
+from ..store.catalogue import read_catalogue
+from ..store.files import files_at
+from ..store.layout import Layout
+from ..store.protocol import Store
+from ..store.provenance import differences, model_from, settings_from
+from ..store.schema import Field
+from .blocks import BlockRunner, Outcome
+from .plan import Plan, make_task
+from .progress import duration
+
+_DEFAULT_WAIT_SECONDS = 30
+_LOOK_SECONDS = 1.0
+_QUIET_SECONDS = 3.0
+_BLOCKS_FOR_A_THREAD = 3
+# Dask gives up on a task at its fourth dead worker, though the task is seldom the cause.
+_MOST_RESUBMISSIONS = 5
+_building = threading.Lock()
+
+
+class ClusterError(OSError):
+    """A cluster could not do the work. Finished blocks are safe in the store."""
+
+
+@dataclass(frozen=True)
+class Job:
+    """What a worker needs, as plain data: compiled code does not survive being sent."""
+
+    token: str
+    version: str = field(compare=False)
+    attrs: Mapping[str, Any] = field(compare=False)
+    fields: tuple[Field, ...] = field(compare=False)
+    layout: Layout = field(compare=False)
+    location: str | None = field(compare=False)
+
+
+def run_block(job: Job, block: int, columns: Mapping[str, Array]) -> Outcome:
+    with _building:
+        runner = _runner_for(job)
+    return runner(block, columns)
+
+
+@lru_cache(maxsize=4)
+def _runner_for(job: Job) -> BlockRunner:
+    if job.version != __version__:
+        raise ClusterError(f"A worker has episweep {__version__}. Install {job.version} there.")
+    store = None
+    if job.location is not None:
+        files = files_at(job.location)
+        catalogue = read_catalogue(files)
+        if catalogue is None or differences(catalogue.attrs, job.attrs):
+            raise ClusterError(
+                f"A worker cannot see the store {job.location}. Put it on a file system that "
+                "all workers share, or in an object store."
+            )
+        store = Store(files, catalogue)
+    task = make_task(job.attrs["task"], model_from(job.attrs), settings_from(job.attrs))
+    task.prepare()
+    return BlockRunner(task, job.fields, job.layout, store)
+
+
+class Remote:
+    """`wait` is how long to go without any worker; `tend` is called about once a second."""
+
+    def __init__(
+        self, client: Any, wait: float | None = None, tend: Callable[[], Any] = lambda: None
+    ) -> None:
+        import dask.config
+
+        if not (hasattr(client, "submit") and hasattr(client, "nthreads")):
+            raise InputError(f"client is {client!r:.60}. Give a dask.distributed.Client.")
+        if wait is None:
+            wait = float(dask.config.get("episweep.worker-wait", _DEFAULT_WAIT_SECONDS))
+        self._client, self._wait, self._tend = client, wait, tend
+        self._threads, self._has_said = 0, False
+        self._looked, self._last_worker = -_LOOK_SECONDS, time.monotonic()
+
+    def run(
+        self,
+        plan: Plan,
+        runner: BlockRunner,
+        blocks: Sequence[int],
+        collect: Callable[[Outcome], None],
+    ) -> None:
+        location = runner.store.files.location if runner.store else None
+        job = Job(uuid.uuid4().hex, __version__, plan.attrs, runner.fields, runner.layout, location)
+        waiting, losses = deque(blocks), Counter[int]()
+        running: dict[Any, int] = {}
+        ended: SimpleQueue[Any] = SimpleQueue()
+        self._last_worker = time.monotonic()
+        try:
+            while waiting or running:
+                self._look()
+                while waiting and len(running) < _BLOCKS_FOR_A_THREAD * self._threads:
+                    block = waiting.popleft()
+                    key = f"episweep-{job.token}-{block}-{losses[block]}"
+                    columns = plan.design.cut(runner.layout.region(block))
+                    future = self._client.submit(run_block, job, block, columns, key=key)
+                    running[future] = block
+                    future.add_done_callback(ended.put)
+                try:
+                    future = ended.get(timeout=_LOOK_SECONDS)
+                except Empty:
+                    continue
+                block = running.pop(future)
+                if (outcome := _outcome(future, losses[block])) is None:
+                    losses[block] += 1
+                    waiting.append(block)
+                else:
+                    collect(outcome)
+        finally:
+            if running and self._client.status == "running":
+                self._client.cancel(list(running))
+
+    def _look(self) -> None:
+        """Count the threads on offer, and give up if there have been none for too long."""
+        now = time.monotonic()
+        if now - self._looked < _LOOK_SECONDS:
+            return
+        if self._client.status != "running":
+            raise ClusterError("The connection to the dask scheduler is lost. Run again to resume.")
+        self._tend()
+        self._looked, self._threads = now, sum(self._client.nthreads().values())
+        idle = now - self._last_worker
+        if self._threads:
+            self._last_worker, self._has_said = now, False
+        elif idle > self._wait:
+            raise ClusterError(
+                f"The cluster has had no workers for {duration(self._wait)}. Start some, or look "
+                "in their logs for why they stop, and run again to resume."
+            )
+        elif idle > _QUIET_SECONDS and not self._has_said:
+            self._has_said = True
+            print(f"No workers yet. Waiting up to {duration(self._wait)}.", file=sys.stderr)
+
+
+def _outcome(future: Any, losses: int) -> Outcome | None:
+    """None if the block was lost with its worker, and should be sent again."""
+    from distributed import KilledWorker
+
+    if future.status in ("lost", "pending"):  # its worker died after it had finished
+        future.cancel()
+        return None
+    try:
+        outcome: Outcome = future.result(timeout=60)
+        return outcome
+    except (KilledWorker, TimeoutError):
+        if losses < _MOST_RESUBMISSIONS:
+            return None
+        raise ClusterError(
+            "Workers keep dying on one block. Give them more memory, and run again to resume."
+        ) from None
+    except BaseException:
+        if future.cancelled():
+            raise ClusterError("The scheduler dropped the work. Run again to resume.") from None
+        raise

@@ -1,0 +1,96 @@
+"""Controls in time, from a result, a mapping, a table or a store, as the engine's Series."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from episweep_engine.errors import InputError, suggestion
+from episweep_engine.language import canonical_name
+from episweep_engine.model import Model, Series, split_entry
+from episweep_engine.status import Status
+
+from ..design import strata
+from ..design.axes import numbers
+from ..store.opening import open_store
+
+
+def as_series(model: Model, what: str, given: Any) -> dict[str, Series]:
+    """A Series for each control entry that `given` covers. `what` is the keyword's name."""
+    if isinstance(given, str | os.PathLike):
+        is_store = "://" in os.fspath(given) or Path(given).is_dir()
+        given = open_store(given) if is_store else _from_table(Path(given))
+    known = [name for each in model.controls for name in (split_entry(each.name)[0], each.name)]
+    if isinstance(given, xr.Dataset):
+        given = _from_result(what, given, known)
+    if not isinstance(given, Mapping):
+        raise InputError(
+            f"{what} must be a result of one case, or map each control to a number or to a "
+            "DataArray over time."
+        )
+    found = {}
+    for key in sorted(given, key=lambda key: "[" in str(key)):
+        name = canonical_name(str(key))
+        if name not in known:
+            hint = suggestion(name, dict.fromkeys(known))
+            raise InputError(f"{what}: {key!r} is not a control of the model. {hint}")
+        value = given[key]
+        if not isinstance(value, xr.DataArray):
+            value = xr.DataArray(numbers(f"{what} for {name}", value))
+        for entry, variable in strata.by_entry(model, name, value):
+            found[entry] = _series(f"{what} for {entry}", variable, value.coords.get("time"))
+    return found
+
+
+def _from_result(what: str, result: xr.Dataset, known: list[str]) -> dict[str, xr.DataArray]:
+    if "status" in result:
+        if result["status"].size != 1:
+            raise InputError(f"{what} holds {result['status'].size:,} cases. Pick one with .sel.")
+        result = result.squeeze(result["status"].dims)
+        if (status := Status(int(result["status"]))) != Status.OK:
+            raise InputError(f"{what} is a case whose status is {status.meaning}. {status.advice}")
+    # A control whose name was taken has an underscore after it in a result.
+    controls = {
+        name: result[label]
+        for name in known
+        for label in (f"{name}_", name)
+        if label in result.data_vars and "time" in result[label].dims
+    }
+    if not controls:
+        raise InputError(f"{what} holds no control over time. Make it with keep='all'.")
+    if "horizon" in result.coords:
+        inside = result["time"].values <= float(result["horizon"])
+        return {name: each.isel(time=inside) for name, each in controls.items()}
+    return controls
+
+
+def _from_table(path: Path) -> dict[str, xr.DataArray]:
+    from episweep_engine.files.tables import read_table
+
+    table = read_table(path)
+    time = next((name for name in table.header if name.casefold() in ("time", "t")), None)
+    if time is None:
+        raise InputError(f"{path} has no column 'time'. Add it, beside a column for each control.")
+    times = {"time": table.numbers(time)}
+    return {
+        name: xr.DataArray(table.numbers(name), times, "time")
+        for name in table.header
+        if name != time
+    }
+
+
+def _series(what: str, variable: xr.Variable, time: xr.DataArray | None) -> Series:
+    if variable.dims not in ((), ("time",)) or (variable.dims and time is None):
+        raise InputError(
+            f"{what} must be a number, or a DataArray with the one dimension and coordinate 'time'."
+        )
+    values = np.atleast_1d(numbers(what, variable.values))
+    times = numbers(what, time.values) if variable.dims and time is not None else np.zeros(1)
+    if not (values.size and np.isfinite(values).all() and np.isfinite(times).all()):
+        raise InputError(f"{what} has missing or infinite values. Give a number at every time.")
+    if (np.diff(times) < 0).any():
+        raise InputError(f"The times of {what} go backwards. Sort them.")
+    return Series(tuple(times.tolist()), tuple(values.tolist()), "linear")

@@ -1,0 +1,102 @@
+"""A user's keywords as the engine's Settings."""
+
+import math
+from collections.abc import Iterable, Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from episweep_engine.errors import InputError, suggestion
+from episweep_engine.language import canonical_name
+from episweep_engine.task import Settings
+
+from ..design.axes import numbers, spaced
+from ..design.checked import Design
+from .schedules import as_series
+
+_SHARED = ("keep", "times", "rtol", "steps", "gradients")
+KEYWORDS = {
+    "simulate": (*_SHARED, "schedule"),
+    "optimize": (*_SHARED, "starts", "method", "guess"),
+    "threshold": ("elasticities", "endemic"),
+}
+
+_DEFAULT_TIMES = 201
+_MOST_TIMES = 1_000_000
+
+
+def refuse_keyword(task: str, name: str, others: Iterable[str] = ()) -> InputError:
+    users = [each for each, names in KEYWORDS.items() if name in names]
+    if users:
+        return InputError(f"{name} applies to {' and '.join(users)}, not {task}. Leave it out.")
+    return InputError(f"Unknown keyword {name!r}. {suggestion(name, [*KEYWORDS[task], *others])}")
+
+
+def make_settings(task: str, design: Design, keywords: Mapping[str, Any]) -> Settings:
+    """A keyword that is None takes its default. The task itself checks ranges and names."""
+    given = {name: value for name, value in keywords.items() if value is not None}
+    for name in given:
+        if name not in KEYWORDS[task]:
+            raise refuse_keyword(task, name, ("store", "workers", "client", "progress"))
+    values = {name: read_keyword(design, name, value) for name, value in given.items()}
+    if task != "threshold":
+        if "keep" not in values and design.count > 1 and "times" in values:
+            raise InputError(
+                "times is given, but a sweep keeps no trajectories. Name some in keep."
+            )
+        values.setdefault("keep", ("all",) if design.count == 1 else ())
+        if not values["keep"]:
+            values["times"] = ()
+        elif "times" not in values:
+            values["times"] = _times(design, _DEFAULT_TIMES)
+    return Settings(**values)
+
+
+def read_keyword(design: Design, name: str, value: Any) -> Any:
+    if name in ("keep", "gradients"):
+        return _names(name, value)
+    if name in ("schedule", "guess"):
+        return as_series(design.model, name, value)
+    if name == "times":
+        return _times(design, value)
+    if name in ("elasticities", "endemic") and not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} is {value!r}. Give true or false.")
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def is_count(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 1
+
+
+def _names(what: str, value: Any) -> tuple[str, ...]:
+    names = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    if not all(isinstance(name, str) for name in names):
+        raise InputError(f"{what} is {value!r:.60}. Give a name or a list of names.")
+    if isinstance(value, set | frozenset):
+        names.sort()
+    return tuple(dict.fromkeys(canonical_name(name) for name in names))
+
+
+def _times(design: Design, value: Any) -> tuple[float, ...]:
+    horizons = design.values_of("horizon")
+    last = math.inf
+    if horizons is not None:
+        last = float(np.max(horizons, where=np.isfinite(horizons), initial=0.0)) or math.inf
+    if isinstance(value, Real):
+        if not (is_count(value) and 2 <= value <= _MOST_TIMES):  # type: ignore[operator]
+            raise InputError(
+                f"times is {value!r}. Give a count from 2 to {_MOST_TIMES:,}, or a list of times."
+            )
+        if last == math.inf:
+            raise InputError("The largest horizon is not known in advance. Give times as a list.")
+        return tuple(spaced(0.0, last, int(value)).tolist())  # type: ignore[call-overload]
+    times = numbers("times", value)
+    if times.ndim != 1 or not 1 <= times.size <= _MOST_TIMES:
+        raise InputError(f"times must be a count, or a list of 1 to {_MOST_TIMES:,} times.")
+    if times.max() > last * (1 + 1e-12):
+        raise InputError(
+            f"times reaches {times.max():g}, past the horizon, {last:g}. Drop the later times, "
+            "or raise the horizon."
+        )
+    return tuple(np.minimum(times, last).tolist())

@@ -1,0 +1,68 @@
+"""Counts of cases by status, and how they are told to the user."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from episweep_engine.inputs import Array
+from episweep_engine.status import Status
+
+from ..store.layout import Layout
+
+_MOST_NAMES_SHOWN = 8
+
+
+@dataclass
+class Tally:
+    counts: Counter[int] = field(default_factory=Counter)
+    firsts: dict[int, tuple[int, ...]] = field(default_factory=dict)
+    """For each kind of failure, the place in the design of its first case."""
+
+    @classmethod
+    def of(cls, layout: Layout, block: int, status: Array) -> "Tally":
+        failed = status != int(Status.OK)
+        tally = cls(Counter({int(Status.OK): status.size - int(np.count_nonzero(failed))}))
+        for code in np.unique(status[failed]).tolist():
+            tally.counts[code] = int(np.count_nonzero(status == code))
+            place = np.unravel_index(np.argmax(status == code), status.shape)
+            region = zip(layout.region(block), place, strict=True)
+            tally.firsts[code] = tuple(part.start + int(offset) for part, offset in region)
+        return tally
+
+    @property
+    def cases(self) -> int:
+        return self.counts.total()
+
+    def add(self, other: "Tally") -> None:
+        self.counts.update(other.counts)
+        for code, place in other.firsts.items():
+            self.firsts[code] = min(place, self.firsts.get(code, place))
+
+    def summary(self, dims: tuple[str, ...], coords: Mapping[Any, Any], pending: int = 0) -> str:
+        """The counts on one line, then a line of advice for each kind of failure."""
+        counts, advice = [f"{self.counts[Status.OK]:,} ok"], []
+        for code, place in sorted(self.firsts.items()):
+            status = Status(code)
+            first = _describe(dict(zip(dims, place, strict=True)), coords)
+            counts.append(f"{self.counts[code]:,} {status.meaning}{first}")
+            advice.append(f"  {status.meaning}: {status.advice}")
+        if pending:
+            counts.append(f"{pending:,} pending")
+        return "\n".join([", ".join(counts), *advice])
+
+
+def _describe(place: Mapping[str, int], coords: Mapping[Any, Any]) -> str:
+    values = {
+        name: each.isel({dim: place[dim] for dim in each.dims}).values.item()
+        for name, each in coords.items()
+        if each.dims and set(each.dims) <= set(place)
+    }
+    values = {dim: values.get(dim, index) for dim, index in place.items()} | values
+    shown = [
+        f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value!r}"
+        for name, value in list(values.items())[:_MOST_NAMES_SHOWN]
+    ]
+    return f" (first: {', '.join(shown)})" if shown else ""

@@ -1,0 +1,1 @@
+"""Results: their names and shapes, and the zarr store that holds them."""

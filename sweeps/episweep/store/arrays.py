@@ -1,0 +1,151 @@
+"""The small part of zarr 3 that a store uses: uncompressed chunks, each with a CRC-32C.
+
+Results are floats that hardly compress, and zarr's own writer costs more for a chunk than the
+kernels take to fill it. So chunks are written here, and read by zarr.
+"""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import google_crc32c
+import numpy as np
+
+from episweep_engine.inputs import Array
+
+from .layout import Layout
+
+METADATA = "zarr.json"
+CHECKSUM_BYTES = 4
+
+_TYPES = re.compile(r"string|bool|float(32|64)|u?int(8|16|32|64)")
+_UNSAFE = re.compile(r'[\s/\\:*?"<>|\x00-\x1f]|^[._]|\.$')
+_WINDOWS_DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)\d")
+# xarray acts on these, and would change the values or refuse to open the store.
+_DECODED = {"_FillValue", "missing_value", "scale_factor", "add_offset", "coordinates", "dtype"}
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    name: str
+    dtype: str
+    dims: tuple[str, ...]
+    layout: Layout
+    attrs: Mapping[str, Any]
+
+    @classmethod
+    def from_metadata(cls, name: str, metadata: Mapping[str, Any]) -> "StoredArray":
+        """Raises ValueError unless `metadata` is just what `metadata()` writes."""
+        chunks = metadata["chunk_grid"]["configuration"]["chunk_shape"]
+        layout = Layout(tuple(metadata["shape"]), tuple(chunks))
+        dims = tuple(metadata["dimension_names"])
+        array = cls(name, metadata["data_type"], dims, layout, dict(metadata["attributes"]))
+        sound = name and _TYPES.fullmatch(array.dtype) and not _UNSAFE.search(name)
+        sound = sound and all(type(size) is int and size > 0 for size in (*layout.shape, *chunks))
+        if not (sound and len(dims) == len(layout.pieces) and array.metadata() == metadata):
+            raise ValueError(f"the array {name!r} is not as episweep writes it")
+        return array
+
+    @cached_property
+    def fill(self) -> Any:
+        fills = {"string": "", "bool": False, "float32": math.nan, "float64": math.nan}
+        return fills.get(self.dtype, 0)
+
+    def metadata(self) -> dict[str, Any]:
+        serializer = {"name": "bytes", "configuration": {"endian": "little"}}
+        if self.dtype == "string":
+            serializer = {"name": "vlen-utf8", "configuration": {}}
+        return {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": list(self.layout.shape),
+            "data_type": self.dtype,
+            "chunk_grid": {
+                "name": "regular",
+                "configuration": {"chunk_shape": list(self.layout.chunks)},
+            },
+            # With "/" a grid of chunks would need a tree of folders, and each is an inode.
+            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+            "fill_value": "NaN" if self.dtype.startswith("float") else self.fill,
+            "codecs": [serializer, {"name": "crc32c"}],
+            "dimension_names": list(self.dims),
+            "attributes": dict(self.attrs),
+        }
+
+    def key(self, block: int) -> str:
+        return ".".join([f"{self.name}/c", *map(str, self.layout.position(block))])
+
+    def encode(self, values: Array) -> list[Any]:
+        """The buffers of one chunk's file. A chunk at an edge is padded, as zarr requires."""
+        if values.shape != self.layout.chunks:
+            padded = np.full(self.layout.chunks, self.fill, values.dtype)
+            padded[tuple(slice(size) for size in values.shape)] = values
+            values = padded
+        if self.dtype == "string":
+            texts = [str(each).encode() for each in values.flat]
+            data = _word(len(texts)) + b"".join(_word(len(text)) + text for text in texts)
+        else:
+            data = values.astype(np.dtype(self.dtype).newbyteorder("<"), copy=False).tobytes()
+        return [data, _word(google_crc32c.value(data))]
+
+    def is_sound(self, chunk: bytes | None) -> bool:
+        if chunk is None or len(chunk) <= CHECKSUM_BYTES:
+            return False
+        data = chunk[:-CHECKSUM_BYTES]
+        if self.dtype != "string" and len(data) != self.chunk_bytes:
+            return False
+        return _word(google_crc32c.value(data)) == chunk[-CHECKSUM_BYTES:]
+
+    @property
+    def chunk_bytes(self) -> int:
+        width = 16 if self.dtype == "string" else np.dtype(self.dtype).itemsize
+        return self.layout.block_cases * width
+
+
+def _word(number: int) -> bytes:
+    return number.to_bytes(4, "little")
+
+
+def storable(values: Array) -> tuple[Array, str]:
+    """Values and their zarr type. Labels that are not plain numbers are kept as text."""
+    if _TYPES.fullmatch(values.dtype.name):
+        return values, values.dtype.name
+    return values.astype(str).astype(object), "string"
+
+
+def plain_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """Attributes as valid JSON that xarray leaves alone."""
+    plain = {str(key): _plain(value) for key, value in attrs.items() if key not in _DECODED}
+    if isinstance(plain.get("units"), str):
+        plain["units"] = plain["units"].replace("since", "after")
+    return plain
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    if isinstance(value, Mapping):
+        return {str(key): _plain(each) for key, each in value.items()}
+    is_json = value is None or isinstance(value, str | int)
+    return value if is_json or (isinstance(value, float) and math.isfinite(value)) else str(value)
+
+
+def disk_names(names: Sequence[str]) -> dict[str, str]:
+    """A folder name for each, which differs from the others on a disk that ignores case too."""
+    taken, found = {METADATA}, {}
+    for name in dict.fromkeys(names):
+        safe = _UNSAFE.sub("-", name) or "-"
+        while (
+            safe.casefold() in taken
+            or _WINDOWS_DEVICES.fullmatch(safe.casefold())
+            or (safe != name and safe in names)
+        ):
+            safe += "_"
+        taken.add(safe.casefold())
+        found[name] = safe
+    return found

@@ -1,0 +1,86 @@
+"""How a design is cut into blocks. A block is one chunk of every variable."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+MOST_BLOCK_BYTES = 32 << 20
+_MOST_FILES = 16_000
+# Enough that no worker waits long for the last one.
+_WANTED_BLOCKS = 64
+_SHORTEST_SECONDS = 0.04
+_LONGEST_SECONDS = 1.0
+_FEWEST_CASES = 32
+# Queries reduce over these, so they are cut last.
+_CUT_LAST = ("sample", "case")
+
+
+@dataclass(frozen=True)
+class Layout:
+    shape: tuple[int, ...]
+    chunks: tuple[int, ...]
+
+    @cached_property
+    def pieces(self) -> tuple[int, ...]:
+        return tuple(-(-size // chunk) for size, chunk in zip(self.shape, self.chunks, strict=True))
+
+    @property
+    def blocks(self) -> int:
+        return math.prod(self.pieces)
+
+    @property
+    def block_cases(self) -> int:
+        return math.prod(self.chunks)
+
+    def position(self, block: int) -> tuple[int, ...]:
+        """A block's place in the grid of chunks; blocks are numbered in C order."""
+        places = []
+        for count in reversed(self.pieces):
+            block, place = divmod(block, count)
+            places.append(place)
+        return tuple(reversed(places))
+
+    def region(self, block: int) -> tuple[slice, ...]:
+        return tuple(
+            slice(place * chunk, min((place + 1) * chunk, size))
+            for place, chunk, size in zip(
+                self.position(block), self.chunks, self.shape, strict=True
+            )
+        )
+
+    def extent(self, block: int) -> tuple[int, ...]:
+        return tuple(part.stop - part.start for part in self.region(block))
+
+
+def choose_layout(
+    sizes: Mapping[str, int], case_seconds: float, case_bytes: int, arrays: int
+) -> Layout:
+    """Near-cubic blocks, which serve a slice along any dimension equally well.
+
+    `case_seconds` is a guess from the study, never a measurement, so that every machine agrees.
+    """
+    shape = tuple(sizes.values())
+    seconds = math.prod(shape) * case_seconds / _WANTED_BLOCKS
+    seconds = min(max(seconds, _SHORTEST_SECONDS), _LONGEST_SECONDS)
+    wanted = max(seconds / case_seconds, _FEWEST_CASES)
+    affordable = max(MOST_BLOCK_BYTES // case_bytes, 1)
+    late = [dim in _CUT_LAST for dim in sizes]
+    layout = Layout(shape, shape)
+    while layout.block_cases > min(wanted, affordable):
+        finer = _cut(layout, late)
+        if layout.block_cases <= affordable and finer.blocks * arrays > _MOST_FILES:
+            break
+        layout = finer
+    return layout
+
+
+def _cut(layout: Layout, late: list[bool]) -> Layout:
+    """The next finer layout: the longest side of a block is shortened."""
+    chunks = list(layout.chunks)
+    axis = max(range(len(chunks)), key=lambda i: (chunks[i] > 1, not late[i], chunks[i]))
+    size, shorter = layout.shape[axis], chunks[axis] - max(chunks[axis] // 16, 1)
+    # Equal pieces, so that the last chunk is not mostly padding.
+    pieces = -(-size // shorter)
+    chunks[axis] = -(-size // pieces)
+    return Layout(layout.shape, tuple(chunks))

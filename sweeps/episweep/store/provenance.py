@@ -1,0 +1,141 @@
+"""How a result was made: written into its attributes, and read back from them."""
+
+import hashlib
+import json
+import platform
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from episweep_engine.errors import InputError
+from episweep_engine.files.toml import TomlDocument
+from episweep_engine.language import parse_model
+from episweep_engine.model import Model, Series
+from episweep_engine.task import Settings
+
+from .. import __version__
+from ..design.checked import Design
+from .schema import INPUT_MARK
+
+FORMAT = 1
+FORMAT_KEY = "episweep_format"
+
+_LIBRARIES = ("numba", "numpy", "xarray", "zarr")
+_MOST_VALUES_SHOWN = 6
+
+
+def describe(
+    task: str, design: Design, settings: Settings, study_text: str | None
+) -> dict[str, Any]:
+    """A result's attributes. All but the format are text, so they survive a save as netCDF."""
+    versions = {"episweep": __version__, "python": platform.python_version()}
+    attrs = {
+        FORMAT_KEY: FORMAT,
+        "task": task,
+        "model_name": design.model.name,
+        "model_text": design.model.text,
+        "model_tables": json.dumps(dict(design.model.tables)),
+        "settings": json.dumps(asdict(settings)),
+        "design": json.dumps(_fingerprints(design)),
+        "versions": json.dumps(versions | {name: version(name) for name in _LIBRARIES}),
+    }
+    return attrs if study_text is None else attrs | {"study_text": study_text}
+
+
+def model_of(ds: xr.Dataset) -> Model:
+    return model_from(ds.attrs)
+
+
+def settings_of(ds: xr.Dataset) -> Settings:
+    return settings_from(ds.attrs)
+
+
+def input_names(ds: xr.Dataset) -> list[str]:
+    """The coordinates that are inputs of the model."""
+    return [str(name) for name, each in ds.coords.items() if INPUT_MARK in each.attrs]
+
+
+def study_text_of(ds: xr.Dataset) -> str | None:
+    return ds.attrs.get("study_text")
+
+
+def model_from(attrs: Mapping[str, Any]) -> Model:
+    tables = _mapping(attrs, "model_tables")
+    return parse_model(str(attrs.get("model_text")), origin="<stored model>", tables=tables)
+
+
+def settings_from(attrs: Mapping[str, Any]) -> Settings:
+    values = _mapping(attrs, "settings")
+    try:
+        for key in ("schedule", "guess"):
+            values[key] = {name: Series(**_tuples(each)) for name, each in values[key].items()}
+        return Settings(**_tuples(values))
+    except (AttributeError, KeyError, TypeError):
+        raise InputError("The result's settings are damaged. Run its study again.") from None
+
+
+def _tuples(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: tuple(each) if isinstance(each, list) else each for key, each in values.items()}
+
+
+def _mapping(attrs: Mapping[str, Any], key: str) -> dict[str, Any]:
+    try:
+        return dict(json.loads(attrs[key]))
+    except (KeyError, TypeError, ValueError):
+        raise InputError(
+            f"This Dataset does not say how it was made: it has no attribute {key!r}. Pass a "
+            "result of simulate, optimize, threshold, run or open_store, with its attrs."
+        ) from None
+
+
+def _fingerprints(design: Design) -> dict[str, str]:
+    """For each part of a design, a line that a user can read and that any change alters."""
+    lines = {"dimensions": ", ".join(f"{dim} ({size})" for dim, size in design.sizes.items())}
+    for name, column in design.columns.items():
+        dims = [dim for dim, size in zip(design.sizes, column.shape, strict=False) if size > 1]
+        lines[f"input {name}"] = _line(column) + (f" along {', '.join(dims)}" if dims else "")
+    return lines | {f"label {name}": _line(each.values) for name, each in design.labels.items()}
+
+
+def _line(values: Any) -> str:
+    if values.size <= _MOST_VALUES_SHOWN:
+        return ", ".join(map(str, values.ravel().tolist()))
+    if values.dtype.kind in "fiub":
+        data: Any = np.ascontiguousarray(values, "<f8")
+    else:
+        data = json.dumps([str(each) for each in values.flat]).encode()
+    ends = f"{values.flat[0]} to {values.flat[-1]}"
+    return f"{values.size} values from {ends} (digest {hashlib.sha256(data).hexdigest()[:16]})"
+
+
+def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
+    """What could make the answers of two studies differ. Comments and spacing cannot."""
+    old, new = dict(_facts(stored)), dict(_facts(wanted))
+    return [
+        f"{key}: was {old.get(key, 'not set')!s:.150}, is now {new.get(key, 'not set')!s:.150}"
+        for key in old | new
+        if old.get(key) != new.get(key)
+    ]
+
+
+def _facts(attrs: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    yield "task", attrs.get("task")
+    yield from _flattened("model", TomlDocument(str(attrs.get("model_text")), "<model>").data)
+    for name, text in _mapping(attrs, "model_tables").items():
+        yield f"table {name}", "digest " + hashlib.sha256(str(text).encode()).hexdigest()[:16]
+    yield from _mapping(attrs, "design").items()
+    settings = asdict(settings_from(attrs))
+    settings["times"] = _line(np.array(settings["times"])) or "none"
+    yield from settings.items()
+
+
+def _flattened(path: str, value: Any) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, dict):
+        for key, each in value.items():
+            yield from _flattened(f"{path}.{key}", each)
+    else:
+        yield path, value

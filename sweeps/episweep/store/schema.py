@@ -1,0 +1,154 @@
+"""What a result holds: its dimensions, coordinates and variables, under names that never clash."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from episweep_engine.inputs import Array
+from episweep_engine.model import Model, split_entry, suffixed
+from episweep_engine.status import Status
+from episweep_engine.task import STATUS, Task, Variable
+
+from ..design import strata
+from ..design.axes import LABEL_DIMS
+from ..design.checked import Design
+
+INPUT_MARK = "model_input"
+"""The attribute of a coordinate that gives the model's name for the input that it holds."""
+
+_SEL_KEYWORDS = ("method", "drop", "tolerance", "indexers")
+
+
+@dataclass(frozen=True)
+class Field:
+    """One variable of a result: the design's dimensions, then `dims` of lengths `shape`."""
+
+    name: str
+    dtype: str
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    attrs: Mapping[str, Any]
+    entries: dict[str, tuple[int, ...]] = field(default_factory=dict)
+    """The engine's variables that fill it, each with its place along the strata."""
+
+    @property
+    def case_bytes(self) -> int:
+        return np.dtype(self.dtype).itemsize * math.prod(self.shape)
+
+    def blank(self, cases: tuple[int, ...]) -> Array:
+        fill = np.nan if self.dtype.startswith("float") else 0
+        return np.full((*cases, *self.shape), fill, self.dtype)
+
+    def gather(self, answers: Mapping[str, Array], cases: tuple[int, ...]) -> Array:
+        """This variable for a block of shape `cases`. Entries that were not kept are NaN."""
+        (first, place), *_ = self.entries.items()
+        if not place:
+            return answers[first].reshape((*cases, *self.shape))
+        whole = self.blank((math.prod(cases),))
+        for entry, place in self.entries.items():
+            whole[(slice(None), *place)] = answers[entry]
+        return whole.reshape((*cases, *self.shape))
+
+
+class Schema:
+    """A name that is taken gains an underscore. Ours come first, then dimensions, then the
+    model's states, controls and outputs, and its inputs last."""
+
+    def __init__(self, design: Design, task: Task) -> None:
+        self._model, self._task = design.model, task
+        self._stratum_labels = strata.labels_by_dim(self._model)
+        families: dict[str, list[Variable]] = {}
+        for variable in task.variables:
+            families.setdefault(split_entry(variable.name)[0], []).append(variable)
+        users = _users_names(self._model) - {STATUS.name, "cost"}
+        names = {name: name for name in families if name not in users}
+        self._taken = {"time", "input", *names}
+        plain = [*self._stratum_labels, *design.labels, *design.sizes]
+        self._renamed = {
+            name: self._claim(name) for name in dict.fromkeys(plain) if name not in design.names
+        }
+        self._taken.update(LABEL_DIMS)
+        names |= {name: self._claim(name) for name in families if name in users}
+        self._renamed |= {label: self._claim(label) for label in design.names}
+
+        self.sizes = {self._renamed[dim]: size for dim, size in design.sizes.items()}
+        self.coords: dict[str, xr.Variable] = {}
+        for label, name in design.names.items():
+            self._add_coordinate(label, design.shown(label), self._input_attrs(name))
+        for label, variable in design.labels.items():
+            self._add_coordinate(label, variable, {"long_name": label})
+        self.fields = tuple(self._field(names[name], each) for name, each in families.items())
+        self.case_bytes = sum(each.case_bytes for each in self.fields)
+        for dim in set(self.sizes) & set(_SEL_KEYWORDS):
+            warnings.warn(
+                f"xarray reads .sel({dim}=...) as an option. Select with .sel({{{dim!r}: ...}}).",
+                stacklevel=5,
+            )
+
+    def _claim(self, name: str) -> str:
+        while name in self._taken:
+            name = suffixed(name, "")
+        self._taken.add(name)
+        return name
+
+    def _input_attrs(self, name: str) -> dict[str, str]:
+        units = _units(self._model.time_unit if name == "horizon" else "")
+        return {"long_name": name, INPUT_MARK: name, **units}
+
+    def _add_coordinate(self, label: str, variable: xr.Variable, attrs: dict[str, str]) -> None:
+        dims = [self._dimension(str(dim)) for dim in variable.dims]
+        mark = {INPUT_MARK: attrs[INPUT_MARK]} if INPUT_MARK in attrs else {}
+        given = {key: value for key, value in variable.attrs.items() if key != INPUT_MARK}
+        self.coords[self._renamed[label]] = xr.Variable(dims, variable.values, attrs | given | mark)
+
+    def _dimension(self, dim: str) -> str:
+        """A design's or a stratum's dimension in the result; a stratum brings its labels."""
+        name = self._renamed[dim]
+        if dim in self._stratum_labels:
+            labels = np.array(self._stratum_labels[dim], object)
+            self.coords.setdefault(name, xr.Variable(name, labels, {"long_name": dim}))
+        return name
+
+    def _field(self, name: str, entries: list[Variable]) -> Field:
+        first = entries[0]
+        dims = [self._dimension(dim) for dim in strata.stratum_dims(first.strata)]
+        for dim in first.dims:
+            labels = np.asarray(self._task.coordinates[dim], float if dim == "time" else object)
+            units = _units(self._model.time_unit if dim == "time" else "")
+            self.coords.setdefault(dim, xr.Variable(dim, labels, {"long_name": dim, **units}))
+            dims.append(dim)
+        attrs: dict[str, Any] = {"long_name": first.description, **_units(first.units)}
+        if first is STATUS:
+            attrs["flag_values"] = [int(each) for each in Status]
+            attrs["flag_meanings"] = " ".join(each.meaning for each in Status)
+        places = {
+            entry.name: tuple(
+                self._model.strata[stratum].index(label)
+                for stratum, label in zip(entry.strata, split_entry(entry.name)[1], strict=True)
+            )
+            for entry in entries
+        }
+        shape = tuple(self.coords[dim].size for dim in dims)
+        return Field(name, first.dtype, tuple(dims), shape, attrs, places)
+
+    def dataset(self, arrays: Mapping[str, Array], attrs: Mapping[str, Any]) -> xr.Dataset:
+        variables = {
+            each.name: ((*self.sizes, *each.dims), arrays[each.name], each.attrs)
+            for each in self.fields
+        }
+        return xr.Dataset(variables, self.coords, attrs)
+
+
+def _users_names(model: Model) -> set[str]:
+    named = [each.name for each in model.controls] + [each.name for each in model.outputs]
+    return {split_entry(name)[0] for name in (*model.states, *named)}
+
+
+def _units(text: str) -> dict[str, str]:
+    # xarray takes any units with "since" for dates, and then cannot open the store.
+    return {"units": text.replace("since", "after")} if text else {}

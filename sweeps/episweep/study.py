@@ -1,0 +1,119 @@
+"""Study files: a model, a task, its keywords and a design, in TOML."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from episweep_engine.errors import InputError, suggestion
+from episweep_engine.files.text import read_text
+from episweep_engine.files.toml import TomlDocument
+from episweep_engine.model import Model
+
+from .builtin import builtin_studies
+from .design.checked import Design
+from .design.sections import SECTIONS, blaming, read_design
+from .models import builtin_models, load_model
+from .running.plan import Plan, make_plan
+from .running.settings import KEYWORDS, is_count
+
+_KEYWORDS = tuple(dict.fromkeys(name for names in KEYWORDS.values() for name in names))
+_TEXTS = ("model", "task", "description", "store", "cases")
+
+
+@dataclass(frozen=True)
+class Study:
+    plan: Plan
+    store: str | None
+    workers: int | None
+
+
+def load_study(source: str | os.PathLike[str]) -> Study:
+    """Read and check a study, given its built-in name or the path of its file."""
+    path = _locate(source)
+    text = read_text(path)
+    document = TomlDocument(text, os.fspath(source), defer=True)
+    _check_outline(document)
+    data, folder = document.data, path.expanduser().parent
+    design = read_design(document, _model(document, folder), folder)
+    store = _beside(folder, data["store"]) if "store" in data else None
+    return Study(_plan(document, design, folder, text), store, data.get("workers"))
+
+
+def _locate(source: Any) -> Path:
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"A study is a built-in name or a path, not {type(source).__name__}.")
+    builtin, path = builtin_studies(), Path(source)
+    if isinstance(source, str) and source in builtin:
+        return builtin[source]
+    if not os.path.isfile(path) and not path.suffix and len(path.parts) <= 1:
+        hint = suggestion(str(source), builtin)
+        if source in builtin_models():
+            hint = "It is a model; `episweep list` shows the studies."
+        raise InputError(f"{str(source)!r} is not a built-in study or a file. {hint}")
+    return path
+
+
+def _check_outline(document: TomlDocument) -> None:
+    data = document.data
+    if "equations" in data:
+        raise InputError(
+            f"{document.origin} is a model, not a study. Write a study file that names it, with "
+            f'the lines model = "{Path(document.origin).name}" and task = "simulate".'
+        )
+    document.check_keys((), [*_TEXTS, "workers", *_KEYWORDS, *SECTIONS])
+    for key in _TEXTS:
+        if not isinstance(data.get(key, ""), str):
+            document.complain((key,), f"{key} must be text", "Put it in quotes.")
+    if "model" not in data:
+        remedy = 'Start the file with model = "sveitr", or the path of a model file.'
+        document.complain(("model",), "no model is named", remedy)
+    task = data.get("task")
+    if task is None:
+        remedy = 'Add task = "simulate", "optimize" or "threshold" above the first [heading].'
+        document.complain(("task",), "no task is named", remedy)
+    elif isinstance(task, str) and task not in KEYWORDS:
+        document.complain(("task",), f"unknown task {task!r}", suggestion(task, KEYWORDS))
+    if not is_count(data.get("workers", 1)):
+        document.complain(("workers",), "workers must be a whole number from 1", "Or remove it.")
+    if not isinstance(data.get("model"), str):
+        document.raise_mistakes()
+
+
+def _model(document: TomlDocument, folder: Path) -> Model:
+    name = document.data["model"]
+    path = folder / Path(name).expanduser()
+    if name in builtin_models():
+        return load_model(name)
+    if not os.path.isfile(path):
+        known = [*builtin_models(), *(file.name for file in folder.glob("*.toml"))]
+        message = f"{name!r} is not a built-in model, or a file in {folder}"
+        document.complain(("model",), message, suggestion(name, known))
+        document.raise_mistakes()
+    return load_model(path)
+
+
+def _beside(folder: Path, location: str) -> str:
+    return location if "://" in location else str(folder / Path(location).expanduser())
+
+
+def _plan(document: TomlDocument, design: Design, folder: Path, text: str) -> Plan:
+    data = document.data
+    keywords = {name: data[name] for name in _KEYWORDS if name in data}
+    for name in ("schedule", "guess"):
+        if isinstance(keywords.get(name), str):
+            keywords[name] = _beside(folder, keywords[name])
+    try:
+        return make_plan(data["task"], design, keywords, text)
+    except InputError:
+        # Add the keywords one by one, to find the lines that are at fault.
+        sound: dict[str, Any] = {}
+        with blaming(document, ("task",)):
+            make_plan(data["task"], design, {})
+        document.raise_mistakes()
+        for name, value in keywords.items():
+            with blaming(document, (name,)):
+                make_plan(data["task"], design, sound | {name: value})
+                sound[name] = value
+        document.raise_mistakes()
+        raise
