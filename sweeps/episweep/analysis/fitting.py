@@ -1,0 +1,172 @@
+"""Estimates of a model's inputs from counts."""
+
+import warnings
+from collections.abc import Mapping
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from episweep_engine.errors import InputError, suggestion
+from episweep_engine.inputs import Inputs
+from episweep_engine.model import Model
+
+from ..models import load_model
+from .equilibria import one_case, one_input
+from .fitting_curves import Curves, parse_observations
+from .fitting_data import Counts, read_counts
+from .fitting_intervals import LEVEL, Intervals, intervals
+from .fitting_losses import LOSSES, Loss
+from .fitting_search import Minimum, Problem, search
+
+_MOST_ESTIMATES = 50
+_OURS = (
+    *("loss", "lower", "upper", "observed", "fitted", "dispersion"),
+    *("input", "series", "time", "date"),
+)
+
+
+def fit(
+    model: Model | str | PathLike[str],
+    data: Any,
+    *,
+    observe: Mapping[str, str],
+    estimate: Mapping[str, tuple[float, float]],
+    loss: str = "least-squares",
+    inputs: Mapping[str, float] | xr.Dataset | None = None,
+    time: str | None = None,
+    start: Any = None,
+) -> xr.Dataset:
+    """Estimate parameters, initial values and baselines from counts, with no starting guess.
+
+    Args:
+        model: A model, the name of a built-in one, or the path of a model file.
+        data: The path of a table, a DataFrame or a Dataset. Gaps are allowed.
+        observe: What each column counts: "incidence(beta*S*I/N)" or "prevalence(I)".
+        estimate: The range (low, high) in which to look for each input.
+        loss: "least-squares", "poisson" or "negative-binomial".
+        inputs: Numbers for other inputs.
+        time: The column of times or dates, if its name does not show it.
+        start: The number or date at which the model's time is 0.
+
+    Returns:
+        One variable for each estimate, `loss`, 95% intervals from `lower` to `upper` along
+        `input`, and `observed` and `fitted` along `series` and `time`. The estimates are a
+        design: `simulate(model, result[["beta", "S_0"]])`.
+    """
+    model = load_model(model)
+    if loss not in LOSSES:
+        raise InputError(f"Unknown loss {loss!r}. {suggestion(str(loss), LOSSES)}")
+    observations = parse_observations(model, observe)
+    fixed = one_case(model, inputs, "fit")
+    ranges = _ranges(model, estimate, fixed)
+    has_incidence = any(each.is_incidence for each in observations.values())
+    counts = read_counts(data, list(observations), time, start, model.time_unit, has_incidence)
+    seen = ~np.isnan(counts.values)
+    _check_counts(counts, loss, len(ranges))
+    curves = Curves(model, list(observations.values()), counts.opens, counts.times)
+    if idle := [name for name in ranges if name not in curves.influences(fixed, ranges)]:
+        raise InputError(
+            f"estimate: {', '.join(idle)} has no bearing on the equations or on what is "
+            "observed. Leave it out."
+        )
+
+    problem = Problem(curves, ranges, fixed, seen)
+    with np.errstate(all="ignore"):
+        minima = search(problem, Loss(loss, counts.values[seen]))
+        spread = intervals(problem, minima)
+    for message in spread.warnings:
+        warnings.warn(message, stacklevel=2)
+    return _dataset(model, problem, minima[0], spread, counts, observe)
+
+
+def summary(result: xr.Dataset) -> str:
+    """A fit as a few lines of plain text."""
+    names = [str(name) for name in result["input"].values]
+    width = max(map(len, [*names, "dispersion"]))
+    lines = [f"{'':{width}}  {'estimate':>12}  {LEVEL:.0%} interval"]
+    for name, low, high in zip(names, result["lower"].values, result["upper"].values, strict=True):
+        lines.append(f"{name:{width}}  {float(result[name]):12.6g}  {low:.6g} to {high:.6g}")
+    if "dispersion" in result:
+        lines.append(f"{'dispersion':{width}}  {float(result['dispersion']):12.6g}")
+    lines.append(
+        f"{result['loss'].attrs['long_name']}: {float(result['loss']):.6g}, "
+        f"from {int(result['observed'].count())} observations"
+    )
+    return "\n".join(lines)
+
+
+def _ranges(model: Model, estimate: Any, fixed: Inputs) -> dict[str, tuple[float, float]]:
+    if not isinstance(estimate, Mapping) or not 0 < len(estimate) <= _MOST_ESTIMATES:
+        raise InputError(
+            f"estimate must give a range for each of 1 to {_MOST_ESTIMATES} inputs, such as "
+            '{"beta": (0.1, 2)}.'
+        )
+    ranges = {}
+    for label, ends in estimate.items():
+        name = one_input(model, label)
+        try:
+            low, high = map(float, () if isinstance(ends, str) else ends)
+        except (TypeError, ValueError):
+            low = high = np.nan
+        if not -np.inf < low < high < np.inf:
+            raise InputError(
+                f"estimate: {label} has the range {ends!r:.60}. Give two finite numbers, "
+                "(low, high), the lower first."
+            )
+        if name in fixed:
+            raise InputError(f"{name} is in both `estimate` and `inputs`. Remove one.")
+        ranges[name] = (low, high)
+    return ranges
+
+
+def _check_counts(counts: Counts, loss: str, estimates: int) -> None:
+    if (seen := int(np.isfinite(counts.values).sum())) <= estimates:
+        raise InputError(
+            f"{counts.origin} has {seen} counts for {estimates} estimates. A fit needs more "
+            "observations than estimates: fix some through `inputs`."
+        )
+    if loss != "least-squares" and (counts.values < 0).any():
+        row = int(np.flatnonzero((counts.values < 0).any(axis=0))[0])
+        raise InputError(
+            f"{counts.places[row]}: a count is negative, which a {loss} loss cannot explain. "
+            'Empty the cell, or use loss="least-squares".'
+        )
+
+
+def _label(name: str) -> str:
+    """A model's own name, with an underscore added if the result already has it."""
+    return f"{name}_" if name in _OURS else name
+
+
+def _dataset(
+    model: Model,
+    problem: Problem,
+    best: Minimum,
+    spread: Intervals,
+    counts: Counts,
+    observe: Mapping[str, str],
+) -> xr.Dataset:
+    labels = [_label(name) for name in problem.names]
+    fitted = problem.predict(best.point[None], steps=best.steps).means[0]
+    kind = "Sum of squares" if best.loss.name == "least-squares" else "Negative log-likelihood"
+    variables: dict[str, Any] = dict(zip(labels, problem.values(best.point), strict=True))
+    variables |= {
+        "loss": ((), best.value, {"long_name": kind}),
+        "lower": ("input", spread.lower, {"long_name": f"Lower end of the {LEVEL:.0%} interval"}),
+        "upper": ("input", spread.upper, {"long_name": f"Upper end of the {LEVEL:.0%} interval"}),
+        "observed": (("series", "time"), counts.values, {"long_name": "Observed"}),
+        "fitted": (("series", "time"), fitted, {"long_name": "Fitted"}),
+    }
+    if best.loss.name == "negative-binomial":
+        variables["dispersion"] = ((), best.loss.dispersion, {"long_name": "Negative binomial k"})
+    coords: dict[str, Any] = {
+        "input": labels,
+        "series": [str(column) for column in observe],
+        "time": ("time", counts.times, {"units": model.time_unit} if model.time_unit else {}),
+    }
+    if counts.dates is not None:
+        coords["date"] = ("time", counts.dates)
+    attrs = {"loss": best.loss.name, "observe": list(observe.values())}
+    return xr.Dataset(variables, coords, attrs | {"warnings": spread.warnings})

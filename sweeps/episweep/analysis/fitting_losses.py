@@ -1,0 +1,64 @@
+"""The losses of a fit. Each is a sum of squared residuals plus a term of the data alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+from scipy.special import betaln, gammaln, xlogy
+
+from episweep_engine.inputs import Array
+
+LOSSES = ("least-squares", "poisson", "negative-binomial")
+DISPERSIONS = (1e-2, 1e7)
+# An expected count of zero would make any reported case infinitely unlikely.
+_LEAST_MEAN = 1e-10
+
+
+@dataclass(frozen=True)
+class Loss:
+    name: str
+    observed: Array
+    dispersion: float = 5.0
+    """The negative binomial's k: a count's variance is mean + mean^2 / k."""
+
+    def value(self, mean: Array) -> Array:
+        """The sum of squares, or the negative log-likelihood with its constants, of each row."""
+        y, k = self.observed, self.dispersion
+        if self.name == "least-squares":
+            return np.square(mean - y).sum(axis=-1)
+        mean = _positive(mean)
+        if self.name == "poisson":
+            return (mean - xlogy(y, mean) + gammaln(y + 1)).sum(axis=-1)
+        ways = betaln(k, y + 1) + np.log(k + y)
+        return (ways + k * np.log1p(mean / k) + y * np.log1p(k / mean)).sum(axis=-1)
+
+    def residuals(self, mean: Array) -> Array:
+        """Differences, or for counts the signed roots of the deviances."""
+        y, k = self.observed, self.dispersion
+        if self.name == "least-squares":
+            return mean - y
+        mean = _positive(mean)
+        rest = mean - y if self.name == "poisson" else (y + k) * np.log1p((mean - y) / (y + k))
+        return np.sign(mean - y) * np.sqrt(2 * np.maximum(xlogy(y, y / mean) + rest, 0))
+
+    def variance(self, mean: Array, estimates: int) -> Array:
+        """Of each observation about its fitted mean."""
+        if self.name == "least-squares":
+            return np.full(len(mean), max(self.value(mean) / (len(mean) - estimates), 1e-200))
+        mean = _positive(mean)
+        return mean if self.name == "poisson" else mean + mean * mean / self.dispersion
+
+    def tuned(self, mean: Array) -> "Loss":
+        """This loss with the dispersion, if it has one, that suits `mean` best."""
+        if self.name != "negative-binomial":
+            return self
+        best = minimize_scalar(
+            lambda log_k: Loss(self.name, self.observed, np.exp(log_k)).value(mean),
+            bounds=np.log(DISPERSIONS),
+            options={"xatol": 1e-7},
+        )
+        return Loss(self.name, self.observed, float(np.exp(best.x)))
+
+
+def _positive(mean: Array) -> Array:
+    return np.maximum(mean, 0) + _LEAST_MEAN

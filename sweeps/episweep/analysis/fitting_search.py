@@ -1,0 +1,136 @@
+"""The search for the best fit: wide on the sweep kernels, then local from the best places.
+
+Candidates are points of the unit cube. A range that spans a factor of ten is searched by ratios.
+"""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import least_squares
+from scipy.stats import qmc
+
+from episweep_engine.errors import InputError
+from episweep_engine.inputs import Array, Inputs
+from episweep_engine.status import Status
+
+from .fitting_curves import Curves, Prediction
+from .fitting_losses import Loss
+
+_CANDIDATES_PER_ESTIMATE = 2048
+_CANDIDATES_AT_ONCE = 1024
+_STARTS = 8
+_APART = 0.15  # starts differ by this share of some range, so that they explore other valleys
+_NUDGE = 1e-6
+
+
+class Problem:
+    def __init__(
+        self, curves: Curves, ranges: dict[str, tuple[float, float]], fixed: Inputs, seen: Array
+    ) -> None:
+        self.curves, self.names, self.fixed, self.seen = curves, list(ranges), fixed, seen
+        self._low, self._high = np.array(list(ranges.values())).T
+        self._by_ratio = (self._low > 0) & (self._high >= 10 * self._low)
+
+    def values(self, points: Array) -> Array:
+        low, high = self._low, self._high
+        ratio = np.where(self._by_ratio, high, 1) / np.where(self._by_ratio, low, 1)
+        values = np.where(self._by_ratio, low * ratio**points, low + (high - low) * points)
+        return np.clip(values, low, high)
+
+    def predict(self, points: Array, rtol: float = 1e-4, steps: int | None = None) -> Prediction:
+        given = dict(zip(self.names, self.values(points).T.copy(), strict=True))
+        return self.curves({**self.fixed, **given}, len(points), rtol=rtol, steps=steps)
+
+    def means(self, points: Array, steps: int) -> Array:
+        """For what was observed, on a fixed mesh, where they are smooth in the inputs."""
+        return self.predict(points, steps=steps).means[:, self.seen]
+
+    def steps_for(self, point: Array) -> int | None:
+        """A mesh fine enough at `point`. A model with jumps cannot reach the tighter aim."""
+        for rtol in (1e-7, 1e-4):
+            trial = self.predict(point[None], rtol)
+            if trial.status[0] == Status.OK:
+                return int(trial.steps[0])
+        return None
+
+    def slopes(self, point: Array, steps: int, loss: Loss | None = None) -> Array:
+        """The Jacobian of the means, or of a loss's residuals; one-sided at an edge."""
+        nudges = _NUDGE * np.eye(len(point))
+        around = np.clip(np.vstack([point, point + nudges, point - nudges]), 0, 1)
+        means = self.means(around, steps)
+        results = means if loss is None else loss.residuals(means)
+        failed = np.isnan(results).any(axis=1)
+        around[failed], results[failed] = point, results[0]
+        (upper, lower), (high, low) = np.split(results[1:], 2), np.split(around[1:], 2)
+        return (upper - lower).T / np.maximum(np.diag(high - low), _NUDGE / 2)
+
+
+@dataclass(frozen=True)
+class Minimum:
+    point: Array
+    loss: Loss
+    value: float
+    steps: int
+    converged: bool
+
+
+def search(problem: Problem, loss: Loss) -> list[Minimum]:
+    """The local minima that were found, best first."""
+    found = [_descend(problem, loss, start, 40, 1e-8) for start in _starts(problem, loss)]
+    minima = sorted(filter(None, found), key=lambda minimum: minimum.value)
+    if not minima:
+        raise InputError(f"No fit was found. {Status.INACCURATE.advice}")
+    best = minima[0]
+    # The mesh and the dispersion each suit the point where a descent began, so go round again.
+    for _ in range(20):
+        last, best = best, _descend(problem, best.loss, best.point, 400, 1e-13) or best
+        if best.steps <= last.steps and abs(best.value - last.value) <= 1e-10 * abs(best.value):
+            break
+    return [best, *minima[1:]]
+
+
+def _starts(problem: Problem, loss: Loss) -> list[Array]:
+    size = len(problem.names)
+    power = int(np.ceil(np.log2(_CANDIDATES_PER_ESTIMATE * size)))
+    points = qmc.Sobol(size, rng=0).random_base2(power)
+    scores, statuses = [], Counter[int]()
+    for part in np.split(points, len(points) // _CANDIDATES_AT_ONCE):
+        trial = problem.predict(part, 1e-2)
+        scores.append(loss.value(trial.means[:, problem.seen]))
+        statuses.update(trial.status.tolist())
+    score = np.concatenate(scores)
+    ranked = points[np.argsort(score)[: np.isfinite(score).sum()]]
+    if not len(ranked):
+        usual = Status(statuses.most_common(1)[0][0])
+        usual = Status.NON_FINITE if usual == Status.OK else usual
+        raise InputError(f"The model failed everywhere in the ranges of `estimate`. {usual.advice}")
+    starts: list[Array] = []
+    while len(ranked) and len(starts) < _STARTS:
+        starts.append(ranked[0])
+        ranked = ranked[np.abs(ranked - ranked[0]).max(axis=1) > _APART]
+    return starts
+
+
+def _descend(
+    problem: Problem, loss: Loss, start: Array, evaluations: int, tolerance: float
+) -> Minimum | None:
+    if (steps := problem.steps_for(start)) is None:
+        return None
+    # The optimiser would move a start off an edge, perhaps to where the model fails.
+    start = np.clip(start, 1e-9, 1 - 1e-9)
+    if np.isnan(problem.means(start[None], steps)).any():
+        return None
+    result = least_squares(
+        lambda point: loss.residuals(problem.means(point[None], steps)[0]),
+        start,
+        lambda point: problem.slopes(point, steps, loss),
+        bounds=(0, 1),
+        ftol=tolerance,
+        xtol=tolerance,
+        gtol=None,
+        max_nfev=evaluations,
+    )
+    mean = problem.means(result.x[None], steps)[0]
+    loss = loss.tuned(mean)
+    return Minimum(result.x, loss, float(loss.value(mean)), steps, bool(result.success))

@@ -1,0 +1,162 @@
+import warnings
+from dataclasses import replace
+from importlib.resources import files
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+from scipy.integrate import solve_ivp
+
+import episweep as es
+from episweep.analysis.fitting import summary
+from threshold.examples import model
+
+NIAMEY = str(files("episweep") / "builtin" / "data" / "niamey_2003.csv")
+NEW_CASES = {"cases": "incidence(beta*S*I/N)"}
+RANGES = {"beta": (1, 200), "S_0": (1e3, 1e5), "I_0": (0.01, 100)}
+SIR = model(
+    {"S": 15000, "I": 2},
+    {"beta": 45, "gamma": 0.5, "N": 750000},
+    {"S": "-beta*S*I/N", "I": "beta*S*I/N - gamma*I"},
+    {"I": "beta*S*I/N"},
+)
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def weekly(beta=45, s0=15000, i0=2, gamma=0.5, weeks=31):
+    """New and current cases, from SciPy."""
+
+    def rates(_, x):
+        return [-beta * x[0] * x[1] / 750000, (beta * x[0] / 750000 - gamma) * x[1]]
+
+    times = np.arange(weeks + 1)
+    s, i = solve_ivp(rates, (0, weeks), [s0, i0], "DOP853", times, rtol=1e-12, atol=1e-12).y
+    return pd.DataFrame({"week": times[1:], "cases": -np.diff(s), "ill": i[1:]})
+
+
+def estimates(fit):
+    return [float(fit[name]) for name in fit["input"].values]
+
+
+def test_niamey_by_poisson_likelihood():
+    with pytest.warns(UserWarning, match="negative-binomial"):
+        fit = es.fit(SIR, NIAMEY, observe=NEW_CASES, estimate=RANGES, loss="poisson")
+    assert_allclose([*estimates(fit), fit["loss"]], [43.9108, 15413.6, 1.60180, 706.562], rtol=1e-5)
+    assert_allclose(fit["fitted"].sel(series="cases"), weekly(*estimates(fit))["cases"], rtol=1e-6)
+    assert "43.91" in summary(fit)
+    swept = es.threshold(SIR, xr.merge([fit[list(RANGES)], es.grid(gamma=[0.5, 1])]))
+    assert_allclose(swept["R0"], 43.9108 * 15415.2 / 750000 / swept["gamma"], rtol=1e-5)
+
+
+def test_niamey_by_least_squares():
+    fit = es.fit(SIR, NIAMEY, observe=NEW_CASES, estimate=RANGES, loss="least-squares")
+    assert_allclose([*estimates(fit), fit["loss"]], [43.1686, 15673.0, 1.42067, 407625], rtol=1e-5)
+    logs, covariance = optimize.curve_fit(
+        lambda _, *logs: weekly(*np.exp(logs))["cases"],
+        None,
+        fit["observed"].values[0],
+        np.log(estimates(fit)),
+    )
+    reach = stats.t(28).ppf(0.975) * np.sqrt(np.diag(covariance))
+    assert_allclose([fit["lower"], fit["upper"]], np.exp([logs - reach, logs + reach]), rtol=1e-3)
+
+
+def test_niamey_by_negative_binomial_likelihood():
+    fit = es.fit(SIR, NIAMEY, observe=NEW_CASES, estimate=RANGES, loss="negative-binomial")
+
+    def loss(logs):
+        *inputs, k = np.exp(logs)
+        mean = weekly(*inputs)["cases"]
+        return -stats.nbinom.logpmf(fit["observed"].values[0], k, k / (k + mean)).sum()
+
+    best = np.log([*estimates(fit), fit["dispersion"]])
+    assert float(fit["loss"]) == pytest.approx(loss(best), rel=1e-7)
+    assert all(loss(best + step) > loss(best) for step in 1e-3 * np.r_[np.eye(4), -np.eye(4)])
+
+
+def test_dates_gaps_and_two_series():
+    data = weekly()
+    data["week"] = pd.Timestamp("2003-11-01") + pd.to_timedelta(7 * data["week"], "D")
+    data.loc[[3, 20], "cases"] = np.nan
+    data = data.drop([8, 9, 15]).sample(frac=1, random_state=0)
+    fit = es.fit(
+        SIR,
+        data,
+        observe=NEW_CASES | {"ill": "prevalence(I)"},
+        estimate={"beta": (1, 200), "gamma": (0.05, 2)},
+        loss="least-squares",
+    )
+    assert_allclose(estimates(fit), [45, 0.5], rtol=1e-6)
+    assert fit["time"][0] == 1 and fit["date"][0] == np.datetime64("2003-11-08")
+    assert fit["fitted"].notnull().all() and fit["observed"].isnull().sum() == 2
+
+
+def test_a_spreadsheet_export_with_dates_and_a_dataset_agree(tmp_path):
+    data = weekly(weeks=20, beta=50).round()
+    days = pd.Timestamp("2003-11-01") + pd.to_timedelta(7 * data["week"], "D")
+    lines = [f"{day:%d.%m.%Y};{count:.0f}" for day, count in zip(days, data["cases"], strict=True)]
+    path = tmp_path / "counts.csv"
+    path.write_text("\r\n".join(["Date;Cases", *lines]), "utf-16")
+    one, other = (
+        es.fit(SIR, source, observe=NEW_CASES, estimate={"beta": (1, 200)}, loss="poisson")
+        for source in (path, data.set_index("week").to_xarray())
+    )
+    assert one["beta"] == other["beta"]
+    assert one["lower"] < 50 < one["upper"] < 50.2
+
+
+def test_a_small_late_incidence_is_not_lost_in_the_total():
+    data = weekly(weeks=60)
+    fit = es.fit(SIR, data, observe=NEW_CASES, estimate={"beta": (1, 200)}, loss="poisson")
+    assert data["cases"].iloc[-1] < 1e-5 * data["cases"].sum()
+    assert_allclose(fit["fitted"][0], data["cases"], rtol=1e-5)
+
+
+def test_estimates_that_cannot_be_told_apart_are_named():
+    ranges = {"beta": (1, 200), "N": (1e5, 1e6), "I_0": (0.1, 10)}
+    with pytest.warns(UserWarning, match="cannot tell apart beta, N:"):
+        fit = es.fit(SIR, weekly(), observe=NEW_CASES, estimate=ranges, loss="poisson")
+    assert_allclose([fit["lower"][0], fit["upper"][0], fit["I_0"]], [1, 200, 2], rtol=1e-4)
+
+
+def test_an_estimate_at_the_end_of_its_range_is_named():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        es.fit(SIR, weekly(), observe=NEW_CASES, estimate={"beta": (1, 44)}, loss="poisson")
+    assert any("beta is at an end" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"observe": {"cases": "I"}}, "new cases or current ones"),
+        ({"observe": {"cases": "incidence(I)"}}, "is a state"),
+        ({"observe": {"case": "prevalence(I)"}}, "Did you mean 'cases'"),
+        ({"observe": {"cases": "prevalence(J)"}}, "'J'"),
+        ({"estimate": {"bta": (1, 2)}}, "Did you mean 'beta'"),
+        ({"estimate": {"beta": (2, 1)}}, "low, high"),
+        ({"estimate": {"beta": 3}}, "low, high"),
+        ({"estimate": {"horizon": (1, 2)}}, "no bearing"),
+        ({"estimate": {"S_0": (-2, -1)}}, "initial value is negative"),
+        ({"inputs": {"beta": 3}}, "both"),
+        ({"loss": "poison"}, "Did you mean 'poisson'"),
+        ({"data": weekly().assign(cases=-1)}, "negative"),
+        ({"data": weekly().assign(week=1)}, "more than once"),
+        ({"data": weekly().head(3)}, "more observations"),
+        ({"start": 5}, "before the start"),
+        (
+            {
+                "model": replace(SIR, time_unit=""),
+                "data": weekly().assign(week=pd.date_range("2003", periods=31)),
+            },
+            "time_unit",
+        ),
+    ],
+)
+def test_bad_input_is_refused(change, message):
+    call = {"model": SIR, "data": NIAMEY, "observe": NEW_CASES, "estimate": RANGES}
+    with pytest.raises(es.InputError, match=message):
+        es.fit(**call | {"loss": "poisson"} | change)
