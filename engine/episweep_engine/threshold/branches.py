@@ -5,10 +5,11 @@ import numpy as np
 from ..derivatives import pushforward
 from ..expressions import evaluate, symbol
 from ..inputs import Array, Inputs, resolve_inputs, select
+from ..status import Status
 from .elasticities import STEP
 from .endemic import Endemic
 from .reproduction import Reproduction
-from .system import named
+from .system import columns, named
 
 # How far from the disease-free state the searches start. A lower branch meets that state at
 # R0 = 1, so they crowd towards it.
@@ -16,15 +17,37 @@ _SHARES = np.concatenate([np.geomspace(1e-8, 0.05, 18), np.linspace(0.1, 1, 10)]
 _SAME = 1e-5
 
 
-def endemic_branches(endemic: Endemic, values: Inputs, free: Array, r0: Array) -> list[Array]:
-    """For each case of a batch, its endemic equilibria as rows, the most infected first."""
-    highest = endemic(values, free, r0).states
-    found = [highest[:, None]]
+def equilibria(
+    reproduction: Reproduction, endemic: Endemic, values: Inputs, count: int
+) -> tuple[list[tuple[Array, Array]], Array]:
+    """For each case of a batch, its equilibria and their stability; and each case's status.
+
+    An equilibrium is a row of the model's states. The disease-free one is first, then the most
+    infected. A failed case has none.
+    """
+    system, invasion = reproduction.system, reproduction(values, count)
+    free = endemic.table(invasion.disease_free, count)
+    highest = endemic(values, free, invasion.r0)
+    unsolved = highest.failed & (invasion.status == Status.OK)
+    status = np.where(unsolved, Status.NO_EQUILIBRIUM, invasion.status)
+    candidates = [highest.states[:, None]]
     with np.errstate(all="ignore"):
-        for far in (highest, endemic.saturated(values, free)):
+        for far in (highest.states, endemic.saturated(values, free)):
             starts = free[:, None] + _SHARES[:, None] * (far - free)[:, None]
-            found.append(_settle_all(endemic, values, starts))
-    return [_distinct(rows, len(endemic.system.uninfected)) for rows in np.hstack(found)]
+            candidates.append(_settle_all(endemic, values, starts))
+    names = system.model.states
+    healthy = columns([invasion.disease_free.get(name, 0.0) for name in names], count)
+    found = []
+    for case, rows in enumerate(np.hstack(candidates)):
+        rows = _distinct(rows, len(system.uninfected))
+        stable = endemic.flow.is_stable(select(values, np.array([case])), rows)
+        states = named(system.states, rows)
+        rows = np.vstack(
+            [healthy[case], columns([states.get(n, np.nan) for n in names], len(rows))]
+        )
+        kept = slice(None if status[case] == Status.OK else 0)
+        found.append((rows[kept], np.append(invasion.r0[case] < 1, stable)[kept]))
+    return found, status
 
 
 def _settle_all(endemic: Endemic, values: Inputs, starts: Array) -> Array:

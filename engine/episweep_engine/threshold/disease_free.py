@@ -60,7 +60,11 @@ class DiseaseFree:
         factors = Elimination(self.outflows(values), len(names), np.float64(0))
         solution = factors.solve(dict(enumerate(self._inflows(values))))
         states = {name: solution[i] + np.zeros(count) for i, name in enumerate(names)}
-        return states, factors.drains(count) & factors.is_compartmental(count)
+        # Compartmental flows that drain are stable. A negative answer is flagged, stable or not.
+        final = factors.is_compartmental(count)
+        for name in set(names) - self.system.model.signed:
+            final |= states[name] < 0
+        return states, factors.drains(count) & final
 
     def _count(self, values: Inputs, states: dict[str, Array], count: int) -> Array:
         """Add the counters to `states`. Returns the cases where none depends on the way there."""

@@ -4,11 +4,13 @@ They are central differences of the whole computation, so they take in the shift
 disease-free equilibrium, closed populations included, and of inputs that follow others.
 """
 
+from collections.abc import Collection
+
 import numpy as np
 
 from ..expressions import names_in
 from ..inputs import Array, Inputs, resolve_inputs
-from ..model import suffixed
+from ..model import Model, suffixed
 from .reproduction import Reproduction
 
 # Truncation error is about STEP^2 / 6, and rounding error that of R0 over STEP.
@@ -21,10 +23,17 @@ def influences(reproduction: Reproduction) -> list[str]:
     used = names_in([*(system.rates[name] for name in system.states), *system.infections.values()])
     if not reproduction.disease_free.forgets_its_start:
         used |= {suffixed(name, "0") for name in system.states}
-    for name, default in reversed(list(system.model.inputs.items())):
-        if name in used:
-            used |= names_in([default])
+    used = with_leaders(system.model, used)
     return [name for name in system.model.inputs if name in used]
+
+
+def with_leaders(model: Model, names: set[str], fixed: Collection[str] = ()) -> set[str]:
+    """`names`, and every input that one of them follows unless it is `fixed`."""
+    found = set(names)
+    for name, default in reversed(list(model.inputs.items())):
+        if name in found and name not in fixed:
+            found |= names_in([default])
+    return found
 
 
 def elasticities(reproduction: Reproduction, given: Inputs, r0: Array, names: list[str]) -> Array:

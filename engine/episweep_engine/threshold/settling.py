@@ -22,6 +22,9 @@ _NEUTRAL = 1e-10  # of the fastest rate: slower growth is the rounding of a zero
 # 1e-16 of a step's length, so steps are kept no longer than fast convergence needs.
 _SHORT, _LONG = 0.1, 1e7
 _CONTRACTION = 1e3
+# Steps shrink without end at a wall, and grow without end in a population that does. The second
+# must be stopped before its growth is lost in the rounding of its flows.
+_SHORTEST, _LONGEST = 1e-9, 3e11
 
 
 class Flow:
@@ -73,7 +76,8 @@ class Flow:
             scale = np.abs(x[:, :n]) + _FLOOR * size
             flows = np.einsum("cij,cj->ci", np.abs(slopes), scale)
             balanced = np.abs(f) <= _RESIDUAL * flows
-            alive = np.isfinite(flows[:, :n] + f[:, :n]).all(axis=1) & (h > 1e-9 * unit[cases])
+            alive = np.isfinite(flows[:, :n] + f[:, :n]).all(axis=1)
+            alive &= (h > _SHORTEST * unit[cases]) & (h < _LONGEST * unit[cases])
             done = alive & (still | balanced[:, :n].all(axis=1))
             found = np.where(np.abs(x[done]) > _NOTHING * size[done], x[done], 0.0)
             found[:, n:][~balanced[done, n:]] = np.nan

@@ -1,0 +1,1 @@
+"""Analyses of models and of results: plain functions that return xarray objects."""

@@ -1,0 +1,202 @@
+"""The value of an input at which R0 = 1, and the equilibria on either side of it."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from episweep_engine.errors import InputError
+from episweep_engine.inputs import Array, Inputs, resolve_inputs, select
+from episweep_engine.language import canonical_name
+from episweep_engine.model import Model, split_entry, suffixed
+from episweep_engine.status import Status
+from episweep_engine.threshold.branches import coefficients, equilibria
+from episweep_engine.threshold.critical import critical_values
+from episweep_engine.threshold.endemic import Endemic
+from episweep_engine.threshold.reproduction import Reproduction
+from episweep_engine.threshold.system import System
+
+from ..design import strata
+from ..design.checked import Design, input_name, unknown_input
+from ..models import load_model
+
+_CASES_AT_ONCE = 1 << 16
+_MOST_CASES = 100_000_000
+_OURS = ("R0", "a", "b", "branch", "critical", "stable", "status")
+
+
+def critical_value(
+    model: Model | str | PathLike[str],
+    name: str,
+    inputs: Mapping[str, Any] | xr.Dataset | None = None,
+) -> xr.DataArray:
+    """The value of the input `name` at which R0 = 1, for each case of a design.
+
+    A control's name stands for its baseline. The coordinate `in_range` is False, with a warning,
+    where the model cannot take that value, and where there is none, in which case it is NaN.
+    """
+    model = load_model(model)
+    name = one_input(model, _baseline_for_control(model, name))
+    reproduction, design = Reproduction(System(model)), Design(model, inputs)
+    if design.count > _MOST_CASES:
+        raise InputError(
+            f"critical_value works in memory, on up to {_MOST_CASES:,} cases. Split the design."
+        )
+    shape = tuple(design.sizes.values())
+    found, in_range = np.empty(design.count), np.empty(design.count, bool)
+    for first in range(0, design.count, _CASES_AT_ONCE):
+        cases = np.arange(first, min(first + _CASES_AT_ONCE, design.count))
+        places = np.unravel_index(cases, shape) if shape else ()
+        given = {
+            key: np.broadcast_to(column, shape)[places] if column.ndim else column
+            for key, column in design.columns.items()
+        }
+        found[cases], in_range[cases] = critical_values(reproduction, name, given, len(cases))
+    _warn_of_range(name, found, in_range)
+    dims = tuple(design.sizes)
+    shown = {label: design.shown(label) for label in design.names if design.names[label] != name}
+    coords = {k: each for k, each in (design.labels | shown).items() if set(each.dims) <= set(dims)}
+    coords["in_range"] = xr.Variable(dims, in_range.reshape(shape))
+    description = {"long_name": f"{name} at R0 = 1"}
+    return xr.DataArray(found.reshape(shape), coords, dims, f"critical_{name}", description)
+
+
+def bifurcation(
+    model: Model | str | PathLike[str],
+    name: str,
+    values: Sequence[float] | Array,
+    inputs: Mapping[str, float] | xr.Dataset | None = None,
+) -> xr.Dataset:
+    """Every equilibrium at each of the `values` of the input `name`, and its stability.
+
+    Each state and `stable` lie along `name` and `branch`. Branch 0 is disease-free; the others
+    are endemic, the most infected first, and NaN where they do not exist. `a` and `b` are the
+    Castillo-Chavez and Song coefficients at `critical`, where R0 = 1: backward if a > 0.
+    """
+    model = load_model(model)
+    name = one_input(model, _baseline_for_control(model, name))
+    axis, fixed = _axis(values), one_case(model, inputs, "bifurcation")
+    reproduction = Reproduction(System(model))
+    endemic = Endemic(reproduction)
+    given = {**fixed, name: axis}
+    r0, status = reproduction.r0_and_status(given, len(axis))
+    branches = []
+    for cases in reproduction.system.batches(len(axis)):
+        batch = resolve_inputs(model, select(given, cases))
+        found, status[cases] = equilibria(reproduction, endemic, batch, len(axis[cases]))
+        branches += found
+    r0[status != Status.OK] = np.nan
+    if (failed := status[status != Status.OK]).size:
+        _warn(f"{failed.size} of the values of {name} failed. {Status(failed[0]).advice}")
+
+    nearest = axis[np.argmin(np.nan_to_num(np.abs(r0 - 1), nan=np.inf))]
+    critical, in_range = critical_values(reproduction, name, {**fixed, name: nearest}, 1)
+    _warn_of_range(name, critical, in_range)
+    a, b = coefficients(reproduction, endemic, fixed, name, float(critical[0]))
+
+    dim = _label(name)
+    meanings = {
+        "flag_values": [int(each) for each in Status],
+        "flag_meanings": " ".join(each.meaning for each in Status),
+    }
+    return (
+        _branch_dataset(model, dim, axis, branches)
+        .assign(
+            R0=(dim, r0, {"long_name": "Basic reproduction number"}),
+            status=(dim, status, meanings),
+            critical=((), critical[0], {"long_name": f"{name} at R0 = 1"}),
+            a=((), a, {"long_name": "Castillo-Chavez and Song's a"}),
+            b=((), b, {"long_name": "Castillo-Chavez and Song's b"}),
+        )
+        .assign_attrs(
+            input=dim,
+            infected=list(dict.fromkeys(_label(split_entry(state)[0]) for state in model.infected)),
+            direction="backward" if a > 0 else "forward" if a < 0 else "undetermined",
+        )
+    )
+
+
+def one_input(model: Model, label: str) -> str:
+    """The model's name for a single input."""
+    if (name := input_name(model, str(label))) is None:
+        raise InputError(unknown_input(model, str(label)))
+    if name not in model.inputs:
+        first = strata.entries_of(model, name)[0]
+        raise InputError(f"{name} differs by stratum. Name one of its entries, such as {first!r}.")
+    return name
+
+
+def one_case(model: Model, inputs: Any, caller: str) -> Inputs:
+    design = Design(model, inputs)
+    if design.sizes:
+        raise InputError(
+            f"{caller} takes one number for each of `inputs`, and these vary along "
+            f"{', '.join(design.sizes)}. Call it once for each case."
+        )
+    return design.columns
+
+
+def _baseline_for_control(model: Model, label: str) -> str:
+    controls = {split_entry(control.name)[0] for control in model.controls}
+    is_control = canonical_name(split_entry(str(label))[0]) in controls
+    return suffixed(label, "baseline") if is_control else label
+
+
+def _axis(values: Any) -> Array:
+    try:
+        axis = np.asarray(values, float)
+    except (TypeError, ValueError):
+        axis = np.empty(0)
+    if axis.ndim != 1 or not 0 < len(axis) == len(set(axis)) or not np.isfinite(axis).all():
+        raise InputError("bifurcation: give `values` as a list of finite numbers, with no repeats.")
+    return axis
+
+
+def _label(name: str) -> str:
+    """A model's own name, with an underscore added if the result already has it."""
+    return f"{name}_" if name in _OURS else name
+
+
+def _branch_dataset(
+    model: Model, dim: str, axis: Array, branches: list[tuple[Array, Array]]
+) -> xr.Dataset:
+    width = max(2, *(len(flags) for _, flags in branches))
+    states = np.full((len(axis), width, len(model.states)), np.nan)
+    stable = np.zeros((len(axis), width), bool)
+    for case, (rows, flags) in enumerate(branches):
+        states[case, : len(rows)], stable[case, : len(rows)] = rows, flags
+    result = xr.Dataset(coords={dim: axis, "branch": np.arange(width)})
+    labels = strata.labels_by_dim(model)
+    for base in dict.fromkeys(split_entry(state)[0] for state in model.states):
+        own = {each: list(labels[each]) for each in strata.dims_of(model, base)}
+        entries = [model.states.index(entry) for entry in strata.entries_of(model, base)]
+        table = states[..., entries].reshape(*stable.shape, *map(len, own.values()))
+        result[_label(base)] = xr.DataArray(
+            table, own, (dim, "branch", *own), attrs={"long_name": base}
+        )
+    return result.assign(stable=((dim, "branch"), stable, {"long_name": "Locally stable"}))
+
+
+def _warn_of_range(name: str, found: Array, in_range: Array) -> None:
+    def where(cases: Array) -> str:
+        return f" in {cases.sum():,} of {len(cases):,} cases" if len(cases) > 1 else ""
+
+    if (missing := np.isnan(found)).any():
+        _warn(
+            f"No value of {name} gives R0 = 1{where(missing)}: R0 stays on one side of 1, or "
+            "cannot be computed. `threshold` shows which.",
+            depth=4,
+        )
+    if (outside := ~missing & ~in_range).any():
+        _warn(
+            f"R0 = 1 needs {name} = {found[outside][0]:.6g}, which is out of range"
+            f"{where(outside)}: this input alone cannot bring R0 to 1.",
+            depth=4,
+        )
+
+
+def _warn(message: str, depth: int = 3) -> None:
+    warnings.warn(message, stacklevel=depth)

@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+import sympy
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import episweep as es
+from bench import threshold as bench
+from episweep_engine.inputs import resolve_inputs
+from episweep_engine.threshold.formula import r0_formula
+from threshold.examples import host_vector, leaky_vaccine, leaky_vaccine_quadratic, sir, sirs, solve
+
+
+def test_critical_vaccination_over_a_design():
+    beta = np.array([0.2, 0.5, 4.0])
+    found = es.critical_value(sirs(), "v", xr.merge([es.grid(beta=beta), es.grid(mu=[0.01, 0.02])]))
+    expected = found.mu * (found.beta / (0.1 + found.mu) - 1)
+    xr.testing.assert_allclose(found.drop_vars("in_range"), expected.transpose(*found.dims))
+    assert found.in_range.all()
+
+
+def test_a_critical_value_many_orders_from_the_start():
+    assert float(es.critical_value(sir(), "beta", {"S_0": 1e10})) == pytest.approx(1e-11, rel=1e-9)
+    assert float(es.critical_value(sir(), "gamma", {"S_0": 1e10})) == pytest.approx(5e9, rel=1e-9)
+
+
+def test_a_critical_value_that_is_out_of_range_or_missing_says_so():
+    with pytest.warns(UserWarning, match="out of range"):
+        found = es.critical_value(sirs(), "v", {"mu": 0.01, "beta": 0.1})
+    assert float(found) == pytest.approx(-0.01 / 11) and not found.in_range
+    with pytest.warns(UserWarning, match="No value of Lambda"):
+        assert np.isnan(es.critical_value("sveitr", "Lambda"))
+    with pytest.raises(es.InputError, match="Did you mean 'beta'"):
+        es.critical_value("sveitr", "betta")
+
+
+def test_both_branches_of_a_backward_bifurcation():
+    beta = np.linspace(2, 9, 71)
+    found = es.bifurcation(leaky_vaccine(), "beta", beta)
+    roots = np.array([np.sort(np.roots(leaky_vaccine_quadratic(b)) + 0j)[::-1] for b in beta])
+    expected = np.where((roots.imag == 0) & (roots.real > 0), roots.real, np.nan)
+    assert np.isfinite(expected[:, 1]).sum() > 10
+    assert_allclose(found["I"].sel(branch=[1, 2]), expected, rtol=1e-7)
+    assert_array_equal(found["stable"].sel(branch=0), found["R0"] < 1)
+    assert_array_equal(found["stable"].sel(branch=1), np.isfinite(expected[:, 0]))
+    assert not found["stable"].sel(branch=2).any()
+
+    critical = 1.01 * 0.32 / 0.05
+    assert float(found["critical"]) == pytest.approx(critical)
+    assert float(found["b"]) == pytest.approx(1.01 / critical)
+    # The branch leaves the threshold with slope -2 b / a, which the quadratic gives too.
+    slope = 1.01 * 0.32 / critical**2 / leaky_vaccine_quadratic(critical)[1]
+    assert float(-2 * found["b"] / found["a"]) == pytest.approx(slope, rel=1e-6)
+    assert found["a"] > 0 and found.attrs["direction"] == "backward"
+
+
+def test_coefficients_of_a_closed_population_and_of_an_input_that_moves_the_free_state():
+    closed = es.bifurcation(sirs(), "beta", [0.05, 0.2], {"w": 0.02})
+    assert_allclose([closed["a"], closed["b"]], [-2 * 0.1 * (1 + 0.1 / 0.02), 1], rtol=1e-6)
+    assert closed.attrs["direction"] == "forward"
+    vaccinated = es.bifurcation(sirs(), "v", [0, 0.1], {"mu": 0.01})
+    assert_allclose(vaccinated["b"], -(0.11**2) / (0.5 * 0.01), rtol=1e-6)
+    burnt_out = es.bifurcation(sir(), "beta", [0.05, 0.2])
+    assert np.isnan(burnt_out["a"]) and burnt_out["I"].sel(branch=1).isnull().all()
+
+
+@pytest.mark.parametrize("values", [[], [[1, 2]], [1, np.nan], ["a"], [1, 1]])
+def test_bad_values_for_a_bifurcation_are_refused(values):
+    with pytest.raises(es.InputError, match="values"):
+        es.bifurcation(sir(), "beta", values)
+
+
+@pytest.mark.parametrize("name", ["sveitr", "sveir_jakarta", "two_dose_routine", "seijr", None])
+def test_the_formula_gives_the_computed_r0(name):
+    model = es.load_model(name) if name else host_vector()
+    values = {key: sympy.Float(float(value)) for key, value in resolve_inputs(model, {}).items()}
+    written = sympy.parse_expr(r0_formula(model), values)
+    assert float(written) == pytest.approx(solve(model)["R0"][0], rel=1e-10)
+
+
+def test_formulas_of_closed_populations():
+    assert r0_formula(sir()) == "beta*(I_0 + S_0)/gamma"
+    assert r0_formula(sir(), latex=True).startswith(r"\frac{\beta")
+
+
+def test_the_benchmarks_run_and_check_their_answers():
+    assert bench.r0(50)["largest_relative_error"]["R0"] < 1e-12
+    assert bench.endemic(50)["largest_relative_error"]["endemic_E"] < 1e-8
