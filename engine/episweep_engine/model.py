@@ -94,6 +94,11 @@ class Model:
         parts = [_listed("states", self.states), _listed("controls", controls)]
         return f"<Model {self.name!r}: {'; '.join(filter(None, parts))}>"
 
+    def _repr_html_(self) -> str:
+        from .language.mathml import model_html
+
+        return model_html(self)
+
 
 def _listed(kind: str, entries: Sequence[str]) -> str:
     names = list(dict.fromkeys(split_entry(entry)[0] for entry in entries))

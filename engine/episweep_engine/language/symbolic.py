@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import sympy
+from sympy.printing.str import StrPrinter
 
 from ..expressions import TIME, Expr, walk
 from ..model import split_entry
@@ -25,22 +26,38 @@ _ESCAPES = {c: f"\\{c}" for c in "#$%&_{}"} | {
 def name_parts(name: str) -> tuple[str, list[str]]:
     """A name as a head and its subscripts: `beta1_a[old]` is beta with 1, a and old."""
     base, labels = split_entry(name)
-    if base.startswith("adjoint_"):
-        return "lambda", [base.removeprefix("adjoint_"), *labels]
+    for prefix, letter in (("adjoint_", "lambda"), ("multiplier_", "nu")):
+        if base.startswith(prefix):
+            return letter, [base.removeprefix(prefix), *labels]
     first, *rest = base.split("_") if all(base.split("_")) else [base]
     head = first.rstrip("0123456789")
     return GREEK.get(head, head), [part for part in (first[len(head) :], *rest, *labels) if part]
 
 
 def latex_text(text: str) -> str:
-    return rf"\text{{{''.join(_ESCAPES.get(c, c) for c in text)}}}"
+    return "".join(_ESCAPES.get(c, c) for c in text)
+
+
+def plain(formula: Any) -> str:
+    """A formula as a model file would spell it."""
+    return _Plain({"full_prec": False}).doprint(formula)
+
+
+class _Plain(StrPrinter):
+    def _print_Pow(self, expr: Any, rational: bool = False) -> str:
+        return super()._print_Pow(expr, rational).replace("**", "^")
+
+    def _print_Function(self, expr: Any) -> str:
+        return f"{expr.func.__name__.lower()}({self.stringify(expr.args, ', ')})"
+
+    _print_LatticeOp = _print_Function
 
 
 def _latex_word(word: str) -> str:
     if word in _LETTERS or GREEK.get(word) in _LETTERS:
         return _LETTERS[GREEK.get(word, word)]
     is_plain = word.isascii() and (word.isdigit() or (len(word) == 1 and word.isalpha()))
-    return word if is_plain else latex_text(word)
+    return word if is_plain else rf"\text{{{latex_text(word)}}}"
 
 
 class Name(sympy.Symbol):
@@ -55,13 +72,10 @@ class Name(sympy.Symbol):
 def _number(value: float) -> Any:
     if value == math.pi:
         return sympy.pi
-    for denominator in (1, 2):
-        if (
-            abs(value) < 1e15
-            and (value * denominator).is_integer()
-            and (denominator == 1 or abs(value) < 1)
-        ):
-            return sympy.Rational(int(value * denominator), denominator)
+    if value.is_integer() and abs(value) < 1e15:
+        return sympy.Integer(int(value))
+    if abs(value) == 0.5:
+        return sympy.Rational(int(2 * value), 2)
     return sympy.Float(value, 15)
 
 
@@ -99,12 +113,20 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 
 
+def _applied(op: str, args: list[Any]) -> Any:
+    try:
+        return _OPERATIONS[op](*args)
+    except (TypeError, ValueError):
+        # Sympy will not order what it has simplified to no real number, such as x/(y - y).
+        return sympy.Function(op)(*args)
+
+
 def to_sympy(roots: Sequence[Expr]) -> list[Any]:
     """One sympy expression for each root. A `where` stays a function of that name."""
     made: dict[Expr, Any] = {}
     for node in walk(roots):
         if node.args:
-            made[node] = _OPERATIONS[node.op](*(made[arg] for arg in node.args))
+            made[node] = _applied(node.op, [made[arg] for arg in node.args])
         elif node.name:
             made[node] = Name("t" if node is TIME else node.name)
         else:

@@ -26,7 +26,7 @@ _LARGEST_TABLE = 32 * 2**20
 
 
 def as_number(value: Any) -> float:
-    if type(value) not in (int, float):
+    if isinstance(value, bool) or not isinstance(value, int | float):
         raise Mistake("the value is not a number", "Give a number, or a formula in quotes.")
     try:
         return float(value)

@@ -1,0 +1,134 @@
+"""Formulas made readable: definitions keep their names, long parts get one, and output is bounded."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import count
+from typing import Any, NamedTuple
+
+import sympy
+
+from ..expressions import COMPARISONS, Expr, apply, substitute, symbol, walk
+from ..model import Model, split_entry
+from .derivation import Line, Section, bounds_of
+from .symbolic import Name, to_sympy
+
+_LONGEST_SHARED = 60
+_LONGEST = 500
+_DEEPEST = 40
+_LONGEST_TIDIED = 200
+_SECTION_SIZE = 6_000
+
+
+class Equation(NamedTuple):
+    """A `Line` whose right-hand side is a sympy object."""
+
+    form: str
+    name: Name
+    right: Any
+
+
+def typeset(
+    model: Model, section: Section, first_entries: bool = False
+) -> Iterator[Equation | str]:
+    """A section's items. With `first_entries`, one entry stands for each stratified name."""
+    lines = [item for item in section.items if isinstance(item, Line)]
+    firsts = {(line.form, split_entry(line.name)[0]): line for line in reversed(lines)}
+    chosen = [*reversed(firsts.values())] if first_entries else lines
+    chosen = sorted(chosen, key={line: at for at, line in enumerate(lines)}.__getitem__)
+    shortener = _Shortener(model, _with_names(model, chosen))
+    shown = dict(zip(chosen, shortener.equations(), strict=False))
+    for item in section.items:
+        if isinstance(item, str):
+            yield item
+        elif item in shown:
+            yield shown[item]
+    yield from shortener.abbreviations()
+    if first_entries and len(chosen) < len(lines):
+        yield "Only the first entry of each stratified name is shown."
+    if len(shown) < len(chosen) or shortener.is_cut:
+        yield f"Shown in part: {len(shown)} of {len(chosen)} formulas, as the rest are too long."
+
+
+def _with_names(model: Model, lines: Sequence[Line]) -> list[Line]:
+    """The lines with each definition's name in place of its formula, except on its own line."""
+    names = {f: symbol(name) for name, f in reversed(list(model.definitions.items())) if f.args}
+    parts = [node for line in lines for node in (line.formula, line.limit, *line.formula.args)]
+    named = dict(zip(parts, substitute(parts, names), strict=True))
+    return [
+        line._replace(formula=apply(line.formula.op, *(named[arg] for arg in line.formula.args)))
+        if line.form == "definition" and line.formula.args
+        else line._replace(formula=named[line.formula], limit=named[line.limit])
+        for line in lines
+    ]
+
+
+class _Shortener:
+    """Written out as a tree, a graph with shared parts can be exponentially long."""
+
+    def __init__(self, model: Model, lines: Sequence[Line]) -> None:
+        self._lines = lines
+        self._room = _SECTION_SIZE
+        self._short: dict[Expr, Expr] = {}
+        self._sizes: dict[Expr, int] = {}
+        self._long: dict[Expr, Expr] = {}
+        self._needed: dict[Expr, Expr] = {}
+        self._queue: list[Expr] = []
+        taken = {*model.inputs, *model.states, *model.definitions, *model.series}
+        taken |= {control.name for control in model.controls}
+        self._fresh = (symbol(f"w{n}") for n in count(1) if f"w{n}" not in taken)
+        self._shorten([root for line in lines for root in (line.formula, line.limit)])
+        self.is_cut = False
+
+    def _shorten(self, roots: Sequence[Expr]) -> None:
+        order = walk(roots)
+        uses = Counter(arg for node in order for arg in node.args)
+        depths: dict[Expr, int] = {}
+        for node in order:
+            args = [self._short[arg] for arg in node.args]
+            short = apply(node.op, *args) if args else node
+            size = 1 + sum(self._sizes[arg] for arg in args)
+            depth = max((depths[arg] for arg in args), default=0) + (node.op not in ("add", "sub"))
+            is_long = size > (_LONGEST_SHARED if uses[node] > 1 else _LONGEST) or depth > _DEEPEST
+            self._sizes[short] = size
+            if is_long and uses[node] and node.op not in COMPARISONS:
+                marker = symbol(f"@{len(self._long)}")
+                self._long[marker], short, depth = short, marker, 0
+                self._sizes[marker] = 1
+            self._short[node], depths[short] = short, depth
+
+    def _converted(self, short: Expr) -> Any:
+        for node in walk([short]):
+            if node in self._long and node not in self._needed:
+                self._needed[node] = next(self._fresh)
+                self._queue.append(node)
+        self._room -= self._sizes[short] + 10
+        converted = to_sympy(substitute([short], self._needed))[0]
+        return _tidied(converted) if self._sizes[short] <= _LONGEST_TIDIED else converted
+
+    def equations(self) -> Iterator[Equation]:
+        for line in self._lines:
+            if self._room < 0:
+                return
+            right = self._converted(self._short[line.formula])
+            if line.around:
+                right = sympy.Function(line.around)(right)
+            if line.form == "optimum":
+                right = sympy.Function("clip")(right, *to_sympy(bounds_of(line.name)))
+            if line.relation:
+                limit = self._converted(self._short[line.limit])
+                right = sympy.Rel(right, limit, line.relation, evaluate=False)
+            yield Equation("limit" if line.relation else line.form, Name(line.name), right)
+
+    def abbreviations(self) -> Iterator[Equation]:
+        self._room += _SECTION_SIZE
+        for marker in self._queue:
+            self.is_cut = self._room < 0
+            if self.is_cut:
+                return
+            name = Name(self._needed[marker].name)
+            yield Equation("name", name, self._converted(self._long[marker]))
+
+
+def _tidied(formula: Any) -> Any:
+    """Common factors taken out within each term, and nothing multiplied out."""
+    return sympy.Add(*map(sympy.factor_terms, sympy.Add.make_args(formula)))

@@ -1,0 +1,109 @@
+"""A design with one case for each row of a table."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from episweep_engine.errors import InputError
+from episweep_engine.files.cells import decimal_mark
+from episweep_engine.files.tables import Table, read_table
+from episweep_engine.files.text import FilePath, folded
+from episweep_engine.inputs import Array
+from episweep_engine.language import canonical_name
+from episweep_engine.language.names import spelt_out
+from episweep_engine.model import Model, split_entry
+
+from .axes import input_label
+
+_HEADED = "table_header"
+
+
+def read_cases(
+    path: FilePath, *, sheet: str | None = None, decimal: str | None = None
+) -> xr.Dataset:
+    """A design along `case`, from a CSV file or a workbook with one input in each column.
+
+    A column headed `case`, or a first column of text, labels the cases; other text is kept as
+    coordinates. An empty cell leaves its input at the model's value.
+    Give `sheet` or `decimal` ("." or ",") only if the file is ambiguous.
+    """
+    table = read_table(path, sheet=sheet, decimal=decimal)
+    if not table.has_header:
+        raise InputError(f"{table.origin} has no header. Put the inputs' names in its first row.")
+    texts = [column for column in range(len(table.header)) if _is_text(table, column)]
+    labels = _label_column(table, texts)
+    coords: dict[str, Any] = {} if labels is None else {"case": _labels(table, labels)}
+    variables = {}
+    for column, text in enumerate(table.header):
+        name = input_label(canonical_name(text))
+        if column == labels:
+            continue
+        if not name or name in variables or name in coords:
+            fault = f"two columns headed {text!r}" if name else f"no name for column {column + 1}"
+            raise InputError(f"{table.origin} has {fault}. Give each column one input's name.")
+        if column in texts:
+            coords[name] = ("case", np.array(table.texts(column), object))
+        else:
+            variables[name] = ("case", _values(table, column), {"unset": "model", _HEADED: text})
+    if not variables:
+        raise InputError(f"{table.origin} has no inputs. Add a column of numbers for each.")
+    return xr.Dataset(variables, coords)
+
+
+def with_model_spelling(model: Model, design: xr.Dataset) -> xr.Dataset:
+    """A design whose table headers, such as `Beta` or `β`, are spelt as the model's inputs."""
+    headed = [str(name) for name, each in design.data_vars.items() if _HEADED in each.attrs]
+    if not headed:
+        return design
+    known = {*model.inputs, *(split_entry(name)[0] for name in model.inputs)}
+    alike: dict[str, list[str]] = {}
+    for name in sorted(known):
+        alike.setdefault(folded(spelt_out(name)), []).append(name)
+    for name in (name for name in headed if name not in known):
+        meant = alike.get(folded(spelt_out(name)), [])
+        if len(meant) > 1:
+            raise InputError(f"The column {name!r} could be {' or '.join(meant)}. Spell it as one.")
+        if meant and (label := input_label(meant[0])) != name:
+            if label in design.variables:
+                raise InputError(f"The design sets {label} twice, once as {name!r}. Remove one.")
+            design = design.rename_vars({name: label})
+    return design
+
+
+def _values(table: Table, column: int) -> Array:
+    values = table.numbers(column, missing=True)
+    for row in np.flatnonzero(np.isnan(values)).tolist():
+        if cell := table.rows[row].cells[column]:
+            raise InputError(
+                f"{table.place(row)}: {table.header[column]!r} is {cell!r}. Give a number, or "
+                "leave the cell empty for the model's own value."
+            )
+    return values
+
+
+def _is_text(table: Table, column: int) -> bool:
+    """A column with even one number in it is a column of numbers with mistakes."""
+    cells = table.texts(column)
+    return not any(decimal_mark(cell) is not None for cell in cells) and any(cells)
+
+
+def _label_column(table: Table, texts: list[int]) -> int | None:
+    headers = [text.casefold() for text in table.header]
+    for column, text in enumerate(headers):
+        if text in ("case", "scenario"):
+            return column
+    is_distinct = 0 in texts and len({*table.texts(0)} - {""}) == len(table)
+    return 0 if is_distinct or headers[0] in ("", "id", "name", "label") else None
+
+
+def _labels(table: Table, column: int) -> Array:
+    labels, seen = table.texts(column), set()
+    for row, label in enumerate(labels):
+        if not label or label in seen:
+            fault = f"the label {label!r} is repeated" if label else "the case has no label"
+            raise InputError(f"{table.place(row)}: {fault}. Give each case its own.")
+        seen.add(label)
+    if all(label.isdecimal() and len(label) < 18 and str(int(label)) == label for label in labels):
+        return np.array([*map(int, labels)])
+    return np.array(labels, object)
