@@ -1,5 +1,306 @@
-"""Cost-effectiveness of strategies."""
+"""Cost-effectiveness of strategies, for each case and over a sample."""
 
+import warnings
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from episweep_engine.errors import InputError, suggestion
+from episweep_engine.expressions import symbol, total
+from episweep_engine.inputs import Array
+from episweep_engine.model import Model, split_entry
+from episweep_engine.status import Status
+
+from . import dominance, reading
+from .dominance import Dominance
 from .strategies import strategies
 
-__all__ = ["strategies"]
+__all__ = ["cost_effectiveness", "strategies"]
+
+_WHAT = "cost_effectiveness"
+_CHUNK_VALUES = 1 << 17
+_MOST_BYTES_TO_LOAD = 1 << 27
+_WILLINGNESS_POINTS = 40
+_DESCRIPTIONS = {
+    "averted": "{effect} averted",
+    "iar": "Infection averted ratio",
+    "acer": "Average cost-effectiveness ratio",
+    "icer": "Incremental cost-effectiveness ratio",
+    "dominated": "Dominated, strongly or by extension",
+    "dominance": "Place against the frontier",
+    "best": "Strategy with the most net benefit",
+    "probability": "Probability of being the best strategy",
+    "used": "Cases of the sample in which the strategies could be ranked",
+}
+
+
+def cost_effectiveness(
+    ds: xr.Dataset,
+    *,
+    cost: str | xr.DataArray = "cost",
+    effect: str | xr.DataArray | None = None,
+    recovered: str | xr.DataArray | None = None,
+    comparator: Any = None,
+    willingness: float | Sequence[float] | None = None,
+) -> xr.Dataset:
+    """Compare the strategies of a result by what they cost and what they avert.
+
+    `effect` is a harm, by default the output that counts infections. `averted` is its fall from
+    the `comparator`, by default the strategy with no controls. `iar` is averted over `recovered`,
+    `acer` is cost over averted, and `icer` is the slope of the frontier up to each strategy that
+    is not `dominated`. `best` is the strategy with the most net benefit at each `willingness` to
+    pay; over a sample it is by the mean, and `probability` says how often each one is best.
+
+    The result's attributes record each choice. A very large result stays lazy.
+    """
+    reading.check_dataset(ds, _WHAT)
+    if "strategy" not in ds.dims:
+        raise InputError(f"{_WHAT} needs the dimension 'strategy'. Run a design of strategies().")
+    model = reading.model_if_any(ds)
+    comparator = _comparator(ds, comparator)
+    price = _measure(ds, cost, ())
+    harm = _measure(ds, _default_effect(ds, model) if effect is None else effect, price.dims)
+    recovered = _default_recovered(ds, model) if recovered is None else recovered
+    cured = None if recovered is None else _measure(ds, recovered, harm.dims)
+    status = ds["status"].variable if "status" in ds else xr.Variable((), np.uint8(Status.OK))
+    cases = _cases(price, harm, cured, status)
+    ranked = _ranked(cases, _tie_rtol(ds))
+    amounts = _willingness(willingness, ranked)
+
+    position = list(ds["strategy"].values).index(comparator)
+    result = _ratios(cases, position).assign(ranked[["icer", "dominated", "dominance"]])
+    result = result.assign(_choices(ranked, ds["strategy"].values, amounts))
+    result = _described(result, ds, price, harm, amounts)
+    result.attrs = {
+        "comparator": str(comparator),
+        "cost": str(price.name),
+        "effect": str(harm.name),
+        "recovered": "" if cured is None else str(cured.name),
+    }
+    if failed := reading.failures(ds):
+        warnings.warn(
+            f"{_WHAT}: {failed}. An infeasible strategy is left out of its ranking. After any "
+            "other failure, the strategies of that case are not ranked: see `dominance`.",
+            stacklevel=2,
+        )
+    if willingness is not None and np.ndim(willingness) == 0:
+        result = result.isel(willingness=0)
+    return result.compute() if result.nbytes <= _MOST_BYTES_TO_LOAD else result
+
+
+def _comparator(ds: xr.Dataset, chosen: Any) -> Any:
+    labels = ds["strategy"].values.tolist()
+    if chosen is not None:
+        if chosen not in labels:
+            hint = suggestion(str(chosen), map(str, labels))
+            raise InputError(f"{_WHAT}: the comparator {chosen!r} is not a strategy. {hint}")
+        return chosen
+    for label in (ds["strategy"].attrs.get("no_control"), "none"):
+        if label in labels:
+            return label
+    warnings.warn(
+        f"{_WHAT}: every strategy has controls, so the comparator is the first, {labels[0]!r}. "
+        "Name one with comparator=, or add the empty subset to the strategies.",
+        stacklevel=3,
+    )
+    return labels[0]
+
+
+def _outputs(ds: xr.Dataset, model: Model | None, kinds: Sequence[str]) -> dict[str, Any]:
+    """The formula behind each of the result's outputs of some kinds, summed over strata."""
+    terms: dict[str, list[Any]] = {}
+    for output in model.outputs if model else ():
+        if output.kind in kinds and (name := split_entry(output.name)[0]) in ds:
+            terms.setdefault(name, []).append(output.expression)
+    return {name: total(each) for name, each in terms.items()}
+
+
+def _default_effect(ds: xr.Dataset, model: Model | None) -> str:
+    if "infections" in ds:
+        return "infections"
+    integrals = _outputs(ds, model, ["integral"])
+    incidence = total(model.new_infections.values()) if model else None
+    found = [name for name, formula in integrals.items() if formula is incidence] or [*integrals]
+    if len(found) != 1:
+        raise InputError(
+            f"{_WHAT}: say which output the strategies avert, with effect=, or give the model an "
+            f"output called infections. {suggestion('', found or map(str, ds.data_vars))}"
+        )
+    return found[0]
+
+
+def _default_recovered(ds: xr.Dataset, model: Model | None) -> str | None:
+    named = [str(name) for name in ds.data_vars if "recover" in str(name).casefold()]
+    formulas = _outputs(ds, model, ["integral", "final"])
+    found = [name for name in named if "time" not in ds[name].dims] or [
+        name for name, formula in formulas.items() if formula is symbol("R")
+    ]
+    return found[0] if len(found) == 1 else None
+
+
+def _measure(ds: xr.Dataset, chosen: str | xr.DataArray, kept: Sequence[Hashable]) -> xr.DataArray:
+    """An output, NaN where not ok. One given by name is summed over strata that are not `kept`."""
+    array = reading.variable(ds, chosen, _WHAT)
+    if "strategy" not in array.dims or array.dtype.kind not in "fiub":
+        raise InputError(
+            f"{_WHAT}: {reading.label_of(array)!r} has no number for each strategy. "
+            "Choose another output."
+        )
+    summed = [dim for dim in reading.strata_of(ds, array) if dim not in kept]
+    if summed and isinstance(chosen, str):
+        array = array.sum(summed, skipna=False, keep_attrs=True)
+    return reading.only_ok(ds, array)
+
+
+def _cases(
+    cost: xr.DataArray, harm: xr.DataArray, cured: xr.DataArray | None, status: xr.Variable
+) -> xr.Dataset:
+    """The numbers of every case, without labels, in small chunks that hold all strategies."""
+    recovered = xr.Variable((), np.nan) if cured is None else cured.variable
+    cases = xr.Dataset(
+        {"cost": cost.variable, "harm": harm.variable, "recovered": recovered, "status": status}
+    )
+    others = {dim: size for dim, size in cases.sizes.items() if dim != "strategy"}
+    box = next(reading.blocks(others, _CHUNK_VALUES // cases.sizes["strategy"]))
+    chunks = {"strategy": -1} | {str(dim): part.stop for dim, part in box.items()}
+    return xr.broadcast(cases.chunk(chunks))[0].chunk(chunks)
+
+
+def _tie_rtol(ds: xr.Dataset) -> float:
+    """Strategies that differ by less than the run's accuracy are not known to differ."""
+    from ..store.provenance import settings_of
+
+    return settings_of(ds).rtol if "task" in ds.attrs else 0.0
+
+
+def _by_strategy(function: Any, *arrays: xr.DataArray, dtypes: list[Any], **keywords: Any) -> Any:
+    return xr.apply_ufunc(
+        function,
+        *arrays,
+        kwargs=keywords,
+        input_core_dims=[["strategy"]] * len(arrays),
+        output_core_dims=[["strategy"]] * len(dtypes),
+        dask="parallelized",
+        output_dtypes=dtypes,
+    )
+
+
+def _ranked(cases: xr.Dataset, rtol: float) -> xr.Dataset:
+    infeasible = cases["status"] == int(Status.INFEASIBLE)
+    cost, harm = _by_strategy(
+        dominance.contenders,
+        cases["cost"],
+        cases["harm"],
+        infeasible,
+        dtypes=[float] * 2,
+        rtol=rtol,
+    )
+    icer, place = _by_strategy(dominance.frontier, cost, harm, infeasible, dtypes=[float, np.uint8])
+    dominated = (place == int(Dominance.STRONG)) | (place == int(Dominance.EXTENDED))
+    return xr.Dataset(
+        {"cost": cost, "harm": harm, "icer": icer, "dominated": dominated, "dominance": place}
+    )
+
+
+def _ratios(cases: xr.Dataset, comparator: int) -> xr.Dataset:
+    averted = (cases["harm"].isel(strategy=comparator) - cases["harm"]).transpose(*cases.dims)
+    return cases[["status", "cost"]].assign(
+        averted=averted,
+        iar=averted / cases["recovered"].where(cases["recovered"] > 0),
+        # A negative ratio would make a harmful strategy look like the best buy.
+        acer=cases["cost"] / averted.where(averted > 0),
+    )
+
+
+def _willingness(given: Any, ranked: xr.Dataset) -> Array:
+    """The amounts to pay for a unit of effect: by default 0, then a range that spans the ICERs."""
+    if given is not None:
+        try:
+            amounts = np.atleast_1d(np.asarray(given, dtype=float))
+        except (TypeError, ValueError):
+            amounts = np.array([])
+        if amounts.ndim > 1 or not amounts.size or not ((amounts >= 0) & (amounts < np.inf)).all():
+            raise InputError(f"{_WHAT}: give willingness as one or more finite numbers from 0 up.")
+        return np.unique(amounts)
+    others = [dim for dim in ranked.dims if dim != "strategy"]
+    each = max(1, int(4096 ** (1 / max(1, len(others)))))
+    some = ranked.thin({dim: -(-ranked.sizes[dim] // each) for dim in others}).compute()
+    slopes = some["icer"].values.ravel()
+    if np.isnan(slopes).all():
+        slopes = abs(some["cost"] / some["harm"].where(some["harm"] != 0)).values.ravel()
+    slopes = slopes[slopes > 0]
+    low, high = np.log10(np.quantile(slopes, [0.02, 0.98])) if slopes.size else (0, 0)
+    amounts = np.logspace(np.floor(low - 0.3), np.ceil(high + 0.3), _WILLINGNESS_POINTS)
+    return np.array([0, *(float(f"{amount:.3g}") for amount in amounts)])
+
+
+def _choices(ranked: xr.Dataset, labels: Array, amounts: Array) -> dict[str, Any]:
+    cost, harm, choices = ranked["cost"], ranked["harm"], {}
+    if "sample" in ranked.dims:
+        known = cost.notnull().any("strategy")
+        used = choices["used"] = known.sum("sample")
+        choices["probability"] = _wins(cost, harm, amounts) / used.where(used > 0)
+        # A strategy that is infeasible in part of the sample has no mean, and so is never best.
+        cost, harm = (
+            each.where(known, 0).sum("sample", skipna=False) / used.where(used > 0)
+            for each in (cost, harm)
+        )
+    choices["best"] = xr.apply_ufunc(
+        dominance.best_labels,
+        cost,
+        harm,
+        kwargs={"labels": labels, "willingness": amounts},
+        input_core_dims=[["strategy"]] * 2,
+        output_core_dims=[["willingness"]],
+        dask="parallelized",
+        output_dtypes=[object],
+        dask_gufunc_kwargs={"output_sizes": {"willingness": len(amounts)}},
+    )
+    return choices
+
+
+def _wins(cost: xr.DataArray, harm: xr.DataArray, amounts: Array) -> xr.DataArray:
+    """Counted chunk by chunk, since the winner of every case at every amount may not fit."""
+    import dask.array as da
+
+    cost, harm = (each.transpose(..., "sample", "strategy") for each in (cost, harm))
+    *outer, pieces, whole = cost.data.chunks
+    counts = da.map_blocks(
+        dominance.wins,
+        cost.data,
+        harm.data,
+        willingness=amounts,
+        new_axis=cost.ndim,
+        chunks=(*outer, (1,) * len(pieces), whole, (len(amounts),)),
+        meta=np.empty((0,) * (cost.ndim + 1)),
+    )
+    return xr.DataArray(counts, dims=(*cost.dims, "willingness")).sum("sample")
+
+
+def _described(
+    result: xr.Dataset, ds: xr.Dataset, cost: xr.DataArray, harm: xr.DataArray, amounts: Array
+) -> xr.Dataset:
+    """`result` with the run's coordinates, and a description of each variable."""
+    effect = reading.label_of(harm)
+    for name, description in _DESCRIPTIONS.items():
+        if name in result:
+            result[name].attrs = {"long_name": description.format(effect=effect)}
+    result["cost"].attrs = {**cost.attrs, "long_name": reading.label_of(cost)}
+    result["status"].attrs = dict(ds["status"].attrs) if "status" in ds else {}
+    if "units" in harm.attrs:
+        result["averted"].attrs["units"] = harm.attrs["units"]
+    result["dominance"].attrs |= {
+        "flag_values": [int(each) for each in Dominance],
+        "flag_meanings": " ".join(each.name.lower() for each in Dominance),
+    }
+    coords: dict[Hashable, Any] = {
+        name: reading.carried(coord)
+        for name, coord in {**ds.coords.variables, **harm.coords.variables}.items()
+        if set(coord.dims) <= set(result.dims) and name not in result
+    }
+    description = f"Willingness to pay for each unit of {effect} averted"
+    coords["willingness"] = ("willingness", amounts, {"long_name": description})
+    order = [dim for dim in dict.fromkeys([*cost.dims, *harm.dims]) if dim in result.dims]
+    return result.assign_coords(coords).transpose(*order, ...)

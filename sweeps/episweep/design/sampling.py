@@ -43,7 +43,11 @@ def sample(ranges: Mapping[str, Any], n: int, method: str = "lhs", seed: int = 0
     marks = {"sampling": method, "seed": int(seed)}
     return xr.Dataset(
         {
-            name: ("sample", _values(name, each, unit), {**marks, "distribution": each.name})
+            name: (
+                "sample",
+                _values(name, each, unit),
+                {"sampled": name, "distribution": each.name, **marks},
+            )
             for (name, each), unit in zip(distributions.items(), columns, strict=True)
         }
     )

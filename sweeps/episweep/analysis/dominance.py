@@ -1,0 +1,95 @@
+"""Ranking strategies by cost and effect. In each array, strategies are the last axis."""
+
+from enum import IntEnum
+
+import numpy as np
+
+from episweep_engine.inputs import Array
+
+_ROUNDING = 1e-12
+
+
+class Dominance(IntEnum):
+    """Where a strategy stands. The numbers are a result's `flag_values`."""
+
+    UNKNOWN = 0
+    FRONTIER = 1
+    STRONG = 2
+    EXTENDED = 3
+    INFEASIBLE = 4
+
+
+def merge_ties(cost: Array, harm: Array, rtol: float) -> tuple[Array, Array]:
+    """Copies in which a strategy within `rtol` of an earlier one, in both, has its numbers."""
+    cost, harm = (np.array(each) for each in np.broadcast_arrays(cost, harm))
+    for earlier in range(cost.shape[-1] - 1):
+        here, later = slice(earlier, earlier + 1), slice(earlier + 1, None)
+        tied = np.ones(cost[..., later].shape, bool)
+        for each in (cost, harm):
+            tied &= np.abs(each[..., later] - each[..., here]) <= rtol * np.abs(each[..., here])
+        for each in (cost, harm):
+            np.copyto(each[..., later], each[..., here], where=tied)
+    return cost, harm
+
+
+def contenders(cost: Array, harm: Array, infeasible: Array, rtol: float) -> tuple[Array, Array]:
+    """Cost and harm, NaN for each strategy that cannot be ranked.
+
+    An infeasible strategy is simply not an option. One that failed in any other way might have
+    beaten the rest, so then none of them can be ranked.
+    """
+    present = np.isfinite(cost) & np.isfinite(harm)
+    known = present & (present | infeasible).all(axis=-1, keepdims=True)
+    return merge_ties(np.where(known, cost, np.nan), np.where(known, harm, np.nan), rtol)
+
+
+def frontier(cost: Array, harm: Array, infeasible: Array) -> tuple[Array, Array]:
+    """The ICER and the `Dominance` of each of the `contenders`.
+
+    A strategy is the best for each willingness to pay between its steepest slope from a less
+    effective one and its gentlest slope to a more effective one. It is on the frontier if there
+    is such a willingness, and the first of those slopes is then its ICER.
+    """
+    steepest, gentlest = np.full(cost.shape, -np.inf), np.full(cost.shape, np.inf)
+    beaten = np.zeros(cost.shape, bool)
+    for other in range(cost.shape[-1]):
+        extra, gain = cost - cost[..., other, None], harm[..., other, None] - harm
+        beaten |= (extra >= 0) & (gain <= 0) & ((extra > 0) | (gain < 0))
+        with np.errstate(all="ignore"):
+            slope = extra / gain
+        np.maximum(steepest, slope, out=steepest, where=gain > 0)
+        np.minimum(gentlest, slope, out=gentlest, where=gain < 0)
+    dominance = np.select(
+        [infeasible, np.isnan(cost), beaten, steepest > gentlest * (1 + _ROUNDING)],
+        [Dominance.INFEASIBLE, Dominance.UNKNOWN, Dominance.STRONG, Dominance.EXTENDED],
+        Dominance.FRONTIER,
+    ).astype(np.uint8)
+    return np.where((dominance == Dominance.FRONTIER) & (steepest > 0), steepest, np.nan), dominance
+
+
+def _winners(cost: Array, harm: Array, willingness: float) -> Array:
+    loss = cost + willingness * harm
+    return loss == np.fmin.reduce(loss, axis=-1, keepdims=True)
+
+
+def best_labels(cost: Array, harm: Array, labels: Array, willingness: Array) -> Array:
+    """The first strategy with the most net benefit, or "", along a last axis of willingness."""
+    names = np.array([*labels, ""], dtype=object)
+    best = np.empty((*cost.shape[:-1], len(willingness)), dtype=object)
+    for position, amount in enumerate(willingness):
+        winners = _winners(cost, harm, amount)
+        best[..., position] = names[np.where(winners.any(axis=-1), winners.argmax(axis=-1), -1)]
+    return best
+
+
+def wins(cost: Array, harm: Array, willingness: Array) -> Array:
+    """How often each strategy is best, with ties shared, over the second-last axis.
+
+    That axis is left with length 1, and a last one is added for willingness.
+    """
+    counts = np.empty((*cost.shape[:-2], 1, cost.shape[-1], len(willingness)))
+    for position, amount in enumerate(willingness):
+        winners = _winners(cost, harm, amount)
+        shares = winners / np.maximum(winners.sum(axis=-1, keepdims=True), 1)
+        counts[..., position] = shares.sum(axis=-2, keepdims=True)
+    return counts

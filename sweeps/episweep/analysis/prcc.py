@@ -1,0 +1,181 @@
+"""Partial rank correlation coefficients, their tests, and comparisons between them."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from functools import cache, partial
+
+import numpy as np
+import xarray as xr
+
+from episweep_engine.errors import InputError
+from episweep_engine.inputs import Array
+
+from . import reading
+from .ranks import RankedInputs
+
+# Fisher's z has variance 1 / (rows - inputs - 2), which must be positive.
+_SPARE_ROWS = 3
+_ROUNDING = 1e-12
+
+
+def prcc(ds: xr.Dataset, output: str | xr.DataArray, *, confidence: float = 0.95) -> xr.Dataset:
+    """The partial rank correlation of `output` with each sampled input.
+
+    Returns `prcc`, its `p_value`, its interval from `lower` to `upper`, and `monotone`, along
+    `input` and every dimension of the output but `sample`. `pair_p_value` tests whether two
+    coefficients differ, and `pair_p_adjusted` adjusts it over the pairs of significant inputs.
+
+    Cases with no value are left out, with a warning; `used` counts the rest. Where the output is
+    the same in every case, as a trajectory often is at time 0, the coefficients are NaN.
+    """
+    from scipy import stats
+
+    reading.check_dataset(ds, "prcc")
+    reading.check_confidence(confidence)
+    dim = reading.sample_dimension(ds, "prcc")
+    y = reading.sensitivity_output(ds, output, dim, "prcc")
+    inputs = reading.sampled_inputs(ds, dim, "prcc")
+    if any(array.attrs.get("sampling") == "saltelli" for array in inputs.values()):
+        _warn("the rows of a saltelli sample are not independent, so p-values are too small.")
+    r, monotone, used = _coefficients(y, dim, inputs)
+    _report(ds, y, list(inputs), r, monotone, used, ds.sizes[dim])
+
+    spare = np.maximum(used - len(inputs) - 2, 1)[:, None]
+    z = _fisher(r)
+    half = stats.norm.ppf((1 + confidence) / 2) / np.sqrt(spare)
+    p_value = 2 * stats.t.sf(np.abs(np.sinh(z)) * np.sqrt(spare + 1), spare + 1)
+    pair, adjusted = compare_pairs(r, spare[:, 0], p_value < 1 - confidence)
+    variables = {
+        "prcc": (r, "Partial rank correlation coefficient"),
+        "p_value": (p_value, "Two-sided p-value against no correlation"),
+        "lower": (np.tanh(z - half), "Lower end of the confidence interval"),
+        "upper": (np.tanh(z + half), "Upper end of the confidence interval"),
+        "monotone": (monotone, "No sign that the output both rises and falls with the input"),
+        "used": (used, "Cases that had a value"),
+        "pair_p_value": (pair, "P-value against equal coefficients, by Fisher's z"),
+        "pair_p_adjusted": (adjusted, "Benjamini-Hochberg p-value among significant inputs"),
+    }
+    return reading.indices_dataset(
+        y, dim, list(inputs), variables, confidence=confidence, failures=reading.failures(ds)
+    )
+
+
+def compare_pairs(
+    r: Array, variance_dof: Array | float, among: Array | None = None
+) -> tuple[Array, Array]:
+    """Matrices of p-values for equal coefficients, plain and adjusted over the pairs `among`.
+
+    Inputs are the last axis of `r`, and each Fisher's z has variance 1 / `variance_dof`.
+    """
+    from scipy import stats
+
+    z = _fisher(np.asarray(r))
+    error = np.sqrt(2 / np.asarray(variance_dof))[..., None, None]
+    plain = 2 * stats.norm.sf(np.abs(z[..., None] - z[..., None, :]) / error)
+    plain[..., np.eye(z.shape[-1], dtype=bool)] = np.nan
+    adjusted = np.full_like(plain, np.nan)
+    among = np.isfinite(z) if among is None else among
+    for chosen in np.unique(among.reshape(-1, z.shape[-1]), axis=0):
+        pairs = np.triu(np.outer(chosen, chosen), 1)
+        if pairs.any():
+            cells = (among == chosen).all(axis=-1)[..., None, None] & pairs
+            families = plain[cells].reshape(-1, pairs.sum())
+            adjusted[cells] = stats.false_discovery_control(families, axis=-1).ravel()
+    return plain, np.fmin(adjusted, np.swapaxes(adjusted, -1, -2))
+
+
+def _fisher(r: Array) -> Array:
+    return np.arctanh(np.clip(r, -1 + 1e-16, 1 - 1e-16))
+
+
+def _coefficients(
+    y: xr.DataArray, dim: str, inputs: Mapping[str, xr.DataArray]
+) -> tuple[Array, Array, Array]:
+    """The PRCCs, their monotony and the rows used, with a row for each series of `y`."""
+    count = y.size // y.sizes[dim]
+    r = np.full((count, len(inputs)), np.nan)
+    monotone, used = np.ones(r.shape, bool), np.zeros(count, int)
+    columns = _columns(inputs, y.sizes[dim])
+    ranked: RankedInputs | None = None
+    for positions, values in reading.series(y, dim):
+        present = np.isfinite(values)
+        used[positions] = present.sum(axis=1)
+        usable = (used[positions] >= len(inputs) + _SPARE_ROWS) & _varies(values, present)
+        # Series that lack the same cases share their inputs' ranks.
+        groups: dict[bytes, list[int]] = {}
+        for row in np.flatnonzero(usable).tolist():
+            groups.setdefault(np.packbits(present[row]).tobytes(), []).append(row)
+        for members in groups.values():
+            if ranked is None or not np.array_equal(ranked.rows, present[members[0]]):
+                ranked = None  # Frees the old ranks before the new ones are made.
+                ranked = RankedInputs(columns, present[members[0]])
+                _check_independent(ranked, list(inputs))
+            places = positions[members]
+            r[places], monotone[places] = ranked.correlate([values[row] for row in members])
+    return r, monotone, used
+
+
+def _columns(inputs: Mapping[str, xr.DataArray], rows: int) -> list[Callable[[], Array]]:
+    """A reader for each input, which keeps what it read only if the sample is small."""
+
+    def read(name: str) -> Array:
+        values = inputs[name].values
+        if not np.isfinite(values).all():
+            raise InputError(f"prcc: {name!r} has no value in some cases. Drop it by drop_vars.")
+        return values
+
+    small = rows * len(inputs) <= reading.BLOCK_VALUES
+    return [partial(cache(read) if small else read, name) for name in inputs]
+
+
+def _varies(values: Array, present: Array) -> Array:
+    high = values.max(axis=1, where=present, initial=-np.inf)
+    low = values.min(axis=1, where=present, initial=np.inf)
+    return high - low > _ROUNDING * np.abs(high)
+
+
+def _check_independent(ranked: RankedInputs, names: list[str]) -> None:
+    if entangled := [names[position] for position in ranked.entangled()]:
+        raise InputError(
+            f"prcc: the effects of {', '.join(entangled)} cannot be told apart in these cases. "
+            f"Sample them independently, or drop one: ds.drop_vars({entangled[-1]!r})."
+        )
+
+
+def _report(
+    ds: xr.Dataset,
+    y: xr.DataArray,
+    names: list[str],
+    r: Array,
+    monotone: Array,
+    used: Array,
+    rows: int,
+) -> None:
+    """Refuse if there is no answer at all, and warn of whatever weakens one."""
+    label = reading.label_of(y)
+    missing = y.size - int(used.sum())
+    cause = (missing and reading.failures(ds)) or "the cases are ok"
+    lack = f"{missing:,} of {y.size:,} values of {label!r} are missing: {cause}"
+    if used.max() < len(names) + _SPARE_ROWS:
+        raise InputError(
+            f"prcc: {len(names)} inputs need {len(names) + _SPARE_ROWS} cases with a value, and "
+            f"there are {used.max()} of {rows}. {lack + '. ' if missing else ''}"
+            "Run a larger sample, or finish this one."
+        )
+    if np.isnan(r).all():
+        raise InputError(
+            f"prcc: {label!r} is constant over the sample. Choose another output, or sample "
+            "inputs that it depends on."
+        )
+    if missing:
+        _warn(f"{lack}. They are left out, which can bias the coefficients; see `used`.", 4)
+    if turning := [names[position] for position in np.flatnonzero(~monotone.all(axis=0))]:
+        _warn(
+            f"{label!r} is not monotone in {', '.join(turning)}, so PRCC can understate the "
+            "effect; see `monotone`. Look at plot.scatter, or use sobol.",
+            4,
+        )
+
+
+def _warn(message: str, depth: int = 3) -> None:
+    warnings.warn(f"prcc: {message}", stacklevel=depth)

@@ -1,0 +1,221 @@
+"""Reading a result for analysis: its outputs, its sampled inputs and its failed cases.
+
+Nothing here loads a whole variable, so the result may be a store that is larger than memory.
+"""
+
+from collections import Counter
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from episweep_engine.errors import InputError, suggestion
+from episweep_engine.inputs import Array
+from episweep_engine.model import Model, split_entry
+from episweep_engine.status import Status
+
+BLOCK_VALUES = 1 << 22
+
+
+def check_dataset(ds: Any, what: str) -> None:
+    if not isinstance(ds, xr.Dataset):
+        raise InputError(
+            f"{what} takes a Dataset, not a {type(ds).__name__}. Pass a whole result, or "
+            "open_store(path)."
+        )
+
+
+def model_if_any(ds: xr.Dataset) -> Model | None:
+    """The model behind a result; a Dataset that a user built has none."""
+    from ..store.provenance import model_of
+
+    return model_of(ds) if "task" in ds.attrs else None
+
+
+def variable(ds: xr.Dataset, chosen: str | xr.DataArray, what: str) -> xr.DataArray:
+    """A variable by name, an entry such as `I[young]`, or an array that the user computed."""
+    from episweep_engine.language import canonical_name
+
+    if isinstance(chosen, xr.DataArray):
+        try:
+            return xr.align(chosen, ds, join="exact", copy=False)[0]
+        except ValueError:
+            raise InputError(
+                f"{what}: the array has other cases than the Dataset. Select the same from both."
+            ) from None
+    if not isinstance(chosen, str):
+        raise InputError(f"{what}: {chosen!r} is not a name. Give one variable's name.")
+    name, labels = (chosen, ()) if chosen in ds else split_entry(canonical_name(chosen))
+    if name not in ds:
+        raise InputError(
+            f"{what}: the result has no {name!r}. {suggestion(name, map(str, ds.data_vars))} "
+            "A trajectory is there only if the run had it in `keep`."
+        )
+    if not labels:
+        return ds[name]
+    found = dict(entries(ds[name], strata_of(ds, ds[name])))
+    key = f"{name}[{','.join(label.strip() for label in labels)}]"
+    if key not in found:
+        raise InputError(f"{what}: the result has no {chosen!r}. {suggestion(key, found)}")
+    return found[key].rename(key).assign_attrs(long_name=key)
+
+
+def strata_of(ds: xr.Dataset, array: xr.DataArray) -> list[Hashable]:
+    """The dimensions of `array` that belong to the model and not to the design."""
+    design = ds["status"].dims if "status" in ds else ds.dims
+    return [dim for dim in array.dims if dim not in (*design, "time", "input")]
+
+
+def entries(array: xr.DataArray, strata: Sequence[Hashable]) -> Iterator[tuple[str, xr.DataArray]]:
+    """Each entry of a stratified variable, under the name that the model gives it."""
+    for place in np.ndindex(*(array.sizes[dim] for dim in strata)):
+        entry = array.isel(dict(zip(strata, place, strict=True)))
+        labels = ",".join(str(entry[dim].values) for dim in strata)
+        yield f"{array.name}[{labels}]" if strata else str(array.name), entry
+
+
+def sample_dimension(ds: xr.Dataset, what: str) -> str:
+    """`sample`, or the `case` of a table, which may hold a sample drawn elsewhere."""
+    for dim in ("sample", "case"):
+        if dim in ds.dims:
+            return dim
+    raise InputError(f"{what} needs the dimension 'sample'. Run a design made by sample().")
+
+
+def sampled_inputs(ds: xr.Dataset, dim: str, what: str) -> dict[str, xr.DataArray]:
+    """The inputs that vary along `dim`."""
+    from ..store.provenance import input_names
+
+    # A result marks its inputs. In a Dataset that a user built, any coordinate may be one.
+    known = input_names(ds) or list(map(str, ds.coords))
+    found: dict[str, xr.DataArray] = {}
+    for name, array in ds.variables.items():
+        # Arithmetic keeps attributes, so the mark of a sampled input counts only under its name.
+        is_input = name in known or array.attrs.get("sampled") == name
+        if name == dim or dim not in array.dims or not is_input or array.dtype.kind not in "fiu":
+            continue
+        bare = ds[name].reset_coords(drop=True)
+        for key, entry in entries(bare, strata_of(ds, bare) if bare.ndim > 1 else ()):
+            if entry.ndim > 1:
+                raise InputError(
+                    f"{what}: {key!r} varies along {', '.join(map(str, entry.dims))} at once. "
+                    f"Select one point of the others, so that it varies along {dim!r} alone."
+                )
+            values = entry.values
+            if not np.isnan(values).all() and (values != values[0]).any():
+                found[key] = entry
+    if not found:
+        raise InputError(f"{what}: no input varies along {dim!r}. Run a design made by sample().")
+    return found
+
+
+def only_ok(ds: xr.Dataset, array: xr.DataArray) -> xr.DataArray:
+    """`array` as floats, with NaN for each case that is not ok. A lazy array stays lazy."""
+    values = array.variable.astype(float, copy=False)
+    if "status" in ds:
+        values = values.where(ds["status"].variable == int(Status.OK))
+    dims = set(values.dims)
+    coords = {**ds.coords.variables, **array.coords.variables}
+    kept = {name: coord for name, coord in coords.items() if set(coord.dims) <= dims}
+    return xr.DataArray(values, kept, name=array.name).assign_attrs(array.attrs)
+
+
+def blocks(sizes: Mapping[Hashable, int], most: int) -> Iterator[dict[Hashable, slice]]:
+    """Boxes that cover an array, each with at most `most` values."""
+    steps = {}
+    for dim in reversed(list(sizes)):
+        steps[dim] = max(1, min(sizes[dim], most))
+        most //= steps[dim]
+    for corner in product(*(range(0, size, steps[dim]) for dim, size in sizes.items())):
+        yield {dim: slice(at, at + steps[dim]) for dim, at in zip(sizes, corner, strict=True)}
+
+
+def series(array: xr.DataArray, dim: Hashable) -> Iterator[tuple[Array, Array]]:
+    """Whole series along `dim`, a few at a time.
+
+    Yields their flat positions among the other dimensions, and their values as rows.
+    """
+    others = {other: size for other, size in array.sizes.items() if other != dim}
+    positions = np.arange(np.prod(list(others.values()), dtype=int)).reshape(*others.values(), 1)
+    for box in blocks(others, BLOCK_VALUES // array.sizes[dim]):
+        values = array.variable.isel(box).transpose(..., dim).values
+        yield positions[tuple(box.values())].ravel(), values.reshape(-1, array.sizes[dim])
+
+
+def status_counts(ds: xr.Dataset) -> Counter[str]:
+    """How many cases ended in each way but ok."""
+    counts: Counter[str] = Counter()
+    if "status" in ds:
+        status = ds["status"].variable
+        for box in blocks(status.sizes, BLOCK_VALUES):
+            codes = np.bincount(status.isel(box).values.ravel().astype(np.uint8), minlength=256)
+            counts += Counter({each.meaning: int(codes[each]) for each in Status})
+    del counts[Status.OK.meaning]
+    return counts
+
+
+def failures(ds: xr.Dataset) -> str:
+    """A phrase such as "3 of 100 cases failed (2 negative, 1 stiff)", or "" if all are ok."""
+    counts = status_counts(ds)
+    if not counts:
+        return ""
+    verb = "are not ok" if Status.PENDING.meaning in counts else "failed"
+    causes = ", ".join(f"{count:,} {cause}" for cause, count in counts.most_common())
+    return f"{counts.total():,} of {ds['status'].size:,} cases {verb} ({causes})"
+
+
+def carried(coordinate: xr.Variable) -> xr.Variable:
+    """A coordinate for a new result. xarray's `idxmax` fails on the strings that zarr returns."""
+    return coordinate.astype(object) if coordinate.dtype.kind == "T" else coordinate
+
+
+def label_of(array: xr.DataArray) -> str:
+    return str(array.attrs.get("long_name") or array.name or "output")
+
+
+def check_confidence(confidence: Any) -> None:
+    if not isinstance(confidence, float) or not 0 < confidence < 1:
+        raise InputError(f"confidence is {confidence!r}. Give a share between 0 and 1, like 0.95.")
+
+
+def sensitivity_output(
+    ds: xr.Dataset, output: str | xr.DataArray, dim: str, what: str
+) -> xr.DataArray:
+    """The output to analyse, NaN where a case is not ok, leaving `input` free for the indices."""
+    array = variable(ds, output, what)
+    if dim not in array.dims or array.dtype.kind not in "fiub" or not array.size:
+        raise InputError(
+            f"{what}: {label_of(array)!r} has no number for each {dim}. Choose another output."
+        )
+    array = only_ok(ds, array)
+    return array.rename(input="of_input") if "input" in array.coords else array
+
+
+def indices_dataset(
+    output: xr.DataArray,
+    dim: str,
+    inputs: Sequence[str],
+    variables: Mapping[str, tuple[Array, str]],
+    **attrs: Any,
+) -> xr.Dataset:
+    """A result from arrays with a row for each series of `output`, then up to two input axes."""
+    others = {other: size for other, size in output.sizes.items() if other != dim}
+    arrays = {
+        name: (
+            (*others, *("input", "other")[: values.ndim - 1]),
+            values.reshape((*others.values(), *values.shape[1:])),
+            {"long_name": description},
+        )
+        for name, (values, description) in variables.items()
+    }
+    coords: dict[Hashable, Any] = {
+        name: carried(coord.compute())
+        for name, coord in output.coords.variables.items()
+        if dim not in coord.dims and name not in arrays
+    }
+    for axis in ("input", "other"):
+        if any(axis in dims for dims, _, _ in arrays.values()):
+            coords[axis] = list(inputs)
+    return xr.Dataset(arrays, coords, {"output": label_of(output), **attrs})

@@ -1,0 +1,24 @@
+"""Figures of results. Each function takes a Dataset and optional axes, and returns the Figure."""
+
+from .courses import adjoints, bands, controls, trajectories
+from .curves import bifurcation, fit
+from .diagram import flow_diagram
+from .economics import acceptability, cost_effectiveness
+from .maps import best_strategy, surface
+from .sensitivity import scatter, tornado
+
+__all__ = [
+    "acceptability",
+    "adjoints",
+    "bands",
+    "best_strategy",
+    "bifurcation",
+    "controls",
+    "cost_effectiveness",
+    "fit",
+    "flow_diagram",
+    "scatter",
+    "surface",
+    "tornado",
+    "trajectories",
+]

@@ -1,0 +1,238 @@
+"""Plots against time: states, controls, adjoints, and their quantiles over many cases."""
+
+import warnings
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from episweep_engine.errors import InputError
+from episweep_engine.inputs import resolve_inputs
+from episweep_engine.model import Model, split_entry, suffixed
+from episweep_engine.status import Status
+
+from ..analysis import reading
+from .selection import Place, groups, prepared, refuse_dimensions, thinned
+from .sheet import GREY, MOST_LINES, AxesLike, Sheet, axis_label, line_style
+
+Names = str | Sequence[str] | None
+_MOST_CASES_IN_BANDS = 20_000
+_MOST_BANDS = 7
+_BANDS = {"middle 90%": (0.05, 0.95, 0.18), "middle 50%": (0.25, 0.75, 0.3)}
+_WITHOUT: dict[str, Any] = {"linestyle": (0, (1, 1.2)), "linewidth": 1.5}
+_BOUND: dict[str, Any] = {"linestyle": (0, (1, 2)), "linewidth": 1.0, "zorder": 1}
+
+
+def trajectories(
+    ds: xr.Dataset, names: Names = None, *, without: xr.Dataset | None = None, ax: AxesLike = None
+) -> Figure:
+    """A panel for each kept state, or each of `names`, with a line for each case.
+
+    `without` is a result to compare with, such as a simulation with no control.
+    """
+    ds = prepared(ds, "trajectories")
+    panels = _panels(ds, names, "states", "trajectories", _case_dims(ds))
+    sheet = Sheet(ax, len(panels))
+    for axes, array in zip(sheet.axes, panels, strict=True):
+        lines = _draw_lines(sheet, axes, ds, array, "trajectories")
+        if without is not None:
+            sheet.key("" if lines[0][0] else "with control", **line_style(0))
+            _draw_without(sheet, axes, prepared(without, "trajectories"), array, lines)
+    if without is not None:
+        sheet.key("without control", color=GREY, **_WITHOUT)
+        if failed := reading.failures(without):
+            sheet.note(f"without control, {failed}")
+    return _finished(sheet, ds)
+
+
+def controls(ds: xr.Dataset, names: Names = None, *, ax: AxesLike = None) -> Figure:
+    """A panel for each kept control, with its bounds."""
+    ds = prepared(ds, "controls")
+    model = reading.model_if_any(ds)
+    panels = _panels(ds, names, "controls", "controls", _case_dims(ds))
+    sheet = Sheet(ax, len(panels))
+    held = {split_entry(each.name)[0] for each in (model.controls if model else ()) if each.held}
+    for axes, array in zip(sheet.axes, panels, strict=True):
+        style = "steps-post" if split_entry(str(array.name))[0] in held else "default"
+        lines = _draw_lines(sheet, axes, ds, array, "controls", drawstyle=style)
+        if model is not None:
+            _draw_bounds(axes, ds, model, array, [place for _, place in lines])
+    if model is not None:
+        sheet.key("bounds", color=GREY, **_BOUND)
+    return _finished(sheet, ds)
+
+
+def adjoints(ds: xr.Dataset, names: Names = None, *, ax: AxesLike = None) -> Figure:
+    """A panel for each kept adjoint: what one more unit of a state adds to the cost."""
+    ds = prepared(ds, "adjoints")
+    if names is not None:
+        names = [f"adjoint_{name.removeprefix('adjoint_')}" for name in _listed(names)]
+    panels = _panels(ds, names, "adjoints", "adjoints", _case_dims(ds))
+    sheet = Sheet(ax, len(panels))
+    for axes, array in zip(sheet.axes, panels, strict=True):
+        _draw_lines(sheet, axes, ds, array, "adjoints")
+        axes.set_ylabel(axis_label(array, f"Adjoint of {str(array.name).partition('_')[2]}"))
+    return _finished(sheet, ds)
+
+
+def bands(ds: xr.Dataset, names: Names = None, *, ax: AxesLike = None) -> Figure:
+    """The median, and the middle 50% and 90%, over `sample`, or over all cases if there is none."""
+    ds = prepared(ds, "bands")
+    pooled: list[Hashable] = ["sample"] if "sample" in ds.dims else _case_dims(ds)
+    if not pooled:
+        raise InputError("plot.bands needs several cases. For one, use plot.trajectories.")
+    some, note = thinned(ds, pooled, _MOST_CASES_IN_BANDS)
+    rest = [dim for dim in _case_dims(ds) if dim not in pooled]
+    panels = _panels(some, names, "all", "bands", rest)
+    sheet = Sheet(ax, len(panels))
+    for axes, array in zip(sheet.axes, panels, strict=True):
+        dims = [dim for dim in array.dims if dim not in (*pooled, "time")]
+        for position, (label, place) in enumerate(groups(array, dims, _MOST_BANDS, "bands")):
+            _draw_band(axes, array.isel(place), line_style(position))
+            sheet.key(f"{label}: median" if label else "median", **line_style(position))
+        _label(axes, array)
+    shade = 0.0
+    for label, (_, _, alpha) in _BANDS.items():
+        shade += alpha * (1 - shade)
+        colour = GREY if dims else line_style(0)["color"]
+        sheet.key(label, Patch(facecolor=colour, alpha=shade))
+    sheet.note(note)
+    return _finished(sheet, ds)
+
+
+def _listed(names: str | Sequence[str]) -> list[str]:
+    return [names] if isinstance(names, str) else list(names)
+
+
+def _case_dims(ds: xr.Dataset) -> list[Hashable]:
+    return list(ds["status"].dims) if "status" in ds else [d for d in ds.dims if d != "time"]
+
+
+def _kept(ds: xr.Dataset, kind: str) -> list[str]:
+    """The trajectories of one kind, in the model's order."""
+    present = [str(name) for name, array in ds.data_vars.items() if "time" in array.dims]
+    model = reading.model_if_any(ds)
+    if model is None:
+        return [name for name in present if name.startswith("adjoint_") == (kind == "adjoints")]
+    kinds = {"states": model.states, "controls": tuple(each.name for each in model.controls)}
+    kinds["adjoints"] = tuple(f"adjoint_{name}" for name in model.states)
+    kinds["all"] = kinds["states"] + kinds["controls"]
+    bases = dict.fromkeys(split_entry(name)[0] for name in kinds[kind])
+    return [name for base in bases for name in (base, f"{base}_") if name in present]
+
+
+def _panels(
+    ds: xr.Dataset, names: Names, kind: str, what: str, cases: Sequence[Hashable]
+) -> list[xr.DataArray]:
+    """Strata are lines of one panel, unless cases need the lines."""
+    chosen = _kept(ds, kind) if names is None else _listed(names)
+    if not chosen:
+        raise InputError(
+            f"plot.{what}: the result has no {'trajectories' if kind == 'all' else kind} in time. "
+            "Run it again with them in `keep`."
+        )
+    panels = []
+    for name in chosen:
+        array = reading.only_ok(ds, reading.variable(ds, name, f"plot.{what}"))
+        if "time" not in array.dims:
+            raise InputError(f"plot.{what}: {name!r} is not a trajectory. Use plot.surface.")
+        if cases and (strata := reading.strata_of(ds, array)):
+            parts = reading.entries(array, strata)
+            panels += [part.rename(key).assign_attrs(long_name=key) for key, part in parts]
+        else:
+            panels.append(array)
+    return panels
+
+
+def _draw_lines(
+    sheet: Sheet, axes: Axes, ds: xr.Dataset, array: xr.DataArray, what: str, **style: Any
+) -> list[tuple[str, Place]]:
+    dims = [dim for dim in array.dims if dim != "time"]
+    lines = groups(array, dims, MOST_LINES, what, ", or use plot.bands")
+    values = array.variable.compute()
+    status = ds["status"].variable.compute() if "status" in ds else xr.Variable((), int(Status.OK))
+    for position, (label, place) in enumerate(lines):
+        ended = Status(int(status.isel(place, missing_dims="ignore")))
+        if ended == Status.OK:
+            axes.plot(array["time"], values.isel(place).values, **line_style(position), **style)
+            sheet.key(label, **line_style(position))
+        else:
+            sheet.key(f"{label or 'failed'}: {ended.meaning}", color=GREY, marker="x", linestyle="")
+    _label(axes, array)
+    return lines
+
+
+def _draw_without(
+    sheet: Sheet,
+    axes: Axes,
+    without: xr.Dataset,
+    array: xr.DataArray,
+    lines: Sequence[tuple[str, Place]],
+) -> None:
+    other = reading.only_ok(without, reading.variable(without, str(array.name), "without"))
+    refuse_dimensions([dim for dim in other.dims if dim not in array.dims], "trajectories")
+    shared = [dim for dim in other.dims if dim != "time"]
+    if "time" not in other.dims or not all(np.array_equal(other[d], array[d]) for d in shared):
+        raise InputError("plot.trajectories: `without` has other cases. Run it on the same design.")
+    values = other.variable.compute()
+    for position, (_, place) in enumerate(lines if shared else lines[:1]):
+        colour = line_style(position)["color"] if shared else GREY
+        line = values.isel(place, missing_dims="ignore").values
+        axes.plot(other["time"], line, color=colour, **_WITHOUT)
+
+
+def _draw_bounds(
+    axes: Axes, ds: xr.Dataset, model: Model, array: xr.DataArray, places: Sequence[Place]
+) -> None:
+    """A bound that all lines share is grey, and any other has its line's colour."""
+    bases = {split_entry(name)[0] for name in model.inputs}
+    inputs = ds.drop_vars([n for n in ds.variables if n not in (*bases, *ds.dims, "status")])
+    strata = reading.strata_of(ds, array)
+    owners: dict[float, list[int]] = {}
+    for position, place in enumerate(places):
+        case = inputs.isel({dim: at for dim, at in place.items() if dim not in strata})
+        given = {
+            key: float(entry.values)
+            for name in bases & set(case.coords)
+            for key, entry in reading.entries(case[name], case[name].dims)
+        }
+        values = resolve_inputs(model, given)
+        labels = ",".join(str(array[dim].values[place[dim]]) for dim in strata)
+        name = f"{array.name}[{labels}]" if labels else str(array.name)
+        for bound in {float(values.get(suffixed(name, end), np.nan)) for end in ("min", "max")}:
+            if np.isfinite(bound):
+                owners.setdefault(bound, []).append(position)
+    for bound, positions in owners.items():
+        alone = len(positions) == 1 and len(places) > 1
+        colour = line_style(positions[0])["color"] if alone else GREY
+        axes.plot(array["time"].values[[0, -1]], [bound, bound], color=colour, **_BOUND)
+
+
+def _draw_band(axes: Axes, array: xr.DataArray, style: dict[str, Any]) -> None:
+    values = array.variable.transpose("time", ...).values.reshape(array.sizes["time"], -1)
+    levels = [0.5, *(level for band in _BANDS.values() for level in band[:2])]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "All-NaN slice")
+        quantile = dict(zip(levels, np.nanquantile(values, levels, axis=1), strict=True))
+    time = array["time"].values
+    for low, high, alpha in _BANDS.values():
+        axes.fill_between(
+            time, quantile[low], quantile[high], color=style["color"], alpha=alpha, linewidth=0
+        )
+    axes.plot(time, quantile[0.5], **style)
+
+
+def _label(axes: Axes, array: xr.DataArray) -> None:
+    axes.set_xlabel(axis_label(array["time"], "Time"))
+    axes.set_ylabel(axis_label(array))
+    axes.margins(x=0)
+
+
+def _finished(sheet: Sheet, ds: xr.Dataset) -> Figure:
+    if failed := reading.failures(ds):
+        sheet.note(f"not drawn: {failed}")
+    return sheet.finish()

@@ -1,0 +1,196 @@
+"""Plots of sensitivity: tornado charts of indices, and an output against each sampled input."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from episweep_engine.errors import InputError, suggestion
+from episweep_engine.inputs import Array
+from episweep_engine.status import Status
+
+from ..analysis import reading
+from .maps import default_output, mark_failed
+from .selection import groups, is_geometric, prepared, refuse_dimensions, thinned
+from .sheet import (
+    BLUE,
+    COLOURS,
+    GREY,
+    MOST_LINES,
+    RED,
+    AxesLike,
+    Sheet,
+    axis_label,
+    input_label,
+    line_style,
+    plain,
+)
+
+_MOST_POINTS = 3_000
+_MOST_CASES_IN_TORNADO = 20_000
+
+
+@dataclass(frozen=True)
+class _Index:
+    """One kind of index along `input`, with its interval if it has one."""
+
+    name: str
+    values: xr.DataArray
+    interval: tuple[xr.DataArray, ...] = ()
+
+
+def tornado(ds: xr.Dataset, *, top: int = 20, ax: AxesLike = None) -> Figure:
+    """The `top` inputs by PRCC, Sobol index, elasticity or cost gradient, the largest first.
+
+    Indices that vary in time are drawn as lines.
+    """
+    ds = prepared(ds, "tornado", ["input"], "a result of prcc or sobol, or one with elasticities")
+    if not isinstance(top, int) or top < 1:
+        raise InputError(f"plot.tornado: top is {top!r}. Give a whole number from 1 up.")
+    indices, title, notes = _indices(ds)
+    last = indices[-1].values
+    dims = [dim for dim in last.dims if dim not in ("input", "time")]
+    if "time" in last.dims:
+        refuse_dimensions(dims, "tornado")
+    points = groups(last, dims, len(COLOURS) // len(indices), "tornado")
+    size = abs(last.fillna(0)).max([dim for dim in last.dims if dim != "input"]).values
+    order = np.argsort(-size, kind="stable")[: min(top, MOST_LINES) if "time" in last.dims else top]
+    if "time" in last.dims:
+        sheet = Sheet(ax, len(indices))
+        for axes, index in zip(sheet.axes, indices, strict=True):
+            _draw_courses(sheet, axes, index, order)
+            axes.set_ylabel(plain(f"{title}\n{index.name}".strip()))
+    else:
+        bars = [
+            (", ".join(filter(None, [label, index.name])), index, place)
+            for label, place in points
+            for index in indices
+        ]
+        height = 1.1 + len(order) * (0.13 + 0.1 * len(bars))
+        sheet = Sheet(ax, size=(5.0, max(2.0, height)))
+        _draw_bars(sheet, bars, order)
+        sheet.ax.set_yticks(range(len(order)), [plain(name) for name in ds["input"].values[order]])
+        sheet.ax.set(xlabel=plain(title), ylim=(len(order) - 0.4, -0.6))
+    if len(order) < len(size):
+        notes.append(f"the largest {len(order)} of {len(size)} inputs")
+    for note in notes:
+        sheet.note(note)
+    return sheet.finish()
+
+
+def scatter(
+    ds: xr.Dataset,
+    output: str | xr.DataArray | None = None,
+    inputs: str | Sequence[str] | None = None,
+    *,
+    ax: AxesLike = None,
+) -> Figure:
+    """An output, by default R0 or the cost, against each sampled input, with a running median."""
+    ds = prepared(ds, "scatter")
+    dim = reading.sample_dimension(ds, "plot.scatter")
+    array = reading.variable(ds, default_output(ds) if output is None else output, "plot.scatter")
+    if dim not in array.dims:
+        raise InputError(f"plot.scatter: {array.name!r} has no value for each {dim}. Name another.")
+    refuse_dimensions([other for other in array.dims if other != dim], "scatter")
+    some, note = thinned(ds.assign({"@y": reading.only_ok(ds, array)}), [dim], _MOST_POINTS)
+    sampled = reading.sampled_inputs(some, dim, "plot.scatter")
+    names = list(sampled) if inputs is None else [inputs] if isinstance(inputs, str) else inputs
+    for name in names or [""]:
+        if name not in sampled:
+            raise InputError(f"plot.scatter: {name!r} is not sampled. {suggestion(name, sampled)}")
+    y = some["@y"].values
+    failed = some["status"].values != Status.OK if "status" in ds else np.zeros(len(y), bool)
+    sheet = Sheet(ax, len(names))
+    for axes, name in zip(sheet.axes, names, strict=True):
+        x = sampled[name].values
+        axes.scatter(x, y, 5, BLUE, alpha=min(0.8, 12 / np.sqrt(len(y))), linewidths=0)
+        axes.plot(*_running_median(x, y), color="black", linewidth=1.3)
+        mark_failed(sheet, axes, x[np.broadcast_to(failed, x.shape)])
+        axes.set_xlabel(input_label(sampled[name].rename(name)))
+        axes.set_ylabel(axis_label(array, "R0" if array.name == "R0" else None))
+        if is_geometric(x):
+            axes.set_xscale("log")
+        if is_geometric(y) and np.nanmax(y) > 100 * np.nanmin(y):
+            axes.set_yscale("log")
+    sheet.note("the line is a running median")
+    sheet.note(note)
+    sheet.note(reading.failures(ds))
+    return sheet.finish()
+
+
+def _indices(ds: xr.Dataset) -> tuple[list[_Index], str, list[str]]:
+    """What there is to draw, its title, and notes on it."""
+    output = ds.attrs.get("output", "the output")
+    notes = [f"intervals are {ds.attrs.get('confidence', 0.95):.0%}"]
+    if "prcc" in ds.data_vars:
+        turning = ~ds["monotone"].all([dim for dim in ds["monotone"].dims if dim != "input"])
+        if turning.any():
+            notes.append(f"not monotone: {', '.join(ds['input'].values[turning.values])}")
+        if failed := ds.attrs.get("failures"):
+            notes.append(f"left out: {failed}")
+        return [_Index("", ds["prcc"], (ds["lower"], ds["upper"]))], f"PRCC with {output}", notes
+    if "total_lower" in ds.data_vars:
+        indices = [
+            _Index(label, ds[name], (ds[f"{name}_lower"], ds[f"{name}_upper"]))
+            for name, label in (("first", "first order"), ("total", "total"))
+        ]
+        return indices, f"Sobol index of {output}", notes
+    name = next((name for name in ("elasticity", "cost_gradient") if name in ds), None)
+    if name is None:
+        raise InputError("plot.tornado: there are no indices. Pass a result of prcc or sobol.")
+    title, notes = reading.label_of(ds[name]), [reading.failures(ds)]
+    if "sample" not in ds[name].dims:
+        return [_Index("", reading.only_ok(ds, ds[name]))], title, notes
+    some, note = thinned(ds, ["sample"], _MOST_CASES_IN_TORNADO)
+    array = reading.only_ok(some, some[name])
+    groups(array, [d for d in array.dims if d not in ("sample", "input")], len(COLOURS), "tornado")
+    middle, *ends = array.compute().quantile([0.5, 0.05, 0.95], "sample")
+    notes = ["median and middle 90% of the sample", note, *notes]
+    return [_Index("", middle, tuple(ends))], title, notes
+
+
+def _draw_bars(sheet: Sheet, bars: Sequence[tuple[str, _Index, dict]], order: Array) -> None:
+    axes, thickness = sheet.ax, 0.75 / len(bars)
+    for position, (label, index, place) in enumerate(bars):
+        values = index.values.isel(place).values[order]
+        rows = np.arange(len(order)) + (position - (len(bars) - 1) / 2) * thickness
+        by_sign = [RED if value < 0 else BLUE for value in values]
+        axes.barh(rows, values, thickness, color=COLOURS[position] if label else by_sign)
+        sheet.key(label, Patch(facecolor=COLOURS[position]))
+        if index.interval:
+            low, high = (end.isel(place).values[order] for end in index.interval)
+            axes.hlines(rows, low, high, color="black", linewidth=0.9)
+        if (absent := np.isnan(values)).any():
+            cross: dict = {"color": GREY, "marker": "x", "linestyle": "", "markersize": 4}
+            axes.plot(np.zeros(absent.sum()), rows[absent], **cross)
+            sheet.key("no value", **cross)
+    axes.axvline(0, color="black", linewidth=0.7)
+    axes.use_sticky_edges = False
+    axes.grid(axis="x", color="#E5E5E5")
+    axes.set_axisbelow(True)
+
+
+def _draw_courses(sheet: Sheet, axes: Axes, index: _Index, order: Array) -> None:
+    time = index.values["time"]
+    for position, row in enumerate(order):
+        style = line_style(position)
+        axes.plot(time, index.values.isel(input=row), **style)
+        if index.interval:
+            low, high = (end.isel(input=row) for end in index.interval)
+            axes.fill_between(time, low, high, color=style["color"], alpha=0.18, linewidth=0)
+        sheet.key(str(index.values["input"].values[row]), **style)
+    axes.axhline(0, color=GREY, linewidth=0.7)
+    axes.set_xlabel(axis_label(time, "Time"))
+    axes.margins(x=0)
+
+
+def _running_median(x: Array, y: Array) -> tuple[list[float], list[float]]:
+    rows = np.flatnonzero(np.isfinite(y))
+    if len(rows) < 30:
+        return [], []
+    bins = np.array_split(rows[np.argsort(x[rows])], min(12, len(rows) // 15))
+    return [np.median(x[each]) for each in bins], [np.median(y[each]) for each in bins]

@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import stats
+
+import episweep as es
+
+UNIT = {"a": (0, 1), "b": (0, 1), "c": (0, 1)}
+
+
+@pytest.mark.parametrize(
+    ("name", "keys", "exact"),
+    [
+        ("uniform", {"low": 2, "high": 5}, stats.uniform(2, 3)),
+        ("log-uniform", {"low": 1e-3, "high": 10}, stats.loguniform(1e-3, 10)),
+        ("normal", {"mean": 2, "sd": 0.5}, stats.norm(2, 0.5)),
+        ("normal", {"mean": 1, "sd": 2, "low": 0}, stats.truncnorm(-0.5, np.inf, 1, 2)),
+        ("lognormal", {"meanlog": 1, "sdlog": 0.3}, stats.lognorm(0.3, scale=np.e)),
+        ("triangular", {"low": 1, "mode": 2, "high": 5}, stats.triang(0.25, 1, 4)),
+        ("beta", {"a": 2, "b": 5}, stats.beta(2, 5)),
+        ("gamma", {"shape": 3, "rate": 2}, stats.gamma(3, scale=0.5)),
+        ("gamma", {"shape": 3, "scale": 2}, stats.gamma(3, scale=2)),
+    ],
+)
+def test_a_hypercube_has_one_draw_in_each_equally_likely_slice(name, keys, exact):
+    values = es.sample({"x": {"distribution": name, **keys}}, 200)["x"].values
+    assert sorted((200 * exact.cdf(values)).astype(int)) == list(range(200))
+
+
+@pytest.mark.parametrize("name", ["log-normal", "beta", "gamma"])
+def test_mean_and_sd_are_those_of_the_value_itself(name):
+    values = es.sample({"x": {"distribution": name, "mean": 0.3, "sd": 0.1}}, 20_000)["x"].values
+    assert (values.mean(), values.std()) == pytest.approx((0.3, 0.1), rel=2e-3)
+
+
+@pytest.mark.parametrize("method", ["lhs", "sobol", "saltelli", "random"])
+def test_samples_repeat_and_their_inputs_are_uniform_and_independent(method):
+    design = es.sample(UNIT, 1000, method)
+    xr.testing.assert_identical(design, es.sample(UNIT, 1000, method))
+    assert not design.equals(es.sample(UNIT, 1000, method, seed=1))
+    table = design.to_array().values
+    assert table.shape == (3, 5000 if method == "saltelli" else 1000)
+    assert np.abs(np.corrcoef(table) - np.eye(3)).max() < 0.12
+    assert max(stats.kstest(column, "uniform").statistic for column in table) < 0.06
+
+
+def test_merged_samples_of_different_inputs_are_not_copies():
+    a, b = (es.sample({name: (0, 1)}, 1000)[name] for name in "ab")
+    assert abs(np.corrcoef(a, b)[0, 1]) < 0.12
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ((2, 1), "not below high"),
+        ((0, np.inf), "finite"),
+        (("0", "1"), "finite"),
+        (0.5, "give .low, high."),
+        ({"distribution": "norml", "mean": 0, "sd": 1}, "Did you mean 'normal'"),
+        ({"distribution": "normal", "mean": 0, "std": 1}, "takes mean and sd"),
+        ({"distribution": "normal", "mean": 0, "sd": 0}, "above 0"),
+        ({"distribution": "normal", "mean": 0, "sd": 1, "low": 9}, "cut off"),
+        ({"distribution": "log-uniform", "low": 0, "high": 1}, "above 0"),
+        ({"distribution": "log-normal", "meanlog": 1e9, "sdlog": 1}, "overflows"),
+        ({"distribution": "triangular", "low": 0, "mode": 2, "high": 1}, "mode"),
+        ({"distribution": "beta", "mean": 0.5, "sd": 0.6}, "lower sd"),
+    ],
+)
+def test_a_bad_range_is_refused_by_name(given, message):
+    with pytest.raises(es.InputError, match=f"'beta'.*{message}"):
+        es.sample({"beta": given}, 10)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"n": 0}, "n is 0"),
+        ({"n": 10**13}, "GB"),
+        ({"n": 5, "seed": -1}, "seed"),
+        ({"n": 5, "method": "latin"}, "unknown method"),
+    ],
+)
+def test_bad_settings_are_refused(keywords, message):
+    with pytest.raises(es.InputError, match=message):
+        es.sample(UNIT, **keywords)
