@@ -1,0 +1,86 @@
+"""One HTML page about a result, which needs no network and runs no script."""
+
+import json
+from collections.abc import Iterator
+from functools import partial
+from importlib.resources import files
+from typing import Any
+
+import xarray as xr
+from jinja2 import Environment, StrictUndefined
+from markupsafe import Markup
+
+from episweep_engine.errors import InputError
+from episweep_engine.files.text import FilePath
+from episweep_engine.language.derivation import optimality, statement
+from episweep_engine.language.mathml import section_html
+from episweep_engine.status import Status
+
+from .. import plot
+from ..analysis.reading import check_dataset
+from ..store.provenance import model_of, study_text_of
+from . import tables
+from .exhibits import Exhibits, Picture, main_outputs, picture
+from .output import replacing
+from .rerun import script
+from .survey import Survey
+
+_TASKS = {"simulate": "Simulation", "optimize": "Optimal control", "threshold": "R0 and equilibria"}
+
+
+def report(ds: xr.Dataset, path: FilePath) -> None:
+    """Write a result as one self-contained HTML page.
+
+    It has the model, the design, counts by status and where the failures lie, the plots and tables
+    that suit the design, and how to run it again. The result may be unfinished, or exceed memory.
+    """
+    check_dataset(ds, "report")
+    if "status" not in ds or 0 in ds.sizes.values():
+        raise InputError(
+            "report: the Dataset has no cases with a status. Pass a result of simulate, optimize, "
+            "threshold, run or open_store."
+        )
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
+    with replacing(path) as file:
+        file.write(template.render(_contents(ds)))
+
+
+def _contents(ds: xr.Dataset) -> dict[str, Any]:
+    model, task = model_of(ds), str(ds.attrs.get("task"))
+    outputs = main_outputs(ds, model)
+    survey = Survey(ds, outputs[0] if outputs else None)
+    exhibits = Exhibits(ds, survey, outputs)
+    ok, pending = survey.counts[Status.OK], survey.counts[Status.PENDING]
+    diagram = picture("Compartments and flows.", partial(plot.flow_diagram, model))
+    derived = optimality(model) if task == "optimize" else []
+    return {
+        "model": model,
+        "task": _TASKS.get(task, task),
+        "cases": survey.cases,
+        "counts": {"ok": ok, "failed": survey.cases - ok - pending, "pending": pending},
+        "design": tables.design_table(ds, survey),
+        "defaults": tables.defaults_table(model, survey),
+        "status": [tables.status_table(survey), tables.failure_table(ds, survey)]
+        + list(exhibits.failures()),
+        "accuracy": tables.result_table(survey, diagnostics=True),
+        "results": [tables.result_table(survey, diagnostics=False), *exhibits.results()]
+        if ok
+        else [],
+        "diagram": [diagram] if isinstance(diagram, Picture) else [],
+        # The only markup that is let through, and it escapes every name itself.
+        "equations": [Markup(section_html(model, each)) for each in statement(model)],
+        "optimality": [Markup(section_html(model, each)) for each in derived],
+        "study": study_text_of(ds),
+        "script": script(ds),
+        "versions": ", ".join(_versions(ds)),
+    }
+
+
+def _versions(ds: xr.Dataset) -> Iterator[str]:
+    try:
+        yield from (f"{name} {each}" for name, each in json.loads(ds.attrs["versions"]).items())
+    except (AttributeError, KeyError, TypeError, ValueError):
+        yield "unknown versions"
