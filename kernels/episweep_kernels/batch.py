@@ -7,6 +7,7 @@ from numba.core import types
 
 from .cpu import flush_subnormals, inlined, kernel, restore_subnormals
 from .frame import (
+    FIRST_MULTIPLIER,
     FIRST_PERIOD,
     LENGTH,
     START,
@@ -44,6 +45,7 @@ class Batch(NamedTuple):
     states: int
     totals: int
     limits: int
+    """Rows of multipliers for each node."""
     period_rows: Indices
     """For each control, which of a piece's period rows is its own; -1 if it is not held."""
 
@@ -53,7 +55,7 @@ def _lay_nodes(frame: Any, batch: Any, index: int, lane: int) -> None:
     """Set a lane's clock, and interpolate the given controls and multipliers at its nodes."""
     row = min(index, len(batch.marks) - 1)
     given_row = min(index, len(batch.given_marks) - 1)
-    nodes, first_limit = frame.piece_count * (frame.split + 1), 1 + batch.totals
+    nodes, first_limit = frame.piece_count * (frame.split + 1), FIRST_MULTIPLIER + batch.totals
     for piece in range(frame.piece_count):
         start = frame.pieces[piece * frame.piece_rows + START, lane]
         length = frame.pieces[piece * frame.piece_rows + LENGTH, lane]
@@ -87,20 +89,20 @@ def admit(frame: Any, batch: Any, index: int, lane: int) -> None:
     for row in range(frame.piece_count * frame.piece_rows):
         frame.pieces[row, lane] = batch.meshes[mesh, row]
     if batch.marks.shape[1]:
-        for row in range(1 + batch.totals):
+        for row in range(FIRST_MULTIPLIER + batch.totals):
             frame.multipliers[row, lane] = batch.multipliers[index, row]
         _lay_nodes(frame, batch, index, lane)
 
 
 @kernel
-def pool_periods(frame: Any, batch: Any, rows: Rows) -> None:
+def pool_periods(frame: Any, period_rows: Any, rows: Rows) -> None:
     """Give every node of a held control the mean over its period, so that they move as one."""
     per_piece = frame.split + 1
-    for control in range(len(batch.period_rows)):
-        if batch.period_rows[control] < 0:
+    for control in range(len(period_rows)):
+        if period_rows[control] < 0:
             continue
         values = rows + control * frame.piece_count * per_piece
-        periods = frame.pieces + (FIRST_PERIOD + batch.period_rows[control])
+        periods = frame.pieces + (FIRST_PERIOD + period_rows[control])
         period, total, duration = -1.0, 0.0, 0.0
         for piece in range(frame.piece_count):
             begins = periods[piece * frame.piece_rows] > period
@@ -123,7 +125,7 @@ def pool_periods(frame: Any, batch: Any, rows: Rows) -> None:
 @kernel
 def _price_bounds(frame: Any, batch: Any, prices: Rows) -> None:
     """The objective's derivative by each lower bound, then by each upper bound."""
-    pool_periods(frame, batch, frame.gradient)
+    pool_periods(frame, batch.period_rows, frame.gradient)
     controls, nodes = len(batch.period_rows), frame.piece_count * (frame.split + 1)
     for control in range(controls):
         lower = frame.case[batch.states + control]

@@ -4,40 +4,29 @@ The metric is one over the Hamiltonian's curvature, so that `clip(u - metric * g
 textbook control law. The residual is that law's distance from the control, relative to its size.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 from .cpu import inlined, kernel
 from .frame import BACKWARD
 from .lanes import Lanes, at_least, at_most, sqrt, where
 from .rows import Rows
-
-# Rows of `Search.lane`.
-ACCEPTED, FRESH, STEP, SCALE, RESIDUAL, PREDICTED, FIRST_DOT, LANE_ROWS = range(8)
-# Rows of `Search.pairs`, for each pair.
-_USABLE, _INVERSE, _SHARE, PAIR_ROWS = range(4)
+from .search_state import (
+    ACCEPTED,
+    FIRST_DOT,
+    INVERSE,
+    PAIR_ROWS,
+    PAIRED,
+    PREDICTED,
+    RESIDUAL,
+    SCALE,
+    SHARE,
+    STEP,
+    USABLE,
+)
 
 _HUGE, _TINY = 1e100, 1e-150
 # Below this fraction of its reach, a control's own size no longer sets the residual's scale.
 _NEGLIGIBLE = 1e-8
-
-
-class Search(NamedTuple):
-    """The solver's memory. The first four are laid out like `Frame.controls`."""
-
-    best: Rows
-    slope: Rows
-    metric: Rows
-    """Negative where a control is held to, or heading for, a bound."""
-    direction: Rows
-    moves: Rows
-    """The last few changes of the controls, in a ring."""
-    changes: Rows
-    """The changes of the gradient that went with them."""
-    pairs: Rows
-    reach: Rows
-    """For each control, the farthest that one step should move it."""
-    lane: Rows
-    memory: int
 
 
 @inlined
@@ -46,28 +35,35 @@ def _clip(u: Lanes, lower: Lanes, upper: Lanes) -> Lanes:
 
 
 @inlined
-def _bounds(frame: Any, batch: Any, control: int) -> Any:
-    lower = frame.case + batch.states
-    return lower[control], lower[len(batch.period_rows) + control]
+def _coupling(frame: Any, search: Any, control: int, node: int, one: Lanes, other: Lanes) -> Lanes:
+    """How strongly the first inverse Hessian links a node to the one before, given their metrics.
+
+    The metric alone moves a jagged error too little: by up to three times where the cost is
+    curved, since a control is linear between nodes, and without limit on a singular or boundary
+    arc, where only the control's integral counts. Differences between neighbours make up for both.
+    """
+    by_gap, by_inverse = search.sharpening[2 * control], search.sharpening[2 * control + 1]
+    strength = by_gap * frame.gaps[2 * node] + by_inverse * frame.gaps[2 * node + 1]
+    return strength * at_least(at_most(one, other), 0.0)
 
 
 @kernel
-def absorb_trial(frame: Any, batch: Any, search: Any, slot: int, usable: Rows) -> None:
+def absorb_trial(frame: Any, bounds: Rows, controls: int, search: Any, slot: int) -> None:
     """Move to the trial where it was accepted, remember the pair, and measure the residual."""
-    controls, nodes = len(batch.period_rows), frame.piece_count * (frame.split + 1)
+    nodes = frame.piece_count * (frame.split + 1)
     lane, weights = search.lane, frame.weights
-    accepted, paired, scale = lane[ACCEPTED] > 0.0, usable[0] > 0.0, lane[SCALE]
+    accepted, paired, scale = lane[ACCEPTED] > 0.0, lane[PAIRED] > 0.0, lane[SCALE]
     moves, changes = (
         search.moves + slot * controls * nodes,
         search.changes + slot * controls * nodes,
     )
     residual, move_change, change_change, move_slope = 0.0, 0.0, 0.0, 0.0
     for control in range(controls):
-        lower, upper = _bounds(frame, batch, control)
+        lower, upper = bounds[control], bounds[controls + control]
         per_reach = 1.0 / at_least(search.reach[control], _TINY)
         # Where the Hamiltonian is not convex in the control, its typical slope sets the scale.
         flat = at_least(frame.summary[BACKWARD + control] * per_reach, _TINY)
-        distance, size, duration = 0.0, 0.0, 0.0
+        distance, size, duration, last_change, last_metric = 0.0, 0.0, 0.0, 0.0, 0.0
         for node in range(nodes):
             at, weight = control * nodes + node, weights[node]
             u, g, trial = search.best[at], search.slope[at], frame.controls[at]
@@ -82,7 +78,10 @@ def absorb_trial(frame: Any, batch: Any, search: Any, slot: int, usable: Rows) -
             law = metric * g
             gap, goal = _clip(u - law, lower, upper) - u, u - scale * law
             free = (goal > lower) & (goal < upper)
-            search.metric[at] = where(free, metric, -metric)
+            search.metric[at] = signed = where(free, metric, -metric)
+            link = _coupling(frame, search, control, node, signed, last_metric)
+            change_change += (change - last_change) * ((change - last_change) * link)
+            last_change, last_metric = change, signed
             distance += weight * gap * gap
             size += weight * u * u
             duration += weight
@@ -97,17 +96,17 @@ def absorb_trial(frame: Any, batch: Any, search: Any, slot: int, usable: Rows) -
     lane[RESIDUAL], lane[FIRST_DOT] = sqrt(residual), move_slope
 
     convex = paired & (move_change > 0.0) & (change_change > 0.0)
-    search.pairs[slot * PAIR_ROWS + _USABLE] = usable[0]
-    search.pairs[slot * PAIR_ROWS + _INVERSE] = where(convex, 1.0 / move_change, 0.0)
+    search.pairs[slot * PAIR_ROWS + USABLE] = lane[PAIRED]
+    search.pairs[slot * PAIR_ROWS + INVERSE] = where(convex, 1.0 / move_change, 0.0)
     # With no curvature along an accepted move, a longer one is worth trying.
-    longer = where(paired & accepted, 4.0 * scale, scale)
+    longer = where(paired, 4.0 * scale, scale)
     lane[SCALE] = _clip(where(convex, move_change / change_change, longer), 1e-12, 1e6)
 
 
 @kernel
-def propose_trial(frame: Any, batch: Any, search: Any, newest: int) -> None:
+def propose_trial(frame: Any, bounds: Rows, controls: int, search: Any, newest: int) -> None:
     """The two-loop recursion over the free controls. Each sweep also takes the next one's sums."""
-    controls, nodes = len(batch.period_rows), frame.piece_count * (frame.split + 1)
+    nodes = frame.piece_count * (frame.split + 1)
     size, memory = controls * nodes, search.memory
     weights, pairs, direction, scale = (
         frame.weights,
@@ -116,30 +115,36 @@ def propose_trial(frame: Any, batch: Any, search: Any, newest: int) -> None:
         search.lane[SCALE],
     )
     dot, source = search.lane[FIRST_DOT], search.slope
-    for age in range(memory):
+    for age in range(memory - 1):
         slot, older = (newest - age) % memory, (newest - age - 1) % memory
-        pair, changes = pairs + slot * PAIR_ROWS, search.changes + slot * size
-        pair[_SHARE] = share = where(pair[_INVERSE] > 0.0, pair[_INVERSE] * dot, 0.0)
-        dot, move_change = 0.0, 0.0
+        share, changes = _share(pairs + slot * PAIR_ROWS, dot), search.changes + slot * size
         older_moves, older_changes = search.moves + older * size, search.changes + older * size
+        dot, move_change = 0.0, 0.0
         for control in range(controls):
             for node in range(nodes):
                 at = control * nodes + node
-                q, metric = source[at] - share * changes[at], search.metric[at]
-                weight = where(metric > 0.0, weights[node], 0.0)
-                if age < memory - 1:
-                    move = weight * older_moves[at]
-                    dot += move * q
-                    move_change += move * older_changes[at]
-                else:
-                    q = scale * metric * q
-                    dot += weight * changes[at] * q
-                direction[at] = q
-        if age < memory - 1:
-            pair = pairs + older * PAIR_ROWS
-            convex = (pair[_USABLE] > 0.0) & (move_change > 0.0)
-            pair[_INVERSE] = where(convex, 1.0 / move_change, 0.0)
+                direction[at] = q = source[at] - share * changes[at]
+                move = where(search.metric[at] > 0.0, weights[node], 0.0) * older_moves[at]
+                dot += move * q
+                move_change += move * older_changes[at]
+        pair = pairs + older * PAIR_ROWS
+        pair[INVERSE] = where((pair[USABLE] > 0.0) & (move_change > 0.0), 1.0 / move_change, 0.0)
         source = direction
+
+    oldest = (newest + 1) % memory
+    share, changes = _share(pairs + oldest * PAIR_ROWS, dot), search.changes + oldest * size
+    dot = 0.0
+    for control in range(controls):
+        first = control * nodes
+        q, metric, flux = source[first] - share * changes[first], search.metric[first], 0.0
+        for node in range(nodes):
+            at, after = first + node, min(node + 1, nodes - 1)
+            next_q = source[first + after] - share * changes[first + after]
+            next_metric = search.metric[first + after]
+            next_flux = _coupling(frame, search, control, after, metric, next_metric) * (next_q - q)
+            direction[at] = r = scale * (metric * q + (flux - next_flux) * frame.per_weight[node])
+            dot += where(metric > 0.0, weights[node], 0.0) * changes[at] * r
+            q, metric, flux = next_q, next_metric, next_flux
 
     for age in range(memory - 1, 0, -1):
         slot, newer = (newest - age) % memory, (newest - age + 1) % memory
@@ -155,7 +160,7 @@ def propose_trial(frame: Any, batch: Any, search: Any, newest: int) -> None:
     share, moves = _correction(pairs + newest * PAIR_ROWS, dot), search.moves + newest * size
     step, predicted = search.lane[STEP], 0.0
     for control in range(controls):
-        lower, upper = _bounds(frame, batch, control)
+        lower, upper = bounds[control], bounds[controls + control]
         for node in range(nodes):
             at = control * nodes + node
             u, g, metric = search.best[at], search.slope[at], search.metric[at]
@@ -166,23 +171,23 @@ def propose_trial(frame: Any, batch: Any, search: Any, newest: int) -> None:
 
 
 @inlined
+def _share(pair: Rows, dot: Lanes) -> Lanes:
+    pair[SHARE] = share = where(pair[INVERSE] > 0.0, pair[INVERSE] * dot, 0.0)
+    return share
+
+
+@inlined
 def _correction(pair: Rows, dot: Lanes) -> Lanes:
-    return where(pair[_INVERSE] > 0.0, pair[_SHARE] - pair[_INVERSE] * dot, 0.0)
+    return where(pair[INVERSE] > 0.0, pair[SHARE] - pair[INVERSE] * dot, 0.0)
 
 
 @kernel
-def average_with_law(frame: Any, batch: Any, search: Any) -> None:
+def average_with_law(frame: Any, bounds: Rows, controls: int, search: Any) -> None:
     """The textbook sweep's next control: the mean of the last one and its control law."""
     nodes = frame.piece_count * (frame.split + 1)
-    for control in range(len(batch.period_rows)):
-        lower, upper = _bounds(frame, batch, control)
+    for control in range(controls):
+        lower, upper = bounds[control], bounds[controls + control]
         for at in range(control * nodes, (control + 1) * nodes):
             u = search.best[at]
             law = _clip(u - abs(search.metric[at]) * search.slope[at], lower, upper)
             frame.controls[at] = where(search.lane[STEP] > 0.0, 0.5 * (u + law), u)
-
-
-@kernel
-def forget(search: Any, lane: int) -> None:
-    for slot in range(search.memory):
-        search.pairs[slot * PAIR_ROWS + _USABLE, lane] = 0.0

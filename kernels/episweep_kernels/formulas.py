@@ -36,14 +36,17 @@ class Formulas(NamedTuple):
     """-> what the end adds to each integral: the cost, then each total's excess."""
     excess: Any = None
     """-> by how much each limit is broken."""
+    midway: Any = None
+    """-> the same in the middle of a step, where only limits on the states alone count."""
     rates_pullback: Any = None
     """(adjoint, prices of totals) -> the Hamiltonian's derivatives by (x, u, constants)."""
     ends_pullback: Any = None
     """(prices of totals) -> the same for `ends`."""
     excess_pullback: Any = None
-    """(prices of limits) -> the same for `excess`."""
+    """(prices of limits) -> the same for `excess`, and the next for `midway`."""
+    midway_pullback: Any = None
     control_scales: Any = None
-    """(adjoint, prices of totals, prices of limits, penalty) -> (curvature, size of slope)."""
+    """(adjoint, prices of totals, unclipped prices of limits, penalties) -> (curvature, slope size)."""
     peaks: Any = None
     """(dx/dt, du/dt) -> (values, slopes) of the expressions whose peaks are wanted."""
     shown: Any = None

@@ -20,6 +20,8 @@ from .rows import Rows, RowsType
 START, LENGTH, FIRST_PERIOD = range(3)
 # What a forward pass leaves in the summary. The backward pass writes on from BACKWARD.
 OBJECTIVE, COST, COST_SIZE, PRICED_EXCESS, BACKWARD = range(5)
+# The first rows of the multipliers.
+SHARPNESS, LEAST_PRICE, FIRST_MULTIPLIER = range(3)
 
 PASS_SIGNATURE = types.void(types.voidptr)
 
@@ -41,9 +43,9 @@ class Frame(NamedTuple):
     controls: Rows
     """For each control, its value at every node."""
     multipliers: Rows
-    """The penalty, one multiplier for each total, then one for each limit at every node."""
+    """After the penalty's two rows, one for each total, then the limits' at and after each node."""
     excess: Rows
-    """The cost, then by how much each constraint is broken, laid out like `multipliers`."""
+    """By how much each constraint is broken, laid out like `multipliers`."""
     path: Rows
     """The states at every node."""
     gradient: Rows
@@ -51,6 +53,9 @@ class Frame(NamedTuple):
     curvature: Rows
     weights: Rows
     """The time that each node stands for."""
+    per_weight: Rows
+    gaps: Rows
+    """The step that ends at each node, and its reciprocal; both 0 at the start of a piece."""
     summary: Rows
     times: Rows
     samples: Rows
@@ -93,6 +98,10 @@ def weigh_nodes(frame: Any) -> None:
     """Fill in the trapezoid weights of the meshes that the lanes now hold."""
     for index in range(frame.piece_count):
         first, last = index * (frame.split + 1), index * (frame.split + 1) + frame.split
+        gap = per_gap = 0.0
         for node in range(first, last + 1):
-            span = frame.clock[min(node + 1, last)] - frame.clock[max(node - 1, first)]
-            frame.weights[node] = 0.5 * span
+            frame.gaps[2 * node], frame.gaps[2 * node + 1] = gap, per_gap
+            after = frame.clock[min(node + 1, last)] - frame.clock[node]
+            frame.weights[node] = weight = 0.5 * (gap + after)
+            frame.per_weight[node] = 1.0 / weight
+            gap, per_gap = after, 1.0 / after

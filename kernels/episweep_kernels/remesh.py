@@ -16,9 +16,7 @@ _LEAST_CUT, _MOST_CUT = 1.3, 8.0
 
 
 @inlined
-def _note_bends(
-    clock: Rows, values: Rows, stride: int, count: int, lane: int, bends: Any
-) -> None:
+def _note_bends(clock: Rows, values: Rows, stride: int, count: int, lane: int, bends: Any) -> None:
     """Raise `bends` to this trajectory's change of slope at each node, relative to its size."""
     size = 1e-300
     for node in range(count):
@@ -27,7 +25,10 @@ def _note_bends(
     for node in range(1, count - 1):
         before, here = values[(node - 1) * stride, lane], values[node * stride, lane]
         after = values[(node + 1) * stride, lane]
-        left, right = clock[node, lane] - clock[node - 1, lane], clock[node + 1, lane] - clock[node, lane]
+        left, right = (
+            clock[node, lane] - clock[node - 1, lane],
+            clock[node + 1, lane] - clock[node, lane],
+        )
         # Multiplied through by both steps; the caller divides once for all trajectories.
         bend = abs((after - here) * left - (here - before) * right) * per_size
         if bend > bends[node]:
@@ -52,16 +53,23 @@ def propose_mesh(
                 values, stride = frame.path + (first * states + series - control_count), states
             _note_bends(clock, values, stride, split + 1, lane, cuts)
         for node in range(1, split):
-            left, right = clock[node, lane] - clock[node - 1, lane], clock[node + 1, lane] - clock[node, lane]
+            left, right = (
+                clock[node, lane] - clock[node - 1, lane],
+                clock[node + 1, lane] - clock[node, lane],
+            )
             cuts[node] = np.sqrt(cuts[node] / (left * right * (left + right)))
 
         total = 0.0
         for step in range(split):
-            cuts[step] = (clock[step + 1, lane] - clock[step, lane]) * max(cuts[step], cuts[step + 1])
+            cuts[step] = (clock[step + 1, lane] - clock[step, lane]) * max(
+                cuts[step], cuts[step + 1]
+            )
             total += cuts[step]
         gain, given = (2.0 - _LEAST_CUT) * split / total, 0.0
         for step in range(split):
-            cuts[step] = min(gain * cuts[step], _MOST_CUT - _LEAST_CUT) if 0.0 < gain < np.inf else 0.0
+            cuts[step] = (
+                min(gain * cuts[step], _MOST_CUT - _LEAST_CUT) if 0.0 < gain < np.inf else 0.0
+            )
             given += cuts[step]
         even_share = 2.0 - given / split
 

@@ -29,13 +29,14 @@ def make_step(rates: Any) -> Any:
     return step
 
 
-def make_reverse_step(rates: Any, pullback: Any) -> Any:
+def make_reverse_step(rates: Any, pullback: Any, midway_pullback: Any) -> Any:
     step = make_step(rates)
 
     @inlined
     def reverse_step(
         adjoint: Lanes,
         prices: Lanes,
+        tolls: Lanes,
         x: Lanes,
         u: Lanes,
         u_end: Lanes,
@@ -46,19 +47,25 @@ def make_reverse_step(rates: Any, pullback: Any) -> Any:
     ) -> Any:
         """The chain rule through one step, which is itself RK4 on Pontryagin's adjoint equations.
 
+        `tolls` weigh a term, for each unit of time, at the mean of the two middle stages.
         Returns the adjoint at the step's start; the derivatives by the controls at its two ends;
         those by the constants; and the adjoint's slopes at the two ends.
         """
         # Recomputing the stages costs less than reading them back from the outer caches.
         x2, x3, x4 = step(x, u, u_end, t, h, case, piece)[2]
         half, u_mid = 0.5 * h, 0.5 * (u + u_end)
+        a_mid, g_mid, c_mid = midway_pullback(
+            0.5 * (x2 + x3), u_mid, t + half, case, piece, 1.5 * tolls
+        )
         a4, g4, c4 = pullback(x4, u_end, t + h, case, piece, adjoint, prices)
         a3, g3, c3 = pullback(x3, u_mid, t + half, case, piece, adjoint + half * a4, prices)
+        a3 += a_mid
         a2, g2, c2 = pullback(x2, u_mid, t + half, case, piece, adjoint + half * a3, prices)
+        a2 += a_mid
         a1, g1, c1 = pullback(x, u, t, case, piece, adjoint + h * a2, prices)
-        sixth, g_mid = h * (1 / 6), g2 + g3
+        sixth, g_mid = h * (1 / 6), g2 + g3 + 2.0 * g_mid
         earlier = (adjoint + sixth * (a4 + 2.0 * (a3 + a2))) + sixth * a1
-        by_constants = sixth * ((c1 + c4) + 2.0 * (c2 + c3))
+        by_constants = sixth * ((c1 + c4) + 2.0 * (c2 + c3 + 2.0 * c_mid))
         return earlier, (sixth * (g1 + g_mid), sixth * (g4 + g_mid)), by_constants, (-a1, -a4)
 
     return reverse_step

@@ -9,73 +9,48 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.core import types
 
+from . import frame as passed
 from .batch import Batch, admit, pool_periods
 from .cpu import flush_subnormals, inlined, kernel, restore_subnormals
-from .descent import (
+from .descent import absorb_trial, average_with_law, propose_trial
+from .frame import Cube, Frame, Matrix, run_pass, type_of, weigh_nodes
+from .multipliers import adopt_prices, measure_violation, reprice_if_due, sharpest
+from .remesh import propose_mesh
+from .rows import Rows, width_of
+from .search_state import (
     ACCEPTED,
-    FRESH,
-    LANE_ROWS,
-    PREDICTED,
-    RESIDUAL,
-    SCALE,
-    STEP,
-    Search,
-    absorb_trial,
-    average_with_law,
-    forget,
-    propose_trial,
-)
-from .frame import (
-    BACKWARD,
+    CASE,
+    CONVERGED,
     COST,
     COST_SIZE,
-    OBJECTIVE,
-    PRICED_EXCESS,
-    Cube,
-    Frame,
-    Matrix,
-    run_pass,
-    type_of,
-    weigh_nodes,
+    FIRST_RESIDUAL,
+    FRESH,
+    LANE_ROWS,
+    LAST_VIOLATION,
+    PAIR_ROWS,
+    PAIRED,
+    PASSES,
+    PREDICTED,
+    REPRICED_AT,
+    RESIDUAL,
+    RUNNING,
+    SCALE,
+    STALLED,
+    STEP,
+    UNDEFINED,
+    USABLE,
+    VALUE,
+    VIOLATION,
+    Options,
+    Search,
 )
-from .lanes import at_least, where
-from .remesh import propose_mesh
-from .rows import width_of
 
-# The driver's own rows of `Search.lane`.
-(
-    _CASE,
-    _USABLE,
-    _PASSES,
-    _VALUE,
-    _COST,
-    _COST_SIZE,
-    _VIOLATION,
-    _LAST_VIOLATION,
-    _UPDATED_AT,
-    _SETBACKS,
-    SOLVER_ROWS,
-) = range(LANE_ROWS, LANE_ROWS + 11)
-# Rows of `Answers.report`.
-ENDING, PASSES, FINAL_RESIDUAL, FINAL_COST, FINAL_COST_SIZE, VIOLATION, FINAL_SCALE = range(7)
-REPORT_ROWS = 7
-RUNNING, CONVERGED, STALLED, UNDEFINED, INFEASIBLE = range(5)
+ENDING = CASE
+"""In a report, the row that says how the search ended."""
 
 _SUFFICIENT_DECREASE = 1e-4
 _ROUNDING = 1e-14
 _SHORTEST_STEP = 1e-9
-_PENALTY_GROWTH = 4.0
-_SETBACKS_TO_GIVE_UP = 10
-_PASSES_BETWEEN_UPDATES = 40
-
-
-class Options(NamedTuple):
-    forward: int
-    backward: int
-    tolerance: float
-    feasibility: float
-    max_passes: int
-    averaged: bool
 
 
 class Answers(NamedTuple):
@@ -85,135 +60,91 @@ class Answers(NamedTuple):
     """By case, the nodes of a mesh with twice the steps; or with no columns, if none is wanted."""
     scratch: Matrix
     report: Matrix
-    """By row and case. The row `FINAL_SCALE` also brings in each case's first step scale."""
+    """The last `Search.lane`, by row and case. Its row `SCALE` also brings in the first scales."""
 
 
-@kernel
-def _begin(frame: Any, batch: Any, search: Any, answers: Any, index: int, lane: int) -> None:
+@inlined
+def _begin(frame: Any, batch: Any, search: Any, options: Any, index: int, lane: int) -> None:
     admit(frame, batch, index, lane)
-    forget(search, lane)
     state, controls = search.lane, len(batch.period_rows)
-    for row in range(SOLVER_ROWS):
+    for row in range(LANE_ROWS):
         state[row, lane] = 0.0
-    state[_CASE, lane], state[FRESH, lane] = index, 1.0
-    state[SCALE, lane], state[_LAST_VIOLATION, lane] = answers.report[FINAL_SCALE, index], np.inf
+    for slot in range(search.memory):
+        search.pairs[slot * PAIR_ROWS + USABLE, lane] = 0.0
+    state[CASE, lane], state[FRESH, lane], state[LAST_VIOLATION, lane] = index, 1.0, np.inf
+    nodes = frame.piece_count * (frame.split + 1)
     for control in range(controls):
+        time_scale = options.sharpening[control, 1] * frame.clock[nodes - 1, lane]
+        search.sharpening[2 * control, lane] = options.sharpening[control, 0]
+        search.sharpening[2 * control + 1, lane] = time_scale * time_scale
         lower = frame.case[batch.states + control, lane]
-        span = frame.case[batch.states + controls + control, lane] - lower
-        largest = 0.0
+        span, largest = frame.case[batch.states + controls + control, lane] - lower, 0.0
         if span > 1.0:
-            for value in batch.controls[index, control]:
-                largest = max(largest, abs(value))
+            for node in range(nodes):
+                largest = max(largest, abs(frame.controls[control * nodes + node, lane]))
         search.reach[control, lane] = min(span, 1.0 + 10.0 * largest)
 
 
-@kernel
-def _judge(frame: Any, batch: Any, search: Any, options: Any, lane: int) -> None:
+@inlined
+def _judge(summary: Rows, controls: int, state: Rows, averaged: bool, lane: int) -> None:
     """Accept or refuse a lane's trial, and choose the length of its next step."""
-    state, summary = search.lane, frame.summary
-    value, fresh = summary[OBJECTIVE, lane], state[FRESH, lane] > 0.0
-    defined = np.isfinite(value)
-    for control in range(len(batch.period_rows)):
-        defined &= np.isfinite(summary[BACKWARD + control, lane])
-    rise, predicted = value - state[_VALUE, lane], min(state[PREDICTED, lane], 0.0)
-    allowed = _SUFFICIENT_DECREASE * predicted + _ROUNDING * (state[_COST_SIZE, lane] + abs(value))
-    accepted = defined and (fresh or options.averaged or rise <= allowed)
-    state[_PASSES, lane] += 1.0
-    state[ACCEPTED, lane] = accepted
-    state[_USABLE, lane] = defined and not fresh and (accepted or rise < -10.0 * predicted)
+    value, fresh = summary[passed.OBJECTIVE, lane], state[FRESH, lane] > 0.0
+    checked = abs(value)
+    for control in range(controls):
+        checked += summary[passed.BACKWARD + control, lane]
+    defined = checked < np.inf
+    rise, predicted = value - state[VALUE, lane], min(state[PREDICTED, lane], 0.0)
+    allowed = _SUFFICIENT_DECREASE * predicted + _ROUNDING * (state[COST_SIZE, lane] + abs(value))
+    accepted = defined & (fresh | averaged | (rise <= allowed))
+    state[PASSES, lane] += 1.0
+    state[ACCEPTED, lane], state[PAIRED, lane] = accepted, accepted & (not fresh)
     if accepted:
-        state[_VALUE, lane], state[STEP, lane], state[FRESH, lane] = value, 1.0, 0.0
-        state[_COST, lane], state[_COST_SIZE, lane] = summary[COST, lane], summary[COST_SIZE, lane]
+        state[VALUE, lane], state[STEP, lane], state[FRESH, lane] = value, 1.0, 0.0
+        state[COST, lane] = summary[passed.COST, lane]
+        state[COST_SIZE, lane] = summary[passed.COST_SIZE, lane]
     else:
-        parabola = 0.5 * predicted / (predicted - rise) if defined else 0.0
-        state[STEP, lane] *= min(0.5, parabola) if parabola > 0.1 else 0.1
+        parabola = 0.5 * predicted / (predicted - rise)
+        state[STEP, lane] *= min(0.5, parabola) if defined & (parabola > 0.1) else 0.1
 
 
-@kernel
-def _measure_violation(frame: Any, rows: int, search: Any) -> None:
-    """How far the accepted control is from meeting each constraint, or from freeing its price."""
-    worst = 0.0 * frame.multipliers[0]
-    for row in range(1, rows):
-        counted = at_least(frame.excess[row], -frame.multipliers[row] / frame.multipliers[0])
-        worst = at_least(worst, abs(counted))
-    search.lane[_VIOLATION] = where(search.lane[ACCEPTED] > 0.0, worst, search.lane[_VIOLATION])
-
-
-@kernel
-def _adopt_prices(frame: Any, rows: int, lane: int) -> None:
-    for row in range(1, rows):
-        raised = frame.multipliers[row, lane] + frame.multipliers[0, lane] * frame.excess[row, lane]
-        frame.multipliers[row, lane] = max(raised, 0.0)
-
-
-@kernel
-def _update_multipliers(frame: Any, rows: int, search: Any, settled: bool, lane: int) -> None:
-    state, penalty = search.lane, frame.multipliers[0, lane]
-    _adopt_prices(frame, rows, lane)
-    violation, last = state[_VIOLATION, lane], state[_LAST_VIOLATION, lane]
-    if settled and violation > 0.5 * last:
-        frame.multipliers[0, lane] = penalty * _PENALTY_GROWTH
-    state[_SETBACKS, lane] = state[_SETBACKS, lane] + 1.0 if violation > 0.95 * last else 0.0
-    state[_LAST_VIOLATION, lane], state[_UPDATED_AT, lane] = violation, state[_PASSES, lane]
-    # The objective has changed, so the next pass measures it again at the same control.
-    state[FRESH, lane], state[STEP, lane] = 1.0, 0.0
-
-
-@kernel
-def _advance(frame: Any, rows: int, search: Any, options: Any, lane: int) -> int:
-    """How a lane's search has ended, if it has; else raise its multipliers if they are due."""
-    state = search.lane
+@inlined
+def _advance(frame: Any, constraint_rows: int, state: Rows, options: Any, lane: int) -> int:
+    """How a lane's search has ended, if it has."""
     if state[FRESH, lane] > 0.0:
         return UNDEFINED
-    if state[ACCEPTED, lane] > 0.0:
-        residual, violation = state[RESIDUAL, lane], state[_VIOLATION, lane]
-        worth = abs(frame.summary[PRICED_EXCESS, lane])
-        feasible = violation <= options.feasibility
-        feasible &= worth <= options.feasibility * state[_COST_SIZE, lane] or violation < _ROUNDING
-        if feasible and residual <= options.tolerance:
-            return CONVERGED
-        settled = residual <= max(options.tolerance, min(violation, 0.01))
-        overdue = state[_PASSES, lane] - state[_UPDATED_AT, lane] >= _PASSES_BETWEEN_UPDATES
-        if not feasible and (settled or overdue) and state[_PASSES, lane] < options.max_passes:
-            if state[_SETBACKS, lane] >= _SETBACKS_TO_GIVE_UP and violation > options.feasibility:
-                return INFEASIBLE
-            _update_multipliers(frame, rows, search, settled, lane)
-            return RUNNING
-    if state[_PASSES, lane] >= options.max_passes or state[STEP, lane] < _SHORTEST_STEP:
+    accepted, feasible = state[ACCEPTED, lane] > 0.0, state[VIOLATION, lane] <= options.feasibility
+    stiffness = frame.multipliers[passed.SHARPNESS, lane] / sharpest(options)
+    tolerance = max(options.tolerance, options.stiff_tolerance * stiffness)
+    if accepted & feasible & (state[RESIDUAL, lane] <= tolerance):
+        adopt_prices(frame, constraint_rows, lane)
+        return CONVERGED
+    if (state[PASSES, lane] >= options.max_passes) | (state[STEP, lane] < _SHORTEST_STEP):
         return STALLED
+    if state[PASSES, lane] == state[REPRICED_AT, lane] + 1.0:
+        state[FIRST_RESIDUAL, lane] = state[RESIDUAL, lane]
+    if accepted & (not feasible):
+        return reprice_if_due(frame, constraint_rows, state, options, lane)
     return RUNNING
 
 
 @kernel
-def _finish(frame: Any, batch: Any, search: Any, answers: Any, ending: int, lane: int) -> None:
-    state, report = search.lane, answers.report
-    index, nodes = int(state[_CASE, lane]), answers.controls.shape[2]
-    # If nothing was accepted, the best is left over from an earlier case.
+def _finish(frame: Any, search: Any, answers: Any, states: int, ending: int, lane: int) -> None:
+    state, index = search.lane, int(search.lane[CASE, lane])
+    _, count, nodes = answers.controls.shape
+    # If nothing was accepted, what the search holds is left over from an earlier case.
     controls = frame.controls if ending == UNDEFINED else search.best
-    for control in range(answers.controls.shape[1]):
+    for control in range(count):
         for node in range(nodes):
             answers.controls[index, control, node] = controls[control * nodes + node, lane]
-    if answers.next_marks.shape[1]:
-        marks, count = answers.next_marks[index], len(batch.period_rows)
-        propose_mesh(frame, controls, count, batch.states, lane, marks, answers.scratch[0])
-    if ending == CONVERGED:
-        _adopt_prices(frame, answers.multipliers.shape[1], lane)
     for row in range(answers.multipliers.shape[1]):
         answers.multipliers[index, row] = frame.multipliers[row, lane]
-    report[ENDING, index], report[PASSES, index] = ending, state[_PASSES, lane]
-    report[FINAL_RESIDUAL, index], report[FINAL_SCALE, index] = (
-        state[RESIDUAL, lane],
-        state[SCALE, lane],
-    )
-    report[FINAL_COST, index], report[FINAL_COST_SIZE, index] = (
-        state[_COST, lane],
-        state[_COST_SIZE, lane],
-    )
-    report[VIOLATION, index] = state[_VIOLATION, lane]
-    if ending == UNDEFINED:
-        for row in range(FINAL_RESIDUAL, REPORT_ROWS):
-            report[row, index] = np.nan
-    state[_CASE, lane] = -1.0
+    for row in range(LANE_ROWS):
+        answers.report[row, index] = np.nan if ending == UNDEFINED else state[row, lane]
+    answers.report[ENDING, index], answers.report[PASSES, index] = ending, state[PASSES, lane]
+    if answers.next_marks.shape[1]:
+        marks, scratch = answers.next_marks[index], answers.scratch[0]
+        propose_mesh(frame, controls, count, states, lane, marks, scratch)
+    state[CASE, lane] = -1.0
 
 
 def signature(width: int) -> Any:
@@ -225,35 +156,36 @@ def solve_cases(frame: Any, batch: Any, search: Any, options: Any, answers: Any)
     mode = flush_subnormals()
     width, count, state = width_of(frame.case), len(batch.cases), search.lane
     constraint_rows = answers.multipliers.shape[1]
-    state[_CASE] = -1.0
+    state[CASE] = -1.0
     begun, finished, slot = 0, 0, 0
     while finished < count:
         begun_before = begun
         for lane in range(width):
-            if state[_CASE, lane] < 0.0 and begun < count:
-                _begin(frame, batch, search, answers, begun, lane)
+            if (state[CASE, lane] < 0.0) & (begun < count):
+                _begin(frame, batch, search, options, begun, lane)
+                state[SCALE, lane] = answers.report[SCALE, begun]
                 begun += 1
         if begun > begun_before:
             weigh_nodes(frame)
 
         run_pass(options.forward, frame)
         run_pass(options.backward, frame)
-        pool_periods(frame, batch, frame.gradient)
-        pool_periods(frame, batch, frame.curvature)
+        pool_periods(frame, batch.period_rows, frame.gradient)
+        pool_periods(frame, batch.period_rows, frame.curvature)
         for lane in range(width):
-            _judge(frame, batch, search, options, lane)
+            _judge(frame.summary, len(batch.period_rows), state, options.averaged, lane)
         slot = (slot + 1) % search.memory
-        absorb_trial(frame, batch, search, slot, state + _USABLE)
-        _measure_violation(frame, constraint_rows, search)
+        absorb_trial(frame, frame.case + batch.states, len(batch.period_rows), search, slot)
+        measure_violation(frame, constraint_rows, state)
 
         for lane in range(width):
-            if state[_CASE, lane] >= 0.0:
-                ending = _advance(frame, constraint_rows, search, options, lane)
+            if state[CASE, lane] >= 0.0:
+                ending = _advance(frame, constraint_rows, state, options, lane)
                 if ending != RUNNING:
-                    _finish(frame, batch, search, answers, ending, lane)
+                    _finish(frame, search, answers, batch.states, ending, lane)
                     finished += 1
         if options.averaged:
-            average_with_law(frame, batch, search)
+            average_with_law(frame, frame.case + batch.states, len(batch.period_rows), search)
         else:
-            propose_trial(frame, batch, search, slot)
+            propose_trial(frame, frame.case + batch.states, len(batch.period_rows), search, slot)
     restore_subnormals(mode)

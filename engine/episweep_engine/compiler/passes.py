@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from ..derivatives import derivative, pullback, pushforward
-from ..expressions import ONE, TIME, ZERO, Expr, apply, symbol, total
+from ..expressions import ONE, TIME, ZERO, Expr, apply, dependents, symbol, total
 from .source import Formula, pass_module
 from .system import Constants, System, largest
 
@@ -160,10 +160,13 @@ class ObjectivePasses(_Passes):
             integrands.append(scaled if is_integral else ZERO)
             ends.append((ZERO if is_integral else scaled) - bound.limit / bound.size)
         excess = [(bound.expression - bound.limit) * (1 / bound.size) for bound in self.limits]
+        mixed = dependents(excess, system.u)
+        self.limits_states = not mixed.issuperset(excess)
         self._values = {
             "rates": self._hoist(Formula([system.rates, integrands])),
             "ends": self._hoist(Formula([ends])),
             "excess": self._hoist(Formula([excess])),
+            "midway": self._hoist(Formula([[-ONE if each in mixed else each for each in excess]])),
         }
         self.own_constants = self.constants.symbols
         """Those in the model's formulas, by which `explain` differentiates."""
@@ -186,8 +189,9 @@ class ObjectivePasses(_Passes):
         return self._backward(self.own_constants)
 
     @cached_property
-    def has_linear_control(self) -> bool:
-        return ZERO in self._control_scales().results[0]
+    def linear_controls(self) -> list[bool]:
+        """For each control, whether the Hamiltonian is linear in it."""
+        return [curvature is ZERO for curvature in self._control_scales().results[0]]
 
     def _objective_module(self, factory: str, formulas: Mapping[str, Formula]) -> str:
         counts = {"totals": len(self.totals), "limits": len(self.limits)}
@@ -200,6 +204,7 @@ class ObjectivePasses(_Passes):
             ("rates", [*self._adjoint, ONE, *prices], [self._adjoint, prices]),
             ("ends", [ONE, *prices], [prices]),
             ("excess", self._tolls, [self._tolls]),
+            ("midway", self._tolls, [self._tolls]),
         ):
             roots = [root for part in self._values[name].results for root in part]
             slopes = pullback(roots, seeds, x + u + constants)
@@ -212,16 +217,22 @@ class ObjectivePasses(_Passes):
         """For each control, the Hamiltonian's curvature and the size of the terms in its slope."""
         rates, integrands = self._values["rates"].results
         (excess,) = self._values["excess"].results
-        seeds, penalty = [*self._adjoint, ONE, *self._prices, *self._tolls], symbol("@penalty")
+        pressures, penalties = (_symbols(name, len(excess)) for name in ("pressure", "penalty"))
+        tolls = [apply("max", pressure, 0) for pressure in pressures]
+        seeds = [*self._adjoint, ONE, *self._prices, *tolls]
         curvatures, sizes = [], []
         for u in self.system.u:
             slopes = pushforward([*rates, *integrands, *excess], {u: ONE})
             terms = [seed * slope for seed, slope in zip(seeds, slopes, strict=True)]
-            curvature = derivative(total(terms), u)
-            for toll, slope in zip(self._tolls, slopes[len(slopes) - len(excess) :], strict=True):
-                curvature += apply("where", apply("lt", 0, toll), penalty * slope * slope, 0)
+            curvature, push = derivative(total(terms), u), _size(total(terms))
+            own_slopes = slopes[len(slopes) - len(excess) :]
+            for pressure, penalty, slope in zip(pressures, penalties, own_slopes, strict=True):
+                # Short of a limit, enough of its curvature counts to stop a step at its edge.
+                room = -pressure * _size(slope)
+                share = apply("where", apply("le", room, push), 1, push / room)
+                curvature += penalty * slope * slope * share
             size = total(map(_size, terms))
             curvatures.append(curvature)
             # A root's infinite slope at zero sets no scale, but a NaN must show.
             sizes.append(apply("where", apply("lt", _HUGE, size), 0, size))
-        return Formula([curvatures, sizes], [self._adjoint, self._prices, self._tolls, [penalty]])
+        return Formula([curvatures, sizes], [self._adjoint, self._prices, pressures, penalties])

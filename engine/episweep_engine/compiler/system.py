@@ -16,6 +16,7 @@ from ..expressions import (
     symbol,
     walk,
 )
+from ..inputs import Array
 from ..model import Constraint, Control, Model, Series, suffixed
 from .rewrite import regroup
 from .smoothness import has_kinks, jump_conditions
@@ -118,6 +119,11 @@ class System:
         """The first rows of a case: initial states, lower bounds and upper bounds."""
         bounds = [own_input(c.name, end) for end in ("min", "max") for c in self.free_controls]
         return [own_input(name, "0") for name in self.model.states] + bounds
+
+    def bounds_in(self, table: Array) -> tuple[Array, Array]:
+        """The lower and the upper bounds in a table of constants, by control and case."""
+        first, count = len(self.x), len(self.u)
+        return table[first : first + count], table[first + count : first + 2 * count]
 
 
 class Constants:

@@ -32,6 +32,7 @@ class Convergence:
 # Fourth order leaves 1/15 of the last change, second order 1/3, and first order all of it.
 SMOOTH = Convergence(1 / 4, 1 / 64)
 KINKED = Convergence(1, 1 / 8)
+GRADED = Convergence(1, 1 / 16)
 JUMPING = Convergence(3, 3 / 2)
 
 

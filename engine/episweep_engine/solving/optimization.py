@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from episweep_kernels import solver
-from episweep_kernels.frame import BACKWARD, LENGTH
+from episweep_kernels.frame import BACKWARD, FIRST_MULTIPLIER, LENGTH, SHARPNESS
+from episweep_kernels.search_state import COST_SIZE, PASSES, RESIDUAL
 
 from ..compiler.passes import FIRST_RESULT
 from ..errors import InputError
@@ -18,9 +18,9 @@ from ..task import Settings
 from . import variables
 from .block import Block
 from .integration import Integration
-from .ladder import FLOOR, JUMPING, KINKED, Ladder, fixed_step_status
+from .ladder import FLOOR, GRADED, JUMPING, Ladder, fixed_step_status
 from .runs import Found, Group, Policy
-from .search import MORE_STARTS, ROUGH, Searcher
+from .search import MORE_STARTS, Searcher
 from .starts import finite_range
 
 _MOST_CONTROL_BYTES = 24 << 20
@@ -87,11 +87,11 @@ class Optimization(Integration):
             block,
             block.table(self.trace_rows),
             block.table(self.objective_rows),
-            Ladder(block.count, self.settings.rtol, JUMPING if system.output_jumps else KINKED),
+            Ladder(block.count, self.settings.rtol, JUMPING if system.output_jumps else GRADED),
             np.zeros(block.count, bool),
             np.zeros(block.count, np.int64),
         )
-        bounds = np.split(climb.table[len(system.x) : len(system.x) + 2 * len(system.u)], 2)
+        bounds = system.bounds_in(climb.table)
         gentle, harsh = (self.stable_steps(block, list(side)) for side in finite_range(*bounds))
         # A very wide bound is seldom reached, and must not force a fine mesh on every start.
         stable = np.clip(harsh, gentle, 4 * np.maximum(gentle, self.fewest_steps))
@@ -125,11 +125,11 @@ class Optimization(Integration):
     def _affordable(self, group: Group) -> list[Group]:
         return [group[part] for part in self._slices(group, 1)]
 
-    def _start(self, climb: _Climb, group: Group, tolerance: float) -> Found:
+    def _start(self, climb: _Climb, group: Group, rough: bool) -> Found:
         """Run each case's starts, a bounded number at a time."""
         parts = []
         for part in self._slices(group, self.settings.starts or MORE_STARTS - 3):
-            found, spread = self.searcher.from_starts(climb.table, group[part], tolerance)
+            found, spread = self.searcher.from_starts(climb.table, group[part], rough)
             climb.block.answers[variables.START_SPREAD.name][group.cases[part]] = spread
             parts.append(found)
         climb.from_starts[group.cases] = True
@@ -138,62 +138,49 @@ class Optimization(Integration):
         return found
 
     def _count_passes(self, climb: _Climb, group: Group, found: Found) -> None:
-        climb.block.answers[variables.PASSES.name][group.cases] += found.report[
-            solver.PASSES
-        ].astype(np.uint32)
+        climb.block.answers[variables.PASSES.name][group.cases] += found.report[PASSES].astype(
+            np.uint32
+        )
 
-    def _refine(self, climb: _Climb, group: Group, coarse: Found, tolerance: float) -> Found:
+    def _refine(self, climb: _Climb, group: Group, coarse: Found) -> Found:
         """Carry coarser answers to this mesh, and start afresh where they prove misleading."""
-        found = self.searcher.refine(climb.table, group, coarse, tolerance)
+        found = self.searcher.refine(climb.table, group, coarse)
         self._count_passes(climb, group, found)
-        moved = np.abs(found.cost - coarse.cost) / (found.report[solver.FINAL_COST_SIZE] + 1e-300)
+        moved = np.abs(found.cost - coarse.cost) / (found.report[COST_SIZE] + 1e-300)
         again = np.flatnonzero(
             np.isnan(moved) | (climb.from_starts[group.cases] & (moved > _MISLEADING))
         )
         climb.from_starts[group.cases] = False
         if len(again):
-            fresh = self._start(climb, group[again], tolerance)
+            fresh = self._start(climb, group[again], rough=False)
             better = ~(fresh.cost > found.cost[again]) & ~np.isnan(fresh.cost)
             found.put(again[better], fresh[better])
         return found
 
     def _solve_fixed(self, climb: _Climb, group: Group, coarse_split: int) -> None:
-        rtol = self.settings.rtol
         if coarse_split < group.split:
-            coarse = self._start(climb, replace(group, split=coarse_split), max(ROUGH, rtol))
-            found = self._refine(climb, group, coarse, rtol)
+            coarse = self._start(climb, replace(group, split=coarse_split), rough=True)
+            found = self._refine(climb, group, coarse)
         else:
-            found = self._start(climb, group, rtol)
+            found = self._start(climb, group, rough=False)
         summary, _ = self.trace(climb.trace_table, group, found.policy, keeps=False)
         status = fixed_step_status(summary, adjoint_matters=True)
-        verdict = self._verdict(found)
+        verdict = self.searcher.verdict(found)
         self._file(climb, group, found, np.where(status == Status.OK, verdict, status), summary)
 
     def _ascend(self, climb: _Climb, group: Group, coarse: Found | None) -> None:
-        rtol = self.settings.rtol
         for part in self._slices(group, 1):
             rung = group[part]
             if coarse is None:
-                found = self._start(climb, rung, min(ROUGH, 10 * rtol))
+                found = self._start(climb, rung, rough=True)
             else:
-                found = self._refine(climb, rung, coarse[part], rtol / 10)
+                found = self._refine(climb, rung, coarse[part])
             unsettled = np.flatnonzero(
                 self._judge(climb, rung, found, coarse is None) == Status.PENDING
             )
             if len(unsettled):
                 found = found[unsettled]
                 self._ascend(climb, replace(rung[unsettled], split=2 * rung.split), found)
-
-    def _verdict(self, found: Found) -> Array:
-        """How each search ended, as a status."""
-        report, rtol = found.report, self.settings.rtol
-        # The cost is flat at an optimum, so without outputs a rougher control serves.
-        allowed = rtol if self.model.outputs else np.sqrt(rtol) / 10
-        status = np.where(report[solver.FINAL_RESIDUAL] <= allowed, Status.OK, Status.UNCONVERGED)
-        status[report[solver.VIOLATION] > rtol] = Status.UNCONVERGED
-        status[report[solver.ENDING] == solver.INFEASIBLE] = Status.INFEASIBLE
-        status[report[solver.ENDING] == solver.UNDEFINED] = Status.NON_FINITE
-        return status
 
     def _judge(self, climb: _Climb, group: Group, found: Found, is_first: bool) -> Array:
         cases, count = group.cases, len(self.measured)
@@ -207,7 +194,7 @@ class Optimization(Integration):
         is_last = self.is_last_rung(group)
         status = climb.ladder.status(cases, summary, error, is_last, adjoint_matters=True)
 
-        verdict = self._verdict(found)
+        verdict = self.searcher.verdict(found)
         failed = verdict != Status.OK
         if not is_first:
             climb.setbacks[cases] = np.where(
@@ -227,7 +214,7 @@ class Optimization(Integration):
     ) -> None:
         block, cases = climb.block, group.cases
         self.file_results(block, group, status, summary)
-        block.answers[variables.RESIDUAL.name][cases] = found.report[solver.FINAL_RESIDUAL]
+        block.answers[variables.RESIDUAL.name][cases] = found.report[RESIDUAL]
         if self._prices:
             self._file_prices(block, group, found.policy)
         if self.kept:
@@ -236,7 +223,7 @@ class Optimization(Integration):
                 block, cases, self.kept, self._within_bounds(block, cases, samples)
             )
         # With next to no penalty, the objective is the plain Lagrangian at the final prices.
-        found.policy.multipliers[:, 0] = 1e-100
+        found.policy.multipliers[:, SHARPNESS] = 1e-100
         if self.kept_adjoints:
             compiled = self.objective.backward
             wanted = self.times, list(self.kept_adjoints), compiled.sample_rows
@@ -267,13 +254,18 @@ class Optimization(Integration):
     def _file_prices(self, block: Block, group: Group, policy: Policy) -> None:
         """A limit at all times is priced as a whole: by the worth of raising it throughout."""
         totals, limits = self.objective.totals, self.objective.limits
-        prices = list(policy.multipliers[:, 1 : 1 + len(totals)].T)
-        shape = len(group), group.piece_count, group.split + 1, len(limits)
-        tolls = policy.multipliers[:, 1 + len(totals) :].reshape(shape)
-        lengths = group.pieces[:, :, LENGTH]
+        first_limit = FIRST_MULTIPLIER + len(totals)
+        prices = list(policy.multipliers[:, FIRST_MULTIPLIER:first_limit].T)
+        shape = len(group), group.piece_count, group.split + 1
+        tolls = policy.multipliers[:, first_limit:].reshape(*shape, 2, len(limits))
+        lengths = group.pieces[:, :, LENGTH, None]
+        shares = (
+            np.diff(policy.marks.reshape(-1, *shape[1:])) * lengths / lengths.sum(axis=1)[:, None]
+        )
         for row in range(len(limits)):
-            means = np.trapezoid(np.ascontiguousarray(tolls[..., row]), policy.marks.reshape(-1, *shape[1:3]))
-            prices.append((means * lengths).sum(axis=1) / lengths.sum(axis=1))
+            at_nodes, midway = tolls[..., 0, row], tolls[:, :, :-1, 1, row]
+            means = (at_nodes[..., :-1] + at_nodes[..., 1:]) / 4 + midway / 2
+            prices.append((shares * means).reshape(len(group), -1).sum(axis=1))
         sizes = evaluate(
             [bound.size for bound in totals + limits], select(block.values, group.cases)
         )

@@ -9,9 +9,9 @@ import numpy as np
 
 from episweep_kernels import solver
 from episweep_kernels.batch import Batch
-from episweep_kernels.descent import PAIR_ROWS, Search
-from episweep_kernels.frame import BACKWARD, Frame
+from episweep_kernels.frame import BACKWARD, FIRST_MULTIPLIER, Frame
 from episweep_kernels.rows import Rows
+from episweep_kernels.search_state import COST, LANE_ROWS, PAIR_ROWS, SCALE, Options, Search
 
 from ..compiler.cache import load_module
 from ..compiler.passes import Pass
@@ -41,12 +41,12 @@ class Policy:
     controls: Array
     """By case, control and node."""
     multipliers: Array
-    """By case: the penalty, the totals' multipliers, then the limits' at each node."""
+    """By case, laid out as in the kernels' frame."""
 
     @classmethod
     def without_controls(cls, count: int, marks: Array | None = None) -> "Policy":
         marks = np.empty((1, 0)) if marks is None else marks
-        return cls(marks, np.empty((count, 0, marks.shape[1])), np.ones((count, 1)))
+        return cls(marks, np.empty((count, 0, marks.shape[1])), np.ones((count, FIRST_MULTIPLIER)))
 
     def __getitem__(self, cases: Array | slice) -> "Policy":
         marks = self.marks if len(self.marks) == 1 else self.marks[cases]
@@ -84,7 +84,7 @@ class Found:
 
     @property
     def cost(self) -> Array:
-        return self.report[solver.FINAL_COST]
+        return self.report[COST]
 
 
 @dataclass(frozen=True)
@@ -151,7 +151,7 @@ class Machine:
     limits: int = 0
 
     def multiplier_rows(self, nodes: int) -> int:
-        return 1 + self.totals + self.limits * nodes
+        return FIRST_MULTIPLIER + self.totals + 2 * self.limits * nodes
 
     def run(
         self,
@@ -186,7 +186,7 @@ class Machine:
 
     def solve(
         self,
-        options: solver.Options,
+        options: Options,
         memory: int,
         table: Array,
         group: Group,
@@ -204,7 +204,8 @@ class Machine:
             *[size * memory] * 2,
             PAIR_ROWS * memory,
             controls,
-            solver.SOLVER_ROWS,
+            2 * controls,
+            LANE_ROWS,
         ]
         search = Search(*(Rows(count, width) for count in counts), memory)  # type: ignore[call-arg]
         answers = solver.Answers(
@@ -212,10 +213,12 @@ class Machine:
             np.empty((len(group), self.multiplier_rows(group.nodes))),
             np.empty((len(group), (group.nodes + group.steps) * remesh)),
             np.empty((1, group.split + 1)),
-            np.empty((solver.REPORT_ROWS, len(group))),
+            np.empty((LANE_ROWS, len(group))),
         )
-        answers.report[solver.FINAL_SCALE] = scale
-        solver_driver(width)(frame, self._batch(table, group, start, marks), search, options, answers)
+        answers.report[SCALE] = scale
+        solver_driver(width)(
+            frame, self._batch(table, group, start, marks), search, options, answers
+        )
         policy = Policy(marks, answers.controls, answers.multipliers)
         return Found(policy, answers.next_marks, answers.report)
 
@@ -233,6 +236,8 @@ class Machine:
             "gradient": nodes * len(self.system.u),
             "curvature": nodes * len(self.system.u),
             "weights": nodes,
+            "per_weight": nodes,
+            "gaps": 2 * nodes,
             "summary": summary,
             "times": len(times),
             "samples": len(times) * shown,
@@ -255,6 +260,6 @@ class Machine:
             policy.marks.shape[1] // group.piece_count - 1,
             len(self.system.x),
             self.totals,
-            self.limits,
+            2 * self.limits,
             np.array(self.system.period_rows, np.int64),
         )

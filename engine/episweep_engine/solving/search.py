@@ -5,12 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from episweep_kernels import solver
-from episweep_kernels.frame import BACKWARD, COST_SIZE
+from episweep_kernels import frame
+from episweep_kernels import search_state as state
+from episweep_kernels.solver import ENDING
 
 from ..compiler.passes import ObjectivePasses
 from ..inputs import Array
 from ..model import Series
+from ..status import Status
 from ..task import Settings
 from .runs import Found, Group, Machine, Policy, address_of, solver_driver
 from .starts import starting_controls
@@ -20,14 +22,16 @@ PROBES = 3
 MORE_STARTS = 8
 SAME_COST = 1e-4
 
-ROUGH = 1e-3
-"""The residual at which starts are compared."""
-_FIRST_PENALTY = 10.0
-_MEMORY, _LONG_MEMORY = 2, 8
-_MOST_PASSES, _MOST_HARD_PASSES = 600, 2000
+_ROUGH = 1e-3
+_FIRST_SHARPNESS = 3.0
+# Pairs of history and most passes: for curved costs, then for linear controls and constraints.
+_MEMORY, _MOST_PASSES, _MOST_ROUGH_PASSES = (2, 8), (600, 2000), (80, 320)
+_CURVED, _CURVED_WITH_LIMITS, _LINEAR, _HELD = (0.4, 0.0), (0.4, 0.01), (3.0, 0.007), (0.0, 0.0)
 
 
 class Searcher:
+    """A rough search only ranks starts and seeds a finer mesh. Any other is meant to be final."""
+
     def __init__(
         self,
         passes: ObjectivePasses,
@@ -38,32 +42,73 @@ class Searcher:
         self.machine, self.settings, self.guess = machine, settings, guess
         solver_driver(machine.width)
         self.addresses = address_of(passes.forward), address_of(passes.backward)
-        self.is_constrained = bool(machine.totals or machine.limits)
-        self.is_hard = self.is_constrained or passes.has_linear_control
+        self._is_constrained = bool(machine.totals or machine.limits)
+        self._is_hard = self._is_constrained or any(passes.linear_controls)
+        self._limits_states = passes.limits_states
+        curved = _CURVED_WITH_LIMITS if passes.limits_states else _CURVED
+        kinds = zip(machine.system.free_controls, passes.linear_controls, strict=True)
+        self._sharpening = np.array(
+            [_HELD if control.held else _LINEAR if linear else curved for control, linear in kinds]
+        )
 
-    def refine(self, table: Array, group: Group, coarse: Found, tolerance: float) -> Found:
+    def _options(self, rough: bool) -> state.Options:
+        rtol, averaged = self.settings.rtol, self.settings.method == "fbs"
+        # The error of a mesh is only seen if the search's own is well under it.
+        tolerance = rtol / 10 if self.settings.steps is None else rtol
+        feasibility = rtol / 5
+        if rough:
+            tolerance = feasibility = max(_ROUGH, tolerance)
+        most = _MOST_ROUGH_PASSES if rough and not averaged else _MOST_PASSES
+        stiff_tolerance = 0.3 * rtol**0.5 * self._limits_states
+        return state.Options(
+            *self.addresses,
+            most[self._is_hard],
+            averaged,
+            tolerance,
+            stiff_tolerance,
+            feasibility,
+            self._sharpening,
+        )
+
+    def verdict(self, found: Found) -> Array:
+        """How each search ended, as a status."""
+        report, rtol = found.report, self.settings.rtol
+        # The cost is flat at an optimum, so without outputs a rougher control serves.
+        allowed = rtol if self.machine.system.outputs else rtol**0.5 / 10
+        close = (report[state.RESIDUAL] <= allowed) & (report[state.VIOLATION] <= rtol / 2)
+        status = np.where(close, Status.OK, Status.UNCONVERGED)
+        status[report[ENDING] == state.CONVERGED] = Status.OK
+        status[report[ENDING] == state.INFEASIBLE] = Status.INFEASIBLE
+        status[report[ENDING] == state.UNDEFINED] = Status.NON_FINITE
+        return status
+
+    def refine(self, table: Array, group: Group, coarse: Found) -> Found:
         """Search on from a coarser answer: on the mesh it proposed, or else on an even one."""
         marks = coarse.next_marks if coarse.next_marks.size else group.even_marks
-        scale = np.clip(np.nan_to_num(coarse.report[solver.FINAL_SCALE]), 1e-3, 1.0)
-        return self._search(table, group, coarse.policy, marks, scale, tolerance)
+        scale = np.clip(np.nan_to_num(coarse.report[state.SCALE]), 1e-3, 1.0)
+        return self._search(table, group, coarse.policy, marks, scale, rough=False)
 
     def _search(
-        self, table: Array, group: Group, start: Policy, marks: Array, scale: Array | float, tolerance: float
+        self,
+        table: Array,
+        group: Group,
+        start: Policy,
+        marks: Array,
+        scale: Array | float,
+        rough: bool,
     ) -> Found:
-        averaged, remesh = self.settings.method == "fbs", self.settings.steps is None
-        most_passes = _MOST_HARD_PASSES if self.is_hard else _MOST_PASSES
-        options = solver.Options(*self.addresses, tolerance, tolerance, most_passes, averaged)
-        memory = 1 if averaged else _LONG_MEMORY if self.is_hard else _MEMORY
+        options, remesh = self._options(rough), self.settings.steps is None
+        memory = 1 if options.averaged else _MEMORY[self._is_hard]
         return self.machine.solve(options, memory, table, group, start, marks, scale, remesh)
 
-    def from_starts(self, table: Array, group: Group, tolerance: float) -> tuple[Found, Array]:
+    def from_starts(self, table: Array, group: Group, rough: bool) -> tuple[Found, Array]:
         """The best of each case's starts, and how far above it the worst ended."""
         first = self.settings.starts or PROBES + bool(self.guess)
-        best, spread = self._best_of(range(first), table, group, tolerance)
-        doubtful = np.flatnonzero(spread > SAME_COST)
+        best, spread = self._best_of(range(first), table, group, rough)
+        doubtful = np.flatnonzero((spread > SAME_COST) | (best.report[ENDING] != state.CONVERGED))
         if self.settings.starts is None and len(doubtful):
             numbers = range(first, MORE_STARTS + bool(self.guess))
-            better, more = self._best_of(numbers, table, group[doubtful], tolerance, best[doubtful])
+            better, more = self._best_of(numbers, table, group[doubtful], rough, best[doubtful])
             best.put(doubtful, better)
             spread[doubtful] = np.fmax(spread[doubtful], more)
         return best, spread
@@ -73,53 +118,55 @@ class Searcher:
         numbers: Sequence[int],
         table: Array,
         group: Group,
-        tolerance: float,
+        rough: bool,
         so_far: Found | None = None,
     ) -> tuple[Found, Array]:
-        count, system = len(group), self.machine.system
-        lower, upper = np.split(
-            table[len(system.x) : len(system.x) + 2 * len(system.u), group.cases], 2
-        )
-        controls = starting_controls(numbers, group, (lower, upper), system.period_rows, self.guess)
-        multipliers = np.zeros((count * len(numbers), self.machine.multiplier_rows(group.nodes)))
-        multipliers[:, 0] = 1.0
-        start = Policy(group.even_marks, controls.reshape(-1, *controls.shape[2:]), multipliers)
-        repeated = replace(group, cases=np.repeat(group.cases, len(numbers)))
-        if self.is_constrained:
-            multipliers[:, 0] = np.repeat(
-                self._first_penalty(table, repeated, start, count), len(numbers)
-            )
-        found = self._search(table, repeated, start, start.marks, 1.0, tolerance)
+        count, each = len(group), len(numbers)
+        repeated = replace(group, cases=np.repeat(group.cases, each))
+        start = self._starts(numbers, table, group, repeated)
+        found = self._search(table, repeated, start, start.marks, 1.0, rough)
 
-        report = found.report.reshape(-1, count, len(numbers))
+        report = found.report.reshape(-1, count, each)
         if so_far:
             report = np.concatenate([report, so_far.report[..., None]], axis=2)
-        choice, spread = _compare(report, tolerance)
-        best = found[np.arange(count) * len(numbers) + np.minimum(choice, len(numbers) - 1)]
+        choice, spread = _compare(report, self._options(rough).feasibility)
+        best = found if each == 1 else found[np.arange(count) * each + np.minimum(choice, each - 1)]
         if so_far:
-            stays = np.flatnonzero(choice == len(numbers))
+            stays = np.flatnonzero(choice == each)
             best.put(stays, so_far[stays])
-        best.report[solver.PASSES] = report[solver.PASSES].sum(axis=1)
+        best.report[state.PASSES] = report[state.PASSES].sum(axis=1)
         return best, spread
 
-    def _first_penalty(self, table: Array, group: Group, start: Policy, count: int) -> Array:
-        """A multiple of the cost's size at the first start that has one."""
-        summary, _ = self.machine.run(self.addresses[:1], table, group, start, (BACKWARD, BACKWARD))
-        sizes = np.hstack([summary[COST_SIZE].reshape(count, -1), np.ones((count, 1))])
-        first = np.argmax((sizes > 0) & (sizes < np.inf), axis=1)
-        return _FIRST_PENALTY * sizes[np.arange(count), first]
+    def _starts(
+        self, numbers: Sequence[int], table: Array, group: Group, repeated: Group
+    ) -> Policy:
+        machine, system = self.machine, self.machine.system
+        bounds = system.bounds_in(table[:, group.cases])
+        controls = starting_controls(numbers, group, bounds, system.period_rows, self.guess)
+        multipliers = np.zeros((len(repeated), machine.multiplier_rows(group.nodes)))
+        multipliers[:, frame.SHARPNESS], multipliers[:, frame.LEAST_PRICE] = _FIRST_SHARPNESS, 1.0
+        start = Policy(group.even_marks, controls.reshape(-1, *controls.shape[2:]), multipliers)
+        if self._is_constrained:
+            # Prices are scaled by the size of the cost at the first start that has one.
+            rows = frame.BACKWARD, frame.BACKWARD
+            summary, _ = machine.run(self.addresses[:1], table, repeated, start, rows)
+            sizes = summary[frame.COST_SIZE].reshape(len(group), -1)
+            sizes = np.hstack([sizes, np.ones((len(group), 1))])
+            first = np.argmax((sizes > 0) & (sizes < np.inf), axis=1)
+            multipliers[:, frame.LEAST_PRICE] = sizes[np.arange(len(group)), first].repeat(
+                len(numbers)
+            )
+        return start
 
 
-def _compare(report: Array, tolerance: float) -> tuple[Array, Array]:
+def _compare(report: Array, feasibility: float) -> tuple[Array, Array]:
     """For each case, its best start, and the relative spread of those that converged."""
-    defined = report[solver.ENDING] != solver.UNDEFINED
-    violation = np.where(defined, report[solver.VIOLATION], np.inf)
-    feasible = violation <= 10 * tolerance
-    cost = np.where(feasible, report[solver.FINAL_COST], np.inf)
+    violation = np.nan_to_num(report[state.VIOLATION], nan=np.inf, posinf=np.inf)
+    feasible = violation <= 10 * feasibility
+    # The objective, unlike the cost, gives no credit for breaking a constraint a little.
+    cost = np.where(feasible, report[state.VALUE], np.inf)
     choice = np.where(feasible.any(axis=1), cost.argmin(axis=1), violation.argmin(axis=1))
     cases = np.arange(len(choice))
-    worst = np.where(feasible & (report[solver.ENDING] == solver.CONVERGED), cost, -np.inf).max(
-        axis=1
-    )
-    size = report[solver.FINAL_COST_SIZE, cases, choice]
+    worst = np.where(report[ENDING] == state.CONVERGED, cost, -np.inf).max(axis=1)
+    size = report[state.COST_SIZE, cases, choice]
     return choice, np.fmax((worst - cost[cases, choice]) / (size + 1e-300), 0.0)

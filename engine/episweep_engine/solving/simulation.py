@@ -40,7 +40,9 @@ class Simulation(Integration):
         else:
             splits = block.splits_for(self.settings.steps)
             for group in block.groups(cases, splits[cases]):
-                summary, samples = self.trace(table, group, Policy.without_controls(len(group)), keeps=True)
+                summary, samples = self.trace(
+                    table, group, Policy.without_controls(len(group)), keeps=True
+                )
                 status = fixed_step_status(summary, bool(self.gradient_inputs))
                 self.file_results(block, group, status, summary)
                 self.file_trajectories(block, group.cases, self.kept, samples)
@@ -50,7 +52,9 @@ class Simulation(Integration):
                 np.flatnonzero(block.status == Status.OK),
             )
             for group in block.groups(cases, splits[cases]):
-                self.file_gradients(block, table, group, Policy.without_controls(len(group), group.even_marks))
+                self.file_gradients(
+                    block, table, group, Policy.without_controls(len(group), group.even_marks)
+                )
 
     def _climb(self, block: Block, table: Array) -> Array:
         """Double each case's steps until it is judged; return the splits at which they ended."""
