@@ -73,9 +73,11 @@ def test_bad_values_for_a_bifurcation_are_refused(values):
 @pytest.mark.parametrize("name", ["sveitr", "sveir_jakarta", "two_dose_routine", "seijr", None])
 def test_the_formula_gives_the_computed_r0(name):
     model = es.load_model(name) if name else host_vector()
-    values = {key: sympy.Float(float(value)) for key, value in resolve_inputs(model, {}).items()}
-    written = sympy.parse_expr(r0_formula(model), values)
-    assert float(written) == pytest.approx(solve(model)["R0"][0], rel=1e-10)
+    result = solve(model)
+    known = resolve_inputs(model, {}) | {f"dfe_{s}": result[f"dfe_{s}"][0] for s in model.states}
+    values = {key: sympy.Float(float(value)) for key, value in known.items()}
+    written = sympy.parse_expr(r0_formula(model).replace("^", "**"), values)
+    assert float(written) == pytest.approx(result["R0"][0], rel=1e-10)
 
 
 def test_formulas_of_closed_populations():
@@ -86,3 +88,45 @@ def test_formulas_of_closed_populations():
 def test_the_benchmarks_run_and_check_their_answers():
     assert bench.r0(50)["largest_relative_error"]["R0"] < 1e-12
     assert bench.endemic(50)["largest_relative_error"]["endemic_E"] < 1e-8
+
+
+AGES = """
+name = "ages"
+horizon = 100
+[strata]
+age = ["child", "adult"]
+[states]
+"S[age]" = "N[age] - 5"
+"I[age]" = 5
+[parameters]
+"N[age]" = [2000, 6000]
+"contact[age, age]" = [[9, 3], [1, 7]]
+q = 0.05
+gamma = 0.2
+[definitions]
+"new[age]" = "q*S[age]*sum(contact[age, b]*I[b]/N[b] for b in age)"
+[equations]
+"S[age]" = "gamma*I[age] - new[age]"
+"I[age]" = "new[age] - gamma*I[age]"
+[epidemic]
+infected = ["I"]
+new_infections = { "I[age]" = "new[age]" }
+"""
+
+
+def test_strata_come_back_as_dimensions(tmp_path):
+    model = es.parse_model(AGES)  # the contact matrix has the eigenvalues 10 and 6
+    ds = es.threshold(model, es.grid(q=[0.01, 0.05]), store=tmp_path / "r0.zarr", elasticities=True)
+    assert_allclose(ds["R0"], [0.5, 2.5])
+    assert_allclose(ds["dfe_S"].sel(q=0.05, age="adult"), 6000)
+    assert_allclose(ds["elasticity"].sel(input="contact[child,child]"), 0.75 * 9 / 10, atol=1e-7)
+    assert_array_equal(ds["endemic_stable"], [False, True])
+    assert float(es.critical_value(model, "q")) == pytest.approx(0.02)
+    branches = es.bifurcation(model, "q", [0.01, 0.05])
+    assert_allclose(branches["I"].sel(q=0.05, branch=1), ds["endemic_I"].sel(q=0.05))
+    assert branches.attrs["infected"] == ["I"] and branches.attrs["direction"] == "forward"
+
+
+def test_a_model_with_no_epidemic_table_has_no_r0():
+    with pytest.raises(es.InputError, match=r"Add an \[epidemic\] table"):
+        es.threshold(es.parse_model(AGES.partition("[epidemic]")[0]))

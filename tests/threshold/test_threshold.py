@@ -190,14 +190,14 @@ def test_eighty_states_with_a_contact_matrix():
     assert_allclose([result[f"endemic_{name}"][1] for name in states], long_run(aged), rtol=1e-6)
 
 
-def long_run(model, horizon=600):
+def long_run(model, horizon=300):
     values, rates = resolve_inputs(model, {}), Evaluator(list(model.equations.values()))
     return solve_ivp(
         lambda _, x: rates(values | dict(zip(model.states, x, strict=True))),
         (0, horizon),
         [values[f"{name}_0"] for name in model.states],
         method="DOP853",
-        rtol=1e-9,
+        rtol=1e-8,
     ).y[:, -1]
 
 

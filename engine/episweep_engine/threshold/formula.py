@@ -1,11 +1,12 @@
 """R0 as a formula, where it has one that is short enough to read."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..expressions import ZERO, Expr, evaluate, substitute, symbol, total, walk
+from ..expressions import ZERO, Expr, evaluate, symbol, total, walk
 from ..model import Model, suffixed
 from .elimination import Elimination
 from .origins import random_point
@@ -14,7 +15,8 @@ from .system import System, dense
 
 _MOST_STATES = 24
 _MOST_OPERATIONS = 600  # written out in full, with nothing shared
-_MOST_TERMS = 400  # multiplied out: past this, factorising can take minutes
+_MOST_LETTERS = 300  # past this, the disease-free state is named and not written out
+_MOST_TERMS = 200  # multiplied out: past this, factorising can take minutes
 
 
 def r0_formula(model: Model, latex: bool = False) -> str | None:
@@ -29,26 +31,21 @@ def r0_formula(model: Model, latex: bool = False) -> str | None:
     transitions = Elimination(reproduction.transitions.entries, len(system.infected), ZERO)
     generation = reproduction.next_generation(reproduction.infections.entries, transitions)
     parts = _invariants(system, generation)
-    if parts is None:
+    if parts is None or _operations(parts) > _MOST_OPERATIONS:
         return None
-    named = {symbol(name): symbol(f"dfe_{name}") for name in system.uninfected}
-    for states in (_disease_free(reproduction) or named, named):
-        formulas = substitute(parts, states)
-        if _operations(formulas) <= _MOST_OPERATIONS:
-            return _written(formulas, latex)
-    return None
+    return _written(parts, system.uninfected, _disease_free(reproduction), latex)
 
 
-def _disease_free(reproduction: Reproduction) -> dict[Expr, Expr] | None:
+def _disease_free(reproduction: Reproduction) -> dict[str, Expr] | None:
     free, names = reproduction.disease_free, reproduction.system.uninfected
     if free.forgets_its_start:
         factors = Elimination(free.outflows.entries, len(names), ZERO)
         solution = factors.solve(dict(enumerate(free.inflows)))
-        return {symbol(name): solution[i] for i, name in enumerate(names)}
+        return {name: solution[i] for i, name in enumerate(names)}
     is_still = all(free.rates[name] is ZERO for name in names)
     if is_still and all(len(sources) == 1 for sources in free.origins.values()):
         return {
-            symbol(name): total(
+            name: total(
                 symbol(suffixed(state, "0"))
                 for state in (name, *(s for s in free.origins if free.origins[s] == [name]))
             )
@@ -72,22 +69,40 @@ def _invariants(system: System, matrix: Sparse) -> list[Expr] | None:
     return [a, d, b * c]
 
 
-def _written(formulas: Sequence[Expr], latex: bool) -> str:
+def _written(
+    formulas: Sequence[Expr], states: Sequence[str], free: Mapping[str, Expr] | None, latex: bool
+) -> str:
     import sympy
 
-    from ..language.symbolic import to_sympy
+    from ..language.symbolic import Name, plain, to_sympy
 
-    parts: list[Any] = []
-    for formula, part in zip(formulas, to_sympy(formulas), strict=True):
-        parts.append(sympy.factor(part) if _terms(formula) <= _MOST_TERMS else part)
+    general = [_tidy(part) for part in to_sympy(formulas)]
+    named = {Name(name): Name(f"dfe_{name}") for name in states}
+    r0 = _radius([part.xreplace(named) for part in general])
+    if free is not None and _operations(list(free.values())) <= _MOST_OPERATIONS:
+        solved = dict(zip(map(Name, free), map(_tidy, to_sympy(list(free.values()))), strict=True))
+        whole = _radius([_tidy(part.xreplace(solved)) for part in general])
+        r0 = whole if len(plain(whole)) <= _MOST_LETTERS else r0
+    return sympy.latex(r0) if latex else plain(r0)
+
+
+def _radius(parts: Sequence[Any]) -> Any:
+    import sympy
+
     if len(parts) == 1:
-        r0 = parts[0]
-    elif parts[2] == 0:
-        r0 = sympy.Max(*parts[:2], evaluate=False)
-    else:
-        a, d, loop = parts
-        r0 = (a + d) / 2 + sympy.sqrt((a - d) ** 2 / 4 + loop)
-    return sympy.latex(r0) if latex else sympy.sstr(r0)
+        return parts[0]
+    a, d, loop = parts
+    if loop == 0:
+        return sympy.Max(a, d, evaluate=False)
+    return (a + d) / 2 + sympy.sqrt((a - d) ** 2 / 4 + loop)
+
+
+def _tidy(expression: Any) -> Any:
+    """One fraction, with each of its small factors factorised."""
+    import sympy
+
+    factors = sympy.Mul.make_args(sympy.together(expression))
+    return sympy.Mul(*(sympy.factor(f) if _terms(f) <= _MOST_TERMS else f for f in factors))
 
 
 def _operations(formulas: Sequence[Expr]) -> int:
@@ -97,20 +112,12 @@ def _operations(formulas: Sequence[Expr]) -> int:
     return sum(sizes[formula] for formula in formulas)
 
 
-def _terms(formula: Expr) -> float:
-    """A bound on the terms above and below the line, once over a common denominator."""
-    counts: dict[Expr, tuple[float, float]] = {}
-    for node in walk([formula]):
-        if not node.args:
-            counts[node] = (1, 1)
-            continue
-        (a, b), (c, d) = counts[node.args[0]], counts[node.args[-1]]
-        is_square = node.op == "pow" and node.args[1].value == 2
-        counts[node] = {
-            "add": (a * d + c * b, b * d),
-            "sub": (a * d + c * b, b * d),
-            "mul": (a * c, b * d),
-            "div": (a * d, b * c),
-            "neg": (a, b),
-        }.get(node.op, (a * a, b * b) if is_square else (np.inf, 1))
-    return sum(counts[formula])
+def _terms(expression: Any) -> float:
+    """A bound on the terms of a polynomial, or of its inverse, once multiplied out."""
+    if expression.is_Atom:
+        return 1
+    if expression.is_Add or expression.is_Mul:
+        return (sum if expression.is_Add else math.prod)(map(_terms, expression.args))
+    if expression.is_Pow and expression.exp.is_Integer and abs(expression.exp) <= 2:
+        return math.prod([_terms(expression.base)] * abs(int(expression.exp)))
+    return math.inf

@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ..derivatives import jacobian
+from ..derivatives import pullback
 from ..errors import InputError
-from ..expressions import TIME, ZERO, Evaluator, Expr, names_in, substitute, symbol
+from ..expressions import ONE, TIME, ZERO, Evaluator, Expr, names_in, substitute, symbol
 from ..inputs import Array, Inputs
 from ..model import Model, suffixed
 
@@ -86,7 +86,9 @@ class Matrix:
 
 
 def sparse_jacobian(formulas: Sequence[Expr], by: Sequence[str]) -> Entries:
-    rows = jacobian(formulas, [symbol(name) for name in by])
+    # Row by row, since each equation is a small part of a large model.
+    symbols = [symbol(name) for name in by]
+    rows = [pullback([formula], [ONE], symbols) for formula in formulas]
     return {
         (i, j): entry
         for i, row in enumerate(rows)

@@ -15,7 +15,7 @@ from episweep_engine.model import Model
 from ..models import load_model
 from .equilibria import one_case, one_input
 from .fitting_curves import Curves, parse_observations
-from .fitting_data import Counts, read_counts
+from .fitting_data import Calendar, Counts, as_table, read_counts
 from .fitting_intervals import LEVEL, Intervals, intervals
 from .fitting_losses import LOSSES, Loss
 from .fitting_search import Minimum, Problem, search
@@ -37,6 +37,9 @@ def fit(
     inputs: Mapping[str, float] | xr.Dataset | None = None,
     time: str | None = None,
     start: Any = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    dates: str | None = None,
 ) -> xr.Dataset:
     """Estimate parameters, initial values and baselines from counts, with no starting guess.
 
@@ -49,6 +52,8 @@ def fit(
         inputs: Numbers for other inputs.
         time: The column of times or dates, if its name does not show it.
         start: The number or date at which the model's time is 0.
+        sheet, decimal, dates: For a file that leaves them in doubt: the sheet of a workbook, the
+            decimal mark, and "day-first" or "month-first".
 
     Returns:
         One variable for each estimate, `loss`, 95% intervals from `lower` to `upper` along
@@ -62,7 +67,10 @@ def fit(
     fixed = one_case(model, inputs, "fit")
     ranges = _ranges(model, estimate, fixed)
     has_incidence = any(each.is_incidence for each in observations.values())
-    counts = read_counts(data, list(observations), time, start, model.time_unit, has_incidence)
+    calendar = Calendar(time, start, dates, model.time_unit)
+    counts = read_counts(
+        as_table(data, sheet, decimal), list(observations), calendar, has_incidence
+    )
     seen = ~np.isnan(counts.values)
     _check_counts(counts, loss, len(ranges))
     curves = Curves(model, list(observations.values()), counts.opens, counts.times)

@@ -29,15 +29,22 @@ class Counts:
     places: list[str]
 
 
-def read_counts(
-    data: Any, series: list[str], time: str | None, start: Any, unit: str, has_incidence: bool
-) -> Counts:
-    table = _as_table(data)
-    observed = [table.column(str(name)) for name in series]
-    column = _time_column(table, observed) if time is None else table.column(time)
-    has_dates = table.has_dates(column)
-    if has_dates:
-        times = table.elapsed(column, unit, start=None if start is None else _date(start))
+@dataclass(frozen=True)
+class Calendar:
+    """How to read a table's times. None leaves a choice to the table."""
+
+    column: str | None
+    start: Any
+    order: str | None
+    unit: str
+
+
+def read_counts(table: Table, series: list[str], calendar: Calendar, has_incidence: bool) -> Counts:
+    observed, start = [table.column(str(name)) for name in series], calendar.start
+    column = table.column(calendar.column or _time_column(table, observed))
+    if has_dates := table.has_dates(column):
+        zero = None if start is None else _date(start)
+        times = table.elapsed(column, calendar.unit, start=zero, order=calendar.order)
     else:
         times = table.numbers(column) - (0 if start is None else _number(start))
     order = np.argsort(times, kind="stable")
@@ -63,16 +70,18 @@ def read_counts(
         np.array([table.numbers(each, missing=True)[order] for each in observed]),
         times - shift,
         opens - shift,
-        np.array(table.dates(column), "datetime64[s]")[order] if has_dates else None,
+        np.array(table.dates(column, calendar.order), "datetime64[s]")[order]
+        if has_dates
+        else None,
         table.origin,
         places,
     )
 
 
-def _as_table(data: Any) -> Table:
+def as_table(data: Any, sheet: str | None, decimal: str | None) -> Table:
     """Data in memory goes through the same reader as a file, so both mean the same."""
     if isinstance(data, str | PathLike):
-        return read_table(data)
+        return read_table(data, sheet=sheet, decimal=decimal)
     if isinstance(data, xr.Dataset):
         if len(data.dims) != 1:
             raise InputError(
