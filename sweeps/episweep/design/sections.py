@@ -52,7 +52,7 @@ def read_design(document: TomlDocument, model: Model, folder: Path) -> Design:
 def _merged(document: TomlDocument, parts: Mapping[str, xr.Dataset]) -> xr.Dataset:
     merged, owners = xr.Dataset(), dict[Any, str]()
     for section, part in parts.items():
-        for name in [name for name in part.variables if name in owners]:
+        for name in [str(name) for name in part.variables if name in owners]:
             if (section, owners[name]) in _OVERRIDES:
                 part = part.assign({name: part[name].fillna(merged[name].reset_coords(drop=True))})
             else:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 from episweep_engine.errors import InputError
 from episweep_engine.expressions import walk
@@ -64,7 +64,7 @@ def make_task(kind: str, model: Model, settings: Settings) -> Task:
         return Optimization(model, settings)
     from episweep_engine.threshold.task import Threshold
 
-    return Threshold(model, settings)
+    return cast(Task, Threshold(model, settings))
 
 
 def _case_seconds(kind: str, model: Model, settings: Settings) -> float:

@@ -22,7 +22,7 @@ def as_series(model: Model, what: str, given: Any) -> dict[str, Series]:
     """A Series for each control entry that `given` covers. `what` is the keyword's name."""
     if isinstance(given, str | os.PathLike):
         is_store = "://" in os.fspath(given) or Path(given).is_dir()
-        given = open_store(given) if is_store else _from_table(Path(given))
+        given = open_store(given) if is_store else _from_table(model, Path(given))
     known = [name for each in model.controls for name in (split_entry(each.name)[0], each.name)]
     if isinstance(given, xr.Dataset):
         given = _from_result(what, given, known)
@@ -67,18 +67,21 @@ def _from_result(what: str, result: xr.Dataset, known: list[str]) -> dict[str, x
     return controls
 
 
-def _from_table(path: Path) -> dict[str, xr.DataArray]:
+def _from_table(model: Model, path: Path) -> dict[str, xr.DataArray]:
+    """The first column is time, as numbers or as dates from the earliest; the rest are controls."""
     from episweep_engine.files.tables import read_table
 
     table = read_table(path)
-    time = next((name for name in table.header if name.casefold() in ("time", "t")), None)
-    if time is None:
-        raise InputError(f"{path} has no column 'time'. Add it, beside a column for each control.")
-    times = {"time": table.numbers(time)}
+    controls = {name for each in model.controls for name in (split_entry(each.name)[0], each.name)}
+    columns = {at: name for name in sorted(controls) if (at := table.find(name)) is not None}
+    if len(table.header) < 2 or not table.has_header or 0 in columns:
+        raise InputError(f"{path} needs a column of times first, then one named for each control.")
+    times = table.elapsed(0, model.time_unit) if table.has_dates(0) else table.numbers(0)
     return {
-        name: xr.DataArray(table.numbers(name), times, "time")
-        for name in table.header
-        if name != time
+        name if name in controls else columns.get(at, name): xr.DataArray(
+            table.numbers(at), {"time": times}, "time"
+        )
+        for at, name in list(enumerate(table.header))[1:]
     }
 
 

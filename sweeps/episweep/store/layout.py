@@ -5,13 +5,18 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
-MOST_BLOCK_BYTES = 32 << 20
+MOST_BLOCK_BYTES = 128 << 20
+"""Reached only where smaller blocks would make too many files."""
+
+_USUAL_BLOCK_BYTES = 32 << 20
 _MOST_FILES = 16_000
 # Enough that no worker waits long for the last one.
 _WANTED_BLOCKS = 64
 _SHORTEST_SECONDS = 0.04
 _LONGEST_SECONDS = 1.0
 _FEWEST_CASES = 32
+# A chunk at an edge takes the room of a whole one.
+_MOST_PADDING = 1.1
 # Queries reduce over these, so they are cut last.
 _CUT_LAST = ("sample", "case")
 
@@ -63,11 +68,11 @@ def choose_layout(
     shape = tuple(sizes.values())
     seconds = math.prod(shape) * case_seconds / _WANTED_BLOCKS
     seconds = min(max(seconds, _SHORTEST_SECONDS), _LONGEST_SECONDS)
-    wanted = max(seconds / case_seconds, _FEWEST_CASES)
+    wanted = min(max(seconds / case_seconds, _FEWEST_CASES), _USUAL_BLOCK_BYTES // case_bytes)
     affordable = max(MOST_BLOCK_BYTES // case_bytes, 1)
     late = [dim in _CUT_LAST for dim in sizes]
     layout = Layout(shape, shape)
-    while layout.block_cases > min(wanted, affordable):
+    while layout.block_cases > max(wanted, 1):
         finer = _cut(layout, late)
         if layout.block_cases <= affordable and finer.blocks * arrays > _MOST_FILES:
             break
@@ -79,8 +84,9 @@ def _cut(layout: Layout, late: list[bool]) -> Layout:
     """The next finer layout: the longest side of a block is shortened."""
     chunks = list(layout.chunks)
     axis = max(range(len(chunks)), key=lambda i: (chunks[i] > 1, not late[i], chunks[i]))
-    size, shorter = layout.shape[axis], chunks[axis] - max(chunks[axis] // 16, 1)
-    # Equal pieces, so that the last chunk is not mostly padding.
-    pieces = -(-size // shorter)
-    chunks[axis] = -(-size // pieces)
-    return Layout(layout.shape, tuple(chunks))
+    size = layout.shape[axis]
+    while True:
+        pieces = -(-size // (chunks[axis] - max(chunks[axis] // 16, 1)))
+        chunks[axis] = -(-size // pieces)
+        if pieces * chunks[axis] <= _MOST_PADDING * size:
+            return Layout(layout.shape, tuple(chunks))

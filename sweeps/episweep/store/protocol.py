@@ -71,7 +71,7 @@ class Store:
             values = storable(coords[name].values)[0]
             for block in range(array.layout.blocks):
                 if not array.is_sound(self.files.read(array.key(block))):
-                    chunk = values[(*array.layout.region(block), ...)]
+                    chunk = np.asarray(values[array.layout.region(block)], values.dtype)
                     self.files.write(array.key(block), array.encode(chunk))
         for array in self._misdescribed():
             self.files.write(f"{array.name}/{METADATA}", [as_json(array.metadata())])
@@ -107,7 +107,7 @@ class Store:
         if chunk is None or not self._status.is_sound(chunk):
             return None
         status = np.frombuffer(chunk[:-CHECKSUM_BYTES], np.uint8).reshape(layout.chunks)
-        status = status[(*(slice(size) for size in layout.extent(block)), ...)]
+        status = np.asarray(status[tuple(slice(size) for size in layout.extent(block))])
         return status if status.all() else None
 
     def finished(self, blocks: Iterable[int]) -> Iterator[tuple[int, Array]]:

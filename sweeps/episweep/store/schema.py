@@ -51,7 +51,7 @@ class Field:
             return answers[first].reshape((*cases, *self.shape))
         whole = self.blank((math.prod(cases),))
         for entry, place in self.entries.items():
-            whole[(slice(None), *place)] = answers[entry]
+            np.moveaxis(whole, 0, len(place))[place] = answers[entry]
         return whole.reshape((*cases, *self.shape))
 
 
@@ -80,8 +80,8 @@ class Schema:
         self.coords: dict[str, xr.Variable] = {}
         for label, name in design.names.items():
             self._add_coordinate(label, design.shown(label), self._input_attrs(name))
-        for label, variable in design.labels.items():
-            self._add_coordinate(label, variable, {"long_name": label})
+        for label, labels in design.labels.items():
+            self._add_coordinate(label, labels, {"long_name": label})
         self.fields = tuple(self._field(names[name], each) for name, each in families.items())
         self.case_bytes = sum(each.case_bytes for each in self.fields)
         for dim in set(self.sizes) & set(_SEL_KEYWORDS):
