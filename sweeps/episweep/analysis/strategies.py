@@ -42,15 +42,27 @@ def strategies(
     labelled = _labelled(_all_subsets(controls) if subsets is None else subsets)
     used = [set(entries_named("strategies", names, controls)) for names in labelled.values()]
     variables = {
-        suffixed(name, suffix): ("strategy", [np.nan if name in each else 0.0 for each in used])
-        for name in controls
+        suffixed(name, suffix): ("strategy", np.where(uses, np.nan, 0.0))
+        for name, uses in _uses(controls, used).items()
         for suffix in ("min", "max", "baseline")
         # A control that every strategy uses is left out, so that a grid may sweep its bounds.
-        if len(used) == 1 or not all(name in each for each in used)
+        if len(uses) == 1 or not all(uses)
     }
     empty = [label for label, names in labelled.items() if not names]
     marks = {"no_control": empty[0]} if empty else {}
     return xr.Dataset(variables, {"strategy": ("strategy", list(labelled), marks)})
+
+
+def _uses(controls: Sequence[str], used: Sequence[set[str]]) -> dict[str, tuple[bool, ...]]:
+    """Whether each strategy uses each control. Entries that always go together share a name."""
+    families: dict[str, dict[str, tuple[bool, ...]]] = {}
+    for name in controls:
+        families.setdefault(split_entry(name)[0], {})[name] = tuple(name in each for each in used)
+    uses: dict[str, tuple[bool, ...]] = {}
+    for base, entries in families.items():
+        patterns = set(entries.values())
+        uses |= {base: patterns.pop()} if len(patterns) == 1 else entries
+    return uses
 
 
 def _all_subsets(controls: Sequence[str]) -> list[tuple[str, ...]]:

@@ -16,12 +16,16 @@ from episweep_engine.model import Model, split_entry, suffixed
 from episweep_engine.status import Status
 
 from ..analysis import reading
+from ..design.strata import by_entry
+from ..store.provenance import input_names
+from ..store.schema import INPUT_MARK
 from .selection import Place, groups, prepared, refuse_dimensions, thinned
 from .sheet import GREY, MOST_LINES, AxesLike, Sheet, axis_label, line_style
 
 Names = str | Sequence[str] | None
 _MOST_CASES_IN_BANDS = 20_000
 _MOST_BANDS = 7
+_MOST_PANELS_UNASKED = 16
 _BANDS = {"middle 90%": (0.05, 0.95, 0.18), "middle 50%": (0.25, 0.75, 0.3)}
 _WITHOUT: dict[str, Any] = {"linestyle": (0, (1, 1.2)), "linewidth": 1.5}
 _BOUND: dict[str, Any] = {"linestyle": (0, (1, 2)), "linewidth": 1.0, "zorder": 1}
@@ -35,12 +39,11 @@ def trajectories(
     `without` is a result to compare with, such as a simulation with no control.
     """
     ds = prepared(ds, "trajectories")
-    panels = _panels(ds, names, "states", "trajectories", _case_dims(ds))
-    sheet = Sheet(ax, len(panels))
+    sheet, panels = _sheet(ds, names, "states", "trajectories", ax)
     for axes, array in zip(sheet.axes, panels, strict=True):
         lines = _draw_lines(sheet, axes, ds, array, "trajectories")
         if without is not None:
-            sheet.key("" if lines[0][0] else "with control", **line_style(0))
+            sheet.key("with control" * (array.ndim == 1), next(iter(axes.lines[-1:]), None))
             _draw_without(sheet, axes, prepared(without, "trajectories"), array, lines)
     if without is not None:
         sheet.key("without control", color=GREY, **_WITHOUT)
@@ -53,8 +56,7 @@ def controls(ds: xr.Dataset, names: Names = None, *, ax: AxesLike = None) -> Fig
     """A panel for each kept control, with its bounds."""
     ds = prepared(ds, "controls")
     model = reading.model_if_any(ds)
-    panels = _panels(ds, names, "controls", "controls", _case_dims(ds))
-    sheet = Sheet(ax, len(panels))
+    sheet, panels = _sheet(ds, names, "controls", "controls", ax)
     held = {split_entry(each.name)[0] for each in (model.controls if model else ()) if each.held}
     for axes, array in zip(sheet.axes, panels, strict=True):
         style = "steps-post" if split_entry(str(array.name))[0] in held else "default"
@@ -71,8 +73,7 @@ def adjoints(ds: xr.Dataset, names: Names = None, *, ax: AxesLike = None) -> Fig
     ds = prepared(ds, "adjoints")
     if names is not None:
         names = [f"adjoint_{name.removeprefix('adjoint_')}" for name in _listed(names)]
-    panels = _panels(ds, names, "adjoints", "adjoints", _case_dims(ds))
-    sheet = Sheet(ax, len(panels))
+    sheet, panels = _sheet(ds, names, "adjoints", "adjoints", ax)
     for axes, array in zip(sheet.axes, panels, strict=True):
         _draw_lines(sheet, axes, ds, array, "adjoints")
         axes.set_ylabel(axis_label(array, f"Adjoint of {str(array.name).partition('_')[2]}"))
@@ -86,9 +87,7 @@ def bands(ds: xr.Dataset, names: Names = None, *, ax: AxesLike = None) -> Figure
     if not pooled:
         raise InputError("plot.bands needs several cases. For one, use plot.trajectories.")
     some, note = thinned(ds, pooled, _MOST_CASES_IN_BANDS)
-    rest = [dim for dim in _case_dims(ds) if dim not in pooled]
-    panels = _panels(some, names, "all", "bands", rest)
-    sheet = Sheet(ax, len(panels))
+    sheet, panels = _sheet(some, names, "all", "bands", ax)
     for axes, array in zip(sheet.axes, panels, strict=True):
         dims = [dim for dim in array.dims if dim not in (*pooled, "time")]
         for position, (label, place) in enumerate(groups(array, dims, _MOST_BANDS, "bands")):
@@ -125,10 +124,10 @@ def _kept(ds: xr.Dataset, kind: str) -> list[str]:
     return [name for base in bases for name in (base, f"{base}_") if name in present]
 
 
-def _panels(
-    ds: xr.Dataset, names: Names, kind: str, what: str, cases: Sequence[Hashable]
-) -> list[xr.DataArray]:
-    """Strata are lines of one panel, unless cases need the lines."""
+def _sheet(
+    ds: xr.Dataset, names: Names, kind: str, what: str, ax: AxesLike
+) -> tuple[Sheet, list[xr.DataArray]]:
+    """A sheet and its panels' arrays. Strata share a panel, unless cases need the lines."""
     chosen = _kept(ds, kind) if names is None else _listed(names)
     if not chosen:
         raise InputError(
@@ -140,12 +139,15 @@ def _panels(
         array = reading.only_ok(ds, reading.variable(ds, name, f"plot.{what}"))
         if "time" not in array.dims:
             raise InputError(f"plot.{what}: {name!r} is not a trajectory. Use plot.surface.")
-        if cases and (strata := reading.strata_of(ds, array)):
+        if _case_dims(ds) and (strata := reading.strata_of(ds, array)):
             parts = reading.entries(array, strata)
             panels += [part.rename(key).assign_attrs(long_name=key) for key, part in parts]
         else:
             panels.append(array)
-    return panels
+    shown = panels[:_MOST_PANELS_UNASKED] if names is None else panels
+    sheet = Sheet(ax, len(shown))
+    sheet.note(f"the first {len(shown)} of {len(panels)} are drawn" * (len(shown) < len(panels)))
+    return sheet, shown
 
 
 def _draw_lines(
@@ -155,10 +157,13 @@ def _draw_lines(
     lines = groups(array, dims, MOST_LINES, what, ", or use plot.bands")
     values = array.variable.compute()
     status = ds["status"].variable.compute() if "status" in ds else xr.Variable((), int(Status.OK))
+    # A line that all strata share must not have the colour of the first of them.
+    if not dims and any("time" in each.dims and each.ndim > 1 for each in ds.data_vars.values()):
+        style["color"] = "black"
     for position, (label, place) in enumerate(lines):
         ended = Status(int(status.isel(place, missing_dims="ignore")))
         if ended == Status.OK:
-            axes.plot(array["time"], values.isel(place).values, **line_style(position), **style)
+            axes.plot(array["time"], values.isel(place).values, **line_style(position) | style)
             sheet.key(label, **line_style(position))
         else:
             sheet.key(f"{label or 'failed'}: {ended.meaning}", color=GREY, marker="x", linestyle="")
@@ -189,18 +194,14 @@ def _draw_bounds(
     axes: Axes, ds: xr.Dataset, model: Model, array: xr.DataArray, places: Sequence[Place]
 ) -> None:
     """A bound that all lines share is grey, and any other has its line's colour."""
-    bases = {split_entry(name)[0] for name in model.inputs}
-    inputs = ds.drop_vars([n for n in ds.variables if n not in (*bases, *ds.dims, "status")])
+    inputs = ds[["status", *input_names(ds)]].compute()
     strata = reading.strata_of(ds, array)
     owners: dict[float, list[int]] = {}
     for position, place in enumerate(places):
         case = inputs.isel({dim: at for dim, at in place.items() if dim not in strata})
-        given = {
-            key: float(entry.values)
-            for name in bases & set(case.coords)
-            for key, entry in reading.entries(case[name], case[name].dims)
-        }
-        values = resolve_inputs(model, given)
+        if case["status"] != int(Status.OK):
+            continue
+        values = _input_values(case, model)
         labels = ",".join(str(array[dim].values[place[dim]]) for dim in strata)
         name = f"{array.name}[{labels}]" if labels else str(array.name)
         for bound in {float(values.get(suffixed(name, end), np.nan)) for end in ("min", "max")}:
@@ -210,6 +211,16 @@ def _draw_bounds(
         alone = len(positions) == 1 and len(places) > 1
         colour = line_style(positions[0])["color"] if alone else GREY
         axes.plot(array["time"].values[[0, -1]], [bound, bound], color=colour, **_BOUND)
+
+
+def _input_values(case: xr.Dataset, model: Model) -> dict[str, Any]:
+    """Every input of one case, whether it was set by name, by entry or not at all."""
+    given: dict[str, float] = {}
+    for label in sorted(input_names(case), key=lambda label: "[" in label):
+        for name, value in by_entry(model, case[label].attrs[INPUT_MARK], case[label]):
+            if value.notnull():
+                given[name] = float(value.values)
+    return resolve_inputs(model, given)
 
 
 def _draw_band(axes: Axes, array: xr.DataArray, style: dict[str, Any]) -> None:
@@ -229,6 +240,9 @@ def _draw_band(axes: Axes, array: xr.DataArray, style: dict[str, Any]) -> None:
 def _label(axes: Axes, array: xr.DataArray) -> None:
     axes.set_xlabel(axis_label(array["time"], "Time"))
     axes.set_ylabel(axis_label(array))
+    if len(axes.get_ylabel()) <= 2:
+        # On its side, a lone I reads as a dash.
+        axes.yaxis.label.set(rotation=0, ha="right", va="center")
     axes.margins(x=0)
 
 

@@ -7,7 +7,6 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from episweep_engine.inputs import Array
-from episweep_engine.model import split_entry
 
 from ..analysis import reading
 from .maps import mark_failed
@@ -36,9 +35,8 @@ def bifurcation(ds: xr.Dataset, name: str | None = None, *, ax: AxesLike = None)
     """A state at each equilibrium against the varied input; by default the sum of the infected."""
     ds = prepared(ds, "bifurcation", ["stable", "critical"], "a result of bifurcation")
     dim = ds.attrs["input"]
-    infected = list(ds.attrs["infected"])
-    bases = list(dict.fromkeys(split_entry(each)[0] for each in infected))
-    names = [name] if name else bases if all(base in ds for base in bases) else infected
+    ds = ds.sortby(dim) if dim in ds.dims else ds
+    names = [name] if name else list(ds.attrs["infected"])
     arrays = [reading.variable(ds, each, "plot.bifurcation") for each in names]
     parts = [each.sum(set(each.dims) - {dim, "branch"}, skipna=False) for each in arrays]
     height = sum(parts[1:], parts[0]).broadcast_like(ds["stable"])
@@ -51,10 +49,12 @@ def bifurcation(ds: xr.Dataset, name: str | None = None, *, ax: AxesLike = None)
     for y, is_stable in zip(heights, stable == 1, strict=True):
         _draw_branch(sheet, x, y, is_stable)
     mark_failed(sheet, sheet.ax, x[np.isnan(heights[0])])
+    sheet.note(reading.failures(ds))
     critical, a, b = (float(ds[each]) for each in ("critical", "a", "b"))
     if x.min() <= critical <= x.max():
         sheet.ax.axvline(critical, **_THRESHOLD)
         sheet.key("R0 = 1", **_THRESHOLD)
+        _join_threshold(sheet, x, heights, stable, critical)
     if np.isfinite([critical, a, b]).all():
         sheet.note(f"R0 = 1 at {dim} = {critical:.4g}, where a = {a:.3g} and b = {b:.3g}")
     if is_geometric(x):
@@ -75,6 +75,16 @@ def _draw_branch(sheet: Sheet, x: Array, y: Array, stable: Array) -> None:
             lone = present[1:-1] & ~present[:-2] & ~present[2:]
             sheet.ax.plot(x, shown, marker=".", markevery=lone.tolist(), **style)
             sheet.key(label, **style)
+
+
+def _join_threshold(sheet: Sheet, x: Array, heights: Array, stable: Array, at: float) -> None:
+    """Carry the branch that is born at R0 = 1 back to that point, which lies between two values."""
+    right = int(np.searchsorted(x, at))
+    counts = np.isfinite(heights[:, max(0, right - 1) : right + 1]).sum(axis=0)
+    if len(counts) == 2 and counts.min() > 0 and np.ptp(counts) == 1:
+        branch, side = counts.max() - 1, right - 1 + counts.argmax()
+        ends = [np.interp(at, x, heights[0]), heights[branch, side]]
+        sheet.ax.plot([at, x[side]], ends, **_STABILITY[bool(stable[branch, side])][1])
 
 
 def fit(ds: xr.Dataset, *, ax: AxesLike = None) -> Figure:

@@ -27,8 +27,9 @@ from .sheet import (
 
 _MOST_CLOUD_POINTS = 500
 _MOST_STRATEGIES = 256
+_MOST_LETTERS_ON_PLANE = 50
 _MARKS: dict[Dominance, tuple[str, dict]] = {
-    Dominance.FRONTIER: ("on the frontier", {"marker": "o", "color": BLUE}),
+    Dominance.FRONTIER: ("on the frontier", {"marker": "o", "color": BLUE, "zorder": 3}),
     Dominance.EXTENDED: ("dominated by a mix", {"marker": "^", "color": RED, "mfc": "white"}),
     Dominance.STRONG: ("dominated", {"marker": "s", "color": GREY, "mfc": "white"}),
     Dominance.UNKNOWN: ("not ranked", {"marker": "D", "color": GREY}),
@@ -45,7 +46,7 @@ def cost_effectiveness(ds: xr.Dataset, *, ax: AxesLike = None) -> Figure:
     refuse_dimensions(extra, "cost_effectiveness")
     if ds.sizes["strategy"] > _MOST_STRATEGIES:
         raise InputError(f"plot.cost_effectiveness shows {_MOST_STRATEGIES} strategies. Use .sel.")
-    sheet = Sheet(ax, size=(5.6, 4.0))
+    sheet = Sheet(ax, size=(5.6, 4.3))
     averted, cost, place = ds["averted"], ds["cost"], ds["dominance"]
     if "sample" in ds.dims:
         _draw_clouds(sheet, ds)
@@ -68,9 +69,14 @@ def cost_effectiveness(ds: xr.Dataset, *, ax: AxesLike = None) -> Figure:
     if len(absent := labels[np.isnan(x + y)]):
         sheet.note(f"not drawn: {', '.join(absent[:10])}{', ...' * (len(absent) > 10)}")
     sheet.note(reading.failures(ds))
-    figure = sheet.finish()
     named = np.isfinite(x + y) & ((places == Dominance.FRONTIER) | (len(x) <= MOST_LINES))
-    _name_points(sheet.ax, labels[named], x[named], y[named])
+    names = labels[named].tolist()
+    if sum(map(len, names)) > _MOST_LETTERS_ON_PLANE:
+        for number, name in enumerate(names, 1):
+            sheet.key(f"{number}: {name}", linestyle="")
+        names = [str(number + 1) for number in range(len(names))]
+    figure = sheet.finish()
+    _name_points(sheet.ax, names, x[named], y[named])
     return figure
 
 
@@ -139,7 +145,7 @@ def _draw_frontier(sheet: Sheet, x: Array, y: Array, places: Array) -> None:
             sheet.key(label, linestyle="", markersize=5, **style)
 
 
-def _name_points(axes: Axes, labels: Array, x: Array, y: Array) -> None:
+def _name_points(axes: Axes, labels: list[str], x: Array, y: Array) -> None:
     """Put each name at the nearest free spot, with a leader if that is not beside its point."""
     axes.figure.figure.draw_without_rendering()
     scale = 72 / axes.figure.dpi

@@ -19,11 +19,12 @@ from episweep_engine.status import Status
 
 from ..analysis import reading
 from .economics import at_willingness, compared
-from .selection import is_geometric, prepared, refuse_dimensions
+from .selection import groups, is_geometric, prepared, refuse_dimensions
 from .sheet import (
     COLOURS,
     FAILED_GREY,
     GREY,
+    MOST_LINES,
     RED,
     SMALL,
     AxesLike,
@@ -37,6 +38,7 @@ from .sheet import (
 _MOST_CELLS_ALONG = 500
 # Beyond this a vector file grows large and slow, so the cells alone become an image.
 _MOST_VECTOR_CELLS = 2_500
+_LEVEL: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.2}
 _FAILED: dict[str, Any] = {
     "facecolor": FAILED_GREY,
     "edgecolor": GREY,
@@ -54,7 +56,7 @@ def surface(
     contour: float | Sequence[float] | None = None,
     ax: AxesLike = None,
 ) -> Figure:
-    """An output over two dimensions, or a curve over one. A `sample` is averaged.
+    """An output over two dimensions, or a curve over one, for each label. `sample` is averaged.
 
     The default output is R0 or the cost. R0 has a contour at 1 unless `contour` says otherwise.
     """
@@ -67,14 +69,15 @@ def surface(
         sheet.note(f"mean over a sample of {array.sizes['sample']:,}")
         array = array.mean("sample", skipna=False, keep_attrs=True)
         failed = failed.any("sample") if "sample" in failed.dims else failed
-    array, lost = _cells(array, failed, _map_dims(array, x, y, "surface"))
-    if array.ndim == 1:
-        _draw_curve(sheet, array, lost, levels)
-    else:
-        _draw_surface(sheet, array, lost, levels)
-    for level in levels:
-        name = array.name if array.name == "R0" else label
-        sheet.key(f"{name} = {level:g}" if len(levels) == 1 else "", color=RED, linewidth=1.5)
+    dims = _map_dims(array, x, y, "surface")
+    if x is None and y is None:
+        dims.sort(key=lambda dim: not _is_numeric(array[dim]))
+    few_labels = not _is_numeric(array[dims[-1]]) and array.sizes[dims[-1]] <= MOST_LINES
+    as_curves = len(dims) == 1 or (few_labels and y is None and _is_numeric(array[dims[0]]))
+    draw = _draw_curves if as_curves else _draw_surface
+    draw(sheet, *_cells(array, failed, dims), levels)
+    if len(levels) == 1:
+        sheet.key(f"{'R0' if array.name == 'R0' else label} = {levels[0]:g}", **_LEVEL)
     sheet.note(reading.failures(ds))
     return sheet.finish()
 
@@ -151,7 +154,7 @@ def _cells(
     array = array.reset_coords(drop=True).transpose(*reversed(dims))
     lost = array.copy(data=failed.set_dims(dict(array.sizes)).transpose(*array.dims).data)
     for dim in dims:
-        if array[dim].dtype.kind in "fiu" and (np.diff(array[dim].values) < 0).any():
+        if _is_numeric(array[dim]) and (np.diff(array[dim].values) < 0).any():
             array, lost = array.sortby(dim), lost.sortby(dim)
     steps = {dim: -(-array.sizes[dim] // _MOST_CELLS_ALONG) for dim in dims}
     array = array.thin(steps).compute()
@@ -162,8 +165,12 @@ def _cells(
     return array, marks
 
 
+def _is_numeric(coordinate: xr.DataArray) -> bool:
+    return coordinate.dtype.kind in "fiu"
+
+
 def _centres(coordinate: xr.DataArray) -> Array:
-    return coordinate.values if coordinate.dtype.kind in "fiu" else np.arange(coordinate.size)
+    return coordinate.values if _is_numeric(coordinate) else np.arange(coordinate.size)
 
 
 def _lay_out(axes: Axes, array: xr.DataArray) -> list[Array]:
@@ -173,7 +180,7 @@ def _lay_out(axes: Axes, array: xr.DataArray) -> list[Array]:
     for dim, axis, letter in zip(reversed(array.dims), sides, "xy", strict=False):
         centres = _centres(array[dim])
         axis.set_label_text(input_label(array[dim]))
-        if array[dim].dtype.kind not in "fiu":
+        if not _is_numeric(array[dim]):
             crowded = letter == "x" and len(centres) > 5
             slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if crowded else {}
             axis.set_ticks(centres, [plain(label) for label in array[dim].values], **slant)
@@ -216,7 +223,9 @@ def _draw_surface(sheet: Sheet, array: xr.DataArray, lost: Array, levels: list[f
     crossed = [level for level in levels if finite.size and finite.min() < level < finite.max()]
     if crossed and min(values.shape) > 1:
         centres = [_centres(array[dim]) for dim in reversed(array.dims)]
-        lines = sheet.ax.contour(*centres, values, crossed, colors=RED, linestyles="-")
+        lines = sheet.ax.contour(
+            *centres, values, crossed, colors="black", linestyles="--", linewidths=1.2
+        )
         halo: list[Any] = [withStroke(linewidth=3, foreground="white")]
         lines.set_path_effects(halo)
         for text in sheet.ax.clabel(lines, fmt="%g", fontsize=SMALL) if len(levels) > 1 else ():
@@ -225,18 +234,21 @@ def _draw_surface(sheet: Sheet, array: xr.DataArray, lost: Array, levels: list[f
         sheet.note(f"the surface does not cross {', '.join(missed)}")
 
 
-def _draw_curve(sheet: Sheet, array: xr.DataArray, lost: Array, levels: list[float]) -> None:
-    axes, coordinate = sheet.ax, array[array.dims[0]]
-    _lay_out(axes, array)
-    style = line_style(0)
-    style.update(marker="o" if array.size <= 30 else "", markersize=4)
-    if coordinate.dtype.kind not in "fiu":
-        style |= {"linestyle": "", "marker": "o", "markersize": 6}
-    axes.plot(_centres(coordinate), np.where(lost, np.nan, array.values), **style)
+def _draw_curves(sheet: Sheet, array: xr.DataArray, lost: Array, levels: list[float]) -> None:
+    """Along the last dimension, with a line for each label of the first if there are two."""
+    axes, coordinate = sheet.ax, array[array.dims[-1]]
+    _lay_out(axes, coordinate)
+    marks: dict[str, Any] = {"marker": "o" if coordinate.size <= 30 else "", "markersize": 3}
+    if not _is_numeric(coordinate):
+        marks = {"linestyle": "", "marker": "o", "markersize": 6}
+    values = np.atleast_2d(np.where(lost, np.nan, array.values))
+    for position, (label, _) in enumerate(groups(array, array.dims[:-1], MOST_LINES, "surface")):
+        axes.plot(_centres(coordinate), values[position], **line_style(position) | marks)
+        sheet.key(label, **line_style(position))
     axes.set_ylabel(axis_label(array))
     for level in levels:
-        axes.axhline(level, color=RED, linewidth=1.5)
-    mark_failed(sheet, axes, _centres(coordinate)[lost])
+        axes.axhline(level, **_LEVEL)
+    mark_failed(sheet, axes, _centres(coordinate)[np.atleast_2d(lost).any(axis=0)])
 
 
 def mark_failed(sheet: Sheet, axes: Axes, places: Array) -> None:

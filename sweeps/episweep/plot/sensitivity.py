@@ -192,5 +192,5 @@ def _running_median(x: Array, y: Array) -> tuple[list[float], list[float]]:
     rows = np.flatnonzero(np.isfinite(y))
     if len(rows) < 30:
         return [], []
-    bins = np.array_split(rows[np.argsort(x[rows])], min(12, len(rows) // 15))
+    bins = np.array_split(rows[np.argsort(x[rows])], int(np.clip(np.sqrt(len(rows)) / 3, 3, 15)))
     return [np.median(x[each]) for each in bins], [np.median(y[each]) for each in bins]

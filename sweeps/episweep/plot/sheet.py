@@ -12,6 +12,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from episweep_engine.errors import InputError
 
@@ -69,6 +70,8 @@ class Sheet:
             self._notes.append(text)
 
     def finish(self) -> Figure:
+        for ax in self.axes:
+            _tidy_log_ticks(ax)
         if self._keys:
             self._legend()
         if self._notes:
@@ -87,7 +90,7 @@ class Sheet:
         if not self._own:
             self.ax.legend(handles, labels, fontsize=SMALL)
             return
-        rows = max(4, int(4.4 * self.figure.get_figheight()))
+        rows = max(4, int(4.8 * self.figure.get_figheight()))
         legend = self.figure.legend(
             handles,
             labels,
@@ -129,6 +132,17 @@ def _given_axes(ax: Any, panels: int) -> list[Axes]:
             "name fewer variables."
         )
     return axes[:panels]
+
+
+def _tidy_log_ticks(ax: Axes) -> None:
+    """Over a decade or two, Matplotlib labels so many minor ticks that they collide."""
+    for axis in (ax.xaxis, ax.yaxis):
+        low, high = axis.get_view_interval()
+        if axis.get_scale() == "log" and 1e-4 < low < high < min(300 * low, 1e5):
+            axis.set_major_locator(LogLocator(subs=(1, 3)))
+            axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        if axis.get_scale() == "log":
+            axis.set_minor_formatter(NullFormatter())
 
 
 def plain(text: Any) -> str:
