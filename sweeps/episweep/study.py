@@ -18,7 +18,7 @@ from .running.plan import Plan, make_plan
 from .running.settings import KEYWORDS, is_count
 
 _KEYWORDS = tuple(dict.fromkeys(name for names in KEYWORDS.values() for name in names))
-_TEXTS = ("model", "task", "description", "store", "cases")
+_TEXTS = ("model", "task", "description", "store")
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from episweep.models import builtin_models
 from episweep.running import progress
 from episweep.store.provenance import study_text_of
 from episweep.study import load_study
-from runs.kit import MODEL, reference, write_study
+from runs.kit import MODEL, finish, reference, start, write_study
 
 HEAD = 'model = "sir.toml"\ntask = "simulate"\n'
 
@@ -27,7 +27,7 @@ def test_a_study_file_equals_the_same_call_in_python(tmp_path, store):
         '[sample]\nn = 4\nseed = 2\nranges.beta = { distribution = "normal", mean = 1, sd = 0.1 }\n'
         "[scenarios.short]\nhorizon = 10\n[scenarios.slow]\ngamma = 0.05\n"
     )
-    (tmp_path / "cases.csv").write_text("I_0\n1\n2\n")
+    (tmp_path / "cases.csv").write_text("i_0\n1\n2\n")
     ds = es.run(write_study(tmp_path, text), store)
     parts = [
         es.grid(N=[100, 1000, 10000]),
@@ -192,3 +192,9 @@ def test_help_imports_nothing_slow():
 def test_every_public_name_exists():
     assert all(callable(getattr(es, name)) for name in es.__all__ if name != "plot")
     assert es.plot.__name__ == "episweep.plot"
+
+
+def test_a_plain_run_never_imports_xarray(study, store):
+    report = "import atexit, sys; atexit.register(lambda: print('xarray' in sys.modules))"
+    status, text = finish(start("run", study, "-o", store, prelude=report))
+    assert status == 0 and text.endswith("False\n")

@@ -35,6 +35,7 @@ def test_a_store_is_plain_zarr_and_equals_the_result_in_memory(store, small_bloc
         plain = xr.open_zarr(store)
         xr.testing.assert_equal(plain.compute(), eager)
     xr.testing.assert_equal(xr.open_zarr(store, consolidated=False), eager)
+    assert set(lazy["cost"].idxmax("scenario").sel(I_0=1).values.flat) == {"own"}
     assert (plain["I"].sel(I_0=0) == 0).all()
     xr.testing.assert_allclose(*(ds["cost"].quantile(0.9, "sample") for ds in (plain, eager)))
 

@@ -4,10 +4,10 @@ from argparse import Namespace
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from episweep_engine.errors import InputError
 
+_FIT_OPTIONS = ("loss", "time", "sheet", "decimal", "dates")
 _PICTURES = (".png", ".pdf", ".svg")
 
 
@@ -17,7 +17,8 @@ def fit(arguments: Namespace) -> None:
     picture = arguments.output and Path(arguments.output)
     if picture and (picture.suffix.lower() not in _PICTURES or not picture.parent.is_dir()):
         raise InputError(f"-o {picture}: give a .png, .pdf or .svg file in a folder that exists.")
-    options: dict[str, Any] = {"loss": arguments.loss} if arguments.loss else {}
+    given = vars(arguments)
+    options = {name: given[name] for name in _FIT_OPTIONS if given[name] is not None}
     start = arguments.start
     with suppress(TypeError, ValueError):  # a date stays text
         start = float(start)
@@ -28,27 +29,15 @@ def fit(arguments: Namespace) -> None:
         observe=_once("--observe", arguments.observe),
         estimate={name: _range(name, text) for name, text in ranges.items()},
         inputs={name: _number(name, text) for name, text in _once("--set", arguments.set).items()},
-        time=arguments.time,
         start=start,
         **options,
     )
     print(fitting.summary(fitted))
     if picture:
-        _draw(fitted, picture)
+        from .. import plot
 
-
-def _draw(fitted: Any, picture: Path) -> None:
-    import matplotlib
-
-    matplotlib.use("agg")
-    from matplotlib import pyplot
-
-    from .. import plot
-
-    plot.fit(fitted)
-    pyplot.savefig(picture)
-    pyplot.close()
-    print(f"Wrote {picture}")
+        plot.fit(fitted).savefig(picture)
+        print(f"Wrote {picture}")
 
 
 def _once(flag: str, pairs: Iterable[tuple[str, str]]) -> dict[str, str]:

@@ -92,6 +92,9 @@ def _fit_flags(command: ArgumentParser) -> None:
     add("--set", metavar="NAME=VALUE", help="an input to hold at a value", default=[], **pairs)
     add("--time", metavar="COLUMN", help="the column of times or dates")
     add("--start", metavar="WHEN", help="the time or date that is the model's time 0")
+    add("--sheet", help="the sheet, if a workbook has several")
+    add("--decimal", metavar="MARK", help="'.' or ',', if the numbers are ambiguous")
+    add("--dates", metavar="ORDER", help="day-first or month-first, if the dates are ambiguous")
     _output(command, "FILE", "draw the fit to a .png, .pdf or .svg file", required=False)
 
 

@@ -2,13 +2,12 @@
 
 import math
 from argparse import Namespace
-from typing import Any
 
 from episweep_engine.errors import InputError
 
+from ..design.labelled import Arrays, Labelled
 from ..running.progress import cases
 from ..running.tally import Tally
-from ..store.opening import open_store
 from ..store.protocol import Store
 
 _MOST_FILES_SHOWN = 10
@@ -31,9 +30,12 @@ def status(arguments: Namespace) -> None:
         print("Run the same study into this store to finish it.")
 
 
-def _coordinates(store: str) -> Any:
+def _coordinates(store: str) -> Arrays:
+    from ..store.opening import open_store
+
     try:
-        return open_store(store).coords.variables
+        lazy = open_store(store).coords
+        return {str(name): Labelled(tuple(map(str, x.dims)), x.data) for name, x in lazy.items()}
     except InputError:  # with damaged coordinates, a case is named by its place
         return {}
 
@@ -48,6 +50,7 @@ def _damage(files: list[str]) -> str:
 
 def report(arguments: Namespace) -> None:
     from ..report.page import report
+    from ..store.opening import open_store
 
     report(open_store(arguments.store), arguments.output)
     print(f"Wrote {arguments.output}")
@@ -55,6 +58,7 @@ def report(arguments: Namespace) -> None:
 
 def export(arguments: Namespace) -> None:
     from ..report.export import export
+    from ..store.opening import open_store
 
     export(open_store(arguments.store), arguments.output)
     print(f"Wrote {arguments.output}")

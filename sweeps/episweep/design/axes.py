@@ -1,13 +1,17 @@
 """Grids and scenarios: small Datasets that `xr.merge` multiplies together."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 
 from episweep_engine.errors import InputError
 from episweep_engine.inputs import Array
+
+from .labelled import Arrays, Coordinate, Labelled, to_dataset
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 LABEL_DIMS = ("sample", "scenario", "strategy", "case")
 """Dimensions whose coordinates are labels, even if a model has an input of that name."""
@@ -16,18 +20,27 @@ _DIGITS = 12
 _MOST_ROUNDED = 100_000
 
 
-def grid(**axes: Any) -> xr.Dataset:
+def grid(**axes: Any) -> "xr.Dataset":
     """A design with one dimension for each input: `grid(beta=[0.4, 0.6], v1_max=[0.6, 0.86])`.
 
     Rounding noise is removed, so that `.sel(beta=0.3)` works on `np.linspace(0, 1, 11)`.
     """
-    return xr.Dataset(
-        coords={input_label(name): axis(name, values) for name, values in axes.items()}
-    )
+    return to_dataset(grid_arrays(axes))
 
 
-def scenarios(named: Mapping[str, Mapping[str, float]]) -> xr.Dataset:
+def grid_arrays(axes: Mapping[str, Any]) -> Arrays:
+    return {
+        input_label(name): Coordinate((input_label(name),), axis(name, values))
+        for name, values in axes.items()
+    }
+
+
+def scenarios(named: Mapping[str, Mapping[str, float]]) -> "xr.Dataset":
     """A design along `scenario`. Each leaves the inputs it does not name at the model's values."""
+    return to_dataset(scenario_arrays(named))
+
+
+def scenario_arrays(named: Mapping[str, Mapping[str, float]]) -> Arrays:
     example = "such as {'low': {'beta': 0.2}, 'high': {'beta': 0.6}}"
     if not isinstance(named, Mapping) or not named:
         raise InputError(f"Scenarios need at least one name with its inputs, {example}.")
@@ -43,9 +56,8 @@ def scenarios(named: Mapping[str, Mapping[str, float]]) -> xr.Dataset:
             if number.ndim or np.isnan(number):
                 raise InputError(f"{name} in scenario {label!r} is {value!r}. Give one number.")
             columns.setdefault(input_label(name), np.full(len(named), np.nan))[row] = number
-    return xr.Dataset(
-        {name: ("scenario", column) for name, column in columns.items()}, {"scenario": labels}
-    )
+    arrays: Arrays = {"scenario": Coordinate(("scenario",), np.array(labels))}
+    return arrays | {name: Labelled(("scenario",), column) for name, column in columns.items()}
 
 
 def input_label(name: str) -> str:

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from episweep_engine.errors import InputError, suggestion
 from episweep_engine.expressions import evaluate, names_in
@@ -14,7 +13,8 @@ from episweep_engine.language import canonical_name
 from episweep_engine.model import Model, split_entry, suffixed
 
 from . import strata
-from .axes import LABEL_DIMS, axis, input_label, numbers, refuse_repeats
+from .axes import LABEL_DIMS, grid_arrays, input_label, numbers, refuse_repeats
+from .labelled import Arrays, Coordinate, Labelled, from_dataset
 
 _MAY_LEAVE_UNSET = {"scenario", "strategy"}
 _MAY_BE_INFINITE = ("min", "max", "end")
@@ -27,25 +27,23 @@ class Design:
 
     def __init__(self, model: Model, inputs: Any) -> None:
         self.model = model
-        dataset = as_dataset(inputs)
-        variables = {str(label): each for label, each in dataset.variables.items()}
+        variables = self._given = _as_arrays(model, inputs)
         stratum_dims = strata.labels_by_dim(model)
-        dims = dict.fromkeys(str(dim) for each in variables.values() for dim in each.dims)
-        self.sizes = {dim: dataset.sizes[dim] for dim in dims if dim not in stratum_dims}
+        sizes = {dim: size for each in variables.values() for dim, size in each.sizes.items()}
+        self.sizes = {dim: size for dim, size in sizes.items() if dim not in stratum_dims}
         self.count = math.prod(self.sizes.values())
-        self.names = _input_names(model, dataset)
+        self.names = _input_names(model, variables)
         """The model's name for each of the design's variables that is an input."""
         self.labels = {
             label: each
             for label, each in variables.items()
             if label not in self.names and not {label, *each.dims} & set(stratum_dims)
         }
-        self._given = {label: variables[label] for label in self.names}
         self.columns: dict[str, Array] = {}
         """By entry: one number, or an array with an axis for every dimension. NaN is unset."""
         self._check_sizes()
         for label in sorted(self.names, key=lambda label: "[" in label):
-            self._add(self.names[label], dataset[label])
+            self._add(label)
         horizon = self.columns.get("horizon", np.array(1.0))
         if (horizon <= 0).any():
             raise InputError(f"horizon is {np.nanmin(horizon):g}. Give a positive time.")
@@ -57,12 +55,12 @@ class Design:
             if not size:
                 raise InputError(f"The design has no values along {dim!r}. Give at least one.")
 
-    def _add(self, name: str, array: xr.DataArray) -> None:
-        _check_values(self.model, name, array)
-        for entry, variable in strata.by_entry(self.model, name, array):
-            column = np.asarray(variable.values, np.float64)
-            if variable.dims:
-                column = xr.Variable(variable.dims, column).set_dims(list(self.sizes)).values
+    def _add(self, label: str) -> None:
+        name = self.names[label]
+        array = _checked(self.model, name, label, self._given[label])
+        for entry, place in strata.entry_places(self.model, name, array.sizes, self._given):
+            part = array.at(place)
+            column = part.along(list(self.sizes)) if part.dims else part.values
             if entry in self.columns:  # an entry overrides its bare name
                 column = np.where(np.isnan(column), self.columns[entry], column)
             self.columns[entry] = column
@@ -90,13 +88,13 @@ class Design:
             own = np.asarray(evaluate([default], needed)[0], np.float64)
         return own if column is None else np.where(np.isnan(column), own, column)
 
-    def shown(self, label: str) -> xr.Variable:
+    def shown(self, label: str) -> Labelled:
         """An input as a result's coordinate, with the model's values where it was left unset."""
         given, name = self._given[label], self.names[label]
         own = strata.dims_of(self.model, name)
         values = np.asarray(given.values, np.float64)
         if not np.isnan(values).any() and not set(own) & set(given.dims):
-            return xr.Variable(given.dims, values, given.attrs)
+            return Labelled(given.dims, values, given.attrs)
         entries = []
         for entry in strata.entries_of(self.model, name):
             real = self.values_of(entry)
@@ -104,9 +102,9 @@ class Design:
         shape = np.broadcast_shapes((1,) * len(self.sizes), *(each.shape for each in entries))
         stacked = np.stack([np.broadcast_to(each, shape) for each in entries], axis=-1)
         lengths = [len(self.model.strata[each]) for each in self.model.shapes.get(name, ())]
-        whole = xr.Variable((*self.sizes, *own), stacked.reshape(*shape, *lengths), given.attrs)
+        whole = Labelled((*self.sizes, *own), stacked.reshape(*shape, *lengths), given.attrs)
         unused = [dim for dim in self.sizes if whole.sizes[dim] == 1 and dim not in given.dims]
-        return whole.squeeze(unused)
+        return whole.at(dict.fromkeys(unused, 0))
 
     def refuse_crossed_bounds(self) -> None:
         """Bounds that cross in only some cases give those cases a status instead."""
@@ -120,40 +118,43 @@ class Design:
                 )
 
 
-def as_dataset(inputs: Any) -> xr.Dataset:
-    if inputs is None or isinstance(inputs, xr.Dataset):
-        return xr.Dataset() if inputs is None else inputs
-    if not isinstance(inputs, Mapping):
+def _as_arrays(model: Model, inputs: Any) -> Arrays:
+    if hasattr(inputs, "data_vars"):
+        from .cases import with_model_spelling
+
+        return from_dataset(with_model_spelling(model, inputs))
+    if not isinstance(inputs, Mapping | None):
         raise InputError(
             f"The inputs are a {type(inputs).__name__}. Give a mapping such as {{'beta': 0.5}}, "
             "or a Dataset such as xr.merge([grid(...), sample(...)])."
         )
-    arrays = {input_label(str(name)): _as_array(str(name), each) for name, each in inputs.items()}
-    try:
-        parts = [
-            xr.Dataset(coords={name: each.variable}) if name in each.dims else each.to_dataset()
-            for name, each in arrays.items()
-        ]
-        return xr.merge(parts, join="exact", compat="equals")
-    except ValueError as error:
-        raise InputError(
-            "Inputs that share a dimension must have the same length and labels along it. "
-            f"Make them agree, or give each its own dimension. ({str(error).splitlines()[0]})"
-        ) from None
+    arrays: Arrays = {}
+    sizes: dict[str, int] = {}
+    for name, value in (inputs or {}).items():
+        for label, array in _arrays_of(str(name), value).items():
+            known = arrays.setdefault(label, array)
+            agrees = all(sizes.setdefault(dim, size) == size for dim, size in array.sizes.items())
+            if not (agrees and (known is array or np.array_equal(known.values, array.values))):
+                raise InputError(
+                    f"{name} shares a dimension with another input, so they must have the same "
+                    "length and labels along it. Make them agree, or rename the dimension."
+                )
+    return arrays
 
 
-def _as_array(name: str, value: Any) -> xr.DataArray:
+def _arrays_of(name: str, value: Any) -> Arrays:
+    """One value of a mapping, with the labels of its dimensions."""
     label = input_label(name)
-    if isinstance(value, xr.DataArray | xr.Variable):
-        array = xr.DataArray(value, name=label)
-        if label in array.dims and array.ndim > 1:
-            raise InputError(f"{name} has a dimension of its own name among others. Rename it.")
-        # What `.sel` leaves behind describes where the value came from, not this design.
-        return array.reset_coords(drop=True)
-    values = numbers(name, value)
-    if values.ndim:
-        return xr.DataArray(axis(name, values), dims=label, name=label)
-    return xr.DataArray(values, name=label)
+    if isinstance(value, Labelled):
+        return {name: value}
+    if not hasattr(value, "dims") or hasattr(value, "data_vars"):
+        values = numbers(name, value)
+        return grid_arrays({name: values}) if values.ndim else {label: Labelled((), values)}
+    if label in value.dims and value.ndim > 1:
+        raise InputError(f"{name} has a dimension of its own name among others. Rename it.")
+    # Other coordinates, such as `.sel` leaves, tell where the value came from and are dropped.
+    labelled = [dim for dim in value.dims if dim in getattr(value, "coords", ())]
+    return {str(dim): Coordinate.of(value[dim]) for dim in labelled} | {label: Labelled.of(value)}
 
 
 def input_name(model: Model, label: str) -> str | None:
@@ -178,20 +179,20 @@ def unknown_input(model: Model, label: str) -> str:
     return f"The model {model.name!r} has no input {label!r}. {hint}"
 
 
-def _input_names(model: Model, dataset: xr.Dataset) -> dict[str, str]:
+def _input_names(model: Model, arrays: Arrays) -> dict[str, str]:
     not_inputs = {*LABEL_DIMS, *strata.labels_by_dim(model)}
     names = {
-        str(label): name
-        for label in dataset.variables
-        if not (label in not_inputs and label in dataset.coords)
-        and (name := input_name(model, str(label)))
+        label: name
+        for label, each in arrays.items()
+        if not (label in not_inputs and isinstance(each, Coordinate))
+        and (name := input_name(model, label))
     }
-    swept = not_inputs | {dim for label in names for dim in dataset.variables[label].dims}
+    swept = not_inputs | {dim for label in names for dim in arrays[label].dims}
     # A coordinate may be a mere label, but only of a dimension along which something varies.
     unknown = [
-        str(label)
-        for label, each in dataset.variables.items()
-        if label not in names and (label in dataset.data_vars or not set(each.dims) <= swept)
+        label
+        for label, each in arrays.items()
+        if label not in names and not (isinstance(each, Coordinate) and set(each.dims) <= swept)
     ]
     if unknown:
         raise InputError("\n".join(unknown_input(model, label) for label in unknown))
@@ -201,7 +202,7 @@ def _input_names(model: Model, dataset: xr.Dataset) -> dict[str, str]:
     return names
 
 
-def _check_values(model: Model, name: str, array: xr.DataArray) -> None:
+def _checked(model: Model, name: str, label: str, array: Labelled) -> Labelled:
     values = numbers(name, array.values)
     may_be_unset = _MAY_LEAVE_UNSET & set(array.dims) or array.attrs.get("unset") == "model"
     if np.isnan(values).any() and not may_be_unset:
@@ -213,5 +214,6 @@ def _check_values(model: Model, name: str, array: xr.DataArray) -> None:
         ends = {suffixed(each.name, end) for each in model.controls for end in _MAY_BE_INFINITE}
         if strata.entries_of(model, name)[0] not in ends:
             raise InputError(f"{name} is infinite. Give a finite number.")
-    if array.dims == (array.name,):
+    if array.dims == (label,):
         refuse_repeats(name, values)
+    return Labelled(array.dims, values)

@@ -6,15 +6,16 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import xarray as xr
+import numpy as np
 
 from episweep_engine.errors import InputError
 from episweep_engine.files.toml import TomlDocument, TooManyMistakes
 from episweep_engine.files.toml_scan import KeyPath
 from episweep_engine.model import Model
 
-from .axes import grid, input_label, scenarios, spaced
-from .checked import Design, as_dataset, input_name, unknown_input
+from .axes import grid_arrays, input_label, scenario_arrays, spaced
+from .checked import Design, input_name, unknown_input
+from .labelled import Arrays, Labelled, from_dataset
 
 SECTIONS = ("grid", "sample", "cases", "set", "scenarios", "strategies")
 
@@ -38,7 +39,7 @@ def blaming(document: TomlDocument, path: KeyPath) -> Iterator[None]:
 def read_design(document: TomlDocument, model: Model, folder: Path) -> Design:
     """The product of the sections. Raises every mistake found in the document so far."""
     reader = _Reader(document, model, folder)
-    parts: dict[str, xr.Dataset] = {}
+    parts: dict[str, Arrays] = {}
     for section in (each for each in SECTIONS if each in document.data):
         with blaming(document, (section,)):
             if (part := getattr(reader, f"read_{section}")(document.data[section])) is not None:
@@ -49,18 +50,20 @@ def read_design(document: TomlDocument, model: Model, folder: Path) -> Design:
     return Design(model, merged)
 
 
-def _merged(document: TomlDocument, parts: Mapping[str, xr.Dataset]) -> xr.Dataset:
-    merged, owners = xr.Dataset(), dict[Any, str]()
+def _merged(document: TomlDocument, parts: Mapping[str, Arrays]) -> Arrays:
+    merged: Arrays = {}
+    owners: dict[str, str] = {}
     for section, part in parts.items():
-        for name in [str(name) for name in part.variables if name in owners]:
-            if (section, owners[name]) in _OVERRIDES:
-                part = part.assign({name: part[name].fillna(merged[name].reset_coords(drop=True))})
+        for name, array in part.items():
+            if name not in owners:
+                merged[name] = array
+            elif (section, owners[name]) in _OVERRIDES:
+                below = merged.pop(name)
+                merged[name] = array.filled_from(below)
             else:
                 message = f"{name} is set by both {owners[name]} and {section}"
                 document.complain((section, name), message, "Remove it from one of them.")
-            merged = merged.drop_vars(name)
-        owners |= dict.fromkeys(part.variables, section)
-        merged = xr.merge([merged, part], join="exact", compat="equals")
+            owners[name] = section
     return merged
 
 
@@ -100,26 +103,29 @@ class _Reader:
                 found[name] = value
         return found
 
-    def read_set(self, table: Any) -> xr.Dataset:
-        return as_dataset(self._numbers(("set",), table))
+    def read_set(self, table: Any) -> Arrays:
+        return {
+            name: Labelled((), np.array(each, float))
+            for name, each in self._numbers(("set",), table).items()
+        }
 
-    def read_scenarios(self, table: Any) -> xr.Dataset:
+    def read_scenarios(self, table: Any) -> Arrays:
         if not isinstance(table, dict) or not table:
             raise InputError("No scenario is named. Give each a heading, such as [scenarios.low].")
-        return scenarios(
+        return scenario_arrays(
             {label: self._numbers(("scenarios", label), each) for label, each in table.items()}
         )
 
-    def read_grid(self, table: Any) -> xr.Dataset:
+    def read_grid(self, table: Any) -> Arrays:
         axes = {}
         for place, name, value in self._inputs(("grid",), table):
             with blaming(self._document, place):
                 values = self._spaced(place, value) if isinstance(value, dict) else value
                 if isinstance(values, list) and not all(map(_is_number, values)):
                     raise InputError(f"The grid for {name} must hold numbers. Remove the rest.")
-                Design(self._model, grid(**{name: values}))
+                Design(self._model, grid_arrays({name: values}))
                 axes[name] = values
-        return grid(**axes)
+        return grid_arrays(axes)
 
     def _spaced(self, path: KeyPath, table: dict[str, Any]) -> Any:
         self._document.check_keys(path, ("from", "to", "n", "scale"))
@@ -135,7 +141,7 @@ class _Reader:
             raise InputError("A log scale needs positive ends. Raise them above 0.")
         return spaced(float(table["from"]), float(table["to"]), count, scale == "log")
 
-    def read_sample(self, table: Any) -> xr.Dataset | None:
+    def read_sample(self, table: Any) -> Arrays | None:
         from .sampling import sample
 
         if not isinstance(table, dict) or not {"n", "ranges"} <= set(table):
@@ -149,19 +155,25 @@ class _Reader:
         if table["ranges"] and not ranges:
             return None
         options = {key: table[key] for key in ("method", "seed") if key in table}
-        return sample(ranges, table["n"], **options)
+        return from_dataset(sample(ranges, table["n"], **options))
 
-    def read_cases(self, name: Any) -> xr.Dataset | None:
-        from .cases import read_cases
+    def read_cases(self, given: Any) -> Arrays:
+        from .cases import read_cases, with_model_spelling
 
-        return read_cases(self._folder / Path(name).expanduser()) if isinstance(name, str) else None
+        table = given if isinstance(given, dict) else {"table": given}
+        self._document.check_keys(("cases",), ("table", "sheet", "decimal"))
+        if "table" not in table or not all(isinstance(each, str) for each in table.values()):
+            raise InputError('cases must name a table. Write cases = "cases.csv".')
+        path = self._folder / Path(table["table"]).expanduser()
+        found = read_cases(path, sheet=table.get("sheet"), decimal=table.get("decimal"))
+        return from_dataset(with_model_spelling(self._model, found))
 
-    def read_strategies(self, subsets: Any) -> xr.Dataset:
+    def read_strategies(self, subsets: Any) -> Arrays:
         from ..analysis.strategies import strategies
 
         if subsets != "all" and not isinstance(subsets, list | dict):
             raise InputError('strategies must be "all" or lists of controls. Try [[], ["u1"]].')
-        return strategies(self._model, None if subsets == "all" else subsets)
+        return from_dataset(strategies(self._model, None if subsets == "all" else subsets))
 
 
 def _is_number(value: Any) -> bool:

@@ -1,12 +1,14 @@
 """Stratified names as labelled dimensions, and back."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
-
-import xarray as xr
+from typing import TYPE_CHECKING, Any
 
 from episweep_engine.errors import InputError, suggestion
 from episweep_engine.model import Model, split_entry
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def stratum_dims(strata: Sequence[str]) -> tuple[str, ...]:
@@ -39,27 +41,37 @@ def entries_of(model: Model, name: str) -> list[str]:
     return [f"{name}[{','.join(each)}]" for each in labels]
 
 
-def by_entry(model: Model, name: str, array: xr.DataArray) -> Iterator[tuple[str, xr.Variable]]:
+def by_entry(model: Model, name: str, array: "xr.DataArray") -> Iterator[tuple[str, "xr.Variable"]]:
     """Each entry that `array` covers, with its values along the dimensions that are left."""
+    for entry, place in entry_places(model, name, array.sizes, array.coords):
+        yield entry, array.variable.isel(place)
+
+
+def entry_places(
+    model: Model, name: str, sizes: Mapping[Any, int], coords: Mapping[Any, Any]
+) -> Iterator[tuple[str, dict[str, int]]]:
+    """Each entry that an array of these sizes and labels covers, and where in it."""
     known, own = labels_by_dim(model), dims_of(model, name)
-    for dim in array.dims:
+    for dim in sizes:
         if dim in known and dim not in own:
             raise InputError(
                 f"{name} does not differ by {dim}, which is a stratum of the model. "
                 "Rename that dimension."
             )
-    places = {dim: _places(name, array, dim, known[dim]) for dim in own if dim in array.dims}
+    places = {
+        dim: _places(name, sizes[dim], dim, coords, known[dim]) for dim in own if dim in sizes
+    }
     for entry in entries_of(model, name):
         labels = dict(zip(own, split_entry(entry)[1], strict=False))
         if all(labels[dim] in places[dim] for dim in places):
-            yield entry, array.variable.isel({dim: places[dim][labels[dim]] for dim in places})
+            yield entry, {dim: places[dim][labels[dim]] for dim in places}
 
 
-def _places(name: str, array: xr.DataArray, dim: str, known: Sequence[str]) -> dict[str, int]:
-    labels = [str(label) for label in array[dim].values] if dim in array.coords else known
+def _places(name: str, size: int, dim: str, coords: Any, known: Sequence[str]) -> dict[str, int]:
+    labels = [str(label) for label in coords[dim].values] if dim in coords else known
     for label in labels:
         if label not in known:
             raise InputError(f"{name}: {label!r} is not in {dim}. {suggestion(label, known)}")
-    if len(set(labels)) != array.sizes[dim]:
+    if len(set(labels)) != size:
         raise InputError(f"{name} needs one value for each of {dim}: {', '.join(known)}.")
     return {label: place for place, label in enumerate(labels)}

@@ -3,6 +3,7 @@
 import inspect
 import logging
 import os
+import re
 import shutil
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -188,7 +189,7 @@ def _check_ours(document: TomlDocument, ours: dict[str, Any]) -> None:
 def _seconds(text: str) -> float:
     from dask.utils import parse_timedelta
 
-    return float(parse_timedelta(text))
+    return float(parse_timedelta(re.sub(r"mins?$", "m", text.strip())))
 
 
 def _network(ours: dict[str, Any]) -> dict[str, Any]:

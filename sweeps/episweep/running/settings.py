@@ -13,7 +13,6 @@ from episweep_engine.task import Settings
 
 from ..design.axes import numbers, spaced
 from ..design.checked import Design
-from .schedules import as_series
 
 _SHARED = ("keep", "times", "rtol", "steps", "gradients")
 KEYWORDS = {
@@ -57,6 +56,8 @@ def read_keyword(design: Design, name: str, value: Any) -> Any:
     if name in ("keep", "gradients"):
         return _names(name, value)
     if name in ("schedule", "guess"):
+        from .schedules import as_series
+
         return as_series(design.model, name, value)
     if name == "times":
         return _times(design, value)

@@ -3,13 +3,13 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from episweep_engine.inputs import Array
 from episweep_engine.status import Status
 
+from ..design.labelled import Arrays
 from ..store.layout import Layout
 
 _MOST_NAMES_SHOWN = 8
@@ -41,7 +41,7 @@ class Tally:
         for code, place in other.firsts.items():
             self.firsts[code] = min(place, self.firsts.get(code, place))
 
-    def summary(self, dims: tuple[str, ...], coords: Mapping[Any, Any], pending: int = 0) -> str:
+    def summary(self, dims: tuple[str, ...], coords: Arrays, pending: int = 0) -> str:
         """The counts on one line, then a line of advice for each kind of failure."""
         counts, advice = [f"{self.counts[Status.OK]:,} ok"], []
         for code, place in sorted(self.firsts.items()):
@@ -54,9 +54,9 @@ class Tally:
         return "\n".join([", ".join(counts), *advice])
 
 
-def _describe(place: Mapping[str, int], coords: Mapping[Any, Any]) -> str:
+def _describe(place: Mapping[str, int], coords: Arrays) -> str:
     values = {
-        name: each.isel({dim: place[dim] for dim in each.dims}).values.item()
+        name: each.at(place).values.item()
         for name, each in coords.items()
         if each.dims and set(each.dims) <= set(place)
     }

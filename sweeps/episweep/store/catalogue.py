@@ -89,7 +89,9 @@ def catalogue_for(schema: Schema, layout: Layout, attrs: Mapping[str, Any]) -> C
         sizes = {disk[str(dim)]: size for dim, size in variable.sizes.items()}
         # The same chunks as the results where that is not too fine, so that queries line up.
         chunks = dict(zip((disk[dim] for dim in schema.sizes), layout.chunks, strict=True))
-        own = Layout(variable.shape, tuple(chunks.get(dim, size) for dim, size in sizes.items()))
+        own = Layout(
+            variable.values.shape, tuple(chunks.get(dim, size) for dim, size in sizes.items())
+        )
         if own.block_cases < 1 << 15:
             own = choose_layout(sizes, case_seconds=1e-7, case_bytes=8, arrays=1)
         coords[name] = StoredArray(

@@ -39,6 +39,13 @@ def open_store(store: Location) -> xr.Dataset:
     # zarr lists arrays by name; this is the order of a result in memory.
     return xr.Dataset(
         {name: ds.variables[name] for name in catalogue.variables},
-        {name: ds.variables[name] for name in catalogue.coords},
+        {name: _with_plain_text(ds.variables[name]) for name in catalogue.coords},
         catalogue.attrs,
     )
+
+
+def _with_plain_text(variable: xr.Variable) -> xr.Variable:
+    """xarray's `idxmin` and its like fail on NumPy's StringDType, which zarr gives."""
+    if variable.dtype.kind != "T":
+        return variable
+    return xr.Variable(variable.dims, variable.values.astype(object), variable.attrs)

@@ -9,11 +9,11 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
-import xarray as xr
 
 from episweep_engine.errors import InputError
 from episweep_engine.inputs import Array
 
+from ..design.labelled import Arrays
 from .arrays import CHECKSUM_BYTES, METADATA, StoredArray, storable
 from .catalogue import Catalogue, as_json, not_ours, read_catalogue
 from .files import Files, Location, files_at
@@ -65,7 +65,7 @@ class Store:
             raise OSError("its first file vanished once written")
         return store
 
-    def furnished(self, coords: Mapping[str, xr.Variable]) -> "Store":
+    def furnished(self, coords: Arrays) -> "Store":
         """Write whichever coordinates and descriptions are missing or damaged."""
         for name, array in self.catalogue.coords.items():
             values = storable(coords[name].values)[0]

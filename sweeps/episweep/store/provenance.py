@@ -6,10 +6,9 @@ import platform
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from importlib.metadata import version
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 
 from episweep_engine.errors import InputError
 from episweep_engine.files.toml import TomlDocument
@@ -20,6 +19,9 @@ from episweep_engine.task import Settings
 from .. import __version__
 from ..design.checked import Design
 from .schema import INPUT_MARK
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 FORMAT = 1
 FORMAT_KEY = "episweep_format"
@@ -46,20 +48,20 @@ def describe(
     return attrs if study_text is None else attrs | {"study_text": study_text}
 
 
-def model_of(ds: xr.Dataset) -> Model:
+def model_of(ds: "xr.Dataset") -> Model:
     return model_from(ds.attrs)
 
 
-def settings_of(ds: xr.Dataset) -> Settings:
+def settings_of(ds: "xr.Dataset") -> Settings:
     return settings_from(ds.attrs)
 
 
-def input_names(ds: xr.Dataset) -> list[str]:
+def input_names(ds: "xr.Dataset") -> list[str]:
     """The coordinates that are inputs of the model."""
     return [str(name) for name, each in ds.coords.items() if INPUT_MARK in each.attrs]
 
 
-def study_text_of(ds: xr.Dataset) -> str | None:
+def study_text_of(ds: "xr.Dataset") -> str | None:
     return ds.attrs.get("study_text")
 
 

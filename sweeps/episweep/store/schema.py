@@ -4,10 +4,9 @@ import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 
 from episweep_engine.inputs import Array
 from episweep_engine.model import Model, split_entry, suffixed
@@ -17,6 +16,10 @@ from episweep_engine.task import STATUS, Task, Variable
 from ..design import strata
 from ..design.axes import LABEL_DIMS
 from ..design.checked import Design
+from ..design.labelled import Arrays, Coordinate, Labelled, to_dataset
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 INPUT_MARK = "model_input"
 """The attribute of a coordinate that gives the model's name for the input that it holds."""
@@ -77,7 +80,7 @@ class Schema:
         self._renamed |= {label: self._claim(label) for label in design.names}
 
         self.sizes = {self._renamed[dim]: size for dim, size in design.sizes.items()}
-        self.coords: dict[str, xr.Variable] = {}
+        self.coords: Arrays = {}
         for label, name in design.names.items():
             self._add_coordinate(label, design.shown(label), self._input_attrs(name))
         for label, labels in design.labels.items():
@@ -100,18 +103,18 @@ class Schema:
         units = _units(self._model.time_unit if name == "horizon" else "")
         return {"long_name": name, INPUT_MARK: name, **units}
 
-    def _add_coordinate(self, label: str, variable: xr.Variable, attrs: dict[str, str]) -> None:
-        dims = [self._dimension(str(dim)) for dim in variable.dims]
+    def _add_coordinate(self, label: str, variable: Labelled, attrs: dict[str, str]) -> None:
+        dims = tuple(self._dimension(dim) for dim in variable.dims)
         mark = {INPUT_MARK: attrs[INPUT_MARK]} if INPUT_MARK in attrs else {}
         given = {key: value for key, value in variable.attrs.items() if key != INPUT_MARK}
-        self.coords[self._renamed[label]] = xr.Variable(dims, variable.values, attrs | given | mark)
+        self.coords[self._renamed[label]] = Coordinate(dims, variable.values, attrs | given | mark)
 
     def _dimension(self, dim: str) -> str:
         """A design's or a stratum's dimension in the result; a stratum brings its labels."""
         name = self._renamed[dim]
         if dim in self._stratum_labels:
             labels = np.array(self._stratum_labels[dim], object)
-            self.coords.setdefault(name, xr.Variable(name, labels, {"long_name": dim}))
+            self.coords.setdefault(name, Coordinate((name,), labels, {"long_name": dim}))
         return name
 
     def _field(self, name: str, entries: list[Variable]) -> Field:
@@ -120,7 +123,7 @@ class Schema:
         for dim in first.dims:
             labels = np.asarray(self._task.coordinates[dim], float if dim == "time" else object)
             units = _units(self._model.time_unit if dim == "time" else "")
-            self.coords.setdefault(dim, xr.Variable(dim, labels, {"long_name": dim, **units}))
+            self.coords.setdefault(dim, Coordinate((dim,), labels, {"long_name": dim, **units}))
             dims.append(dim)
         attrs: dict[str, Any] = {"long_name": first.description, **_units(first.units)}
         if first is STATUS:
@@ -133,15 +136,15 @@ class Schema:
             )
             for entry in entries
         }
-        shape = tuple(self.coords[dim].size for dim in dims)
+        shape = tuple(self.coords[dim].values.size for dim in dims)
         return Field(name, first.dtype, tuple(dims), shape, attrs, places)
 
-    def dataset(self, arrays: Mapping[str, Array], attrs: Mapping[str, Any]) -> xr.Dataset:
+    def dataset(self, arrays: Mapping[str, Array], attrs: Mapping[str, Any]) -> "xr.Dataset":
         variables = {
-            each.name: ((*self.sizes, *each.dims), arrays[each.name], each.attrs)
+            each.name: Labelled((*self.sizes, *each.dims), arrays[each.name], each.attrs)
             for each in self.fields
         }
-        return xr.Dataset(variables, self.coords, attrs)
+        return to_dataset(variables | self.coords, attrs)
 
 
 def _users_names(model: Model) -> set[str]:

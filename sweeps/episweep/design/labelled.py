@@ -1,0 +1,70 @@
+"""Arrays with named dimensions, which is all of xarray that planning a run needs.
+
+Making any xarray object imports pandas and dask.array, and would double the time of a short run.
+"""
+
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from episweep_engine.inputs import Array
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Labelled(NamedTuple):
+    """xarray takes one as it is, wherever it takes a variable."""
+
+    dims: tuple[str, ...]
+    values: Array
+    attrs: Mapping[Any, Any] = MappingProxyType({})
+
+    @classmethod
+    def of(cls, array: Any) -> "Labelled":
+        """From an xarray Variable or DataArray."""
+        return cls(tuple(map(str, array.dims)), array.values, array.attrs)
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return dict(zip(self.dims, self.values.shape, strict=True))
+
+    def at(self, places: Mapping[str, int]) -> "Labelled":
+        """Without the dimensions that `places` names."""
+        index = tuple(places.get(dim, slice(None)) for dim in self.dims)
+        dims = tuple(dim for dim in self.dims if dim not in places)
+        return Labelled(dims, np.asarray(self.values[index]), self.attrs)
+
+    def along(self, dims: Sequence[str]) -> Array:
+        """The values with an axis for each of `dims`, of length 1 where they do not vary."""
+        order = [self.dims.index(dim) for dim in dims if dim in self.dims]
+        return self.values.transpose(order).reshape([self.sizes.get(dim, 1) for dim in dims])
+
+    def filled_from(self, other: "Labelled") -> "Labelled":
+        """With `other` wherever this is NaN."""
+        dims = tuple(dict.fromkeys((*self.dims, *other.dims)))
+        own = self.along(dims)
+        return Labelled(dims, np.where(np.isnan(own), other.along(dims), own), self.attrs)
+
+
+class Coordinate(Labelled):
+    """One that a Dataset would hold among its coordinates."""
+
+
+Arrays = dict[str, Labelled]
+
+
+def from_dataset(dataset: "xr.Dataset") -> Arrays:
+    return {
+        str(name): (Coordinate if name in dataset.coords else Labelled).of(each)
+        for name, each in dataset.variables.items()
+    }
+
+
+def to_dataset(arrays: Arrays, attrs: Mapping[str, Any] | None = None) -> "xr.Dataset":
+    import xarray as xr
+
+    coordinates = [name for name, each in arrays.items() if isinstance(each, Coordinate)]
+    return xr.Dataset(arrays, attrs=attrs).set_coords(coordinates)
