@@ -76,6 +76,9 @@ def test_trajectories_with_and_without_control(optimal):
     assert [axes.get_ylabel() for axes in figure.axes] == list("SVEITR")
     np.testing.assert_array_equal(heights(figure.axes[3]), [usual.I, without.I])
     assert figure.axes[0].get_xlabel() == "Time (day)"
+    assert "baseline control" in words(figure)
+    idle = es.simulate("sveitr", es.strategies("sveitr", [[]]), keep="I", **QUIET)
+    assert "without control" in words(plot.trajectories(optimal, "I", without=idle))
 
 
 def test_controls_have_their_own_bounds_and_a_failed_case_is_named(optimal):
@@ -114,6 +117,15 @@ def test_bands_are_quantiles_of_the_cases_that_are_ok(sampled):
     outline = figure.axes[0].collections[0].get_paths()[0].vertices
     assert outline[:, 1].max() == pytest.approx(np.quantile(values, 0.95, axis=0).max())
     assert "20 of 200 cases failed" in words(figure)
+
+
+@pytest.mark.parametrize(
+    "draw", [plot.bands, plot.scatter, lambda ds: plot.surface(ds, x="sample")]
+)
+def test_a_run_that_has_not_started_draws_nothing_and_says_why(sampled, draw):
+    figure = draw(sampled.assign(status=0 * sampled.status))
+    assert "200 pending" in words(figure)
+    assert not np.isfinite(heights(figure.axes[0])[0]).any()
 
 
 def test_a_large_sample_is_thinned_and_says_so(sampled, monkeypatch):
@@ -195,7 +207,7 @@ def test_the_plane_joins_the_frontier_and_acceptability_is_the_probability(compa
     means = compared[["averted", "cost"]].mean("sample").to_array().T
     frontier = plot.cost_effectiveness(compared).axes[0].lines[0].get_xydata()
     np.testing.assert_allclose(
-        frontier[[0, 20, -1]], [means[0], means[[0, 2]].mean("strategy"), means[2]]
+        frontier[[0, len(frontier) // 2, -1]], [means[0], means[[0, 2]].mean("strategy"), means[2]]
     )
     curves = heights(plot.acceptability(compared).axes[0])
     np.testing.assert_array_equal(curves, compared.probability[[0, 2]])

@@ -15,9 +15,6 @@ from episweep_engine.status import Status
 
 from . import dominance, reading
 from .dominance import Dominance
-from .strategies import strategies
-
-__all__ = ["cost_effectiveness", "strategies"]
 
 _WHAT = "cost_effectiveness"
 _CHUNK_VALUES = 1 << 17

@@ -46,7 +46,7 @@ def trajectories(
             sheet.key("with control" * (array.ndim == 1), next(iter(axes.lines[-1:]), None))
             _draw_without(sheet, axes, prepared(without, "trajectories"), array, lines)
     if without is not None:
-        sheet.key("without control", color=GREY, **_WITHOUT)
+        sheet.key(_name_of(without), color=GREY, **_WITHOUT)
         if failed := reading.failures(without):
             sheet.note(f"without control, {failed}")
     return _finished(sheet, ds)
@@ -171,6 +171,16 @@ def _draw_lines(
     return lines
 
 
+def _name_of(without: xr.Dataset) -> str:
+    """A simulation holds controls at their baselines, which need not be 0."""
+    if (model := reading.model_if_any(without)) is None:
+        return "without control"
+    first = without.isel(dict.fromkeys(_case_dims(without), 0))
+    values = _input_values(first, model)
+    in_use = any(values[suffixed(each.name, "baseline")] for each in model.controls)
+    return "baseline control" if in_use else "without control"
+
+
 def _draw_without(
     sheet: Sheet,
     axes: Axes,
@@ -194,12 +204,12 @@ def _draw_bounds(
     axes: Axes, ds: xr.Dataset, model: Model, array: xr.DataArray, places: Sequence[Place]
 ) -> None:
     """A bound that all lines share is grey, and any other has its line's colour."""
-    inputs = ds[["status", *input_names(ds)]].compute()
+    inputs = ds.drop_vars(set(ds.data_vars) - {"status"}).compute()
     strata = reading.strata_of(ds, array)
     owners: dict[float, list[int]] = {}
     for position, place in enumerate(places):
         case = inputs.isel({dim: at for dim, at in place.items() if dim not in strata})
-        if case["status"] != int(Status.OK):
+        if case.get("status", int(Status.OK)) != int(Status.OK):
             continue
         values = _input_values(case, model)
         labels = ",".join(str(array[dim].values[place[dim]]) for dim in strata)

@@ -11,7 +11,7 @@ from episweep_engine.inputs import Array
 
 from ..analysis import dominance, economics, reading
 from ..analysis.dominance import Dominance
-from .selection import is_geometric, prepared, refuse_dimensions, thinned
+from .selection import is_geometric, prepared, refuse_dimensions, spans_decades, thinned
 from .sheet import (
     BLUE,
     GREY,
@@ -62,7 +62,7 @@ def cost_effectiveness(ds: xr.Dataset, *, ax: AxesLike = None) -> Figure:
     _draw_frontier(sheet, x, y, places)
     sheet.ax.set_xlabel(plain(f"{reading.label_of(averted)}, against {ds.attrs.get('comparator')}"))
     sheet.ax.set_ylabel(axis_label(cost))
-    if is_geometric(y) and np.nanmax(y) > 100 * np.nanmin(y):
+    if spans_decades(y):
         sheet.ax.set_yscale("log")
     sheet.ax.margins(0.12)
     labels = np.array([str(label) for label in ds["strategy"].values])
@@ -83,7 +83,9 @@ def cost_effectiveness(ds: xr.Dataset, *, ax: AxesLike = None) -> Figure:
 def acceptability(ds: xr.Dataset, *, ax: AxesLike = None) -> Figure:
     """The probability that each strategy is best, against the willingness to pay."""
     source = "the cost_effectiveness of a design that has a sample"
-    ds = prepared(compared(ds, "acceptability"), "acceptability", ["probability"], source)
+    ds = prepared(
+        compared(ds, "acceptability"), "acceptability", ["probability", "strategy"], source
+    )
     probability = ds["probability"]
     if "willingness" not in probability.dims:
         raise InputError("plot.acceptability needs a range. Give several amounts as willingness.")
@@ -136,7 +138,7 @@ def _draw_frontier(sheet: Sheet, x: Array, y: Array, places: Array) -> None:
     on = on[np.argsort(x[on])]
     if len(on):
         # Many points for each segment, so that it stays true on a log scale.
-        along = np.linspace(0, len(on) - 1, 40 * (len(on) - 1) + 1)
+        along = np.linspace(0, len(on) - 1, 20 * (len(on) - 1) + 1)
         path = [np.interp(along, np.arange(len(on)), each[on]) for each in (x, y)]
         sheet.ax.plot(*path, **line_style(0))
     for place, (label, style) in _MARKS.items():
@@ -151,7 +153,8 @@ def _name_points(axes: Axes, labels: list[str], x: Array, y: Array) -> None:
     scale = 72 / axes.figure.dpi
     points = axes.transData.transform(np.column_stack([x, y])) * scale
     frame = Bbox(axes.bbox.get_points() * scale)
-    taken = [Bbox([point - 3, point + 3]) for point in points]
+    drawn = [axes.transData.transform(line.get_xydata()) * scale for line in axes.lines]
+    taken = [Bbox([point - 2.5, point + 2.5]) for line in drawn for point in line]
     angles = np.radians([45, 135, 0, 180, 315, 225, 90, 270, 20, 160, 200, 340])
     rays = np.column_stack([np.cos(angles), np.sin(angles)])
     for label, point, xy in zip(labels, points, zip(x, y, strict=True), strict=True):

@@ -19,7 +19,7 @@ from episweep_engine.status import Status
 
 from ..analysis import reading
 from .economics import at_willingness, compared
-from .selection import groups, is_geometric, prepared, refuse_dimensions
+from .selection import groups, is_geometric, prepared, refuse_dimensions, spans_decades
 from .sheet import (
     COLOURS,
     FAILED_GREY,
@@ -214,8 +214,7 @@ def _draw_cells(
 def _draw_surface(sheet: Sheet, array: xr.DataArray, lost: Array, levels: list[float]) -> None:
     values = np.where(lost, np.nan, array.values)
     finite = values[np.isfinite(values)]
-    wide = is_geometric(finite) and finite.max() > 100 * finite.min()
-    norm = LogNorm() if wide else None
+    norm = LogNorm() if spans_decades(finite) else None
     mesh = _draw_cells(sheet, _lay_out(sheet.ax, array), values, lost, cmap="viridis", norm=norm)
     bar = sheet.figure.colorbar(mesh, ax=sheet.ax)
     bar.set_label(axis_label(array), fontsize=SMALL + 1)
@@ -246,6 +245,8 @@ def _draw_curves(sheet: Sheet, array: xr.DataArray, lost: Array, levels: list[fl
         axes.plot(_centres(coordinate), values[position], **line_style(position) | marks)
         sheet.key(label, **line_style(position))
     axes.set_ylabel(axis_label(array))
+    if spans_decades(values):
+        axes.set_yscale("log")
     for level in levels:
         axes.axhline(level, **_LEVEL)
     mark_failed(sheet, axes, _centres(coordinate)[np.atleast_2d(lost).any(axis=0)])

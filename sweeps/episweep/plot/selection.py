@@ -14,14 +14,14 @@ from ..analysis.reading import check_dataset
 Place = dict[Hashable, int]
 
 
-def prepared(ds: xr.Dataset, what: str, needs: Iterable[str] = (), source: str = "") -> xr.Dataset:
+def prepared(ds: xr.Dataset, what: str, needs: Sequence[str] = (), source: str = "") -> xr.Dataset:
     """`ds` without dimensions of length 1, once it is known to have what the plot `needs`."""
     check_dataset(ds, f"plot.{what}")
     if missing := [name for name in needs if name not in ds.variables]:
         raise InputError(f"plot.{what}: the Dataset has no {missing[0]!r}. Pass {source}.")
     if 0 in ds.sizes.values():
         raise InputError(f"plot.{what}: the Dataset is empty. Select some cases.")
-    kept = ("time", "input", "strategy", "series", "branch")
+    kept = ["time", "input", "series", "branch", *needs]
     return ds.squeeze([dim for dim, size in ds.sizes.items() if size == 1 and dim not in kept])
 
 
@@ -69,6 +69,11 @@ def thinned(ds: xr.Dataset, dims: Sequence[Hashable], most: int) -> tuple[xr.Dat
         most //= count
     shown = np.prod([len(each) for each in chosen.values()])
     return ds.isel(chosen), f"drawn from {shown:,} of {whole:,} cases, chosen at random"
+
+
+def spans_decades(values: Array) -> bool:
+    """Whether an output is unreadable unless its scale is logarithmic."""
+    return is_geometric(values) and np.nanmax(values) > 100 * np.nanmin(values)
 
 
 def is_geometric(values: Array) -> bool:

@@ -15,7 +15,7 @@ from episweep_engine.status import Status
 
 from ..analysis import reading
 from .maps import default_output, mark_failed
-from .selection import groups, is_geometric, prepared, refuse_dimensions, thinned
+from .selection import groups, is_geometric, prepared, refuse_dimensions, spans_decades, thinned
 from .sheet import (
     BLUE,
     COLOURS,
@@ -114,7 +114,7 @@ def scatter(
         axes.set_ylabel(axis_label(array, "R0" if array.name == "R0" else None))
         if is_geometric(x):
             axes.set_xscale("log")
-        if is_geometric(y) and np.nanmax(y) > 100 * np.nanmin(y):
+        if spans_decades(y):
             axes.set_yscale("log")
     sheet.note("the line is a running median")
     sheet.note(note)
