@@ -46,7 +46,7 @@ class Formulas(NamedTuple):
     """(prices of limits) -> the same for `excess`, and the next for `midway`."""
     midway_pullback: Any = None
     control_scales: Any = None
-    """(adjoint, prices of totals, unclipped prices of limits, penalties) -> (curvature, slope size)."""
+    """(adjoint, prices, limits' unclipped prices, penalties) -> (curvature, size of slope)."""
     peaks: Any = None
     """(dx/dt, du/dt) -> (values, slopes) of the expressions whose peaks are wanted."""
     shown: Any = None

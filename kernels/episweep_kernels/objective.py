@@ -2,7 +2,7 @@
 
 The objective is the cost plus an augmented Lagrangian term for each constraint. A limit at all
 times counts at every node, and one on the states alone also in the middle of every step, or a
-control could zigzag unseen. A model without constraints has no rows of them, and so no instructions.
+control could zigzag unseen. A model without constraints has no rows of them, and so no code.
 """
 
 from typing import Any

@@ -50,7 +50,7 @@ class Optimization(Integration):
     def __init__(self, model: Model, settings: Settings) -> None:
         if not model.controls:
             raise InputError(
-                f"The model {model.name!r} has no [controls] to optimise. Add some, or use simulate."
+                f"The model {model.name!r} has no [controls]. Add some, or use simulate."
             )
         if model.running_cost is ZERO and model.terminal_cost is ZERO:
             raise InputError(

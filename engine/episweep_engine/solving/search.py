@@ -54,7 +54,8 @@ class Searcher:
     def _options(self, rough: bool) -> state.Options:
         rtol, averaged = self.settings.rtol, self.settings.method == "fbs"
         # The error of a mesh is only seen if the search's own is well under it.
-        tolerance = rtol / 10 if self.settings.steps is None else rtol
+        is_flat = self._is_hard and not self.machine.system.outputs
+        tolerance = rtol if is_flat or self.settings.steps else rtol / 10
         feasibility = rtol / 5
         if rough:
             tolerance = feasibility = max(_ROUGH, tolerance)
@@ -105,7 +106,7 @@ class Searcher:
         """The best of each case's starts, and how far above it the worst ended."""
         first = self.settings.starts or PROBES + bool(self.guess)
         best, spread = self._best_of(range(first), table, group, rough)
-        doubtful = np.flatnonzero((spread > SAME_COST) | (best.report[ENDING] != state.CONVERGED))
+        doubtful = np.flatnonzero(spread > SAME_COST)
         if self.settings.starts is None and len(doubtful):
             numbers = range(first, MORE_STARTS + bool(self.guess))
             better, more = self._best_of(numbers, table, group[doubtful], rough, best[doubtful])
