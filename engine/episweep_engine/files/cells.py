@@ -7,6 +7,7 @@ from datetime import datetime, timedelta
 
 MISSING = frozenset(("", "na", "n/a", "nan", "#n/a", "null", "none", "-", "–", "—", "."))
 
+_NARROW = str.maketrans("．，－＋％", ".,-+%")
 _NUMBER = re.compile(r"([+-]?)([0-9.,]*+)([eE][+-]?[0-9]++)?( ?%)?")
 _GROUPED = re.compile(r"(?<=[0-9])[ '’](?=[0-9]{3}(?![0-9]))")
 _COULD_BE_THOUSANDS = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
@@ -19,7 +20,7 @@ _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 
 def _plain(cell: str) -> str:
     if not cell.isascii():
-        cell = re.sub("[−–]", "-", re.sub(r"\s", " ", cell))
+        cell = re.sub("[−–]", "-", re.sub(r"\s", " ", cell)).translate(_NARROW)
         cell = "".join(str(unicodedata.decimal(c, c)) for c in cell)
     return _GROUPED.sub("", cell)
 
@@ -38,7 +39,7 @@ def decimal_mark(cell: str) -> str | None:
 def to_number(cell: str, mark: str) -> float | None:
     """The number in a cell, given its decimal mark."""
     match = _NUMBER.fullmatch(_plain(cell))
-    if not match:
+    if not match or not match[2].strip(".,"):
         return None
     whole, _, fraction = match[2].partition(mark or ".")
     whole = re.sub("[.,]", "_", whole)

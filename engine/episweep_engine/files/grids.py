@@ -51,7 +51,9 @@ def _split(text: str, delimiter: str, origin: str) -> Iterator[Row]:
 
 
 def _trimmed(cell: str) -> str:
-    return cell.strip() if cell.isascii() else re.sub("[\u200b-\u200f\ufeff]", "", cell).strip()
+    return (
+        cell.strip() if cell.isascii() else re.sub("[\u200b\u200e\u200f\ufeff]", "", cell).strip()
+    )
 
 
 def _delimiter(sample: str) -> str:

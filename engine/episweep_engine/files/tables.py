@@ -4,7 +4,6 @@ import csv
 import datetime as dt
 import io
 import math
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,8 +12,9 @@ import numpy as np
 
 from ..errors import InputError, suggestion
 from ..inputs import Array
-from .cells import MISSING, date_readings, decimal_mark, is_value, to_number
-from .grids import MOST_CELLS, WORKBOOK_MARKS, Row, text_rows, workbook_rows
+from .cells import MISSING, date_readings, decimal_mark, to_number
+from .grids import WORKBOOK_MARKS, Row, text_rows, workbook_rows
+from .layout import header_and_rows
 from .text import FilePath, decode, folded, plain_lines, printable, read_bytes
 
 LARGEST_TABLE = 256 * 2**20
@@ -22,7 +22,6 @@ DAYS_IN = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year"
 Column = str | int
 """A header, in any letter case, or a position."""
 
-_MOST_TITLE_ROWS = 30
 _ORDERS = ("day-first", "month-first")
 
 
@@ -111,7 +110,7 @@ class Table:
         return {decimal_mark(cell) for cell in cells if len(cell) < 8 or _is_number(cell)}
 
     def _usual_mark(self, in_column: Sequence[str | None]) -> str | None:
-        """The decimal mark of 1,234, going by the numbers around it that can mean only one thing."""
+        """The decimal mark of 1,234, going by the unambiguous numbers around it."""
         shown = {".", ","}.intersection(in_column) or {".", ","} & self._marks
         return self.decimal or (shown.pop() if len(shown) == 1 else None)
 
@@ -211,85 +210,4 @@ def parse_table(text: str, origin: str, *, decimal: str | None = None) -> Table:
 def _table(rows: list[Row], origin: str, delimiter: str, decimal: str | None) -> Table:
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal is {decimal!r}. Use "." or ",".')
-    rows = [row for row in rows if any(row.cells) and not _is_comment(row.cells[0])]
-    widths = Counter(_extent(row.cells) for row in rows[:1000])
-    width = max(widths, key=lambda each: (widths[each] * min(each, 2), each), default=0)
-    header, rows = _split_header(rows, width)
-    while width > 1 and len(rows) > 1 and _is_footnote(rows[-1], rows[-2]):
-        rows.pop()
-    if not rows:
-        raise InputError(f"{origin} has no rows of values. Check that it is the right file.")
-    # R leaves the column of row names out of the header.
-    if header and len(header) == width - 1 and (delimiter != "," or not is_value(rows[0].cells[0])):
-        header = ["", *header]
-    width = len(header) or width
-    if width * len(rows) > MOST_CELLS:
-        raise InputError(f"{origin} has more than {MOST_CELLS:,} cells. Remove some columns.")
-    needed = _extent(header) or width
-    for row in rows:
-        _fit(row, needed, width, origin)
-    header = header or [""] * width
-    used = [at for at in range(width) if header[at] or any(row.cells[at] for row in rows)]
-    if len(used) < width:
-        rows = [Row(row.line, [row.cells[at] for at in used]) for row in rows]
-    return Table(origin, tuple(header[at] for at in used), rows, delimiter or ",", decimal)
-
-
-def _fit(row: Row, needed: int, width: int, origin: str) -> None:
-    if len(row.cells) < needed or any(row.cells[width:]):
-        raise InputError(
-            f"{origin}:{row.line}: this row has {len(row.cells)} cells, and the table has {needed} "
-            "columns. Look for a missing value, a row that was cut short, or a decimal comma "
-            "without quotes."
-        )
-    if len(row.cells) != width:
-        row.cells[:] = (row.cells + [""] * width)[:width]
-
-
-def _is_comment(first_cell: str) -> bool:
-    return first_cell.startswith("#") and not first_cell[1:2].isalnum() and first_cell != "#"
-
-
-def _extent(cells: Sequence[str]) -> int:
-    return next((at + 1 for at in reversed(range(len(cells))) if cells[at]), 0)
-
-
-def _is_footnote(row: Row, before: Row) -> bool:
-    """A lone text below the table: after an empty line, or a phrase such as `Source: ...`."""
-    if any(map(is_value, row.cells[:1])) or any(map(is_value, row.cells[1:])):
-        return False
-    is_phrase = ": " in row.cells[0] or row.cells[0].count(" ") > 2
-    return is_phrase or (row.line > before.line + 1 and _extent(row.cells) == 1 == len(row.cells))
-
-
-def _split_header(rows: list[Row], width: int) -> tuple[list[str], list[Row]]:
-    """The header, which is the fullest row of text above the values, and the rows below it."""
-    best, best_count, first_values = None, 0, len(rows)
-    for at, row in enumerate(rows[:_MOST_TITLE_ROWS]):
-        filled = [cell for cell in row.cells if cell]
-        values = sum(map(is_value, filled))
-        is_wide = _extent(row.cells) >= width or len(filled) >= max(width - 1, 2)
-        if not values and is_wide and len(filled) >= best_count:
-            best, best_count = at, len(filled)
-        elif values and is_wide and (best is not None or not _is_preamble(rows, at)):
-            first_values = at
-            break
-    if best is not None:
-        return rows[best].cells, rows[best + 1 :]
-    rows = rows[first_values:]
-    if len(rows) > 1 and any(
-        not is_value(above) and above.casefold() not in MISSING - {""} and is_value(below)
-        for above, below in zip(rows[0].cells[:1], rows[1].cells, strict=False)
-    ):
-        return rows[0].cells, rows[1:]
-    return [], rows
-
-
-def _is_preamble(rows: list[Row], at: int) -> bool:
-    """A line such as `Exported, 2024-01-31`, with a row of headings soon below it."""
-    below = rows[at + 1 : at + 6]
-    return not is_value(rows[at].cells[0]) and any(
-        sum(map(bool, row.cells)) > 1
-        and not any(is_value(cell) or cell.casefold() in MISSING - {""} for cell in row.cells)
-        for row in below[: len(rows) - at - 2]
-    )
+    return Table(origin, *header_and_rows(rows, origin, delimiter), delimiter or ",", decimal)

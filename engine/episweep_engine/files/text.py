@@ -4,6 +4,7 @@ import codecs
 import os
 import re
 import unicodedata
+import warnings
 from pathlib import Path
 
 from ..errors import InputError
@@ -19,7 +20,17 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_CODE_PAGES = ("cp1252", "cp1253", "cp1251", "cp1250", "mac_roman", "cp850", "cp932", "gbk")
+_CODE_PAGES = (
+    "cp1252",
+    "cp1253",
+    "cp1251",
+    "cp1250",
+    "mac_roman",
+    "cp850",
+    "cp932",
+    "gbk",
+    "cp949",
+)
 _WORD = re.compile(r"[^\W\d_]+")
 
 
@@ -101,6 +112,11 @@ def _legacy_text(data: bytes, origin: str) -> str:
     best = from_bytes(data, cp_isolation=list(_CODE_PAGES)).best()
     if best is None:
         raise InputError(f"{origin}: the text encoding is not recognised. Save it as UTF-8.")
+    warnings.warn(
+        f"{origin} is not UTF-8, and was read as {best.encoding}. If its names look wrong, save it "
+        "as UTF-8.",
+        stacklevel=2,
+    )
     return str(best)
 
 

@@ -6,6 +6,7 @@ without quotes, curly quotes, typographic minus signs and spaces. `tomllib` then
 
 import re
 import tomllib
+from contextlib import suppress
 from typing import NamedTuple
 
 DEEPEST = 32
@@ -39,10 +40,8 @@ class Scan:
         self.too_deep_at: int | None = None
         self._text, self._at = text, 0
         self._edits: list[tuple[int, int, str]] = []
-        try:
+        with suppress(_Stuck):
             self._document()
-        except _Stuck:
-            pass
 
     def mended(self) -> str:
         """The text as strict TOML, line for line, without the entries that repeat a key."""

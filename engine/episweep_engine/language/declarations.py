@@ -20,10 +20,10 @@ _NAME_REMEDY = f"Use up to {LONGEST_NAME} letters, digits and underscores, start
 
 
 class Axis(NamedTuple):
-    """One subscript of a key: a whole stratum under an `index`, or the label at one `position`."""
+    """One subscript of a key: a whole stratum under an index `letter`, or the label at one `position`."""
 
     stratum: str
-    index: str = ""
+    letter: str = ""
     position: int | None = None
 
 
@@ -45,7 +45,7 @@ class Key(NamedTuple):
         for positions in product(*spans):
             pairs = list(zip(self.axes, positions, strict=True))
             labels = [scope.strata[axis.stratum][at] for axis, at in pairs]
-            bindings = {axis.index: (axis.stratum, at) for axis, at in pairs if axis.index}
+            bindings = {axis.letter: (axis.stratum, at) for axis, at in pairs if axis.letter}
             free = tuple(at for axis, at in pairs if axis.position is None)
             yield entry_name(base, labels), free, bindings
 
@@ -161,8 +161,8 @@ def _axes(
         expected = f'"{name}[{", ".join(shape)}]"' if shape else name
         raise Mistake(f"{name!r} has other strata elsewhere", f"Write {expected} here too.")
     # A stratum that is named twice, as in contact[age, age], is no index for either place.
-    indices = [axis.index for axis in axes]
-    return tuple(a._replace(index="") if indices.count(a.index) > 1 else a for a in axes)
+    indices = [axis.letter for axis in axes]
+    return tuple(a._replace(letter="") if indices.count(a.letter) > 1 else a for a in axes)
 
 
 def _fixed(label: str, expected: Shape, scope: Scope) -> Axis:

@@ -96,7 +96,7 @@ class Entries:
                 values = self._tabulated.read(key.path, key.value, key.free)
                 return lambda positions: (values[positions], key.path)
             leaves = dict(self._leaves(key.value, key.path, key.free, ()))
-            bound = [axis.index for axis in key.axes]
+            bound = [axis.letter for axis in key.axes]
             for prefix, (value, path) in leaves.items():
                 self._prepare(value, path, bound, self._scope.size(key.free[len(prefix) :]), what)
             return lambda at: next(leaves[at[:n]] for n in range(len(at) + 1) if at[:n] in leaves)
@@ -142,11 +142,10 @@ class Entries:
         return Builder(self._scope, lambda m: self.report(entry.path, entry.what, m), measured)
 
     def formula(self, entry: Entry) -> Expr | None:
-        """The entry's expression, or None if it has a mistake, which is then noted once."""
+        """The entry's expression, or None if a mistake stops it. Each is noted once."""
         if entry.path not in self.faulty:
             with self.placing(entry.path, entry.what):
-                built = self._formula(entry)
-                return None if entry.path in self.faulty else built
+                return self._formula(entry)
         return None
 
     def _formula(self, entry: Entry) -> Expr:

@@ -11,7 +11,7 @@ from ..expressions import TIME, ZERO, Expr, apply, number, symbol, total, walk
 from .limits import MOST_TERMS
 from .names import spelt_out, unknown_name_remedy
 from .scope import Bindings, Scope, entry_name, split_offset
-from .syntax import Mistake, Node, descendants
+from .syntax import Mistake, Node, Span, descendants
 
 MEASURES = ("integral", "final", "peak", "peak_time")
 _ONE_ARGUMENT = ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs")
@@ -68,6 +68,7 @@ class Builder:
         self.measures: dict[Expr, tuple[str, Expr]] = {}
         """The symbol that stands for each `integral(x)` or the like, with its kind and x."""
         self._missing_neighbours = 0
+        self._unknown: set[Span] = set()
         self._non_finite: Node | None = None
 
     def formula(self, node: Node, bindings: Bindings) -> Expr:
@@ -137,14 +138,17 @@ class Builder:
         name = node.text
         if not node.parts and name in ("t", "pi", "π"):
             return TIME if name == "t" else number(math.pi)
-        if name in bindings:
-            remedy = f"Use it in brackets, or compare it with a label: where({name} == ..., x, y)."
-        elif name in _FUNCTIONS:
-            remedy = f"Put its argument in round brackets: {name}(x)."
-        else:
-            remedy = unknown_name_remedy(name, self._scope.shapes)
-        self._report(Mistake(f"unknown name {name!r}", remedy, node.span))
+        if node.span not in self._unknown:
+            self._unknown.add(node.span)
+            self._report(Mistake(f"unknown name {name!r}", self._remedy(name, bindings), node.span))
         return symbol("@unknown")
+
+    def _remedy(self, name: str, bindings: Bindings) -> str:
+        if name in bindings:
+            return f"Use it in brackets, or compare it with a label: where({name} == ..., x, y)."
+        if name in _FUNCTIONS:
+            return f"Put its argument in round brackets: {name}(x)."
+        return unknown_name_remedy(name, self._scope.shapes)
 
     def _call(self, node: Node, bindings: Bindings) -> Expr:
         name, parts = node.text, node.parts

@@ -9,8 +9,8 @@ from .limits import LONGEST_NAME
 _GREEK_WORDS = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho "
     "sigma sigma tau upsilon phi chi psi omega"
-).split()
-GREEK = {chr(ord("α") + offset): word for offset, word in enumerate(_GREEK_WORDS)}
+)
+GREEK = {chr(ord("α") + offset): word for offset, word in enumerate(_GREEK_WORDS.split())}
 GREEK |= {letter.upper(): word.title() for letter, word in GREEK.items()}
 _SPELT_OUT = str.maketrans({**GREEK, "_": None})
 

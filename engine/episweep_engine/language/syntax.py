@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 from .limits import DEEPEST_FORMULA, LONGEST_FORMULA
@@ -257,8 +258,7 @@ def _grouped(parts: list[Node], marks: list[str], span: Span) -> Node:
         if word in marks:
             cuts = [-1, *(at for at, mark in enumerate(marks) if mark == word), len(marks)]
             groups = (
-                _grouped(parts[a + 1 : b + 1], marks[a + 1 : b], span)
-                for a, b in zip(cuts, cuts[1:], strict=False)
+                _grouped(parts[a + 1 : b + 1], marks[a + 1 : b], span) for a, b in pairwise(cuts)
             )
             return Node(word, "", span, (*groups,))
     return Node("compare", "", span, (*parts,), (*marks,)) if marks else parts[0]

@@ -1,4 +1,4 @@
-"""Formulas made readable: definitions keep their names, long parts get one, and output is bounded."""
+"""Formulas made readable: definitions keep their names, long parts get one, and size is bounded."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence

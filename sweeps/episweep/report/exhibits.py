@@ -104,22 +104,30 @@ class Exhibits:
             yield picture(caption, partial(self._profiles, None))
 
     def _slice(self, kept: Sequence[Hashable | None]) -> tuple[xr.Dataset, str]:
-        """The result along some dimensions, at the middle or first label of the others."""
+        """The result along some dimensions, at a typical point of the others."""
         ds = self._ds.isel({dim: 0 for dim, size in self._survey.sizes.items() if size == 1})
-        places = {
-            dim: (ds.sizes[dim] - 1) // 2 if ds[dim].dtype.kind == "f" else 0
-            for dim in self._dims
-            if dim not in kept
-        }
+        places = {dim: self._typical(dim) for dim in self._dims if dim not in kept}
         where = ", ".join(f"{dim} = {shown(ds[dim].values[at])}" for dim, at in places.items())
         return ds.isel(places), f", at {where}" if where else ""
 
+    def _typical(self, dim: Hashable) -> int:
+        """The middle of a grid or the first label, among the points where most cases are ok."""
+        size = self._survey.sizes[dim]
+        wanted = (size - 1) // 2 if self._ds[dim].dtype.kind == "f" else 0
+        if dim not in self._survey.profiles:
+            return wanted
+        ok = self._survey.profiles[dim].ok
+        sound = np.flatnonzero(ok >= 0.9 * ok.max())
+        return int(sound[np.argmin(np.abs(sound - wanted))])
+
     def _grids(self) -> Iterator[Exhibit]:
-        if len(self._dims) > 2 and self._survey.profiles:
+        candidates = [*self._axes, *(dim for dim in self._dims if dim == "strategy")]
+        pair = sorted(candidates[:2], key=lambda dim: (dim == "strategy", -self._ds.sizes[dim]))
+        is_grid = any(self._ds[dim].dtype.kind == "f" for dim in pair)
+        if self._survey.profiles and (len(self._dims) > 2 or not is_grid):
             caption = f"{self._outputs[0]} along each dimension, over all values of the others."
             yield picture(caption, partial(self._profiles, self._outputs[0]))
-        pair = sorted(self._axes[:2], key=lambda dim: -self._ds.sizes[dim])
-        if pair:
+        if is_grid:
             ds, where = self._slice([*pair, "sample"])
             for name in self._outputs:
                 caption = f"{name} over {' and '.join(map(str, pair))}{where}."
@@ -149,6 +157,7 @@ class Exhibits:
                 axes.set_xscale("log")
             axes.set_xlabel(input_label(self._ds[dim]))
             axes.set_ylabel(axis_label(self._ds[output]) if output else "Failed (%)")
+            axes.update_datalim([(x.min(), 0), (x.max(), 0)], updatey=False)
             if axes is not sheet.ax:
                 axes.sharey(sheet.ax)
         sheet.note("the line is the mean of the ok cases, and the band their range" * bool(output))
@@ -183,9 +192,6 @@ class Exhibits:
                 compared = cost_effectiveness(point).compute()
         except InputError as error:
             yield f"Strategies are not ranked: {error}"
-            ds, where = self._slice(["strategy"])
-            name = self._outputs[0]
-            yield picture(f"{name} by strategy{where}.", partial(plot.surface, ds, name))
             return
         yield _ranking(compared, f"Strategies against {compared.attrs.get('comparator')}{at}.")
         cloud, at = self._slice(["strategy", "sample"])

@@ -55,6 +55,7 @@ def _contents(ds: xr.Dataset) -> dict[str, Any]:
     exhibits = Exhibits(ds, survey, outputs)
     ok, pending = survey.counts[Status.OK], survey.counts[Status.PENDING]
     diagram = picture("Compartments and flows.", partial(plot.flow_diagram, model))
+    failures = [tables.failure_table(ds, survey), *exhibits.failures()]
     derived = optimality(model) if task == "optimize" else []
     return {
         "model": model,
@@ -63,8 +64,7 @@ def _contents(ds: xr.Dataset) -> dict[str, Any]:
         "counts": {"ok": ok, "failed": survey.cases - ok - pending, "pending": pending},
         "design": tables.design_table(ds, survey),
         "defaults": tables.defaults_table(model, survey),
-        "status": [tables.status_table(survey), tables.failure_table(ds, survey)]
-        + list(exhibits.failures()),
+        "status": [tables.status_table(survey), *failures],
         "accuracy": tables.result_table(survey, diagnostics=True),
         "results": [tables.result_table(survey, diagnostics=False), *exhibits.results()]
         if ok

@@ -35,7 +35,7 @@ def shown(value: Any, digits: int = 5) -> str:
         return str(value)
     if math.isnan(value):
         return "–"
-    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e10 else f"{value:.{digits}g}"
+    return f"{value:,.0f}" if 1e4 <= abs(float(value)) < 1e10 else f"{value:.{digits}g}"
 
 
 def _cut(caption: str, header: list[str], rows: list[list[str]], text_columns: int = 1) -> Table:
@@ -129,10 +129,10 @@ def _region(ds: xr.Dataset, survey: Survey, failure: Failure) -> Iterator[str]:
         whole = survey.inputs[name]
         is_input = split_entry(name)[0] in ds.coords
         if is_input and part.high - part.low < 0.95 * (whole.high - whole.low):
-            yield f"{name} {_range(part.low, part.high)}"
+            yield f"{name} = {_range(part.low, part.high)}"
     for name, labels in failure.labels.items():
         if len(labels) < survey.sizes[name]:
-            yield f"{name} {' or '.join(list(labels)[:_MOST_LABELS])}"
+            yield f"{name} = {' or '.join(list(labels)[:_MOST_LABELS])}"
 
 
 def result_table(survey: Survey, diagnostics: bool) -> Table:

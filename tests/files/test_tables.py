@@ -1,0 +1,185 @@
+"""The same table, however it was saved, gives the same values or a message with the cause."""
+
+import contextlib
+import datetime as dt
+
+import numpy as np
+import openpyxl
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from episweep import InputError, parse_model, read_cases
+from episweep.design.cases import with_model_spelling
+from episweep_engine.files.tables import parse_table, read_table
+from episweep_engine.files.text import read_text
+
+CLEAN = "case,beta,N\nZürich,0.25,1200\nhigh,1.125,45000\n"
+SEMICOLONS = "case;beta;N\nZürich;0,25;1200\nhigh;1,125;45000\n"
+
+
+def saved(folder, content):
+    path = folder / "table.csv"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return path
+
+
+def assert_is_the_clean_table(path):
+    design = read_cases(path)
+    assert list(design["case"].values) == ["Zürich", "high"]
+    assert {name: list(each.values) for name, each in design.data_vars.items()} == {
+        "beta": [0.25, 1.125],
+        "N": [1200, 45000],
+    }
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace(",", "\t"),
+        CLEAN.replace(",", "   "),
+        CLEAN.replace(",", " , "),
+        CLEAN.replace("\n", ",,\n,,,,\n"),
+        CLEAN.replace("N\n", "N\n,per day,people\n"),
+        CLEAN.replace("0.25", "25%").replace("1200", '"1,200"').replace("45000", "4.5E+04"),
+        "Cases to run, by town\nExported,2024-01-31\n\n# a remark\n" + CLEAN,
+        CLEAN + "Total,1.375,46200\n\nSource: a survey\n",
+        SEMICOLONS,
+        "sep=;\n" + SEMICOLONS,
+        SEMICOLONS.replace("1200", "1.200").replace("45000", "45\u202f000"),
+    ],
+)
+def test_variants_give_the_clean_table(tmp_path, content):
+    assert_is_the_clean_table(saved(tmp_path, content))
+
+
+def test_a_workbook_gives_the_clean_table_and_asks_which_sheet(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "cases.xlsx"
+    book.active.append(["Notes only"])
+    sheet = book.create_sheet("Runs")
+    for row in (
+        ["Title"],
+        [],
+        ["case", "beta", "N"],
+        ["Zürich", "0,25", 1200],
+        ["high", 1.125, 45e3],
+    ):
+        sheet.append([None, *row])
+    book.save(path)
+    assert_is_the_clean_table(path)
+    other = book.create_sheet("Counts")
+    for row in (["date", "n"], [dt.date(2024, 1, 2), 1], [dt.datetime(2024, 1, 3, 12), 2]):
+        other.append(row)
+    book.save(path)
+    with pytest.raises(InputError, match="sheets Runs, Counts"):
+        read_cases(path)
+    assert list(read_table(path, sheet="counts").elapsed("date", "day")) == [0, 1.5]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("a;b\n1.234;5\n", r"table.csv:2: '1.234' in column 'a' could have a decimal mark"),
+        ("a,b\n0,5,7\n1,2\n1,2\n", "table.csv:2: this row has 3 cells"),
+        ("a,b\n1,2\n3\n4,5\n", "table.csv:3: this row has 1 cells"),
+        ("a,b\n1,2\n3,#DIV/0!\n", "table.csv:3: '#DIV/0!' in column 'b' is not a number"),
+        ("a,b\n1,2\n3,NA\n", "table.csv:3: 'b' is 'NA'"),
+        ("a,a\n1,2\n", "two columns"),
+        ("case,a\nx,1\nx,2\n", "table.csv:3: the label 'x' is repeated"),
+        ("1,2\n3,4\n", "no header"),
+        ("", "no rows"),
+        (b"PK\x03\x04broken", "cannot be read as a workbook"),
+    ],
+)
+def test_a_refusal_names_its_cause(tmp_path, content, message):
+    with pytest.raises(InputError, match=message):
+        read_cases(saved(tmp_path, content))
+
+
+def test_an_option_settles_an_ambiguous_number(tmp_path):
+    path = saved(tmp_path, "a;b\n1.234;5\n")
+    assert [read_cases(path, decimal=mark)["a"].item() for mark in ".,"] == [1.234, 1234]
+
+
+def test_one_column_may_have_decimal_commas(tmp_path):
+    assert list(read_cases(saved(tmp_path, "beta\n0,5\n2\n"))["beta"].values) == [0.5, 2]
+
+
+def test_no_case_is_dropped_for_being_empty_or_called_total(tmp_path):
+    design = read_cases(saved(tmp_path, "case,a,b\nbase,,\nmild,1,2\nnone,0,1\ntotal,9,9\n"))
+    np.testing.assert_equal(design["a"].values, [np.nan, 1, 0, 9])
+
+
+def test_headers_match_the_models_inputs_in_any_case(tmp_path):
+    text = 'name="m"\nhorizon=1\nstates.S=1\nequations.S=0\nparameters={beta=1, ab=1, AB=1}'
+    model = parse_model(text)
+    design = read_cases(saved(tmp_path, "BETA,s_0,AB\n1,2,3\n"))
+    assert list(with_model_spelling(model, design)) == ["beta", "S_0", "AB"]
+    with pytest.raises(InputError, match="could be AB or ab"):
+        with_model_spelling(model, read_cases(saved(tmp_path, "Ab\n1\n")))
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [
+        ("2024-02-01", "2024-02-15"),
+        ("2024/2/1 00:00", "2024/2/15 12:00 AM"),
+        ("01/02/2024", "15/02/2024"),
+        ("2/1/24", "2/15/24"),
+        ("01.02.2024", "15.02.2024"),
+        ("1-Feb-24", "15-Feb-24"),
+        ("February 1, 2024", "Thu, 15th Feb 2024"),
+        ("20240201", "20240215"),
+        ("2024-W05-4", "2024-W07-4"),
+        ("45323", "45337"),
+    ],
+)
+def test_spellings_of_dates(dates):
+    table = parse_table("Date;n\n" + "".join(f"{date};1\n" for date in dates), "t")
+    assert table.has_dates("date")
+    assert table.dates("date") == [dt.datetime(2024, 2, 1), dt.datetime(2024, 2, 15)]
+
+
+def test_dates_that_read_both_ways_need_an_order():
+    table = parse_table("date,n\n01/02/2024,1\n01/03/2024,2\n", "t")
+    with pytest.raises(InputError, match="t:2: .* day or the month first"):
+        table.dates("date")
+    gaps = [table.elapsed("date", "day", order=order)[1] for order in ("day-first", "month-first")]
+    assert gaps == [29, 1]
+
+
+def test_a_guessed_code_page_is_told(tmp_path):
+    text = "# Модель распространения кори в городе, с вакцинацией детей и взрослых\nbeta = 1\n"
+    with pytest.warns(UserWarning, match="cp1251"):
+        assert read_text(saved(tmp_path, text.encode("cp1251"))) == text
+
+
+def test_files_that_cannot_be_read_are_refused(tmp_path):
+    for path, message in ((tmp_path, "not a file"), (tmp_path / "x", "no such file")):
+        with pytest.raises(InputError, match=message):
+            read_text(path)
+    with pytest.raises(InputError, match="larger than the limit"):
+        read_text(saved(tmp_path, "x" * 11), limit=10)
+
+
+def test_one_far_cell_does_not_make_a_vast_table(tmp_path):
+    book = openpyxl.Workbook()
+    book.active["A1"], book.active["XFD1000000"] = "a", 1
+    book.save(tmp_path / "far.xlsx")
+    with pytest.raises(InputError, match="limit of 20,000,000 cells"):
+        read_table(tmp_path / "far.xlsx")
+
+
+@settings(max_examples=500, deadline=None, derandomize=True, database=None)
+@given(st.text(alphabet='ab01.,,;;\t\n\n\n "-e%/#²', max_size=40))
+def test_any_text_gives_a_table_or_a_refusal(text):
+    with contextlib.suppress(InputError):
+        table = parse_table(text, "t")
+        assert all(len(row.cells) == len(table.header) for row in table.rows)
+        for column in range(len(table.header)):
+            with contextlib.suppress(InputError):
+                read = table.dates if table.has_dates(column) else table.numbers
+                assert len(read(column)) == len(table)
