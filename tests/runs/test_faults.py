@@ -105,7 +105,7 @@ def test_a_disk_that_fills(study, store, clean, monkeypatch, command):
     replace, writes = os.replace, itertools.count()
 
     def filling(source, target):
-        if next(writes) > 20:
+        if next(writes) > 15:
             raise OSError(errno.ENOSPC, "No space left on device")
         replace(source, target)
 

@@ -37,7 +37,7 @@ def test_a_job_array(study, store, clean, tmp_path):
 
 
 def test_a_cancelled_job_is_replaced(store, tmp_path):
-    study = write_study(tmp_path, STUDY.replace("steps = 40", "steps = 20000"))
+    study = write_study(tmp_path, STUDY.replace("steps = 40", "steps = 5000"))
     (tmp_path / "c.toml").write_text(CLUSTER)
     driver = start("run", study, "-o", store, "--cluster", "c.toml", cwd=tmp_path)
     while driver.poll() is None and not list(store.glob("status/c*")):

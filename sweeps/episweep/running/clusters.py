@@ -5,6 +5,7 @@ import logging
 import os
 import re
 import shutil
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -117,23 +118,40 @@ class Queue:
         if not shutil.which(command):
             raise ClusterError(f"{command} was not found. Run this on the cluster's login node.")
         jobs = min(self.jobs, -(-len(blocks) // self.options["cores"]))
+        refusals: list[str] = []
 
         def top_up() -> None:
-            """Submit the jobs, or new ones for those that have ended. A refusal is raised."""
-            cluster.scale(jobs=jobs)
-            try:
-                cluster.sync(cluster._correct_state)
-            except RuntimeError as error:
+            """Submit the jobs, or new ones for those that have ended."""
+            if len(refusals) >= jobs:
                 raise ClusterError(
-                    f"{command} refused a job. Mend the cluster file.\n{error}"
-                ) from None
+                    f"{command} refused the jobs. Mend the cluster file.\n{refusals[0]}"
+                )
+            if refusals:
+                warnings.warn(f"{command} refused some of the jobs: {refusals[0]}", stacklevel=1)
+            cluster.scale(jobs=jobs)
 
+        job_class = _noting_refusals(self.cluster_class.job_cls, refusals)
         with (
             _quiet_dask(),
-            self.cluster_class(**self.options) as cluster,
+            self.cluster_class(job_cls=job_class, **self.options) as cluster,
             Client(cluster, set_as_default=False) as client,
         ):
             Remote(client, self.wait, top_up).run(plan, runner, blocks, collect)
+
+
+def _noting_refusals(job_class: Any, refusals: list[str]) -> Any:
+    """dask-jobqueue submits in the background, where a refusal would only be logged."""
+    from distributed import Status
+
+    class Job(job_class):
+        async def start(self) -> None:
+            try:
+                await super().start()
+            except RuntimeError as error:
+                refusals.append(str(error).rpartition("stderr:")[2].strip())
+                self.status = Status.running  # the one state from which it closes cleanly
+
+    return Job
 
 
 def read_cluster(path: str) -> Queue:

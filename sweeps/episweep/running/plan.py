@@ -16,7 +16,7 @@ from ..store.schema import Schema
 from .settings import make_settings
 
 # Rough seconds for a case of a model of `_TYPICAL_OPERATIONS`. They only size the blocks.
-_CASE_SECONDS = {"simulate": 2e-6, "optimize": 1e-4, "threshold": 1e-6}
+_CASE_SECONDS = {"simulate": 4e-6, "optimize": 2e-4, "threshold": 1e-6}
 _TYPICAL_OPERATIONS = 100
 _TYPICAL_STEPS = 200
 _ENDEMIC_FACTOR = 10
@@ -75,4 +75,5 @@ def _case_seconds(kind: str, model: Model, settings: Settings) -> float:
         return seconds * (_ENDEMIC_FACTOR if settings.endemic else 1)
     if kind == "optimize" and model.constraints:
         seconds *= _CONSTRAINT_FACTOR
-    return seconds * max((settings.steps or 0) / _TYPICAL_STEPS, 1)
+    # With fixed steps a case is solved once, and not on ever finer meshes.
+    return seconds * (max(settings.steps / _TYPICAL_STEPS, 1) / 2 if settings.steps else 1)

@@ -11,8 +11,9 @@ MOST_BLOCK_BYTES = 128 << 20
 _USUAL_BLOCK_BYTES = 32 << 20
 _MOST_FILES = 16_000
 # Enough that no worker waits long for the last one.
-_WANTED_BLOCKS = 64
-_SHORTEST_SECONDS = 0.04
+_WANTED_BLOCKS = 48
+# Each block costs a few milliseconds to hand out and write.
+_SHORTEST_SECONDS = 0.1
 _LONGEST_SECONDS = 1.0
 _FEWEST_CASES = 32
 # A chunk at an edge takes the room of a whole one.
