@@ -145,7 +145,7 @@ def test_spellings_of_dates(dates):
 
 def test_dates_that_read_both_ways_need_an_order():
     table = parse_table("date,n\n01/02/2024,1\n01/03/2024,2\n", "t")
-    with pytest.raises(InputError, match="t:2: .* day or the month first"):
+    with pytest.raises(InputError, match=r"t:2: .* day or the month first"):
         table.dates("date")
     gaps = [table.elapsed("date", "day", order=order)[1] for order in ("day-first", "month-first")]
     assert gaps == [29, 1]

@@ -1,5 +1,6 @@
 """What `check` prints is read back and compared with finite differences of the Hamiltonian."""
 
+import random
 import re
 from xml.etree import ElementTree
 
@@ -7,9 +8,9 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
 
-from episweep import load_model, parse_model
+from episweep import InputError, load_model, parse_model
 from episweep.models import builtin_models
-from episweep_engine.expressions import evaluate
+from episweep_engine.expressions import TIME, evaluate
 from episweep_engine.inputs import resolve_inputs
 from episweep_engine.language import parse_expression
 from episweep_engine.language.display import describe
@@ -117,3 +118,33 @@ def test_a_large_model_is_shown_in_part():
     shown = describe(model)
     assert "Shown in part" in shown
     assert len(shown) < 200_000
+
+
+def random_formula(generator, depth):
+    if not depth:
+        return generator.choice(["S", "I", "u", "v", "t", "beta", "2", "0.5", "1e-7", "pi"])
+    form = generator.choice(FORMS)
+    return form.format(*(random_formula(generator, generator.randrange(depth)) for _ in range(4)))
+
+
+FORMS = [f"({{}} {mark} {{}})" for mark in "+-*/+-*"] + ["({})^2", "(-{})", "abs({})^{}", "exp({})"]
+FORMS += ["sqrt(abs({}))", "min({}, {})", "max({}, {})", "tanh({})", "where({} < {}, {}, {})"]
+
+
+def test_random_formulas_are_printed_as_what_they_mean():
+    generator, compared = random.Random(2), 0
+    at = {"S": 0.7, "I": 0.2, "u": 0.3, "v": 0.9, "beta": 0.55, TIME.name: 1.1}
+    for _ in range(60):
+        try:
+            model = parse_model(SIR.replace("COST", f"S + {random_formula(generator, 5)}"))
+        except InputError:
+            continue
+        ElementTree.fromstring(model._repr_html_())
+        assert describe(model, latex=True).count(r"\begin") >= 3
+        expected = evaluate([model.running_cost], at)[0]
+        printed = re.search(r"running = (.*)", describe(model))[1]
+        if np.isfinite(expected) and "w1" not in printed:
+            found = evaluate([parse_expression(model, printed, what="test")], at)[0]
+            assert found == pytest.approx(expected, rel=1e-7)
+            compared += 1
+    assert compared > 40

@@ -112,6 +112,7 @@ def test_mistakes_come_together_in_the_order_of_the_file():
         ("I <= 1", "beta <= 1", "neither side"),
         ("[cost]", "[epidemic]\nnew_infections = { I = 1 }\n[cost]", "not listed as infected"),
         ("beta*S*I", "9^9^9^9", "infinite"),
+        ("beta*S*I", "S/w[old] + sum(S/w[age - 1])", "division by zero"),
         pytest.param("beta*S*I", "(" * 10_000 + "S" + ")" * 10_000, "100 deep", id="brackets"),
         pytest.param("beta*S*I", "-" * 10_000 + "S", "100 deep", id="signs"),
         pytest.param("beta*S*I", "S+" * 60_000 + "S", "100,000 characters", id="long"),

@@ -20,7 +20,7 @@ _NAME_REMEDY = f"Use up to {LONGEST_NAME} letters, digits and underscores, start
 
 
 class Axis(NamedTuple):
-    """One subscript of a key: a whole stratum under an index `letter`, or the label at one `position`."""
+    """A key's subscript: a whole stratum, under its index `letter`, or one `position` in it."""
 
     stratum: str
     letter: str = ""

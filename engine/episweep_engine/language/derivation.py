@@ -20,7 +20,7 @@ from ..expressions import (
     symbol,
     total,
 )
-from ..inputs import resolve_inputs
+from ..inputs import Inputs, resolve_inputs
 from ..model import Control, Model, split_entry, suffixed
 
 _MOST_LAWS = 32
@@ -114,10 +114,10 @@ def _adjoined(model: Model, *kinds: str) -> Expr:
 def _laws(model: Model, hamiltonian: Expr, terminal: Expr) -> Iterator[Line | str]:
     shown = model.controls[:_MOST_LAWS]
     slopes = pullback([hamiltonian], [ZERO + 1], [symbol(control.name) for control in shown])
-    at_end = names_in([terminal])
+    at_end, values = names_in([terminal]), resolve_inputs(model, {})
     remarks: dict[str, None] = {}
     for control, slope in zip(shown, slopes, strict=True):
-        line, *sentences = _law(model, control, slope)
+        line, *sentences = _law(model, values, control, slope)
         yield line
         sentences += _timing(control)
         if control.name in at_end:
@@ -129,7 +129,7 @@ def _laws(model: Model, hamiltonian: Expr, terminal: Expr) -> Iterator[Line | st
         yield f"The laws of {len(model.controls) - len(shown)} more controls are left out."
 
 
-def _law(model: Model, control: Control, slope: Expr) -> tuple[Line | str, ...]:
+def _law(model: Model, values: Inputs, control: Control, slope: Expr) -> tuple[Line | str, ...]:
     """The law of one control, by the shape of H in it, then sentences about the control {u}."""
     u, implicit = symbol(control.name), Line("slope", control.name, slope)
     if slope is ZERO:
@@ -148,7 +148,7 @@ def _law(model: Model, control: Control, slope: Expr) -> tuple[Line | str, ...]:
         general = "H is not quadratic in {u}: {u} minimises H, at a bound or where dH/d{u} is 0."
         return implicit, general, *coupled
     is_constant = names_in([curvature]) <= model.inputs.keys()
-    if is_constant and not evaluate([curvature], resolve_inputs(model, {}))[0] > 0:
+    if is_constant and not evaluate([curvature], values)[0] > 0:
         concave = "At these inputs H is not convex in {u}: {u} is at the bound where H is lower."
         return implicit, concave, *coupled
     if not is_constant and (control.held or _may_be_concave(model, curvature)):

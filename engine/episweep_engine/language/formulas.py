@@ -111,6 +111,9 @@ class Builder:
             # In the first group, S[age-1]/width[age-1] is no flow, and not 0/0.
             is_void = mark in "*/" and built is ZERO and self._missing_neighbours > missing
             operand = self._build(part, bindings)
+            if mark == "/" and operand is ZERO:
+                operand = number(math.nan)
+                self._non_finite = self._non_finite or part
             built = ZERO if is_void else apply(_OPERATORS[mark], built, operand)
         return built
 

@@ -1,6 +1,7 @@
 """Expressions as sympy objects, for display. They are built directly: nothing is parsed."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -91,8 +92,6 @@ def _power(base: Any, exponent: Any) -> Any:
 
 _where = sympy.Function("where")
 _OPERATIONS: dict[str, Callable[..., Any]] = {
-    "add": lambda a, b: a + b,
-    "sub": lambda a, b: a - b,
     "mul": lambda a, b: a * b,
     "gate": lambda a, b: a * b,
     "div": lambda a, b: a / b,
@@ -123,9 +122,22 @@ def _applied(op: str, args: list[Any]) -> Any:
 
 def to_sympy(roots: Sequence[Expr]) -> list[Any]:
     """One sympy expression for each root. A `where` stays a function of that name."""
+    order = walk(roots)
+    uses = Counter([*roots, *(arg for node in order for arg in node.args)])
+    # Sympy sorts a sum whenever it grows, so a chain of additions is handed over at once.
+    links = {node.args[0] for node in order if node.op in ("add", "sub")}
+    open_sums: dict[Expr, list[Any]] = {}
     made: dict[Expr, Any] = {}
-    for node in walk(roots):
-        if node.args:
+    for node in order:
+        if node.op in ("add", "sub"):
+            first, last = node.args
+            terms = open_sums.pop(first, None) or [made[first]]
+            terms.append(made[last] if node.op == "add" else -made[last])
+            if node in links and uses[node] == 1:
+                open_sums[node] = terms
+            else:
+                made[node] = sympy.Add(*terms)
+        elif node.args:
             made[node] = _applied(node.op, [made[arg] for arg in node.args])
         elif node.name:
             made[node] = Name("t" if node is TIME else node.name)

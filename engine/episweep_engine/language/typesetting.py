@@ -131,4 +131,8 @@ class _Shortener:
 
 def _tidied(formula: Any) -> Any:
     """Common factors taken out within each term, and nothing multiplied out."""
-    return sympy.Add(*map(sympy.factor_terms, sympy.Add.make_args(formula)))
+    try:
+        return sympy.Add(*map(sympy.factor_terms, sympy.Add.make_args(formula)))
+    except (TypeError, ValueError):
+        # Sympy rebuilds each comparison, and refuses those that it cannot tell to be real.
+        return formula

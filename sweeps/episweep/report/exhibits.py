@@ -13,21 +13,23 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from episweep_engine.errors import InputError
-from episweep_engine.model import Model, split_entry
+from episweep_engine.model import Model, split_entry, suffixed
 
 from .. import plot
+from ..analysis import reading
 from ..analysis.dominance import Dominance
 from ..analysis.economics import cost_effectiveness
 from ..analysis.prcc import prcc
 from ..analysis.sobol import sobol
 from ..plot.selection import is_geometric, thinned
 from ..plot.sheet import BLUE, RED, Sheet, axis_label, input_label, plain
+from .rows import scalar_names
 from .survey import DIAGNOSTICS, Survey
 from .tables import MOST_ROWS, Table, case_table, shown
 
 _DOTS_PER_INCH = 170
 _PIXELS_PER_INCH = 96
-_MOST_OUTPUTS = 4
+_MOST_OUTPUTS = 6
 _MOST_PANELS = 12
 _MOST_LINES = 7
 _MOST_IN_PRCC = 20_000
@@ -60,18 +62,19 @@ def picture(caption: str, draw: Callable[[], Figure]) -> Picture | str:
 
 
 def main_outputs(ds: xr.Dataset, model: Model) -> list[str]:
-    """The results with one number for each case, the most telling first."""
-    has_cost = any(cost.args or cost.name for cost in (model.running_cost, model.terminal_cost))
-    names = [
-        str(name)
-        for name, each in ds.data_vars.items()
-        if each.dtype.kind == "f" and set(each.dims) == set(ds["status"].dims)
-        if name not in DIAGNOSTICS and (has_cost or name != "cost")
-    ]
-    wanted = [f"endemic_{split_entry(state)[0]}" for state in model.infected]
-    wanted = ["R0", "cost", *(each.name for each in model.outputs), *wanted]
-    others = [name for name in names if name.endswith("_price")]
-    return [name for name in dict.fromkeys([*wanted[:2], *others, *wanted]) if name in names]
+    """The results worth a plot, the most telling first. An entry is spelt like `cases[old]`."""
+    has_cost = any(cost.op != "number" for cost in (model.running_cost, model.terminal_cost))
+    wanted = ["R0", *["cost"] * has_cost, *(suffixed(c.name, "price") for c in model.constraints)]
+    # An output whose name was taken has an underscore added.
+    wanted += [name for each in model.outputs for name in (each.name, suffixed(each.name, ""))]
+    wanted += [f"endemic_{state}" for state in model.infected[:2]]
+    found = {
+        key
+        for name in scalar_names(ds)
+        if ds[name].dtype.kind == "f" and name not in DIAGNOSTICS and "input" not in ds[name].dims
+        for key, _ in reading.entries(ds[name], reading.strata_of(ds, ds[name]))
+    }
+    return [name for name in dict.fromkeys(wanted) if name in found]
 
 
 class Exhibits:
@@ -88,7 +91,8 @@ class Exhibits:
 
     def results(self) -> Iterator[Exhibit]:
         if 1 < self._survey.cases <= MOST_ROWS // 2:
-            yield case_table(self._ds, ["status", *self._outputs], "Every case.")
+            names = dict.fromkeys(split_entry(name)[0] for name in self._outputs)
+            yield case_table(self._ds, ["status", *names], "Every case.")
         if self._outputs:
             yield from self._grids()
             yield from self._samples()
@@ -136,6 +140,7 @@ class Exhibits:
     def _profiles(self, output: str | None) -> Figure:
         """Each dimension's effect on an output, or else on the share of failures."""
         profiles = list(self._survey.profiles.items())[:_MOST_PANELS]
+        label = axis_label(reading.variable(self._ds, output, "report")) if output else "Failed (%)"
         sheet = Sheet(None, len(profiles), size=(4.6, 2.8))
         for axes, (dim, profile) in zip(sheet.axes, profiles, strict=True):
             x, is_numeric = self._ds[dim].values, self._ds[dim].dtype.kind in "fiu"
@@ -156,7 +161,7 @@ class Exhibits:
             if is_geometric(x):
                 axes.set_xscale("log")
             axes.set_xlabel(input_label(self._ds[dim]))
-            axes.set_ylabel(axis_label(self._ds[output]) if output else "Failed (%)")
+            axes.set_ylabel(label)
             axes.update_datalim([(x.min(), 0), (x.max(), 0)], updatey=False)
             if axes is not sheet.ax:
                 axes.sharey(sheet.ax)
