@@ -71,6 +71,15 @@ def test_a_mapping_takes_numbers_lists_and_arrays():
     )
 
 
+def test_a_design_may_be_stacked_or_picked_from(store):
+    both = es.scenarios({"fast": {"beta": 0.8}, "slow": {"gamma": 0.05}})
+    pairs = es.grid(N=[500, 600], horizon=[10, 20]).stack(pair=["N", "horizon"]).isel(pair=[0, 3])
+    ds = es.simulate(MODEL, xr.merge([both.sel(scenario="slow"), pairs]), store=store)
+    expected = reference(gamma=0.05, N=600, horizon=20)
+    np.testing.assert_allclose(results(ds.isel(pair=1)), expected, rtol=1e-4)
+    assert es.simulate(MODEL, both.sel(scenario="slow"))["beta"] == 0.5
+
+
 def test_times_reach_the_largest_horizon():
     assert es.simulate(MODEL)["I"].time.values.tolist() == [k / 5 for k in range(201)]
     ds = es.simulate(MODEL, {"horizon": [10, 20]}, keep="I", times=5)
@@ -83,6 +92,7 @@ def test_times_reach_the_largest_horizon():
     [
         ({"betta": 1}, {}, "Did you mean 'beta'"),
         (es.grid(gama=[1, 2]), {}, "Did you mean 'gamma'"),
+        (xr.Dataset(coords={"gama": 1.0}), {}, "Did you mean 'gamma'"),
         ({"S": 1}, {}, "'S_0'"),
         ({"u": 1}, {}, "'u_max'"),
         ({"beta": np.nan}, {}, "NaN"),

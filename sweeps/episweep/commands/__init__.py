@@ -50,7 +50,7 @@ def _fail(message: str, status: int) -> int:
 
 def _explain(error: Exception) -> str:
     if isinstance(error, OSError):
-        return str(error)
+        return str(error) if error.filename else error.strerror or str(error)
     if isinstance(error, MemoryError):
         return "Out of memory. Use fewer workers, or keep fewer trajectories or times."
     return f"{type(error).__name__}: {error}\nSet EPISWEEP_TRACEBACK=1 to see where this arose."

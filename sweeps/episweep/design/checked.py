@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ _MAY_LEAVE_UNSET = {"scenario", "strategy"}
 _MAY_BE_INFINITE = ("min", "max", "end")
 _MOST_DERIVED_VALUES = 10_000_000
 _MOST_DIMS = 28
+_LIKENESS = 0.8
 
 
 class Design:
@@ -57,7 +59,9 @@ class Design:
 
     def _add(self, label: str) -> None:
         name = self.names[label]
-        array = _checked(self.model, name, label, self._given[label])
+        # Once one scenario is picked with `.sel`, all that is left of the dimension is its label.
+        picked = {each for each, labels in self.labels.items() if not labels.dims}
+        array = _checked(self.model, name, label, self._given[label], picked)
         for entry, place in strata.entry_places(self.model, name, array.sizes, self._given):
             part = array.at(place)
             column = part.along(list(self.sizes)) if part.dims else part.values
@@ -102,7 +106,7 @@ class Design:
         shape = np.broadcast_shapes((1,) * len(self.sizes), *(each.shape for each in entries))
         stacked = np.stack([np.broadcast_to(each, shape) for each in entries], axis=-1)
         lengths = [len(self.model.strata[each]) for each in self.model.shapes.get(name, ())]
-        whole = Labelled((*self.sizes, *own), stacked.reshape(*shape, *lengths), given.attrs)
+        whole = Labelled((*self.sizes, *own), stacked.reshape((*shape, *lengths)), given.attrs)
         unused = [dim for dim in self.sizes if whole.sizes[dim] == 1 and dim not in given.dims]
         return whole.at(dict.fromkeys(unused, 0))
 
@@ -188,11 +192,10 @@ def _input_names(model: Model, arrays: Arrays) -> dict[str, str]:
         and (name := input_name(model, label))
     }
     swept = not_inputs | {dim for label in names for dim in arrays[label].dims}
-    # A coordinate may be a mere label, but only of a dimension along which something varies.
     unknown = [
         label
         for label, each in arrays.items()
-        if label not in names and not (isinstance(each, Coordinate) and set(each.dims) <= swept)
+        if label not in names and not _is_label(model, label, each, swept)
     ]
     if unknown:
         raise InputError("\n".join(unknown_input(model, label) for label in unknown))
@@ -202,9 +205,18 @@ def _input_names(model: Model, arrays: Arrays) -> dict[str, str]:
     return names
 
 
-def _checked(model: Model, name: str, label: str, array: Labelled) -> Labelled:
+def _is_label(model: Model, label: str, array: Labelled, swept: set[Any]) -> bool:
+    """A coordinate may label a dimension along which something varies, unless it holds numbers
+    under what looks like a misspelt input."""
+    if not (isinstance(array, Coordinate) and set(array.dims) <= swept):
+        return False
+    is_plain_label = label in swept or array.values.dtype.kind not in "fiu"
+    return is_plain_label or not get_close_matches(label[:80], model.inputs, 1, _LIKENESS)
+
+
+def _checked(model: Model, name: str, label: str, array: Labelled, picked: set[str]) -> Labelled:
     values = numbers(name, array.values)
-    may_be_unset = _MAY_LEAVE_UNSET & set(array.dims) or array.attrs.get("unset") == "model"
+    may_be_unset = _MAY_LEAVE_UNSET & {*array.dims, *picked} or array.attrs.get("unset") == "model"
     if np.isnan(values).any() and not may_be_unset:
         raise InputError(
             f"{name} holds NaN. Give a number for every case; designs that are merged must have "

@@ -57,6 +57,9 @@ Arrays = dict[str, Labelled]
 
 
 def from_dataset(dataset: "xr.Dataset") -> Arrays:
+    # The levels of a stacked dimension stay as plain coordinates; its tuples could not be stored.
+    stacked = [dim for dim, index in dataset.indexes.items() if index.nlevels > 1]
+    dataset = dataset.reset_index([dim for dim in stacked if dim in dataset.dims])
     return {
         str(name): (Coordinate if name in dataset.coords else Labelled).of(each)
         for name, each in dataset.variables.items()

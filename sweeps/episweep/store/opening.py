@@ -1,6 +1,7 @@
 """A store as a lazy Dataset."""
 
 import xarray as xr
+from zarr.storage import LocalStore
 
 from episweep_engine.errors import InputError
 
@@ -25,9 +26,11 @@ def open_store(store: Location) -> xr.Dataset:
         present = found.files.keys(array.name)
         if any(array.key(block) not in present for block in range(array.layout.blocks)):
             raise InputError(f"{location} has lost part of {array.name}. Run its study to mend it.")
+    # As text, a path with "::" in it would be taken for a URL.
+    source = location if "://" in location else LocalStore(location, read_only=True)
     try:
         ds = xr.open_zarr(
-            location, zarr_format=3, consolidated=True, decode_times=False, decode_timedelta=False
+            source, zarr_format=3, consolidated=True, decode_times=False, decode_timedelta=False
         )
         for array in catalogue.coords.values():
             if array.layout.blocks == 1 and array.layout.block_cases <= _MOST_LOADED:
