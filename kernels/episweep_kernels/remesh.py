@@ -4,9 +4,8 @@ A control's kink at a bound leaves an error of second order that varies erratica
 mesh. Crowding steps there lets the smooth, predictable error dominate again.
 """
 
+import math
 from typing import Any
-
-import numpy as np
 
 from .cpu import inlined, kernel
 from .rows import Rows
@@ -57,7 +56,7 @@ def propose_mesh(
                 clock[node, lane] - clock[node - 1, lane],
                 clock[node + 1, lane] - clock[node, lane],
             )
-            cuts[node] = np.sqrt(cuts[node] / (left * right * (left + right)))
+            cuts[node] = math.sqrt(cuts[node] / (left * right * (left + right)))
 
         total = 0.0
         for step in range(split):
@@ -71,7 +70,7 @@ def propose_mesh(
         gain, given = ((2.0 - _LEAST_CUT) * split - for_the_end) / total, for_the_end
         for step in range(split):
             cuts[step] = (
-                min(gain * cuts[step], _MOST_CUT - _LEAST_CUT) if 0.0 < gain < np.inf else 0.0
+                min(gain * cuts[step], _MOST_CUT - _LEAST_CUT) if 0.0 < gain < math.inf else 0.0
             )
             given += cuts[step]
         cuts[split - 1] += for_the_end

@@ -157,7 +157,8 @@ def solve_cases(frame: Any, batch: Any, search: Any, options: Any, answers: Any)
     width, count, state = width_of(frame.case), len(batch.cases), search.lane
     constraint_rows = answers.multipliers.shape[1]
     state[CASE] = -1.0
-    begun, finished, slot = 0, 0, 0
+    # A literal zero here would make numba compile the functions below twice.
+    begun = finished = slot = 0 * count
     while finished < count:
         begun_before = begun
         for lane in range(width):

@@ -5,6 +5,7 @@ named after its text, in a folder named after the kernels' sources, the compiler
 """
 
 import atexit
+import gc
 import hashlib
 import importlib.util
 import os
@@ -81,9 +82,14 @@ def _import(folder: Path, source: str) -> ModuleType:
     assert spec and spec.loader
     # Numba looks the module up by name while it loads from its cache.
     module = sys.modules[folder.name] = importlib.util.module_from_spec(spec)
+    collecting = gc.isenabled()
+    gc.disable()  # compiling makes millions of small objects, and scanning them is a tenth of it
     try:
         spec.loader.exec_module(module)
     except BaseException:
         del sys.modules[folder.name]
         raise
+    finally:
+        if collecting:
+            gc.enable()
     return module

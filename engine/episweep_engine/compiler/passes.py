@@ -86,7 +86,7 @@ class TracePass(_Passes):
             "sizes": Formula([sizes], [[step]]),
             "summary": self._summary(),
         }
-        formulas = {name: self._hoist(formula) for name, formula in formulas.items()}
+        self.formulas = formulas = {name: self._hoist(each) for name, each in formulas.items()}
         source = self._module(f"trace.make_trace(formulas, {len(shown)})", formulas)
         self.trace = Pass(source, len(formulas["summary"].results[0]), len(shown))
 

@@ -1,0 +1,46 @@
+"""What every benchmark shares: the row it reports, and how it times."""
+
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+STEPS = 200
+
+
+@dataclass(frozen=True)
+class Row:
+    job: str
+    value: float
+    unit: str
+    at_least: float | None = None
+    at_most: float | None = None
+    note: str = ""
+
+
+def best_of(action: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
+    """The least seconds that `action` takes, and what it returns. Call it once first to compile."""
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        result = action()
+        times.append(time.perf_counter() - started)
+    return min(times), result
+
+
+def scaled(count: int, scale: float, least: int = 2) -> int:
+    return max(round(count * scale), least)
+
+
+def peak_bytes() -> int:
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset
+    if sys.platform == "linux":  # getrusage would count the parent's peak too
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

@@ -1,0 +1,182 @@
+"""What a run costs beyond its kernels: stores, threads, compiling and starting up."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+import episweep as es
+from episweep_engine.solving import runs
+
+from .designs import age_model, varied
+from .measuring import STEPS, Row, best_of, scaled
+from .simulation import kernel_seconds, our_rate
+
+_TASKS = [
+    ("simulation", es.simulate, 4_000_000, {}, 75),
+    ("optimal control", es.optimize, 160_000, {"starts": 1}, 90),
+]
+
+
+def _into_store(run, count, workers, **keywords):
+    side = max(round(count**0.5), 2)
+    design = es.grid(beta=np.linspace(0.5, 0.9, side), sigma=np.linspace(0.2, 0.35, side))
+    with tempfile.TemporaryDirectory() as folder:
+        options = {"store": folder, "steps": STEPS, "workers": workers, "progress": False}
+        seconds, _ = best_of(lambda: run("sveitr", design, **options, **keywords), 1)
+        return seconds, sum(path.stat().st_size for path in Path(folder).rglob("c.*"))
+
+
+def stores(scale):
+    """The share of a run on one thread that is spent inside compiled code."""
+    inside = []
+
+    def timed(driver):
+        def call(*args):
+            started = time.perf_counter()
+            driver(*args)
+            inside.append(time.perf_counter() - started)
+
+        return call
+
+    for name in "pass_driver", "solver_driver":
+        setattr(runs, name, lambda width, load=getattr(runs, name): timed(load(width)))  # noqa: B008
+    rows = []
+    for job, run, count, keywords, target in _TASKS:
+        _into_store(run, count * scale / 20, 1, **keywords)
+        inside.clear()
+        seconds, _ = _into_store(run, count * scale, 1, **keywords)
+        rows.append(
+            Row(
+                f"A whole run of {job} into a store, against its kernels alone",
+                100 * sum(inside) / seconds,
+                "%",
+                target,
+            )
+        )
+    seconds, size = _into_store(es.simulate, 100_000 * scale, 1, keep="all")
+    return [
+        *rows,
+        Row(
+            "Simulation into a store with every trajectory kept at 201 times",
+            size / seconds / 1e6,
+            "MB/s",
+        ),
+    ]
+
+
+def workers(scale):
+    rows = []
+    for job, run, count, keywords, _ in _TASKS:
+        _into_store(run, count * scale / 20, 2, **keywords)
+        one, two = (
+            min(_into_store(run, count * scale, each, **keywords)[0] for _ in range(2))
+            for each in (1, 2)
+        )
+        rows.append(Row(f"Two workers against one, {job}", one / two, "times", 1.85))
+    return rows
+
+
+def _command(*arguments, cache=None):
+    environment = os.environ | ({"EPISWEEP_CACHE": cache} if cache else {})
+    action = [sys.executable, *arguments]
+    return best_of(
+        lambda: subprocess.run(action, env=environment, check=True, capture_output=True), 1
+    )
+
+
+_COMPILE = """
+import sys, time
+import episweep as es
+from episweep_engine.solving.optimization import Optimization
+from episweep_engine.task import Settings
+model = es.load_model(sys.argv[1])
+started = time.perf_counter()
+Optimization(model, Settings()).prepare()
+print(time.perf_counter() - started)
+"""
+
+
+def starting(scale):
+    full = scale >= 0.1
+    with tempfile.TemporaryDirectory() as folder:
+        cache, study, large = (
+            folder if full else None,
+            Path(folder, "one.toml"),
+            Path(folder, "ages.toml"),
+        )
+        study.write_text('model = "sveitr"\ntask = "optimize"\n')
+
+        def compiling(model):
+            return float(_command("-c", _COMPILE, model, cache=cache)[1].stdout)
+
+        rows = [
+            Row(
+                "First compile of sveitr's optimal control, with an empty cache",
+                compiling("sveitr"),
+                "s",
+                at_most=10,
+            ),
+            Row(
+                "First compile of the next model, two_dose", compiling("two_dose"), "s", at_most=10
+            ),
+        ]
+        for groups, target in ((16, 30), (64, None)) if full else ():
+            large.write_text(age_model(groups))
+            job = f"First compile of {4 * groups} states and {groups} controls, with a full contact matrix"
+            rows.append(Row(job, compiling(str(large)), "s", at_most=target))
+        runs = [
+            _command("-m", "episweep", "run", study, "-o", f"{folder}/{k}.zarr", cache=cache)[0]
+            for k in range(3)
+        ]
+    rows.append(Row("`episweep run` of one optimal-control case, warm", min(runs), "s", at_most=2))
+    helps = [_command("-m", "episweep", "--help")[0] for _ in range(3)]
+    return [*rows, Row("`episweep --help`", min(helps), "s", at_most=0.3)]
+
+
+def growth(scale):
+    count, rows = scaled(2048, scale, 16), []
+    for states in (6, 12, 24, 48, 96) if scale >= 0.1 else (6,):
+        stages = range(states - 1)
+        lines = ["name = 'chain'", "horizon = 100", "parameters.beta = 0.5", "states.S = 0.99"]
+        lines += [f"states.I{k} = {0.01 * (k == 0)}" for k in stages]
+        lines.append(f"definitions.new = 'beta*S*({'+'.join(f'I{k}' for k in stages)})'")
+        lines += [
+            "equations.S = '-new'",
+            *(f"equations.I{k} = '{f'I{k - 1}' if k else 'new'} - I{k}'" for k in stages),
+        ]
+        seconds = kernel_seconds(
+            es.parse_model("\n".join(lines)), {"beta": np.linspace(0.01, 0.1, count)}, STEPS
+        )
+        rows.append(
+            Row(
+                f"A simulation step of a chain of {states} states",
+                1e9 * seconds / count / STEPS,
+                "ns",
+            )
+        )
+    model = es.load_model("sveitr")
+    for steps in 100, 400, 1600, 6400:
+        cases = varied(model, scaled(400_000 // steps, scale), factor=1.3)
+        rate, _ = our_rate(model, cases, es.optimize, steps=steps, starts=1)
+        rows.append(Row(f"Optimal control on {steps:,} steps", 1e6 / rate, "µs a case"))
+    return rows
+
+
+def narrower(scale):
+    """Run with numba told to compile for a processor that has AVX2 and no more."""
+    model, rows = es.load_model("sveitr"), []
+    for job, run, count, keywords, _ in _TASKS:
+        cases = varied(model, scaled(count // 8, scale), factor=1.3)
+        rows.append(
+            Row(
+                f"Limited to AVX2: {job}",
+                our_rate(model, cases, run, steps=STEPS, **keywords)[0],
+                "cases/s",
+            )
+        )
+    return rows

@@ -1,0 +1,1 @@
+"""The tools that episweep is measured against, each in its best form."""

@@ -1,0 +1,48 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+PROGRAM = """
+import episweep as es
+model = es.parse_model('''
+name = "decay"
+horizon = {horizon}
+states = {{ x = {start} }}
+parameters = {{ k = 0.5 }}
+equations = {{ x = "-k*x" }}
+outputs = {{ left = "final(x)" }}
+''')
+print(float(es.simulate(model)["left"]))
+"""
+
+
+def run(cache, horizon=2, start=1, **environment):
+    environment = {
+        **os.environ,
+        "EPISWEEP_CACHE": str(cache),
+        "NUMBA_DEBUG_CACHE": "1",
+        **environment,
+    }
+    program = PROGRAM.format(horizon=horizon, start=start)
+    done = subprocess.run(
+        [sys.executable, "-c", program], env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return float(done.stdout.splitlines()[-1]), "data saved" in done.stdout
+
+
+def test_new_values_never_recompile_and_damage_is_mended(tmp_path):
+    assert run(tmp_path) == (pytest.approx(0.36787944), True)
+    assert run(tmp_path, horizon=4, start=3) == (pytest.approx(0.40600585), False)
+    for path in tmp_path.rglob("*.nbc"):
+        path.write_bytes(path.read_bytes()[:100])
+    assert run(tmp_path) == (pytest.approx(0.36787944), True)
+
+
+def test_a_cpu_without_wide_vectors_and_no_cache_folder(tmp_path):
+    blocked = tmp_path / "a file"
+    blocked.touch()
+    value, _ = run(blocked, NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES="")
+    assert value == pytest.approx(0.36787944)
