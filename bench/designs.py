@@ -32,6 +32,7 @@ def one_by_one(cases: dict[str, np.ndarray], count: int) -> list[dict[str, float
 
 def age_model(groups: int) -> str:
     """The text of an SEIR model with a full contact matrix and a control for each group."""
+    contact = np.random.default_rng(0).uniform(0.5, 1.5, (groups, groups)) / groups
     return f"""
 name = "ages"
 horizon = 120
@@ -43,7 +44,7 @@ age = {groups}
 "I[age]" = 10
 "R[age]" = 0
 [parameters]
-"contact[age, age]" = {(np.random.default_rng(0).uniform(0.5, 1.5, (groups, groups)) / groups).round(4).tolist()}
+"contact[age, age]" = {contact.round(4).tolist()}
 beta = 0.5
 sigma = 0.25
 gamma = 0.2

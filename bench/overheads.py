@@ -127,7 +127,7 @@ def starting(scale):
         ]
         for groups, target in ((16, 30), (64, None)) if full else ():
             large.write_text(age_model(groups))
-            job = f"First compile of {4 * groups} states and {groups} controls, with a full contact matrix"
+            job = f"First compile of {4 * groups} states and {groups} controls"
             rows.append(Row(job, compiling(str(large)), "s", at_most=target))
         runs = [
             _command("-m", "episweep", "run", study, "-o", f"{folder}/{k}.zarr", cache=cache)[0]

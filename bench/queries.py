@@ -1,14 +1,7 @@
-"""The time of typical xarray queries on a store.
+"""The time of typical xarray queries on a store."""
 
-python -m bench.queries            # 10^7 cases
-python -m bench.queries 10000      # a trial
-"""
-
-import json
 import math
-import sys
 import tempfile
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +9,8 @@ import numpy as np
 import xarray as xr
 
 import episweep as es
+
+from .measuring import best_of
 
 QUERIES: dict[str, Callable[[xr.Dataset], xr.DataArray]] = {
     "one case": lambda ds: ds["cost"].isel(beta=1, v1_baseline=1, sample=1),
@@ -42,23 +37,10 @@ def queries(cases: int = 10**7) -> dict[str, Any]:
     )
     with tempfile.TemporaryDirectory() as folder:
         ds = es.simulate("sveitr", design, steps=200, store=folder, progress=False)
-        seconds = {"open": _best(lambda: es.open_store(folder))}
+        seconds = {"open": best_of(lambda: es.open_store(folder))[0]}
         for name, query in QUERIES.items():
-            seconds[name] = _best(lambda query=query: query(ds).compute())
+            seconds[name] = best_of(lambda query=query: query(ds).compute())[0]
         loaded = ds[["cost", "peak_I", "status"]].compute()
         for query in QUERIES.values():
             np.testing.assert_allclose(query(ds), query(loaded), rtol=1e-9)
     return {"cases": draws * side**2, "seconds": seconds}
-
-
-def _best(action: Callable[[], Any]) -> float:
-    times = []
-    for _ in range(3):
-        started = time.perf_counter()
-        action()
-        times.append(time.perf_counter() - started)
-    return min(times)
-
-
-if __name__ == "__main__":
-    print(json.dumps(queries(*map(int, sys.argv[1:2])), indent=1))

@@ -1,12 +1,6 @@
-"""How time, memory and files grow with a sweep, and what scheduling a block costs.
+"""How time, memory and files grow with a sweep, and what scheduling a block costs."""
 
-python -m bench.scale            # the full sizes: about 4 GB of disk
-python -m bench.scale 10000      # a trial
-"""
-
-import json
 import multiprocessing
-import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -15,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 
 import episweep as es
 from episweep.design.checked import Design
@@ -26,7 +19,7 @@ from episweep.running.remote import Remote
 from episweep.running.threads import Threads
 from episweep.store.layout import Layout
 
-STEPS = 200
+from .measuring import STEPS, peak_bytes
 
 
 def design(cases: int) -> Any:
@@ -63,21 +56,11 @@ def _into_store(cases: int, workers: int | None) -> dict[str, Any]:
         "cases": plan.design.count,
         "seconds": seconds,
         "microseconds_per_case": 1e6 * seconds / plan.design.count,
-        "peak_bytes": _peak_bytes(),
+        "peak_bytes": peak_bytes(),
         "blocks": plan.layout.blocks,
         "files": len(sizes),
         "bytes": sum(sizes),
     }
-
-
-def _peak_bytes() -> int:
-    if sys.platform == "win32":
-        return psutil.Process().memory_info().peak_wset
-    if sys.platform == "linux":  # getrusage would count the parent's peak too
-        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def planning(cases: int) -> dict[str, Any]:
@@ -161,7 +144,3 @@ def measure(cases: int = 10**8) -> dict[str, Any]:
         "planning": planning(10 * cases),
         "scheduling": scheduling(min(cases // 100, 1000)),
     }
-
-
-if __name__ == "__main__":
-    print(json.dumps(measure(*map(int, sys.argv[1:2])), indent=1))

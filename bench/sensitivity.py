@@ -1,7 +1,5 @@
 """Time and peak memory of PRCC, Sobol indices and cost-effectiveness on stores of many rows."""
 
-import json
-import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -12,7 +10,8 @@ from typing import Any
 import xarray as xr
 
 import episweep as es
-from bench.scale import _peak_bytes
+
+from .measuring import peak_bytes
 
 MODEL = "sveitr"
 RANGES = {
@@ -60,10 +59,6 @@ def _analyse(analysis: str, store: Path) -> dict[str, Any]:
     return {
         "rows": ds["status"].size,
         "seconds": time.perf_counter() - start,
-        "peak_bytes": _peak_bytes(),
+        "peak_bytes": peak_bytes(),
         "answer": answer.to_dict(),
     }
-
-
-if __name__ == "__main__":
-    print(json.dumps(measure(*map(int, sys.argv[1:])), indent=1))

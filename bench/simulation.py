@@ -55,9 +55,10 @@ def _jax_rate(function, cases, count, ours, tolerance):
             [each[:, at : at + size].copy() for each in arrays]
             for at in range(0, count - size + 1, size)
         ]
-        action = lambda batches=batches: np.concatenate(
-            [function(*each) for each in batches], axis=-1
-        )
+
+        def action(batches=batches):
+            return np.concatenate([function(*each) for each in batches], axis=-1)
+
         rates.append(_peer_rate(action, size * len(batches), ours, tolerance))
     return max(rates)
 
@@ -142,7 +143,7 @@ def _peak_operations(rounds):
 
 
 def _operations_in_a_step(tracing: TracePass):
-    """The arithmetic that RK4 needs, with a product fused into its only sum. Checks are not counted."""
+    """The arithmetic that RK4 needs, with a product fused into its only sum, and no checks."""
     system = tracing.system
     states, integrands = tracing.formulas["rates"].results
     changing = dependents([*states, *integrands], [*system.x, TIME])

@@ -5,7 +5,8 @@ import numpy as np
 import episweep as es
 from episweep_engine.inputs import resolve_inputs
 
-PARAMETERS = ["Lambda", "p", "mu", "alpha", "beta", "cI", "cT", "sigma", "rI", "rT", "A1", "A2", "B1", "B2", "B3", "B4"]
+PARAMETERS = ["Lambda", "p", "mu", "alpha", "beta", "cI", "cT", "sigma", "rI", "rT"]
+PARAMETERS += ["A1", "A2", "B1", "B2", "B3", "B4"]
 CONTROLS = ["v1", "v2", "v3", "v4"]
 HORIZON = 100.0
 

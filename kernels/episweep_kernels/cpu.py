@@ -4,15 +4,16 @@ import platform
 from functools import cache
 from typing import Any
 
-import numba
+import numba.extending
 from llvmlite import binding, ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic
 
 # Without numba's runtime a kernel cannot allocate, and with NumPy's error model it cannot raise.
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
-kernel = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
-inlined = numba.njit(inline="always", **OPTIONS)
+kernel: Any = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
+inlined: Any = numba.njit(inline="always", **OPTIONS)
+# Numba's annotations take the typing context for an argument that callers pass.
+intrinsic: Any = numba.extending.intrinsic
 
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 _FLUSH_TO_ZERO = 0x8040

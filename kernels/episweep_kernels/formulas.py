@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic
 
+from .cpu import intrinsic
 from .lanes import LanesType, pack, unpack
 from .rows import RowsType, read_row, write_row
 from .vectors import DOUBLE, INTEGER, Vector

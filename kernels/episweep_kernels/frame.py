@@ -11,9 +11,8 @@ from typing import Annotated, Any, NamedTuple
 
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic
 
-from .cpu import kernel
+from .cpu import intrinsic, kernel
 from .rows import Rows, RowsType
 
 # The first rows of a piece. One for each held control follows, then the model's own.

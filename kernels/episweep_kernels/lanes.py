@@ -13,7 +13,6 @@ from numba.core import types
 from numba.core.imputils import lower_cast
 from numba.core.typeconv import Conversion
 from numba.extending import (
-    intrinsic,
     lower_builtin,
     models,
     register_model,
@@ -21,6 +20,7 @@ from numba.extending import (
 )
 
 from . import vectors
+from .cpu import intrinsic
 from .vectors import DOUBLE, Vector
 
 Lanes = Any

@@ -5,7 +5,7 @@ n rows further on. Assigning a value of several rows fills as many. Nothing is b
 """
 
 import operator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from llvmlite import ir
@@ -13,7 +13,6 @@ from numba.core import types
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import (
     NativeValue,
-    intrinsic,
     lower_builtin,
     models,
     register_model,
@@ -21,6 +20,7 @@ from numba.extending import (
     unbox,
 )
 
+from .cpu import intrinsic
 from .lanes import LanesType, pack, unpack
 from .vectors import DOUBLE, INTEGER, Vector
 
@@ -42,6 +42,12 @@ class Rows:
         self.array = memory[skip : skip + count * width].reshape(count, width)
         self.address = memory.ctypes.data + 8 * skip
         self.width = width
+
+    if TYPE_CHECKING:  # these exist only inside kernels
+
+        def __getitem__(self, index: Any) -> Any: ...
+        def __setitem__(self, index: Any, value: Any) -> None: ...
+        def __add__(self, count: int) -> "Rows": ...
 
 
 @typeof_impl.register(Rows)

@@ -50,7 +50,7 @@ def all_ok(result):
 
 
 def scipy_run(model, inputs):
-    """A dense DOP853 solution at the baselines: the states, the cost, then each output's integral."""
+    """A dense DOP853 run at the baselines: the states, the cost, then each output's integral."""
     values = resolve_inputs(model, inputs)
     values |= {control.name: values[f"{control.name}_baseline"] for control in model.controls}
     integrands = [model.running_cost, *(output.expression for output in model.outputs)]

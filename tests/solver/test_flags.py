@@ -74,7 +74,7 @@ def test_a_root_at_zero_is_right_or_flagged():
 def test_a_stationary_point_at_the_lower_bound_is_no_trap():
     model = sir(("(1 - u)", "(1 - u^3)"))
     assert optimize(model)["cost"] == approx(
-        Ipopt(model, 400, first=0.95).solve({})["cost"], rel=1e-4
+        Ipopt(model, 1000, first=0.95).solve({})["cost"], rel=1e-4
     )
 
 

@@ -115,7 +115,9 @@ def test_a_time_table(interpolation, exposure):
 name = "decay"
 horizon = 10
 states = {{ x = 1 }}
-parameters.k = {{ times = [1, 3.3, 3.35, 8], values = [0.1, 2, 0.5, 0.295], interpolation = "{interpolation}" }}
+parameters.k.times = [1, 3.3, 3.35, 8]
+parameters.k.values = [0.1, 2, 0.5, 0.295]
+parameters.k.interpolation = "{interpolation}"
 equations = {{ x = "-k*x" }}
 outputs = {{ left = "final(x)" }}
 """)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -191,7 +192,7 @@ class Integration(ABC):
         block.answers[variables.COST_GRADIENT.name][group.cases] = gradients
         self.flag_undefined(block, group.cases, ~np.isfinite(gradients).all(axis=1))
 
-    def flag_undefined(self, block: Block, cases: Array, undefined: Array) -> None:
+    def flag_undefined(self, block: Block, cases: Array, undefined: Any) -> None:
         block.status[cases[undefined & (block.status[cases] == Status.OK)]] = Status.NON_FINITE
 
     def _blank_failures(self, block: Block) -> None:

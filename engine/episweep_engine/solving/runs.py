@@ -199,15 +199,10 @@ class Machine:
         states, controls, width = len(self.system.x), len(self.system.u), self.width
         size = controls * group.nodes
         frame = self._frame(table, group, BACKWARD + controls + states, np.empty(0), 0)
-        counts = [
-            *[size] * 4,
-            *[size * memory] * 2,
-            PAIR_ROWS * memory,
-            controls,
-            2 * controls,
-            LANE_ROWS,
-        ]
-        search = Search(*(Rows(count, width) for count in counts), memory)  # type: ignore[call-arg]
+        counts = dict.fromkeys(("best", "slope", "metric", "direction"), size)
+        counts |= {"moves": size * memory, "changes": size * memory, "pairs": PAIR_ROWS * memory}
+        counts |= {"reach": controls, "sharpening": 2 * controls, "lane": LANE_ROWS}
+        search = Search(memory=memory, **{name: Rows(n, width) for name, n in counts.items()})
         answers = solver.Answers(
             np.empty((len(group), controls, group.nodes)),
             np.empty((len(group), self.multiplier_rows(group.nodes))),
