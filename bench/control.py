@@ -14,7 +14,8 @@ from .simulation import our_rate
 
 CONTROLLED = ["sveitr", "sveir_jakarta", "two_dose", "seijr"]
 PROBLEMS = Path(__file__).parents[1] / "tests" / "data" / "problems"
-_SWEEP = STEPS, 1e-4, 600
+# The textbook weight of one half oscillates on these cases; 0.3 is the fastest that converges.
+_SWEEP = STEPS, 1e-4, 600, 0.3
 
 
 _WARM = {"warm_start_init_point": "yes"}

@@ -44,7 +44,8 @@ def _peer_rate(action, count, ours, tolerance=1e-10):
 def _scalar_rate(cases, count, ours, seasonal):
     arrays = [np.ascontiguousarray(each[:, :count].T) for each in equations.columns(cases)[:3]]
     simulate = scalar.make_simulator(seasonal)
-    return _peer_rate(lambda: simulate(*arrays, STEPS), count, ours)
+    # Our mesh has edges at the cosine's turns, and so a few more steps than the peer's.
+    return _peer_rate(lambda: simulate(*arrays, STEPS), count, ours, 1e-6 if seasonal else 1e-10)
 
 
 def _jax_rate(function, cases, count, ours, tolerance):

@@ -63,7 +63,7 @@ def adaptive(starts, parameters, controls):
 
 
 @partial(jax.jit, static_argnames="steps")
-def averaged_sweep(starts, parameters, uppers, steps, tolerance, most_passes):
+def averaged_sweep(starts, parameters, uppers, steps, tolerance, most_passes, weight):
     """The costs, once every case of the batch has settled.
 
     The adjoint is written by hand, which is many times faster than `jax.grad` of the scan.
@@ -87,7 +87,7 @@ def averaged_sweep(starts, parameters, uppers, steps, tolerance, most_passes):
         _, law = jax.lax.scan(backward, at_end, (path, u[:-1], u[1:]), reverse=True)
         gap = jnp.concatenate([law, jnp.zeros_like(law[:1])]) - u
         settled = jnp.all((gap * gap).sum(0) <= tolerance**2 * (u * u).sum(0))
-        return u + gap / 2, x[6], settled, passes + 1
+        return u + weight * gap, x[6], settled, passes + 1
 
     first = jnp.broadcast_to(uppers / 2, (steps + 1, *uppers.shape)), starts[0], False, 0
     return jax.lax.while_loop(lambda c: ~c[2] & (c[3] < most_passes), sweep, first)[1]

@@ -14,7 +14,7 @@ HORIZON = 100.0
 def seasonal_model():
     """sveitr with an exponential, a logarithm, a cosine and a real power."""
     text = es.load_model("sveitr").text.replace("A2*I", "A2*log(1 + I)")
-    force = "beta*(1 + 0.3*cos(0.05*t + p))*exp(-0.01*I)*(cI*I + cT*T)^0.93/N"
+    force = "beta*(1 + 0.3*cos(0.05*t))*exp(-0.01*I)*(cI*I + cT*T)^0.93/N"
     return es.parse_model(text.replace("beta * (cI*I + cT*T) / N", force))
 
 
@@ -35,7 +35,7 @@ def make_rates(math, seasonal=False):
         Lambda, p, mu, alpha, beta, cI, cT, sigma, rI, rT, A1, A2, B1, B2, B3, B4 = q
         infectious, burden = cI * I + cT * T, I
         if seasonal:
-            infectious = (1 + 0.3 * math.cos(0.05 * t + p)) * math.exp(-0.01 * I) * infectious**0.93
+            infectious = (1 + 0.3 * math.cos(0.05 * t)) * math.exp(-0.01 * I) * infectious**0.93
             burden = math.log(1 + I)
         incidence, waning = beta * infectious * S / (S + V + E + I + T + R), (1 - v2) * alpha
         return (

@@ -75,7 +75,7 @@ def _controls_over(u, k):
 
 
 @_jit
-def averaged_sweep(starts, parameters, uppers, steps, tolerance, most_passes):
+def averaged_sweep(starts, parameters, uppers, steps, tolerance, most_passes, weight):
     """The textbook forward-backward sweep: each case's cost, and its passes."""
     results, h = np.empty((2, len(starts))), HORIZON / steps
     path, u, law = np.empty((steps + 1, 6)), np.empty((steps + 1, 4)), np.empty((steps + 1, 4))
@@ -108,9 +108,9 @@ def averaged_sweep(starts, parameters, uppers, steps, tolerance, most_passes):
                 for k in range(steps + 1):
                     gap = law[k, row] - u[k, row]
                     distance, size = distance + gap * gap, size + u[k, row] * u[k, row]
-                    u[k, row] += gap / 2
+                    u[k, row] += weight * gap
                 settled &= distance <= tolerance**2 * size
-            results[:, case] = cost, passes
+            results[:, case] = cost, float(passes)
             if settled:
                 break
     return results
