@@ -17,9 +17,7 @@ def stores(scale):
     rows.append(Row(job, plan["dry_run_seconds"], "s", at_most=10))
     for way, seconds in blocks["seconds_per_block"].items():
         limits = blocks["limiting_workers"][way]
-        note = "the limit at {simulate:,} workers for simulation, {optimize:,} for control".format(
-            **limits
-        )
+        note = "limits {simulate:,} workers simulating, {optimize:,} optimising".format(**limits)
         rows.append(Row(f"Handing out one block, {way}", 1e3 * seconds, "ms", note=note))
     found = queries.queries(scaled(10**7, scale**2, 1000))
     job = f"Query on {found['cases']:,} cases"

@@ -20,7 +20,7 @@ from .frame import (
     weigh_nodes,
 )
 from .lanes import where
-from .rows import Rows, width_of
+from .rows import Rows, row_of, width_of
 
 
 class Batch(NamedTuple):
@@ -53,44 +53,45 @@ class Batch(NamedTuple):
 @inlined
 def _lay_nodes(frame: Any, batch: Any, index: int, lane: int) -> None:
     """Set a lane's clock, and interpolate the given controls and multipliers at its nodes."""
-    row = min(index, len(batch.marks) - 1)
-    given_row = min(index, len(batch.given_marks) - 1)
+    marks = row_of(batch.marks, min(index, batch.marks.shape[0] - 1))
+    given = row_of(batch.given_marks, min(index, batch.given_marks.shape[0] - 1))
+    controls, multipliers = row_of(batch.controls, index), row_of(batch.multipliers, index)
+    _, control_count, given_nodes = batch.controls.shape
     nodes, first_limit = frame.piece_count * (frame.split + 1), FIRST_MULTIPLIER + batch.totals
+    for row in range(first_limit):
+        frame.multipliers[row, lane] = multipliers[row]
     for piece in range(frame.piece_count):
         start = frame.pieces[piece * frame.piece_rows + START, lane]
         length = frame.pieces[piece * frame.piece_rows + LENGTH, lane]
         left = piece * (batch.given_split + 1)
         last = left + batch.given_split
         for node in range(piece * (frame.split + 1), (piece + 1) * (frame.split + 1)):
-            mark = batch.marks[row, node]
-            frame.clock[node, lane] = start + length * mark
-            while left < last and batch.given_marks[given_row, left + 1] <= mark:
+            frame.clock[node, lane] = start + length * marks[node]
+            while left < last and given[left + 1] <= marks[node]:
                 left += 1
-            right, past = min(left + 1, last), mark - batch.given_marks[given_row, left]
+            right, past = left, marks[node] - given[left]
             if past > 0.0:
-                past /= batch.given_marks[given_row, right] - batch.given_marks[given_row, left]
-            for control in range(batch.controls.shape[1]):
-                value = batch.controls[index, control, left]
-                rise = batch.controls[index, control, right] - value
+                right, past = left + 1, past / (given[left + 1] - given[left])
+            for control in range(control_count):
+                value = controls[control * given_nodes + left]
+                rise = controls[control * given_nodes + right] - value
                 frame.controls[control * nodes + node, lane] = value + past * rise
             for limit in range(first_limit, first_limit + batch.limits):
-                value = batch.multipliers[index, limit + left * batch.limits]
-                rise = batch.multipliers[index, limit + right * batch.limits] - value
+                value = multipliers[limit + left * batch.limits]
+                rise = multipliers[limit + right * batch.limits] - value
                 frame.multipliers[limit + node * batch.limits, lane] = value + past * rise
 
 
 @kernel
 def admit(frame: Any, batch: Any, index: int, lane: int) -> None:
     """Load one case into one lane."""
-    case = batch.cases[index]
-    mesh = batch.mesh_of[case]
+    case, table = row_of(batch.cases, index)[0], row_of(batch.table, 0)
+    mesh = row_of(batch.meshes, row_of(batch.mesh_of, case)[0])
     for row in range(batch.table.shape[0]):
-        frame.case[row, lane] = batch.table[row, case]
+        frame.case[row, lane] = table[row * batch.table.shape[1] + case]
     for row in range(frame.piece_count * frame.piece_rows):
-        frame.pieces[row, lane] = batch.meshes[mesh, row]
+        frame.pieces[row, lane] = mesh[row]
     if batch.marks.shape[1]:
-        for row in range(FIRST_MULTIPLIER + batch.totals):
-            frame.multipliers[row, lane] = batch.multipliers[index, row]
         _lay_nodes(frame, batch, index, lane)
 
 
@@ -99,10 +100,10 @@ def pool_periods(frame: Any, period_rows: Any, rows: Rows) -> None:
     """Give every node of a held control the mean over its period, so that they move as one."""
     per_piece = frame.split + 1
     for control in range(len(period_rows)):
-        if period_rows[control] < 0:
+        if row_of(period_rows, control)[0] < 0:
             continue
         values = rows + control * frame.piece_count * per_piece
-        periods = frame.pieces + (FIRST_PERIOD + period_rows[control])
+        periods = frame.pieces + (FIRST_PERIOD + row_of(period_rows, control)[0])
         period, total, duration = -1.0, 0.0, 0.0
         for piece in range(frame.piece_count):
             begins = periods[piece * frame.piece_rows] > period
@@ -168,17 +169,16 @@ def run_cases(
             weigh_nodes(frame)
         for row in range(frame.time_count * stride):
             frame.samples[row] = np.nan
-        for address in passes:
-            run_pass(address, frame)
+        for which in range(passes.shape[0]):
+            run_pass(row_of(passes, which)[0], frame)
         if prices_at:
             _price_bounds(frame, batch, frame.summary + prices_at)
         for row in range(summary.shape[0]):
             for lane in range(used):
-                summary[row, first + lane] = frame.summary[row, lane]
+                row_of(summary, row)[first + lane] = frame.summary[row, lane]
         for lane in range(used):
-            for which in range(len(rows)):
+            for which in range(rows.shape[0]):
+                source, target = frame.samples + row_of(rows, which)[0], row_of(kept, first + lane)
                 for time in range(frame.time_count):
-                    kept[first + lane, which, time] = frame.samples[
-                        time * stride + rows[which], lane
-                    ]
+                    target[which * frame.time_count + time] = source[time * stride, lane]
     restore_subnormals(mode)

@@ -10,7 +10,7 @@ from numba.core import cgutils, types
 
 # Without numba's runtime a kernel cannot allocate, and with NumPy's error model it cannot raise.
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
-kernel: Any = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
+kernel: Any = numba.njit(**OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True})
 inlined: Any = numba.njit(inline="always", **OPTIONS)
 # Numba's annotations take the typing context for an argument that callers pass.
 intrinsic: Any = numba.extending.intrinsic
@@ -22,7 +22,8 @@ _FLUSH_TO_ZERO = 0x8040
 @cache
 def target() -> tuple[str, str]:
     """The processor's name and features, as numba compiles for them."""
-    name, features = numba.config.CPU_NAME, numba.config.CPU_FEATURES
+    config: Any = numba.config
+    name, features = config.CPU_NAME, config.CPU_FEATURES
     if features is None:
         features = numba.core.codegen.get_host_cpu_features()
     return name or binding.get_host_cpu_name(), features

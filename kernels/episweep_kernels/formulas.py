@@ -30,6 +30,8 @@ class Formulas(NamedTuple):
     """Constraints on integrals and final values."""
     limits: int = 0
     """Constraints that hold at all times."""
+    shown_count: int = 0
+    """Trajectories to write. With none, their values need not outlive a step."""
     rates: Any = None
     """-> (dx/dt, integrands)"""
     ends: Any = None

@@ -21,6 +21,7 @@ START, LENGTH, FIRST_PERIOD = range(3)
 OBJECTIVE, COST, COST_SIZE, PRICED_EXCESS, BACKWARD = range(5)
 # The first rows of the multipliers.
 SHARPNESS, LEAST_PRICE, FIRST_MULTIPLIER = range(3)
+STAGES = 4
 
 PASS_SIGNATURE = types.void(types.voidptr)
 
@@ -46,7 +47,7 @@ class Frame(NamedTuple):
     excess: Rows
     """By how much each constraint is broken, laid out like `multipliers`."""
     path: Rows
-    """The states at every node."""
+    """At every node, the states at each of the `STAGES` of the step that starts there."""
     gradient: Rows
     """Like `controls`: the objective's derivative, for each unit of time that a node stands for."""
     curvature: Rows

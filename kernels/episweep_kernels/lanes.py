@@ -101,7 +101,7 @@ def _row_by_row(operation: Callable[..., Vector]) -> Callable[..., Any]:
 
 def _register_binary(function: Any, operation: Any = None, is_mask: bool = False) -> None:
     type_callable(function)(lambda context: lambda a, b: _broadcast((a, b), is_mask))
-    pairs = [(LanesType, LanesType)]
+    pairs: list[Any] = [(LanesType, LanesType)]
     pairs += [pair for kind in _SCALARS for pair in ((LanesType, kind), (kind, LanesType))]
     for pair in pairs:
         lower_builtin(function, *pair)(_row_by_row(operation or function))

@@ -18,15 +18,18 @@ from .frame import (
     OBJECTIVE,
     PRICED_EXCESS,
     SHARPNESS,
+    STAGES,
     frame_at,
 )
-from .lanes import Lanes, at_least, row_sum
+from .lanes import Lanes, at_least, row_sum, where
 from .rk4 import cubic_through, make_reverse_step, make_sampler, make_step
 from .rows import Rows, load, store
 
+_HUGE = 1e100
+
 
 @inlined
-def penalty_of(multiplier: Lanes, multipliers: Rows) -> Lanes:
+def _penalty(multiplier: Lanes, multipliers: Rows) -> Lanes:
     """A penalty that grows with its multiplier, so that a spike in a limit's price forms fast."""
     return multipliers[SHARPNESS] * (multiplier + multipliers[LEAST_PRICE])
 
@@ -34,13 +37,13 @@ def penalty_of(multiplier: Lanes, multipliers: Rows) -> Lanes:
 @inlined
 def _price(excess: Lanes, multiplier: Lanes, multipliers: Rows) -> Lanes:
     """The derivative of a constraint's term by its excess."""
-    return at_least(multiplier + penalty_of(multiplier, multipliers) * excess, 0.0)
+    return at_least(multiplier + _penalty(multiplier, multipliers) * excess, 0.0)
 
 
 @inlined
 def _terms(excess: Lanes, multiplier: Lanes, multipliers: Rows) -> Any:
     """What constraints add to the objective, and the worth of their excess at its price."""
-    penalty = penalty_of(multiplier, multipliers)
+    penalty = _penalty(multiplier, multipliers)
     counted = at_least(excess, -multiplier / penalty)
     added = penalty * counted
     return row_sum(counted * (multiplier + 0.5 * added)), row_sum(counted * (multiplier + added))
@@ -62,7 +65,8 @@ def make_forward(formulas: Formulas) -> Any:
             for k in range(split + 1):
                 node = index * (split + 1) + k
                 t, u = frame.clock[node], load(frame.controls + node, controls, nodes)
-                frame.path[node * states] = x
+                stages = frame.path + node * STAGES * states
+                stages[0] = x
                 row = FIRST_MULTIPLIER + totals + 2 * node * limits
                 if limits:
                     frame.excess[row] = excess = excess_of(x, u, t, case, piece)
@@ -75,7 +79,8 @@ def make_forward(formulas: Formulas) -> Any:
                     frame.gaps[2 * node + 2],
                     load(frame.controls + (node + 1), controls, nodes),
                 )
-                x, added, (x2, x3, _), _ = step(x, u, u_end, t, h, case, piece)
+                x, added, (x2, x3, x4), _ = step(x, u, u_end, t, h, case, piece)
+                stages[states], stages[2 * states], stages[3 * states] = x2, x3, x4
                 integrals += added
                 unsigned += abs(added)
                 if limits:
@@ -112,10 +117,9 @@ def make_backward(formulas: Formulas) -> Any:
     width, states, controls = formulas.width, formulas.states, formulas.controls
     totals, limits, control_scales = formulas.totals, formulas.limits, formulas.control_scales
     ends_pullback, excess_pullback = formulas.ends_pullback, formulas.excess_pullback
-    reverse_step = make_reverse_step(
-        formulas.rates, formulas.rates_pullback, formulas.midway_pullback
-    )
+    reverse_step = make_reverse_step(states, formulas.rates_pullback, formulas.midway_pullback)
     sample = make_sampler(states)
+    shown_count = formulas.shown_count
 
     @inlined
     def backward(pointer: Any) -> None:
@@ -127,7 +131,7 @@ def make_backward(formulas: Formulas) -> Any:
 
         piece = frame.pieces + (frame.piece_count - 1) * frame.piece_rows
         horizon = frame.clock[nodes - 1]
-        x = load(frame.path + (nodes - 1) * states, states, 1)
+        x = load(frame.path + (nodes - 1) * STAGES * states, states, 1)
         u = load(frame.controls + (nodes - 1), controls, nodes)
         # The gradient at a node gathers a share from the step on each side of it.
         adjoint, share, by_constants = ends_pullback(x, u, horizon, case, piece, prices)
@@ -137,11 +141,11 @@ def make_backward(formulas: Formulas) -> Any:
             for k in range(split, -1, -1):
                 node = index * (split + 1) + k
                 t, weight = frame.clock[node], frame.weights[node]
-                x = load(frame.path + node * states, states, 1)
+                x = load(frame.path + node * STAGES * states, states, 1)
                 u = load(frame.controls + node, controls, nodes)
                 row = FIRST_MULTIPLIER + totals + 2 * node * limits
                 multiplier = load(multipliers + row, limits, 1)
-                penalties = per_time * penalty_of(multiplier, multipliers)
+                penalties = per_time * _penalty(multiplier, multipliers)
                 pressure = per_time * multiplier + penalties * load(excess + row, limits, 1)
                 tolls = at_least(pressure, 0.0)
                 by_x, gradient, by_limits = excess_pullback(x, u, t, case, piece, tolls)
@@ -152,25 +156,28 @@ def make_backward(formulas: Formulas) -> Any:
                     x, u, t, case, piece, adjoint, prices, pressure, penalties
                 )
                 store(frame.curvature + node, curvature, nodes)
-                slope_sizes += weight * slope_size
 
                 shares, share = share, 0.0
                 if k > 0:
                     later, before, h = adjoint, frame.clock[node - 1], frame.gaps[2 * node]
-                    x_before = load(frame.path + (node - 1) * states, states, 1)
+                    stages = frame.path + (node - 1) * STAGES * states
                     u_before = load(frame.controls + (node - 1), controls, nodes)
                     multiplier = load(multipliers + (row - limits), limits, 1)
                     midway = load(excess + (row - limits), limits, 1)
                     tolls = per_time * _price(midway, multiplier, multipliers)
                     adjoint, (share, share_here), added, (slope, slope_end) = reverse_step(
-                        adjoint, prices, tolls, x_before, u_before, u, before, h, case, piece
+                        adjoint, prices, tolls, stages, u_before, u, before, h, case, piece
                     )
                     shares += share_here
                     by_constants += added
-                    if frame.time_count:
+                    if shown_count:
                         curve = cubic_through(adjoint, slope, later, slope_end, h)
                         cursor = sample(frame, cursor, before, h, curve)
-                store(frame.gradient + node, gradient + shares * frame.per_weight[node], nodes)
+                gradient += shares * frame.per_weight[node]
+                store(frame.gradient + node, gradient, nodes)
+                # A root's infinite slope at zero sets no scale, but a NaN must show.
+                slope_size = at_least(abs(gradient), slope_size)
+                slope_sizes += weight * where(slope_size > _HUGE, 0.0, slope_size)
 
         frame.summary[BACKWARD] = slope_sizes / horizon
         frame.summary[BACKWARD + controls] = adjoint

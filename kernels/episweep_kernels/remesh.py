@@ -8,6 +8,7 @@ import math
 from typing import Any
 
 from .cpu import inlined, kernel
+from .frame import STAGES
 from .rows import Rows
 
 # Every step is cut at least this much, so that no part of the error escapes the next comparison.
@@ -49,7 +50,10 @@ def propose_mesh(
             if series < control_count:
                 values, stride = controls + (series * nodes + first), 1
             else:
-                values, stride = frame.path + (first * states + series - control_count), states
+                values, stride = (
+                    frame.path + (first * STAGES * states + series - control_count),
+                    STAGES * states,
+                )
             _note_bends(clock, values, stride, split + 1, lane, cuts)
         for node in range(1, split):
             left, right = (

@@ -14,30 +14,27 @@ def make_step(rates: Any) -> Any:
     @inlined
     def step(x: Lanes, u: Lanes, u_end: Lanes, t: Lanes, h: Lanes, case: Rows, piece: Rows) -> Any:
         """The states after a step, what it adds to each integral, its stages and end slopes."""
-        half, u_mid = 0.5 * h, 0.5 * (u + u_end)
+        half, sixth, u_mid = 0.5 * h, h * (1 / 6), 0.5 * (u + u_end)
+        # The sums grow stage by stage, so that few slopes have to stay in registers.
         k1, q1 = rates(x, u, t, case, piece)
         x2 = x + half * k1
         k2, q2 = rates(x2, u_mid, t + half, case, piece)
-        x3 = x + half * k2
+        x3, slopes, integrands = x + half * k2, k1 + 2.0 * k2, q1 + 2.0 * q2
         k3, q3 = rates(x3, u_mid, t + half, case, piece)
-        x4 = x + h * k3
+        x4, slopes, integrands = x + h * k3, slopes + 2.0 * k3, integrands + 2.0 * q3
         k4, q4 = rates(x4, u_end, t + h, case, piece)
-        sixth = h * (1 / 6)
-        x_end = (x + sixth * (k1 + 2.0 * (k2 + k3))) + sixth * k4
-        return x_end, sixth * ((q1 + q4) + 2.0 * (q2 + q3)), (x2, x3, x4), (k1, k4)
+        return x + sixth * (slopes + k4), sixth * (integrands + q4), (x2, x3, x4), (k1, k4)
 
     return step
 
 
-def make_reverse_step(rates: Any, pullback: Any, midway_pullback: Any) -> Any:
-    step = make_step(rates)
-
+def make_reverse_step(states: int, pullback: Any, midway_pullback: Any) -> Any:
     @inlined
     def reverse_step(
         adjoint: Lanes,
         prices: Lanes,
         tolls: Lanes,
-        x: Lanes,
+        stages: Rows,
         u: Lanes,
         u_end: Lanes,
         t: Lanes,
@@ -51,22 +48,22 @@ def make_reverse_step(rates: Any, pullback: Any, midway_pullback: Any) -> Any:
         Returns the adjoint at the step's start; the derivatives by the controls at its two ends;
         those by the constants; and the adjoint's slopes at the two ends.
         """
-        # Recomputing the stages costs less than reading them back from the outer caches.
-        x2, x3, x4 = step(x, u, u_end, t, h, case, piece)[2]
-        half, u_mid = 0.5 * h, 0.5 * (u + u_end)
-        a_mid, g_mid, c_mid = midway_pullback(
-            0.5 * (x2 + x3), u_mid, t + half, case, piece, 1.5 * tolls
-        )
+        half, sixth, u_mid = 0.5 * h, h * (1 / 6), 0.5 * (u + u_end)
+        x4 = load(stages + 3 * states, states, 1)
         a4, g4, c4 = pullback(x4, u_end, t + h, case, piece, adjoint, prices)
+        x3, x2 = load(stages + 2 * states, states, 1), load(stages + states, states, 1)
+        x_mid = 0.5 * (x2 + x3)
+        a_mid, g_mid, c_mid = midway_pullback(x_mid, u_mid, t + half, case, piece, 1.5 * tolls)
         a3, g3, c3 = pullback(x3, u_mid, t + half, case, piece, adjoint + half * a4, prices)
         a3 += a_mid
+        slopes, x2 = a4 + 2.0 * a3, load(stages + states, states, 1)
         a2, g2, c2 = pullback(x2, u_mid, t + half, case, piece, adjoint + half * a3, prices)
         a2 += a_mid
+        slopes, g_mid, x = slopes + 2.0 * a2, g2 + g3 + 2.0 * g_mid, load(stages, states, 1)
         a1, g1, c1 = pullback(x, u, t, case, piece, adjoint + h * a2, prices)
-        sixth, g_mid = h * (1 / 6), g2 + g3 + 2.0 * g_mid
-        earlier = (adjoint + sixth * (a4 + 2.0 * (a3 + a2))) + sixth * a1
+        by_controls = sixth * (g1 + g_mid), sixth * (g4 + g_mid)
         by_constants = sixth * ((c1 + c4) + 2.0 * (c2 + c3 + 2.0 * c_mid))
-        return earlier, (sixth * (g1 + g_mid), sixth * (g4 + g_mid)), by_constants, (-a1, -a4)
+        return adjoint + sixth * (slopes + a1), by_controls, by_constants, (-a1, -a4)
 
     return reverse_step
 

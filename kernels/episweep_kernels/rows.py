@@ -116,6 +116,20 @@ def width_of(typing: Any, rows: Any) -> Any:
     return types.int64(rows), lambda context, builder, signature, args: INTEGER(rows.width)
 
 
+@intrinsic
+def row_of(typing: Any, array: Any, index: Any) -> Any:
+    """`array[index]` of a C-ordered array as a bare pointer, which is quicker to index and compile."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parts = context.make_array(array)(context, builder, args[0])
+        offset = args[1]
+        for axis in range(1, array.ndim):
+            offset = builder.mul(offset, builder.extract_value(parts.shape, axis))
+        return builder.gep(parts.data, [offset])
+
+    return types.CPointer(array.dtype)(array, types.int64), emit
+
+
 def _index_type(index: Any) -> Any:
     return types.int64 if isinstance(index, types.Integer) else types.UniTuple(types.int64, 2)
 

@@ -16,7 +16,7 @@ from .descent import absorb_trial, average_with_law, propose_trial
 from .frame import Cube, Frame, Matrix, run_pass, type_of, weigh_nodes
 from .multipliers import adopt_prices, measure_violation, reprice_if_due, sharpest
 from .remesh import propose_mesh
-from .rows import Rows, width_of
+from .rows import Rows, row_of, width_of
 from .search_state import (
     ACCEPTED,
     CASE,
@@ -74,8 +74,8 @@ def _begin(frame: Any, batch: Any, search: Any, options: Any, index: int, lane: 
     state[CASE, lane], state[FRESH, lane], state[LAST_VIOLATION, lane] = index, 1.0, np.inf
     nodes = frame.piece_count * (frame.split + 1)
     for control in range(controls):
-        time_scale = options.sharpening[control, 1] * frame.clock[nodes - 1, lane]
-        search.sharpening[2 * control, lane] = options.sharpening[control, 0]
+        time_scale = row_of(options.sharpening, control)[1] * frame.clock[nodes - 1, lane]
+        search.sharpening[2 * control, lane] = row_of(options.sharpening, control)[0]
         search.sharpening[2 * control + 1, lane] = time_scale * time_scale
         lower = frame.case[batch.states + control, lane]
         span, largest = frame.case[batch.states + controls + control, lane] - lower, 0.0
@@ -133,16 +133,16 @@ def _finish(frame: Any, search: Any, answers: Any, states: int, ending: int, lan
     _, count, nodes = answers.controls.shape
     # If nothing was accepted, what the search holds is left over from an earlier case.
     controls = frame.controls if ending == UNDEFINED else search.best
-    for control in range(count):
-        for node in range(nodes):
-            answers.controls[index, control, node] = controls[control * nodes + node, lane]
+    for row in range(count * nodes):
+        row_of(answers.controls, index)[row] = controls[row, lane]
     for row in range(answers.multipliers.shape[1]):
-        answers.multipliers[index, row] = frame.multipliers[row, lane]
+        row_of(answers.multipliers, index)[row] = frame.multipliers[row, lane]
+    state[ENDING, lane] = ending
     for row in range(LANE_ROWS):
-        answers.report[row, index] = np.nan if ending == UNDEFINED else state[row, lane]
-    answers.report[ENDING, index], answers.report[PASSES, index] = ending, state[PASSES, lane]
+        is_stale = (ending == UNDEFINED) & (row != ENDING) & (row != PASSES)
+        row_of(answers.report, row)[index] = np.nan if is_stale else state[row, lane]
     if answers.next_marks.shape[1]:
-        marks, scratch = answers.next_marks[index], answers.scratch[0]
+        marks, scratch = row_of(answers.next_marks, index), row_of(answers.scratch, 0)
         propose_mesh(frame, controls, count, states, lane, marks, scratch)
     state[CASE, lane] = -1.0
 
@@ -164,7 +164,7 @@ def solve_cases(frame: Any, batch: Any, search: Any, options: Any, answers: Any)
         for lane in range(width):
             if (state[CASE, lane] < 0.0) & (begun < count):
                 _begin(frame, batch, search, options, begun, lane)
-                state[SCALE, lane] = answers.report[SCALE, begun]
+                state[SCALE, lane] = row_of(answers.report, SCALE)[begun]
                 begun += 1
         if begun > begun_before:
             weigh_nodes(frame)

@@ -15,9 +15,10 @@ from .rows import load
 _SIZE_EVERY = 16
 
 
-def make_trace(formulas: Formulas, shown_count: int) -> Any:
+def make_trace(formulas: Formulas) -> Any:
     width, states, controls = formulas.width, formulas.states, formulas.controls
     peaks, shown, sizes, summary = formulas.peaks, formulas.shown, formulas.sizes, formulas.summary
+    shown_count = formulas.shown_count
     step, sample = make_step(formulas.rates), make_sampler(shown_count)
 
     @inlined
@@ -65,7 +66,7 @@ def make_trace(formulas: Formulas, shown_count: int) -> Any:
                 highest_at = where(top > highest, top_at, highest_at)
                 highest = where(top > highest, top, highest)
 
-                if frame.time_count:
+                if shown_count:
                     kept, rate = shown(x, u, t, case, piece, dx, du)
                     kept_end, rate_end = shown(x_end, u_end, t_end, case, piece, dx_end, du)
                     curve = cubic_through(kept, rate, kept_end, rate_end, h)

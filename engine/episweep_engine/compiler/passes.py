@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from ..derivatives import derivative, pullback, pushforward
-from ..expressions import ONE, TIME, ZERO, Expr, apply, dependents, symbol, total
+from ..expressions import ONE, TIME, ZERO, Expr, apply, dependents, names_in, symbol, total
 from .source import Formula, pass_module
 from .system import Constants, System, largest
 
@@ -61,7 +61,7 @@ class _Passes:
 class TracePass(_Passes):
     """Measures the cost, each output, and each constraint's slack, in that order."""
 
-    def __init__(self, system: System, width: int) -> None:
+    def __init__(self, system: System, width: int, keeps: bool) -> None:
         super().__init__(system, width)
         outputs = zip(system.model.outputs, system.outputs, strict=True)
         self._measures = [("integral", system.running_cost)]
@@ -87,8 +87,9 @@ class TracePass(_Passes):
             "summary": self._summary(),
         }
         self.formulas = formulas = {name: self._hoist(each) for name, each in formulas.items()}
-        source = self._module(f"trace.make_trace(formulas, {len(shown)})", formulas)
-        self.trace = Pass(source, len(formulas["summary"].results[0]), len(shown))
+        shown_count = len(shown) * keeps
+        source = self._module("trace.make_trace", formulas, shown_count=shown_count)
+        self.trace = Pass(source, len(formulas["summary"].results[0]), shown_count)
 
     def _measured(self, *kinds: str) -> list[Expr]:
         return list(dict.fromkeys(value for kind, value in self._measures if kind in kinds))
@@ -185,6 +186,10 @@ class ObjectivePasses(_Passes):
         return self._backward([])
 
     @cached_property
+    def adjoints(self) -> Pass:
+        return self._backward([], len(self.system.x))
+
+    @cached_property
     def explain(self) -> Pass:
         return self._backward(self.own_constants)
 
@@ -193,13 +198,15 @@ class ObjectivePasses(_Passes):
         """For each control, whether the Hamiltonian is linear in it."""
         return [curvature is ZERO for curvature in self._control_scales().results[0]]
 
-    def _objective_module(self, factory: str, formulas: Mapping[str, Formula]) -> str:
-        counts = {"totals": len(self.totals), "limits": len(self.limits)}
-        return self._module(f"objective.{factory}(formulas)", formulas, **counts)
+    def _objective_module(
+        self, factory: str, formulas: Mapping[str, Formula], shown: int = 0
+    ) -> str:
+        counts = {"shown_count": shown, "totals": len(self.totals), "limits": len(self.limits)}
+        return self._module(f"objective.{factory}", formulas, **counts)
 
-    def _backward(self, constants: list[Expr]) -> Pass:
+    def _backward(self, constants: list[Expr], shown: int = 0) -> Pass:
         x, u, prices = self.system.x, self.system.u, self._prices
-        formulas = {"rates": self._values["rates"], "control_scales": self._control_scales()}
+        formulas = {"control_scales": self._control_scales()}
         for name, seeds, extra in (
             ("rates", [*self._adjoint, ONE, *prices], [self._adjoint, prices]),
             ("ends", [ONE, *prices], [prices]),
@@ -211,7 +218,7 @@ class ObjectivePasses(_Passes):
             parts = slopes[: len(x)], slopes[len(x) : len(x + u)], slopes[len(x + u) :]
             formulas[f"{name}_pullback"] = Formula(parts, extra)
         rows = len(u) + len(x) + len(constants)
-        return Pass(self._objective_module("make_backward", formulas), rows, len(x))
+        return Pass(self._objective_module("make_backward", formulas, shown), rows, shown)
 
     def _control_scales(self) -> Formula:
         """For each control, the Hamiltonian's curvature and the size of the terms in its slope."""
@@ -220,7 +227,7 @@ class ObjectivePasses(_Passes):
         pressures, penalties = (_symbols(name, len(excess)) for name in ("pressure", "penalty"))
         tolls = [apply("max", pressure, 0) for pressure in pressures]
         seeds = [*self._adjoint, ONE, *self._prices, *tolls]
-        curvatures, sizes = [], []
+        curvatures, sizes, constants = [], [], names_in(self.own_constants)
         for u in self.system.u:
             slopes = pushforward([*rates, *integrands, *excess], {u: ONE})
             terms = [seed * slope for seed, slope in zip(seeds, slopes, strict=True)]
@@ -231,8 +238,8 @@ class ObjectivePasses(_Passes):
                 room = -pressure * _size(slope)
                 share = apply("where", apply("le", room, push), 1, push / room)
                 curvature += penalty * slope * slope * share
-            size = total(map(_size, terms))
             curvatures.append(curvature)
-            # A root's infinite slope at zero sets no scale, but a NaN must show.
-            sizes.append(apply("where", apply("lt", _HUGE, size), 0, size))
+            # A quadratic cost has a curvature to go by, so its terms are not worth adding up.
+            is_quadratic = curvature is not ZERO and names_in([curvature]) <= constants
+            sizes.append(ZERO if is_quadratic else total(map(_size, terms)))
         return Formula([curvatures, sizes], [self._adjoint, self._prices, pressures, penalties])

@@ -7,6 +7,7 @@ from ..expressions import ONE, Expr, apply, walk
 
 _LARGEST_UNROLLED_POWER = 64
 _FAMILY = {"add": "add", "sub": "add", "neg": "add", "mul": "mul", "div": "mul"}
+_DELAYS = {"div": 4, "sqrt": 5, **dict.fromkeys(("exp", "log", "pow", "sin", "cos", "tanh"), 12)}
 
 Term = tuple[Expr, bool]
 """A term of a sum or a product, and whether it is subtracted or divided by."""
@@ -16,12 +17,14 @@ def regroup(roots: Sequence[Expr], ranks: Mapping[Expr, int]) -> list[Expr]:
     """Order each sum and product from its slowest-changing terms to its fastest.
 
     `ranks` says how fast each symbol changes, with 0, the default, for constants. Thus
-    `u + mu + sigma` becomes `(mu + sigma) + u`, whose first sum leaves the loop. A division
+    `u + mu + sigma` becomes `(mu + sigma) + u`, whose first sum leaves the loop. Among equals,
+    the term that takes longest to work out comes last. A division
     becomes a product with a reciprocal, which the derivative then shares.
     """
     order = walk(roots)
     uses = Counter([*roots, *(arg for node in order for arg in node.args)])
     rank = dict(ranks)
+    delay: dict[Expr, int] = {}
     new: dict[Expr, Expr] = {}
     terms: dict[Expr, list[Term]] = {}
     absorbed = {
@@ -32,6 +35,8 @@ def regroup(roots: Sequence[Expr], ranks: Mapping[Expr, int]) -> list[Expr]:
     }
     for node in order:
         rank[node] = max((rank[arg] for arg in node.args), default=rank.get(node, 0))
+        slowest = max((delay[arg] for arg in node.args), default=0)
+        delay[node] = (slowest + _DELAYS.get(node.op, 1)) * bool(rank[node] and node.args)
         if rank[node] == 0 or not node.args:
             new[node] = node
         elif node.op in _FAMILY:
@@ -46,8 +51,12 @@ def regroup(roots: Sequence[Expr], ranks: Mapping[Expr, int]) -> list[Expr]:
             if node in absorbed:
                 terms[node] = parts
             else:
-                parts.sort(key=lambda part: (rank[part[0]], part[1]))
-                combine = _sum if _FAMILY[node.op] == "add" else _product
+                parts.sort(key=lambda part: (rank[part[0]], delay[part[0]], part[1]))
+                if _FAMILY[node.op] == "add":
+                    plain = sum(not term.args and rank[term] == rank[node] for term, _ in parts)
+                    combine = _tree_sum if plain == len(parts) else _sum
+                else:
+                    combine = _product
                 new[node] = combine([(new[term], flag) for term, flag in parts])
         else:
             new[node] = apply(node.op, *(new[arg] for arg in node.args))
@@ -62,6 +71,13 @@ def _sum(terms: list[Term]) -> Expr:
         else:
             result = result + term if minus == negative else result - term
     return -result if negative else result
+
+
+def _tree_sum(terms: list[Term]) -> Expr:
+    """A total of states, such as the population, in pairs: the same adds in a shorter chain."""
+    while len(terms) > 2:
+        terms = [(_sum(terms[at : at + 2]), False) for at in range(0, len(terms), 2)]
+    return _sum(terms)
 
 
 def _product(terms: list[Term]) -> Expr:

@@ -32,7 +32,7 @@ from episweep_kernels.vectors import where
 """
 
 _ENTRY = """\
-body = {factory}
+body = {factory}(formulas)
 
 
 @numba.cfunc(PASS_SIGNATURE, cache=True, **OPTIONS)

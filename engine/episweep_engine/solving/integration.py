@@ -65,7 +65,7 @@ class Integration(ABC):
 
     @cached_property
     def tracing(self) -> TracePass:
-        return TracePass(self.system, self.width)
+        return TracePass(self.system, self.width, bool(self.kept))
 
     @cached_property
     def trace_rows(self) -> Evaluator:
@@ -73,7 +73,7 @@ class Integration(ABC):
 
     @cached_property
     def objective(self) -> ObjectivePasses:
-        return ObjectivePasses(self.system, register_width(), constrained=self._free)
+        return ObjectivePasses(self.system, self.width, constrained=self._free)
 
     @cached_property
     def objective_rows(self) -> Evaluator:
@@ -100,7 +100,6 @@ class Integration(ABC):
         pass_driver(self.width)
         _ = self._trace_address
         if self.gradient_inputs:
-            pass_driver(self.objective.width)
             self.gradients.prepare()
 
     def solve(self, inputs: Inputs, count: int) -> dict[str, Array]:
@@ -146,9 +145,11 @@ class Integration(ABC):
         return np.broadcast_to(steps, block.count)
 
     def first_splits(self, block: Block, stable_steps: Array) -> Array:
-        """The ladder's first rung: a power of two, so that cases meet on the same rungs."""
+        """The ladder's first rung: a power of two or 1.5 times one, so that many cases share it."""
         steps = np.clip(stable_steps, self.fewest_steps, self.step_limit / 4)
-        return 1 << np.ceil(np.log2(block.splits_for(steps))).astype(np.int64)
+        splits = block.splits_for(steps)
+        power = 1 << np.ceil(np.log2(splits)).astype(np.int64)
+        return np.where(4 * splits <= 3 * power, 3 * power // 4, power)
 
     def is_last_rung(self, group: Group) -> bool:
         return group.steps >= self.step_limit and group.split >= 4

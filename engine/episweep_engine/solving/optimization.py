@@ -19,7 +19,7 @@ from . import variables
 from .block import Block
 from .integration import Integration
 from .ladder import FLOOR, GRADED, JUMPING, Ladder, fixed_step_status
-from .runs import Found, Group, Policy
+from .runs import Found, Group, Policy, address_of
 from .search import MORE_STARTS, Searcher
 from .starts import finite_range
 
@@ -27,6 +27,8 @@ _MOST_CONTROL_BYTES = 24 << 20
 # A mesh whose optimum moves by more than this on the next could not rank the starts.
 _MISLEADING = 0.05
 _COARSEST_SHARE = 4
+# Near the edge of stability, a search finds costs that only the mesh makes possible.
+_MARGIN = 1.25
 
 
 @dataclass
@@ -80,6 +82,8 @@ class Optimization(Integration):
     def prepare(self) -> None:
         super().prepare()
         _ = self.searcher
+        if self.kept_adjoints:
+            address_of(self.objective.adjoints)
 
     def _solve_block(self, block: Block) -> None:
         system, steps = self.system, self.settings.steps
@@ -97,7 +101,7 @@ class Optimization(Integration):
         stable = np.clip(harsh, gentle, 4 * np.maximum(gentle, self.fewest_steps))
         cases = block.pending
         if steps is None:
-            for group in block.groups(cases, self.first_splits(block, stable)[cases]):
+            for group in block.groups(cases, self.first_splits(block, _MARGIN * stable)[cases]):
                 self._ascend(climb, group, None)
             return
         splits = block.splits_for(steps)
@@ -225,11 +229,12 @@ class Optimization(Integration):
         # With next to no penalty, the objective is the plain Lagrangian at the final prices.
         found.policy.multipliers[:, SHARPNESS] = 1e-100
         if self.kept_adjoints:
-            compiled = self.objective.backward
+            compiled = self.objective.adjoints
+            passes = self.searcher.addresses[0], address_of(compiled)
             wanted = self.times, list(self.kept_adjoints), compiled.sample_rows
             rows = 0, BACKWARD + compiled.summary_rows
             samples = self.objective_machine.run(
-                self.searcher.addresses, climb.table, group, found.policy, rows, wanted
+                passes, climb.table, group, found.policy, rows, wanted
             )[1]
             self.file_trajectories(block, cases, self.kept_adjoints, samples)
         if self.gradient_inputs:

@@ -9,7 +9,7 @@ import numpy as np
 
 from episweep_kernels import solver
 from episweep_kernels.batch import Batch
-from episweep_kernels.frame import BACKWARD, FIRST_MULTIPLIER, Frame
+from episweep_kernels.frame import BACKWARD, FIRST_MULTIPLIER, STAGES, Frame
 from episweep_kernels.rows import Rows
 from episweep_kernels.search_state import COST, LANE_ROWS, PAIR_ROWS, SCALE, Options, Search
 
@@ -227,7 +227,7 @@ class Machine:
             "controls": controls,
             "multipliers": self.multiplier_rows(nodes),
             "excess": self.multiplier_rows(nodes),
-            "path": nodes * len(self.system.x),
+            "path": nodes * STAGES * len(self.system.x),
             "gradient": nodes * len(self.system.u),
             "curvature": nodes * len(self.system.u),
             "weights": nodes,

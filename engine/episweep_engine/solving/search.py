@@ -22,7 +22,7 @@ PROBES = 3
 MORE_STARTS = 8
 SAME_COST = 1e-4
 
-_ROUGH = 1e-3
+_ROUGH = 2e-3
 _FIRST_SHARPNESS = 3.0
 # Pairs of history and most passes: for curved costs, then for linear controls and constraints.
 _MEMORY, _MOST_PASSES, _MOST_ROUGH_PASSES = (2, 8), (600, 2000), (80, 320)

@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from episweep_kernels.cpu import register_width
-
 from ..compiler.passes import FIRST_RESULT
 from ..inputs import Array
 from ..model import Model
@@ -15,8 +13,6 @@ from .integration import Integration
 from .ladder import FLOOR, JUMPING, KINKED, SMOOTH, Ladder, fixed_step_status
 from .runs import Group, Policy
 
-# A small model waits on latency unless two registers' worth of cases run side by side.
-_MOST_STATES_FOR_DOUBLE_WIDTH = 12
 _TRAJECTORY_FLOOR = 1e-3
 _UNKEPT_STATE_FLOOR = 1e-1
 
@@ -30,8 +26,6 @@ class Simulation(Integration):
         super().__init__(
             model, settings, False, {name: settings.schedule[keys[name]] for name in keys}
         )
-        if len(model.states) <= _MOST_STATES_FOR_DOUBLE_WIDTH:
-            self.width = 2 * register_width()
 
     def _solve_block(self, block: Block) -> None:
         table, cases = block.table(self.trace_rows), block.pending
