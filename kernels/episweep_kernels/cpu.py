@@ -15,6 +15,8 @@ inlined: Any = numba.njit(inline="always", **OPTIONS)
 # Numba's annotations take the typing context for an argument that callers pass.
 intrinsic: Any = numba.extending.intrinsic
 
+CACHE_LINE = 64
+
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 _FLUSH_TO_ZERO = 0x8040
 
@@ -33,6 +35,17 @@ def register_width() -> int:
     """Doubles in one vector register: 8 with AVX-512, 4 with AVX2, 2 with NEON or SSE2."""
     features = target()[1].split(",")
     return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
+
+
+def align_stack(builder: Any) -> None:
+    """Start this function's frame on a cache line, with a slot that cannot be optimised away.
+
+    LLVM otherwise spills vectors across two lines, which halves the speed of a pass.
+    """
+    slot = cgutils.alloca_once(builder, ir.IntType(64))
+    slot.align = CACHE_LINE
+    keep = ir.FunctionType(ir.VoidType(), [slot.type])
+    builder.asm(keep, "", "r", [slot], side_effect=True)
 
 
 def _swap_mode(builder: Any, new_mode: Any) -> Any:

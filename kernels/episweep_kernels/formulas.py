@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from llvmlite import ir
 from numba.core import cgutils, types
 
-from .cpu import intrinsic
+from .cpu import align_stack, intrinsic
 from .lanes import LanesType, pack, unpack
 from .rows import RowsType, read_row, write_row
 from .vectors import DOUBLE, INTEGER, Vector
@@ -30,6 +30,7 @@ class Formulas(NamedTuple):
     """Constraints on integrals and final values."""
     limits: int = 0
     """Constraints that hold at all times."""
+    peak_count: int = 0
     shown_count: int = 0
     """Trajectories to write. With none, their values need not outlive a step."""
     rates: Any = None
@@ -62,11 +63,14 @@ class Formulas(NamedTuple):
 class _RowReader:
     """Rows in memory, loaded only where a formula uses them."""
 
-    def __init__(self, builder: Any, base: Any, width: int) -> None:
-        self.builder, self.base, self.width = builder, base, width
+    def __init__(self, builder: Any, base: Any, width: int, is_constant: bool = False) -> None:
+        self.builder, self.base, self.width, self.is_constant = builder, base, width, is_constant
 
     def __getitem__(self, row: int) -> Vector:
-        return read_row(self.builder, self.base, INTEGER(row), self.width)
+        vector = read_row(self.builder, self.base, INTEGER(row), self.width)
+        if self.is_constant:  # or every step would load it again, only to spill it
+            vector.value.set_metadata("invariant.load", self.builder.module.add_metadata([]))
+        return vector
 
 
 def _run(function: Callable[..., Any], builder: Any, width: int, args: Sequence[Any]) -> list[Any]:
@@ -100,6 +104,7 @@ def _call_shared(
         shared.linkage = "internal"
         shared.attributes.add("noinline")
         inner = ir.IRBuilder(shared.append_basic_block())
+        align_stack(inner)
         readers = [_RowReader(inner, base, width) for base in shared.args[1:]]
         for index, row in enumerate(_run(function, inner, width, readers)):
             write_row(inner, shared.args[0], INTEGER(index), row)
@@ -117,7 +122,7 @@ def formula(width: int, shape: Sequence[int], inline: bool) -> Callable[..., Any
     def decorate(function: Callable[..., Any]) -> Any:
         def emit(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
             args = [
-                _RowReader(builder, arg, width)
+                _RowReader(builder, arg, width, is_constant=True)
                 if isinstance(kind, RowsType)
                 else unpack(context, builder, kind, arg, kind)
                 for kind, arg in zip(

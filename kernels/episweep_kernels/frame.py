@@ -12,7 +12,7 @@ from typing import Annotated, Any, NamedTuple
 from llvmlite import ir
 from numba.core import cgutils, types
 
-from .cpu import intrinsic, kernel
+from .cpu import align_stack, intrinsic, kernel
 from .rows import Rows, RowsType
 
 # The first rows of a piece. One for each held control follows, then the model's own.
@@ -88,6 +88,7 @@ def frame_at(typing: Any, pointer: Any, width: Any) -> Any:
     frame = type_of(Frame, width.literal_value)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        align_stack(builder)
         return builder.load(builder.bitcast(args[0], context.get_value_type(frame).as_pointer()))
 
     return frame(pointer, width), emit

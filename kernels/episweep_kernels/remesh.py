@@ -50,10 +50,8 @@ def propose_mesh(
             if series < control_count:
                 values, stride = controls + (series * nodes + first), 1
             else:
-                values, stride = (
-                    frame.path + (first * STAGES * states + series - control_count),
-                    STAGES * states,
-                )
+                stride = STAGES * states
+                values = frame.path + (first * stride + series - control_count)
             _note_bends(clock, values, stride, split + 1, lane, cuts)
         for node in range(1, split):
             left, right = (

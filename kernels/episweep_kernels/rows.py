@@ -20,11 +20,9 @@ from numba.extending import (
     unbox,
 )
 
-from .cpu import intrinsic
+from .cpu import CACHE_LINE, intrinsic
 from .lanes import LanesType, pack, unpack
 from .vectors import DOUBLE, INTEGER, Vector
-
-_CACHE_LINE = 64
 
 
 class RowsType(types.Type):
@@ -37,8 +35,8 @@ class Rows:
     """Zeroed rows, aligned to the cache line. `array` is their view from Python."""
 
     def __init__(self, count: int, width: int) -> None:
-        memory = np.zeros(count * width + _CACHE_LINE // 8)
-        skip = -memory.ctypes.data % _CACHE_LINE // 8
+        memory = np.zeros(count * width + CACHE_LINE // 8)
+        skip = -memory.ctypes.data % CACHE_LINE // 8
         self.array = memory[skip : skip + count * width].reshape(count, width)
         self.address = memory.ctypes.data + 8 * skip
         self.width = width
@@ -118,7 +116,7 @@ def width_of(typing: Any, rows: Any) -> Any:
 
 @intrinsic
 def row_of(typing: Any, array: Any, index: Any) -> Any:
-    """`array[index]` of a C-ordered array as a bare pointer, which is quicker to index and compile."""
+    """`array[index]` of a C-ordered array as a bare pointer, which is quicker to index."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         parts = context.make_array(array)(context, builder, args[0])

@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+from episweep_kernels.trace import NOTED_ROWS
+
 from ..derivatives import derivative, pullback, pushforward
 from ..expressions import ONE, TIME, ZERO, Expr, apply, dependents, names_in, symbol, total
 from .source import Formula, pass_module
@@ -87,9 +89,10 @@ class TracePass(_Passes):
             "summary": self._summary(),
         }
         self.formulas = formulas = {name: self._hoist(each) for name, each in formulas.items()}
-        shown_count = len(shown) * keeps
-        source = self._module("trace.make_trace", formulas, shown_count=shown_count)
-        self.trace = Pass(source, len(formulas["summary"].results[0]), shown_count)
+        counts = {"peak_count": len(self._peaked), "shown_count": len(shown) * keeps}
+        source = self._module("trace.make_trace", formulas, **counts)
+        self.trace = Pass(source, len(formulas["summary"].results[0]), counts["shown_count"])
+        self.written_rows = max(self.trace.summary_rows, NOTED_ROWS * len(self._peaked))
 
     def _measured(self, *kinds: str) -> list[Expr]:
         return list(dict.fromkeys(value for kind, value in self._measures if kind in kinds))

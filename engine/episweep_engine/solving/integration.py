@@ -163,7 +163,7 @@ class Integration(ABC):
             else FIRST_RESULT + len(self.measured)
         )
         samples = self.times, list(self.kept) if keeps else [], compiled.sample_rows
-        rows = wanted, compiled.summary_rows
+        rows = wanted, self.tracing.written_rows
         return Machine(self.system, self.width).run(
             [self._trace_address], table, group, policy, rows, samples
         )
