@@ -10,7 +10,7 @@ demo: .venv-demo/ready
 	.venv-demo/$(BIN)/episweep report $(STORE) -o demo/report.html
 
 test: .venv-test/ready
-	.venv-test/$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+	.venv-test/$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv-test/ready
 	.venv-test/$(BIN)/ruff check .

@@ -10,11 +10,12 @@ from bench import tables
 from bench.__main__ import RESULTS, SECTIONS
 
 
-def test_every_section_runs_at_a_tiny_size():
-    command = [sys.executable, "-m", "bench", "--scale", "0.002"]
+@pytest.mark.parametrize("section", SECTIONS)
+def test_a_section_runs_at_a_tiny_size(section):
+    command = [sys.executable, "-m", "bench", "--scale", "0.002", section]
     done = subprocess.run(command, cwd=tables.ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert all(title in done.stdout for title, _ in SECTIONS.values())
+    assert SECTIONS[section][0] in done.stdout
 
 
 @pytest.mark.parametrize("name", ["README.md", "benchmarks.md"])

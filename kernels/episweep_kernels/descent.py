@@ -100,7 +100,10 @@ def absorb_trial(frame: Any, bounds: Rows, controls: int, search: Any, slot: int
     search.pairs[slot * PAIR_ROWS + INVERSE] = where(convex, 1.0 / move_change, 0.0)
     # With no curvature along an accepted move, a longer one is worth trying.
     longer = where(paired, 4.0 * scale, scale)
-    lane[SCALE] = _clip(where(convex, move_change / change_change, longer), 1e-12, 1e6)
+    # The last move saw mostly the stiffest directions; for the rest, the metric itself is right.
+    seen = move_change / change_change
+    seen = at_least(at_most(sqrt(seen), 2.0 * seen), seen)
+    lane[SCALE] = _clip(where(convex, seen, longer), 1e-12, 1e6)
 
 
 @kernel

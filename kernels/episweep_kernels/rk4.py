@@ -15,13 +15,12 @@ def make_step(rates: Any) -> Any:
     def step(x: Lanes, u: Lanes, u_end: Lanes, t: Lanes, h: Lanes, case: Rows, piece: Rows) -> Any:
         """The states after a step, what it adds to each integral, its stages and end slopes."""
         half, sixth, u_mid = 0.5 * h, h * (1 / 6), 0.5 * (u + u_end)
-        # The sums grow stage by stage, so that few slopes have to stay in registers.
         k1, q1 = rates(x, u, t, case, piece)
         x2 = x + half * k1
         k2, q2 = rates(x2, u_mid, t + half, case, piece)
-        x3, slopes, integrands = x + half * k2, k1 + 2.0 * k2, q1 + 2.0 * q2
+        x3 = x + half * k2
         k3, q3 = rates(x3, u_mid, t + half, case, piece)
-        x4, slopes, integrands = x + h * k3, slopes + 2.0 * k3, integrands + 2.0 * q3
+        x4, slopes, integrands = x + h * k3, k1 + 2.0 * (k2 + k3), q1 + 2.0 * (q2 + q3)
         k4, q4 = rates(x4, u_end, t + h, case, piece)
         return x + sixth * (slopes + k4), sixth * (integrands + q4), (x2, x3, x4), (k1, k4)
 

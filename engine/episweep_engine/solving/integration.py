@@ -73,7 +73,7 @@ class Integration(ABC):
 
     @cached_property
     def objective(self) -> ObjectivePasses:
-        return ObjectivePasses(self.system, self.width, constrained=self._free)
+        return ObjectivePasses(self.system, register_width(), constrained=self._free)
 
     @cached_property
     def objective_rows(self) -> Evaluator:
@@ -100,6 +100,7 @@ class Integration(ABC):
         pass_driver(self.width)
         _ = self._trace_address
         if self.gradient_inputs:
+            pass_driver(self.objective.width)
             self.gradients.prepare()
 
     def solve(self, inputs: Inputs, count: int) -> dict[str, Array]:

@@ -13,6 +13,8 @@ from .integration import Integration
 from .ladder import FLOOR, JUMPING, KINKED, SMOOTH, Ladder, fixed_step_status
 from .runs import Group, Policy
 
+# A small model waits on latency unless two registers of cases run side by side.
+_MOST_STATES_FOR_DOUBLE_WIDTH = 8
 _TRAJECTORY_FLOOR = 1e-3
 _UNKEPT_STATE_FLOOR = 1e-1
 
@@ -26,6 +28,8 @@ class Simulation(Integration):
         super().__init__(
             model, settings, False, {name: settings.schedule[keys[name]] for name in keys}
         )
+        if len(model.states) <= _MOST_STATES_FOR_DOUBLE_WIDTH:
+            self.width *= 2
 
     def _solve_block(self, block: Block) -> None:
         table, cases = block.table(self.trace_rows), block.pending
