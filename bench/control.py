@@ -1,5 +1,7 @@
 """Optimal control on one core: against its peers, and how often it converges."""
 
+import contextlib
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +10,7 @@ import episweep as es
 
 from .designs import along_case, one_by_one, varied
 from .measuring import STEPS, Row, best_of, scaled
-from .peers import equations, scalar
+from .peers import equations, fatrop, scalar
 from .peers.ipopt import Ipopt
 from .simulation import our_rate
 
@@ -62,6 +64,19 @@ def _sweep_rates(cases, count, costs):
     return rates | {"a batched JAX averaged sweep": len(found) / seconds}
 
 
+def _fatrop_rate(cases, count, costs, compiled):
+    starts, parameters, _, uppers = (each[:, :count].T for each in equations.columns(cases))
+    chosen = list(zip(starts, parameters, uppers, strict=True))
+    # CasADi compiles in the current folder.
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        solve = fatrop.make_solver(STEPS, compiled)
+        solve(*chosen[-1])
+        seconds, found = best_of(lambda: [solve(*each) for each in chosen], 1)
+        del solve
+    np.testing.assert_allclose(found, costs[:count], rtol=5e-3)
+    return count / seconds
+
+
 def against_peers(scale):
     model = es.load_model("sveitr")
     cases = varied(model, scaled(40_000, scale, 16), factor=1.3)
@@ -81,6 +96,7 @@ def against_peers(scale):
         ),
     ]
     others = _sweep_rates(cases, scaled(1024, scale, 8), costs)
+    others["CasADi with Fatrop"] = _fatrop_rate(cases, few, costs, compiled=scale >= 0.1)
     return rows + [
         Row(
             f"Optimal control against {name}", rate / peer, "times", 20, note=f"{peer:,.0f} cases/s"

@@ -18,7 +18,7 @@ from .rows import Rows, RowsType
 # The first rows of a piece. One for each held control follows, then the model's own.
 START, LENGTH, FIRST_PERIOD = range(3)
 # What a forward pass leaves in the summary. The backward pass writes on from BACKWARD.
-OBJECTIVE, COST, COST_SIZE, PRICED_EXCESS, BACKWARD = range(5)
+OBJECTIVE, COST_SIZE, PRICED_EXCESS, BACKWARD = range(4)
 # The first rows of the multipliers.
 SHARPNESS, LEAST_PRICE, FIRST_MULTIPLIER = range(3)
 STAGES = 4

@@ -11,7 +11,6 @@ from .cpu import inlined
 from .formulas import Formulas
 from .frame import (
     BACKWARD,
-    COST,
     COST_SIZE,
     FIRST_MULTIPLIER,
     LEAST_PRICE,
@@ -101,7 +100,6 @@ def make_forward(formulas: Formulas) -> Any:
         cost[0] = integrals + at_end
         in_total = load(multipliers + FIRST_MULTIPLIER, totals, 1)
         term, worth = _terms(load(cost + 1, totals, 1), in_total, multipliers)
-        frame.summary[COST] = cost[0]
         frame.summary[OBJECTIVE] = cost[0] + term + 0.5 * terms / horizon
         frame.summary[PRICED_EXCESS] = worth + 0.5 * priced / horizon
 

@@ -6,8 +6,8 @@ from .cpu import inlined
 from .lanes import Lanes, anywhere, at_least, at_most, sqrt, where
 from .rows import Rows, load
 
-# A node's time is a product that may round to just short of the horizon.
-_JUST_OVER_ONE = 1 + 1e-12
+# The last kept time may be the horizon rounded up, to twelve digits.
+_JUST_OVER_ONE = 1 + 1e-11
 
 
 def make_step(rates: Any) -> Any:

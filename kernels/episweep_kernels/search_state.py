@@ -12,8 +12,7 @@ from .rows import Rows
     FRESH,  # the next trial is taken as it is: a start, or the same control at new prices
     ACCEPTED,
     PAIRED,  # the last move and its change of gradient belong together
-    VALUE,  # the objective, the cost and the cost's size at the best control
-    COST,
+    VALUE,  # the objective and the cost's size at the best control
     COST_SIZE,
     RESIDUAL,
     STEP,  # the line search's share of the next step
@@ -25,7 +24,7 @@ from .rows import Rows
     REPRICED_AT,
     FIRST_RESIDUAL,
     LANE_ROWS,
-) = range(18)
+) = range(17)
 # Rows of `Search.pairs`, for each pair.
 USABLE, INVERSE, SHARE, PAIR_ROWS = range(4)
 

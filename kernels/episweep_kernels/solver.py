@@ -21,7 +21,6 @@ from .search_state import (
     ACCEPTED,
     CASE,
     CONVERGED,
-    COST,
     COST_SIZE,
     FIRST_RESIDUAL,
     FRESH,
@@ -100,7 +99,6 @@ def _judge(summary: Rows, controls: int, state: Rows, averaged: bool, lane: int)
     state[ACCEPTED, lane], state[PAIRED, lane] = accepted, accepted & (not fresh)
     if accepted:
         state[VALUE, lane], state[STEP, lane], state[FRESH, lane] = value, 1.0, 0.0
-        state[COST, lane] = summary[passed.COST, lane]
         state[COST_SIZE, lane] = summary[passed.COST_SIZE, lane]
     else:
         parabola = 0.5 * predicted / (predicted - rise)

@@ -11,7 +11,7 @@ _HOMES = {
     "bifurcation": ".analysis.equilibria",
     "cost_effectiveness": ".analysis.economics",
     "critical_value": ".analysis.equilibria",
-    "fit": ".analysis.fitting",
+    "fit": ".analysis.fitting.estimates",
     "grid": ".design.axes",
     "load_model": ".models",
     "open_store": ".store.opening",

@@ -11,7 +11,7 @@ from scipy import optimize, stats
 from scipy.integrate import solve_ivp
 
 import episweep as es
-from episweep.analysis.fitting import summary
+from episweep.analysis.fitting.estimates import summary
 from threshold.examples import model
 
 NIAMEY = str(files("episweep") / "builtin" / "data" / "niamey_2003.csv")

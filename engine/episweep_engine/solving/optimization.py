@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from episweep_kernels.frame import BACKWARD, FIRST_MULTIPLIER, LENGTH, SHARPNESS
+from episweep_kernels.frame import BACKWARD, SHARPNESS
 from episweep_kernels.search_state import COST_SIZE, PASSES, RESIDUAL
 
 from ..compiler.passes import FIRST_RESULT
 from ..errors import InputError
-from ..expressions import ZERO, evaluate
-from ..inputs import Array, select
+from ..expressions import ZERO
+from ..inputs import Array, Inputs, select
 from ..model import Model, suffixed
 from ..status import Status
 from ..task import Settings
@@ -19,8 +19,9 @@ from . import variables
 from .block import Block
 from .integration import Integration
 from .ladder import FLOOR, GRADED, JUMPING, Ladder, fixed_step_status
-from .runs import Found, Group, Policy, address_of
-from .search import MORE_STARTS, Searcher
+from .prices import constraint_prices
+from .runs import Found, Group, address_of
+from .search import MORE_STARTS, PROBES, Searcher
 from .starts import finite_range
 
 _MOST_CONTROL_BYTES = 24 << 20
@@ -65,15 +66,8 @@ class Optimization(Integration):
             for row, control in enumerate(model.controls)
             if control.name in keys
         }
-        self._prices = variables.per_constraint(
-            model, "price", "Fall in cost for a unit more room under"
-        )
-        self.variables += (
-            variables.PASSES,
-            variables.RESIDUAL,
-            variables.START_SPREAD,
-            *self._prices,
-        )
+        prices = variables.per_constraint(model, "price", "Fall in cost for a unit more room under")
+        self.variables += (variables.PASSES, variables.RESIDUAL, variables.START_SPREAD, *prices)
 
     @cached_property
     def searcher(self) -> Searcher:
@@ -110,8 +104,9 @@ class Optimization(Integration):
                 group, block.splits_for(np.maximum(stable, self.fewest_steps))
             )
             for first in block.groups(group.cases, coarse):
-                for part in self._affordable(replace(first, split=group.split)):
-                    self._solve_fixed(climb, part, first.split)
+                final = replace(first, split=group.split)
+                for part in self._slices(final, 1):
+                    self._solve_fixed(climb, final[part], first.split)
 
     def _coarse_splits(self, group: Group, least: Array) -> Array:
         """With fixed steps, the mesh on which each case's starts run first."""
@@ -126,13 +121,10 @@ class Optimization(Integration):
         size = max(_MOST_CONTROL_BYTES // (8 * numbers), 1)
         return [slice(first, first + size) for first in range(0, len(group), size)]
 
-    def _affordable(self, group: Group) -> list[Group]:
-        return [group[part] for part in self._slices(group, 1)]
-
     def _start(self, climb: _Climb, group: Group, rough: bool) -> Found:
         """Run each case's starts, a bounded number at a time."""
         parts = []
-        for part in self._slices(group, self.settings.starts or MORE_STARTS - 3):
+        for part in self._slices(group, self.settings.starts or MORE_STARTS - PROBES):
             found, spread = self.searcher.from_starts(climb.table, group[part], rough)
             climb.block.answers[variables.START_SPREAD.name][group.cases[part]] = spread
             parts.append(found)
@@ -142,22 +134,21 @@ class Optimization(Integration):
         return found
 
     def _count_passes(self, climb: _Climb, group: Group, found: Found) -> None:
-        climb.block.answers[variables.PASSES.name][group.cases] += found.report[PASSES].astype(
-            np.uint32
-        )
+        passes = climb.block.answers[variables.PASSES.name]
+        passes[group.cases] += found.report[PASSES].astype(passes.dtype)
 
     def _refine(self, climb: _Climb, group: Group, coarse: Found) -> Found:
         """Carry coarser answers to this mesh, and start afresh where they prove misleading."""
         found = self.searcher.refine(climb.table, group, coarse)
         self._count_passes(climb, group, found)
-        moved = np.abs(found.cost - coarse.cost) / (found.report[COST_SIZE] + 1e-300)
+        moved = np.abs(found.objective - coarse.objective) / (found.report[COST_SIZE] + 1e-300)
         again = np.flatnonzero(
             np.isnan(moved) | (climb.from_starts[group.cases] & (moved > _MISLEADING))
         )
         climb.from_starts[group.cases] = False
         if len(again):
             fresh = self._start(climb, group[again], rough=False)
-            better = ~(fresh.cost > found.cost[again]) & ~np.isnan(fresh.cost)
+            better = ~(fresh.objective > found.objective[again]) & ~np.isnan(fresh.objective)
             found.put(again[better], fresh[better])
         return found
 
@@ -219,13 +210,16 @@ class Optimization(Integration):
         block, cases = climb.block, group.cases
         self.file_results(block, group, status, summary)
         block.answers[variables.RESIDUAL.name][cases] = found.report[RESIDUAL]
-        if self._prices:
-            self._file_prices(block, group, found.policy)
+        values = select(block.values, cases)
+        if self.model.constraints:
+            for name, price in constraint_prices(
+                self.objective, group, found.policy, values
+            ).items():
+                block.answers[suffixed(name, "price")][cases] = price
         if self.kept:
             samples = self.trace(climb.trace_table, group, found.policy, keeps=True)[1]
-            self.file_trajectories(
-                block, cases, self.kept, self._within_bounds(block, cases, samples)
-            )
+            self._snap_to_bounds(values, samples)
+            self.file_trajectories(block, cases, self.kept, samples)
         # With next to no penalty, the objective is the plain Lagrangian at the final prices.
         found.policy.multipliers[:, SHARPNESS] = 1e-100
         if self.kept_adjoints:
@@ -240,39 +234,10 @@ class Optimization(Integration):
         if self.gradient_inputs:
             self.file_gradients(block, climb.table, group, found.policy)
 
-    def _within_bounds(self, block: Block, cases: Array, samples: Array) -> Array:
+    def _snap_to_bounds(self, values: Inputs, samples: Array) -> None:
         """Undo the last digit's worth by which interpolation can carry a control past a bound."""
-        values = select(block.values, cases)
-        for column, row in enumerate(self.kept):
-            if row >= len(self.model.states):
-                name = self.model.controls[row - len(self.model.states)].name
-                for end in ("min", "max"):
-                    bound, path = (
-                        np.reshape(values[suffixed(name, end)], (-1, 1)),
-                        samples[:, column],
-                    )
-                    np.copyto(
-                        path, bound, where=np.abs(path - bound) < 1e-13 * (1e-3 + np.abs(path))
-                    )
-        return samples
-
-    def _file_prices(self, block: Block, group: Group, policy: Policy) -> None:
-        """A limit at all times is priced as a whole: by the worth of raising it throughout."""
-        totals, limits = self.objective.totals, self.objective.limits
-        first_limit = FIRST_MULTIPLIER + len(totals)
-        prices = list(policy.multipliers[:, FIRST_MULTIPLIER:first_limit].T)
-        shape = len(group), group.piece_count, group.split + 1
-        tolls = policy.multipliers[:, first_limit:].reshape(*shape, 2, len(limits))
-        lengths = group.pieces[:, :, LENGTH, None]
-        shares = (
-            np.diff(policy.marks.reshape(-1, *shape[1:])) * lengths / lengths.sum(axis=1)[:, None]
-        )
-        for row in range(len(limits)):
-            at_nodes, midway = tolls[..., 0, row], tolls[:, :, :-1, 1, row]
-            means = (at_nodes[..., :-1] + at_nodes[..., 1:]) / 4 + midway / 2
-            prices.append((shares * means).reshape(len(group), -1).sum(axis=1))
-        sizes = evaluate(
-            [bound.size for bound in totals + limits], select(block.values, group.cases)
-        )
-        for bound, price, size in zip(totals + limits, prices, sizes, strict=True):
-            block.answers[suffixed(bound.name, "price")][group.cases] = price / size
+        controls = dict(enumerate(self.model.controls, len(self.model.states)))
+        for row, path in zip(self.kept, samples.swapaxes(0, 1), strict=True):
+            for end in ("min", "max") if row in controls else ():
+                bound = np.reshape(values[suffixed(controls[row].name, end)], (-1, 1))
+                np.copyto(path, bound, where=np.abs(path - bound) < 1e-13 * (1e-3 + np.abs(path)))

@@ -11,7 +11,7 @@ from episweep_kernels import solver
 from episweep_kernels.batch import Batch
 from episweep_kernels.frame import BACKWARD, FIRST_MULTIPLIER, STAGES, Frame
 from episweep_kernels.rows import Rows
-from episweep_kernels.search_state import COST, LANE_ROWS, PAIR_ROWS, SCALE, Options, Search
+from episweep_kernels.search_state import LANE_ROWS, PAIR_ROWS, SCALE, VALUE, Options, Search
 
 from ..compiler.cache import load_module
 from ..compiler.passes import Pass
@@ -83,8 +83,9 @@ class Found:
                 mine[cases] = theirs
 
     @property
-    def cost(self) -> Array:
-        return self.report[COST]
+    def objective(self) -> Array:
+        """The cost, with what the constraints add to it."""
+        return self.report[VALUE]
 
 
 @dataclass(frozen=True)

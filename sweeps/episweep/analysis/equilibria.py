@@ -58,7 +58,9 @@ def critical_value(
     _warn_of_range(name, found, in_range)
     dims = tuple(design.sizes)
     shown = {label: design.shown(label) for label in design.names if design.names[label] != name}
-    coords = {k: each for k, each in (design.labels | shown).items() if set(each.dims) <= set(dims)}
+    coords: dict[str, Any] = {
+        k: each for k, each in (design.labels | shown).items() if set(each.dims) <= set(dims)
+    }
     coords["in_range"] = xr.Variable(dims, in_range.reshape(shape))
     description = {"long_name": f"{name} at R0 = 1"}
     return xr.DataArray(found.reshape(shape), coords, dims, f"critical_{name}", description)

@@ -12,7 +12,7 @@ _PICTURES = (".png", ".pdf", ".svg")
 
 
 def fit(arguments: Namespace) -> None:
-    from ..analysis import fitting
+    from ..analysis.fitting import estimates
 
     picture = arguments.output and Path(arguments.output)
     if picture and (picture.suffix.lower() not in _PICTURES or not picture.parent.is_dir()):
@@ -23,7 +23,7 @@ def fit(arguments: Namespace) -> None:
     with suppress(TypeError, ValueError):  # a date stays text
         start = float(start)
     ranges = _once("--estimate", arguments.estimate)
-    fitted = fitting.fit(
+    fitted = estimates.fit(
         arguments.model,
         arguments.data,
         observe=_once("--observe", arguments.observe),
@@ -32,7 +32,7 @@ def fit(arguments: Namespace) -> None:
         start=start,
         **options,
     )
-    print(fitting.summary(fitted))
+    print(estimates.summary(fitted))
     if picture:
         from .. import plot
 

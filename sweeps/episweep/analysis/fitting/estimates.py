@@ -1,4 +1,4 @@
-"""Estimates of a model's inputs from counts."""
+"""`fit`: its checks, its steps in order, and its result."""
 
 import warnings
 from collections.abc import Mapping
@@ -12,13 +12,13 @@ from episweep_engine.errors import InputError, suggestion
 from episweep_engine.inputs import Inputs
 from episweep_engine.model import Model
 
-from ..models import load_model
-from .equilibria import one_case, one_input
-from .fitting_curves import Curves, parse_observations
-from .fitting_data import Calendar, Counts, as_table, read_counts
-from .fitting_intervals import LEVEL, Intervals, intervals
-from .fitting_losses import LOSSES, Loss
-from .fitting_search import Minimum, Problem, search
+from ...models import load_model
+from ..equilibria import one_case, one_input
+from .curves import Curves, parse_observations
+from .data import Calendar, Counts, as_table, read_counts
+from .intervals import LEVEL, Intervals, intervals
+from .losses import LOSSES, Loss
+from .search import Minimum, Problem, search
 
 _MOST_ESTIMATES = 50
 _OURS = (

@@ -7,7 +7,7 @@ from scipy import stats
 
 from episweep_engine.inputs import Array
 
-from .fitting_search import Minimum, Problem
+from .search import Minimum, Problem
 
 LEVEL = 0.95
 _COLLINEAR = 1e-6  # the curve's response to some blend of estimates, against each one's own

@@ -14,8 +14,8 @@ from episweep_engine.errors import InputError
 from episweep_engine.inputs import Array, Inputs
 from episweep_engine.status import Status
 
-from .fitting_curves import Curves, Prediction
-from .fitting_losses import Loss
+from .curves import Curves, Prediction
+from .losses import Loss
 
 _CANDIDATES_PER_ESTIMATE = 2048
 _CANDIDATES_AT_ONCE = 1024

@@ -1,0 +1,1 @@
+"""Estimates of a model's inputs from counts."""
