@@ -70,9 +70,8 @@ def _fatrop_rate(cases, count, costs, compiled):
     # CasADi compiles in the current folder.
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         solve = fatrop.make_solver(STEPS, compiled)
-        solve(*chosen[-1])
-        seconds, found = best_of(lambda: [solve(*each) for each in chosen], 1)
-        del solve
+    solve(*chosen[-1])
+    seconds, found = best_of(lambda: [solve(*each) for each in chosen], 1)
     np.testing.assert_allclose(found, costs[:count], rtol=5e-3)
     return count / seconds
 
@@ -135,10 +134,8 @@ def default_accuracy(scale):
 
 def constraints(scale):
     count, rows = scaled(10_000, scale), []
-    for name, swept, ends in (
-        ("lockdown_budget", "budget", (5, 15)),
-        ("flatten_the_curve", "beds", (0.06, 0.14)),
-    ):
+    sweeps = ("lockdown_budget", "budget", (5, 15)), ("flatten_the_curve", "beds", (0.06, 0.14))
+    for name, swept, ends in sweeps if scale >= 0.1 else sweeps[:1]:
         job = f"{count:,} values of `{swept}` in {name}, against IPOPT at that accuracy"
         model = es.load_model(PROBLEMS / f"{name}.toml")
         rows.append(_at_equal_accuracy(job, model, {swept: np.linspace(*ends, count)}, 100, scale))

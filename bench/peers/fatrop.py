@@ -43,7 +43,12 @@ def make_solver(steps, compiled):
         "fatrop": {"print_level": 0, "mu_init": 1e-3},
     }
     if compiled and shutil.which("gcc"):
-        options |= {"jit": True, "compiler": "shell", "jit_options": {"flags": ["-O1"]}}
+        options |= {
+            "jit": True,
+            "jit_cleanup": False,
+            "compiler": "shell",
+            "jit_options": {"flags": ["-O1"], "cleanup": False},
+        }
     else:
         options["expand"] = True
     problem.solver("fatrop", options)

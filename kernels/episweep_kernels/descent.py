@@ -90,7 +90,9 @@ def absorb_trial(frame: Any, bounds: Rows, controls: int, search: Any, slot: int
             move_slope += free_weight * move * g
             change_change += free_weight * change * (change * metric)
         floor = _NEGLIGIBLE * search.reach[control]
-        residual = at_least(distance / (size + duration * floor * floor + _TINY), residual)
+        relative = distance / (size + duration * floor * floor + _TINY)
+        # A control that runs away must not pass for settled once its size overflows.
+        residual = at_least(residual, where((size < _HUGE) & (distance < _HUGE), relative, 1.0))
         reach = at_most(upper - lower, 1.0 + 10.0 * sqrt(size / duration))
         search.reach[control] = reach
     lane[RESIDUAL], lane[FIRST_DOT] = sqrt(residual), move_slope

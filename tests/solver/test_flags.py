@@ -73,9 +73,10 @@ def test_a_root_at_zero_is_right_or_flagged():
 
 def test_a_stationary_point_at_the_lower_bound_is_no_trap():
     model = sir(("(1 - u)", "(1 - u^3)"))
-    assert optimize(model)["cost"] == approx(
-        Ipopt(model, 1000, first=0.95).solve({})["cost"], rel=1e-4
-    )
+    # The optimum jumps, and IPOPT leaves its jumps a little off their best times on any mesh.
+    ours, theirs = optimize(model)["cost"], Ipopt(model, 400, first=0.95).solve({})["cost"]
+    assert ours <= theirs and ours == approx(theirs, rel=1e-3)
+    assert ours == approx(optimize(model, rtol=1e-6, starts=16)["cost"], rel=1e-4)
 
 
 @pytest.mark.parametrize("run", [simulate, optimize])
@@ -156,6 +157,11 @@ def test_a_kink_in_the_cost_is_no_jump():
     smooth = sir(('"I + B', '"I + (I - 0.005 + sqrt((I - 0.005)^2 + 1e-10))/2 + B'))
     expected = Ipopt(smooth, 400, first=0.9).solve({})["cost"]
     assert optimize(model)["cost"] == approx(expected, rel=1e-4)
+
+
+def test_a_cost_with_no_least_value_is_flagged():
+    result = optimize(problem("bang_bang"), {"u_max": [2, np.inf]})
+    assert statuses(result)[0] == "ok" and statuses(result)[1] in ("unconverged", "non_finite")
 
 
 def test_no_infection_gives_zeros():
