@@ -120,8 +120,13 @@ def plain_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     """Attributes as valid JSON that xarray leaves alone."""
     plain = {str(key): _plain(value) for key, value in attrs.items() if key not in _DECODED}
     if isinstance(plain.get("units"), str):
-        plain["units"] = plain["units"].replace("since", "after")
+        plain["units"] = plain_units(plain["units"])
     return plain
+
+
+def plain_units(units: str) -> str:
+    """xarray takes "days since" for dates and, in some versions, a plural "days" for durations."""
+    return re.sub(r"^(day|hour|minute|\w*second)s$", r"\1", units.replace("since", "after"))
 
 
 def _plain(value: Any) -> Any:

@@ -17,6 +17,7 @@ from ..design import strata
 from ..design.axes import LABEL_DIMS
 from ..design.checked import Design
 from ..design.labelled import Arrays, Coordinate, Labelled, to_dataset
+from .arrays import plain_units
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -153,5 +154,4 @@ def _users_names(model: Model) -> set[str]:
 
 
 def _units(text: str) -> dict[str, str]:
-    # xarray takes any units with "since" for dates, and then cannot open the store.
-    return {"units": text.replace("since", "after")} if text else {}
+    return {"units": plain_units(text)} if text else {}
