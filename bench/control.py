@@ -22,11 +22,16 @@ _SWEEP = STEPS, 1e-4, 600, 0.3
 
 _WARM = {"warm_start_init_point": "yes"}
 _TUNINGS = [_WARM | {"mu_init": 1e-4}, _WARM | {"mu_strategy": "adaptive"}]
+# A bang-bang optimum is a poor warm start for an interior-point method.
+_BANG_BANG_TUNINGS = [{}, {"mu_strategy": "adaptive"}]
 
 
 def _ipopt_rate(model, steps, cases):
     """Solves a second once warm, and the answers by name, at the faster tuning that solves all."""
-    runs = [_timed(Ipopt(model, steps, max_iter=300, **tuning), cases) for tuning in _TUNINGS]
+    runs = [
+        _timed(Ipopt(model, steps, max_iter=1000, **tuning), cases)
+        for tuning in (_BANG_BANG_TUNINGS if model.constraints else _TUNINGS)
+    ]
     return max(runs, key=lambda run: (np.isfinite(run[1]["cost"]).all(), run[0]))
 
 

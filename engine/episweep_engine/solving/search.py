@@ -23,7 +23,8 @@ MORE_STARTS = 8
 SAME_COST = 1e-4
 
 _ROUGH = 2e-3
-_FIRST_SHARPNESS = 3.0
+# For totals alone, then with a limit at all times, whose price has farther to go.
+_FIRST_SHARPNESS = (0.3, 3.0)
 # Pairs of history and most passes: for curved costs, then for linear controls and constraints.
 _MEMORY, _MOST_PASSES, _MOST_ROUGH_PASSES = (2, 8), (600, 2000), (80, 320)
 _CURVED, _CURVED_WITH_LIMITS, _LINEAR, _HELD = (0.4, 0.0), (0.4, 0.01), (3.0, 0.007), (0.0, 0.0)
@@ -54,8 +55,10 @@ class Searcher:
     def _options(self, rough: bool) -> state.Options:
         rtol, averaged = self.settings.rtol, self.settings.method == "fbs"
         # The error of a mesh is only seen if the search's own is well under it.
-        is_flat = self._is_hard and not self.machine.system.outputs
-        tolerance = rtol if is_flat or self.settings.steps else rtol / 10
+        tolerance = rtol if self.settings.steps else rtol / 10
+        if self._is_hard and not self.machine.system.outputs:
+            # The last digits come slowly here, and the cost's error goes as the residual squared.
+            tolerance = max(tolerance, 0.03 * rtol**0.5)
         feasibility = rtol / 5
         if rough:
             tolerance = feasibility = max(_ROUGH, tolerance)
@@ -145,7 +148,8 @@ class Searcher:
         bounds = system.bounds_in(table[:, group.cases])
         controls = starting_controls(numbers, group, bounds, system.period_rows, self.guess)
         multipliers = np.zeros((len(repeated), machine.multiplier_rows(group.nodes)))
-        multipliers[:, frame.SHARPNESS], multipliers[:, frame.LEAST_PRICE] = _FIRST_SHARPNESS, 1.0
+        multipliers[:, frame.SHARPNESS] = _FIRST_SHARPNESS[bool(machine.limits)]
+        multipliers[:, frame.LEAST_PRICE] = 1.0
         start = Policy(group.even_marks, controls.reshape(-1, *controls.shape[2:]), multipliers)
         if self._is_constrained:
             # Prices are scaled by the size of the cost at the first start that has one.
