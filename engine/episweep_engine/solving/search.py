@@ -58,7 +58,7 @@ class Searcher:
         tolerance = rtol if self.settings.steps else rtol / 10
         if self._is_hard and not self.machine.system.outputs:
             # The last digits come slowly here, and the cost's error goes as the residual squared.
-            tolerance = max(tolerance, 0.03 * rtol**0.5)
+            tolerance = rtol
         feasibility = rtol / 5
         if rough:
             tolerance = feasibility = max(_ROUGH, tolerance)
