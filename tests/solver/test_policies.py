@@ -133,12 +133,12 @@ def test_an_optimum_can_be_replayed_over_other_parameters(control):
     assert (replayed[[0, 2]] > optimize(model, betas)["cost"][[0, 2]]).all()
 
 
-def differences(run, model, names):
+def differences(run, model, names, rtol=1e-7):
     """Central differences of the cost, solved afresh on each side."""
     own, slopes = resolve_inputs(model, {}), []
     for name in names:
         step = 2e-3 * (abs(float(own[name])) or 0.1)
-        sides = run(model, {name: [float(own[name]) - step, float(own[name]) + step]}, rtol=1e-7)
+        sides = run(model, {name: [float(own[name]) - step, float(own[name]) + step]}, rtol=rtol)
         slopes.append(float(sides["cost"][1] - sides["cost"][0]) / (2 * step))
     return slopes
 
@@ -161,15 +161,15 @@ def test_gradients_equal_differences_of_fresh_solves(run, name, names):
 def test_gradients_through_formulas_windows_and_constraints():
     model = problem(
         "sir_cheap_control",
-        (FREE, 'u = { min = 0.05, max = "cap", start = 4.2, end = 61, period = 9 }'),
+        (FREE, 'u = { min = 0.25, max = "cap", start = 4.2, end = 61, period = 9 }'),
         ("S = 0.99", 'S = "1 - I_0"'),
-        ("B = 0.1", "B = 0.1\ncap = 0.7\nbudget = 25"),
+        ("B = 0.1", "B = 0.1\ncap = 0.6\nbudget = 25"),
         add='[constraints]\neffort = "integral(u) <= budget"\n',
     )
     names = ["I_0", "cap", "u_min", "u_start", "u_end", "u_period", "budget"]
     result = optimize(model, gradients=names, rtol=1e-7)
     assert result["cost_gradient"].values == approx(
-        differences(optimize, model, names), rel=2e-3, abs=1e-6
+        differences(optimize, model, names, rtol=1e-10), rel=1e-3
     )
     assert result["effort_price"] == approx(-result["cost_gradient"].sel(input="budget"), rel=1e-4)
 
