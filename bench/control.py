@@ -20,6 +20,7 @@ PROBLEMS = Path(__file__).parents[1] / "tests" / "data" / "problems"
 _SWEEP = STEPS, 1e-4, 600, 0.3
 
 
+_MESHES = [100 << doublings for doublings in range(6)]
 _WARM = {"warm_start_init_point": "yes"}
 _TUNINGS = [_WARM | {"mu_init": 1e-4}, _WARM | {"mu_strategy": "adaptive"}]
 # A bang-bang optimum is a poor warm start for an interior-point method.
@@ -109,13 +110,13 @@ def against_peers(scale):
     ]
 
 
-def _at_equal_accuracy(job, model, cases, target, scale, tolerance=1e-4, **keywords):
+def _against_ipopt(job, model, cases, target, scale, meshes=_MESHES, tolerance=1e-4, **keywords):
     """Against IPOPT on the coarsest even mesh on which its answers match ours to `tolerance`."""
     rate, ours = our_rate(model, cases, es.optimize, repeats=1, **keywords)
     assert (ours["status"] == 1).all()
     chosen = np.linspace(0, ours.sizes["case"] - 1, scaled(5, scale)).astype(int)
     sample = one_by_one({name: values[chosen] for name, values in cases.items()}, len(chosen))
-    for steps in (100 << doublings for doublings in range(6)):
+    for steps in meshes:
         peer, answers = _ipopt_rate(model, steps, sample)
         gap = np.max(
             [np.abs(values / ours[name].values[chosen] - 1) for name, values in answers.items()]
@@ -133,7 +134,7 @@ def default_accuracy(scale):
         model = es.load_model(name)
         cases = varied(model, scaled(8000, scale), factor=1.3)
         job = f"Default accuracy and starts, {name}, against IPOPT at that accuracy"
-        rows.append(_at_equal_accuracy(job, model, cases, 1000, scale))
+        rows.append(_against_ipopt(job, model, cases, 1000, scale))
     return rows
 
 
@@ -141,9 +142,13 @@ def constraints(scale):
     count, rows = scaled(10_000, scale), []
     sweeps = ("lockdown_budget", "budget", (5, 15)), ("flatten_the_curve", "beds", (0.06, 0.14))
     for name, swept, ends in sweeps if scale >= 0.1 else sweeps[:1]:
-        job = f"{count:,} values of `{swept}` in {name}, against IPOPT at that accuracy"
-        model = es.load_model(PROBLEMS / f"{name}.toml")
-        rows.append(_at_equal_accuracy(job, model, {swept: np.linspace(*ends, count)}, 100, scale))
+        model, cases = es.load_model(PROBLEMS / f"{name}.toml"), {swept: np.linspace(*ends, count)}
+        job = f"{count:,} values of `{swept}` in {name}"
+        fixed = {"meshes": [STEPS], "tolerance": 1e-3, "steps": STEPS, "starts": 1}
+        rows += [
+            _against_ipopt(f"{job}, against IPOPT", model, cases, 100, scale, **fixed),
+            _against_ipopt(f"{job}, with default accuracy and starts", model, cases, 100, scale),
+        ]
     return rows
 
 
