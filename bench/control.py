@@ -124,7 +124,7 @@ def _against_ipopt(job, model, cases, target, scale, meshes=_MESHES, tolerance=1
         if gap <= tolerance:
             break
     note = f"{rate:,.0f} and {peer:.2f} cases/s; IPOPT on {steps} steps, within {gap:.0e}"
-    assert gap <= 3 * tolerance, note
+    assert gap <= tolerance, note
     return Row(job, rate / peer, "times", target, note=note)
 
 
@@ -144,7 +144,7 @@ def constraints(scale):
     for name, swept, ends in sweeps if scale >= 0.1 else sweeps[:1]:
         model, cases = es.load_model(PROBLEMS / f"{name}.toml"), {swept: np.linspace(*ends, count)}
         job = f"{count:,} values of `{swept}` in {name}"
-        fixed = {"meshes": [STEPS], "tolerance": 1e-3, "steps": STEPS, "starts": 1}
+        fixed = {"meshes": [STEPS], "tolerance": 3e-3, "steps": STEPS, "starts": 1}
         rows += [
             _against_ipopt(f"{job}, against IPOPT", model, cases, 100, scale, **fixed),
             _against_ipopt(f"{job}, with default accuracy and starts", model, cases, 100, scale),

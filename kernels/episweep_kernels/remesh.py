@@ -66,16 +66,18 @@ def propose_mesh(
                 cuts[step], cuts[step + 1]
             )
             total += cuts[step]
-        is_last = piece == frame.piece_count - 1
-        # Adjoints vanish at the horizon, so a control may leave its bound in the last instant.
-        for_the_end = min(_MOST_CUT - _LEAST_CUT, 0.25 * split) if is_last else 0.0
-        gain, given = ((2.0 - _LEAST_CUT) * split - for_the_end) / total, for_the_end
+        # A control may leave its bound for an instant at either end, where no node would show it.
+        extra = min(_MOST_CUT - _LEAST_CUT, 0.15 * split)
+        at_start, at_end = extra * (piece == 0), extra * (piece == frame.piece_count - 1)
+        given = at_start + at_end
+        gain = ((2.0 - _LEAST_CUT) * split - given) / total
         for step in range(split):
             cuts[step] = (
                 min(gain * cuts[step], _MOST_CUT - _LEAST_CUT) if 0.0 < gain < math.inf else 0.0
             )
             given += cuts[step]
-        cuts[split - 1] += for_the_end
+        cuts[0] += at_start
+        cuts[split - 1] += at_end
         even_share = 2.0 - given / split
 
         start, target = clock[0, lane], piece * (2 * split + 1)

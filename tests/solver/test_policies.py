@@ -133,11 +133,11 @@ def test_an_optimum_can_be_replayed_over_other_parameters(control):
     assert (replayed[[0, 2]] > optimize(model, betas)["cost"][[0, 2]]).all()
 
 
-def differences(run, model, names, rtol=1e-7):
+def differences(run, model, names, rtol=1e-7, share=2e-3):
     """Central differences of the cost, solved afresh on each side."""
     own, slopes = resolve_inputs(model, {}), []
     for name in names:
-        step = 2e-3 * (abs(float(own[name])) or 0.1)
+        step = share * (abs(float(own[name])) or 0.1)
         sides = run(model, {name: [float(own[name]) - step, float(own[name]) + step]}, rtol=rtol)
         slopes.append(float(sides["cost"][1] - sides["cost"][0]) / (2 * step))
     return slopes
@@ -169,7 +169,7 @@ def test_gradients_through_formulas_windows_and_constraints():
     names = ["I_0", "cap", "u_min", "u_start", "u_end", "u_period", "budget"]
     result = optimize(model, gradients=names, rtol=1e-7)
     assert result["cost_gradient"].values == approx(
-        differences(optimize, model, names, rtol=1e-10), rel=1e-3
+        differences(optimize, model, names, rtol=1e-10, share=2e-4), rel=1e-3
     )
     assert result["effort_price"] == approx(-result["cost_gradient"].sel(input="budget"), rel=1e-4)
 
