@@ -9,6 +9,7 @@ _HEADLINES = (
     "Optimal control against CasADi with IPOPT",
     "Optimal control against a scalar numba averaged sweep",
     "Simulation",
+    "Simulation, the kernel alone",
     "Simulation against JAX, batched by hand",
     "Simulation against scalar numba",
 )

@@ -10,7 +10,8 @@ from numba.core import cgutils, types
 
 # Without numba's runtime a kernel cannot allocate, and with NumPy's error model it cannot raise.
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
-kernel: Any = numba.njit(**OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True})
+_NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+kernel: Any = numba.njit(**OPTIONS, **_NO_WRAPPERS)
 inlined: Any = numba.njit(inline="always", **OPTIONS)
 # Numba's annotations take the typing context for an argument that callers pass.
 intrinsic: Any = numba.extending.intrinsic

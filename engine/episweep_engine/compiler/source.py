@@ -53,7 +53,7 @@ def _function(name: str, formula: Formula, slots: Mapping[Expr, str], width: int
     for position, symbols in enumerate(formula.extra):
         texts.update({node: f"a{position}[{row}]" for row, node in enumerate(symbols)})
     roots = unroll_powers([root for part in formula.results for root in part])
-    lines = []
+    lines: list[str] = []
     for node in walk(roots):
         if node in texts:
             continue
