@@ -14,8 +14,9 @@ from ..inputs import Array
 from ..model import Series
 from ..status import Status
 from ..task import Settings
+from .jumps import slide_jumps
 from .runs import Found, Group, Machine, Policy, address_of, solver_driver
-from .starts import starting_controls
+from .starts import graded_marks, starting_controls
 
 PROBES = 3
 """Starts that every case gets by default. Where they disagree, it gets `MORE_STARTS` in all."""
@@ -25,6 +26,7 @@ SAME_COST = 1e-4
 _ROUGH = 2e-3
 # For totals alone, then with a limit at all times, whose price has farther to go.
 _FIRST_SHARPNESS = (0.3, 3.0)
+_EASING = 16.0
 # Pairs of history and most passes: for curved costs, then for linear controls and constraints.
 _MEMORY, _MOST_PASSES, _MOST_ROUGH_PASSES = (2, 8), (600, 2000), (80, 320)
 _CURVED, _CURVED_WITH_LIMITS, _LINEAR, _HELD = (0.4, 0.0), (0.4, 0.01), (3.0, 0.007), (0.0, 0.0)
@@ -45,6 +47,7 @@ class Searcher:
         self.addresses = address_of(passes.forward), address_of(passes.backward)
         self._is_constrained = bool(machine.totals or machine.limits)
         self._is_hard = self._is_constrained or any(passes.linear_controls)
+        self._is_linear = all(passes.linear_controls)
         self._limits_states = passes.limits_states
         curved = _CURVED_WITH_LIMITS if passes.limits_states else _CURVED
         kinds = zip(machine.system.free_controls, passes.linear_controls, strict=True)
@@ -88,9 +91,33 @@ class Searcher:
 
     def refine(self, table: Array, group: Group, coarse: Found) -> Found:
         """Search on from a coarser answer: on the mesh it proposed, or else on an even one."""
-        marks = coarse.next_marks if coarse.next_marks.size else group.even_marks
-        scale = np.clip(np.nan_to_num(coarse.report[state.SCALE]), 1e-3, 1.0)
-        return self._search(table, group, coarse.policy, marks, scale, rough=False)
+        if not coarse.next_marks.size:
+            return self._resume(table, group, coarse, group.even_marks)
+        found = self._resume(table, group, coarse, coarse.next_marks.copy())
+        rtol = self.settings.rtol
+        if self._is_linear and not self.machine.system.outputs:
+            return found
+        slide_jumps(
+            group,
+            found,
+            (rtol / 10) ** 2 if self.machine.system.outputs else rtol / 100,
+            lambda group, policy: self._forward(table, group, policy)[frame.OBJECTIVE],
+            lambda group, start: self._resume(table, group, start, start.policy.marks),
+        )
+        return found
+
+    def _resume(self, table: Array, group: Group, earlier: Found, marks: Array) -> Found:
+        scale = np.clip(np.nan_to_num(earlier.report[state.SCALE]), 1e-3, 1.0)
+        multipliers = earlier.policy.multipliers.copy()
+        # Prices that are nearly right need a gentler penalty than it took to find them.
+        sharpness = multipliers[:, frame.SHARPNESS]
+        np.maximum(sharpness / _EASING, _FIRST_SHARPNESS[0], out=sharpness)
+        start = replace(earlier.policy, multipliers=multipliers)
+        return self._search(table, group, start, marks, scale, rough=False)
+
+    def _forward(self, table: Array, group: Group, policy: Policy) -> Array:
+        rows = frame.BACKWARD, frame.BACKWARD
+        return self.machine.run(self.addresses[:1], table, group, policy, rows)[0]
 
     def _search(
         self,
@@ -127,8 +154,9 @@ class Searcher:
     ) -> tuple[Found, Array]:
         count, each = len(group), len(numbers)
         repeated = replace(group, cases=np.repeat(group.cases, each))
-        start = self._starts(numbers, table, group, repeated)
-        found = self._search(table, repeated, start, start.marks, 1.0, rough)
+        marks = graded_marks(group) if rough else group.even_marks
+        start = self._starts(numbers, table, group, repeated, marks)
+        found = self._search(table, repeated, start, marks, 1.0, rough)
 
         report = found.report.reshape(-1, count, each)
         if so_far:
@@ -142,20 +170,18 @@ class Searcher:
         return best, spread
 
     def _starts(
-        self, numbers: Sequence[int], table: Array, group: Group, repeated: Group
+        self, numbers: Sequence[int], table: Array, group: Group, repeated: Group, marks: Array
     ) -> Policy:
         machine, system = self.machine, self.machine.system
         bounds = system.bounds_in(table[:, group.cases])
-        controls = starting_controls(numbers, group, bounds, system.period_rows, self.guess)
+        controls = starting_controls(numbers, group, marks, bounds, system.period_rows, self.guess)
         multipliers = np.zeros((len(repeated), machine.multiplier_rows(group.nodes)))
         multipliers[:, frame.SHARPNESS] = _FIRST_SHARPNESS[bool(machine.limits)]
         multipliers[:, frame.LEAST_PRICE] = 1.0
-        start = Policy(group.even_marks, controls.reshape(-1, *controls.shape[2:]), multipliers)
+        start = Policy(marks, controls.reshape(-1, *controls.shape[2:]), multipliers)
         if self._is_constrained:
             # Prices are scaled by the size of the cost at the first start that has one.
-            rows = frame.BACKWARD, frame.BACKWARD
-            summary, _ = machine.run(self.addresses[:1], table, repeated, start, rows)
-            sizes = summary[frame.COST_SIZE].reshape(len(group), -1)
+            sizes = self._forward(table, repeated, start)[frame.COST_SIZE].reshape(len(group), -1)
             sizes = np.hstack([sizes, np.ones((len(group), 1))])
             first = np.argmax((sizes > 0) & (sizes < np.inf), axis=1)
             multipliers[:, frame.LEAST_PRICE] = sizes[np.arange(len(group)), first].repeat(

@@ -14,6 +14,9 @@ from .runs import Group
 # As shares of the way from the lower bound to the upper, at evenly spaced times.
 _FIRST_SHAPES = ((0.5,), (0.0,), (1.0,), (1.0, 0.0, 0.0), (0.0, 1.0, 0.0))
 _RANDOM_KNOTS = 4
+# The first and last steps of a graded mesh, as shares of the rest.
+_OPENING, _CLOSING = (0.25, 0.35, 0.49, 0.69), (0.9, 0.6, 0.4)
+_FEWEST_GRADED = 16
 
 
 def _shape(number: int, control: int) -> Sequence[float]:
@@ -33,9 +36,20 @@ def finite_range(lower: Array, upper: Array) -> tuple[Array, Array]:
     )
 
 
+def graded_marks(group: Group) -> Array:
+    """A mesh with shorter steps at both ends, where the states and the adjoints have transients."""
+    steps = np.ones((group.piece_count, group.split))
+    if group.split >= _FEWEST_GRADED:
+        steps[0, : len(_OPENING)] = _OPENING
+        steps[-1, -len(_CLOSING) :] = _CLOSING
+    marks = np.pad(steps.cumsum(axis=1), ((0, 0), (1, 0)))
+    return (marks / marks[:, -1:]).reshape(1, -1)
+
+
 def starting_controls(
     numbers: Sequence[int],
     group: Group,
+    marks: Array,
     bounds: tuple[Array, Array],
     period_rows: Sequence[int],
     guess: Mapping[int, Series],
@@ -45,7 +59,7 @@ def starting_controls(
     pieces = group.meshes.rows[meshes, : group.piece_count]
     start, length = pieces[:, :, START, None], pieces[:, :, LENGTH, None]
     horizon = start[:, -1] + length[:, -1]
-    nodes = start + length * np.linspace(0, 1, group.split + 1)
+    nodes = start + length * marks.reshape(group.piece_count, -1)
     controls = np.empty((len(group), len(numbers), len(period_rows), group.nodes))
     for control, row in enumerate(period_rows):
         times = nodes
