@@ -7,6 +7,7 @@ between pieces.
 Passes are called by address. The drivers and the solver therefore compile once for all models.
 """
 
+from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple
 
 from llvmlite import ir
@@ -80,18 +81,24 @@ def run_pass(typing: Any, address: Any, frame: Any) -> Any:
     return types.void(types.int64, frame), emit
 
 
-@intrinsic(prefer_literal=True)
-def frame_at(typing: Any, pointer: Any, width: Any) -> Any:
-    """The frame that `run_pass` handed over."""
-    if not isinstance(width, types.IntegerLiteral):
-        return None
-    frame = type_of(Frame, width.literal_value)
+def receiver(type_at: Callable[[int], Any]) -> Any:
+    """An intrinsic that reads what `run_pass` handed over, given its type for a lane width."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        align_stack(builder)
-        return builder.load(builder.bitcast(args[0], context.get_value_type(frame).as_pointer()))
+    def receive(typing: Any, pointer: Any, width: Any) -> Any:
+        if not isinstance(width, types.IntegerLiteral):
+            return None
+        kind = type_at(width.literal_value)
 
-    return frame(pointer, width), emit
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            align_stack(builder)
+            return builder.load(builder.bitcast(args[0], context.get_value_type(kind).as_pointer()))
+
+        return kind(pointer, width), emit
+
+    return intrinsic(prefer_literal=True)(receive)
+
+
+frame_at = receiver(lambda width: type_of(Frame, width))
 
 
 @kernel

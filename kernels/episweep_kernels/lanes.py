@@ -160,6 +160,31 @@ def row_sum(typing: Any, x: Any) -> Any:
 
 
 @intrinsic
+def joined(typing: Any, first: Any, second: Any) -> Any:
+    """The rows of one value, then those of another."""
+    shape = LanesType(first.rows + second.rows, first.width)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        rows = unpack(context, builder, first, args[0], first)
+        return pack(builder, shape, rows + unpack(context, builder, second, args[1], second))
+
+    return shape(first, second), emit
+
+
+@intrinsic
+def halves(typing: Any, x: Any) -> Any:
+    half = LanesType(x.rows // 2, x.width)
+    pair = types.UniTuple(half, 2)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        rows = unpack(context, builder, x, args[0], x)
+        parts = rows[: half.rows], rows[half.rows :]
+        return context.make_tuple(builder, pair, [pack(builder, half, part) for part in parts])
+
+    return pair(x), emit
+
+
+@intrinsic
 def anywhere(typing: Any, mask: Any) -> Any:
     """Whether any lane of any row is true. It may only decide to skip work that is masked."""
 

@@ -25,7 +25,8 @@ from .search_state import (
 # Prices change once the residual has fallen to this share of its first value, and to this size.
 _SETTLED_SHARE, _SETTLED_SIZE = 0.3, 0.03
 _MOST_PASSES_AT_ONE_PRICE = 60
-_SHARPENING = 4.0
+# The penalty grows by a factor unless the excess has fallen to a share. Newton steps bear more.
+_SHARPENING, _NEWTON_SHARPENING = (4.0, 0.5), (10.0, 0.1)
 # An excess that outlasts a price of this many times the cost cannot be removed.
 _HOPELESS = 1e6
 
@@ -68,8 +69,9 @@ def reprice_if_due(frame: Any, rows: int, state: Rows, options: Any, lane: int) 
     if frame.summary[PRICED_EXCESS, lane] > _HOPELESS * usual:
         return INFEASIBLE
     adopt_prices(frame, rows, lane)
-    if settled and violation > 0.5 * state[LAST_VIOLATION, lane]:
-        sharper = _SHARPENING * frame.multipliers[SHARPNESS, lane]
+    factor, share = _NEWTON_SHARPENING if options.newton else _SHARPENING
+    if settled and violation > share * state[LAST_VIOLATION, lane]:
+        sharper = factor * frame.multipliers[SHARPNESS, lane]
         frame.multipliers[SHARPNESS, lane] = min(sharper, sharpest(options))
     state[LAST_VIOLATION, lane], state[REPRICED_AT, lane] = violation, state[PASSES, lane]
     # The objective has changed, so the next pass measures it again at the same control.

@@ -28,7 +28,7 @@ _HUGE = 1e100
 
 
 @inlined
-def _penalty(multiplier: Lanes, multipliers: Rows) -> Lanes:
+def penalty_of(multiplier: Lanes, multipliers: Rows) -> Lanes:
     """A penalty that grows with its multiplier, so that a spike in a limit's price forms fast."""
     return multipliers[SHARPNESS] * (multiplier + multipliers[LEAST_PRICE])
 
@@ -36,13 +36,13 @@ def _penalty(multiplier: Lanes, multipliers: Rows) -> Lanes:
 @inlined
 def _price(excess: Lanes, multiplier: Lanes, multipliers: Rows) -> Lanes:
     """The derivative of a constraint's term by its excess."""
-    return at_least(multiplier + _penalty(multiplier, multipliers) * excess, 0.0)
+    return at_least(multiplier + penalty_of(multiplier, multipliers) * excess, 0.0)
 
 
 @inlined
 def _terms(excess: Lanes, multiplier: Lanes, multipliers: Rows) -> Any:
     """What constraints add to the objective, and the worth of their excess at its price."""
-    penalty = _penalty(multiplier, multipliers)
+    penalty = penalty_of(multiplier, multipliers)
     counted = at_least(excess, -multiplier / penalty)
     added = penalty * counted
     return row_sum(counted * (multiplier + 0.5 * added)), row_sum(counted * (multiplier + added))
@@ -143,7 +143,7 @@ def make_backward(formulas: Formulas) -> Any:
                 u = load(frame.controls + node, controls, nodes)
                 row = FIRST_MULTIPLIER + totals + 2 * node * limits
                 multiplier = load(multipliers + row, limits, 1)
-                penalties = per_time * _penalty(multiplier, multipliers)
+                penalties = per_time * penalty_of(multiplier, multipliers)
                 pressure = per_time * multiplier + penalties * load(excess + row, limits, 1)
                 tolls = at_least(pressure, 0.0)
                 by_x, gradient, by_limits = excess_pullback(x, u, t, case, piece, tolls)

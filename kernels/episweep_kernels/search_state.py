@@ -23,8 +23,9 @@ from .rows import Rows
     LAST_VIOLATION,
     REPRICED_AT,
     FIRST_RESIDUAL,
+    DAMPING,  # the multiple of the metric's curvature that a Newton step adds to the Hessian
     LANE_ROWS,
-) = range(17)
+) = range(18)
 # Rows of `Search.pairs`, for each pair.
 USABLE, INVERSE, SHARE, PAIR_ROWS = range(4)
 
@@ -35,6 +36,8 @@ RUNNING, CONVERGED, STALLED, UNDEFINED, INFEASIBLE = range(5)
 class Options(NamedTuple):
     forward: int
     backward: int
+    newton: int
+    """The address of the pass that proposes Newton steps, or 0 to use L-BFGS."""
     max_passes: int
     averaged: bool
     tolerance: float
@@ -61,5 +64,7 @@ class Search(NamedTuple):
     reach: Rows
     """For each control, the farthest that one step should move it."""
     sharpening: Rows
+    plan: Rows
+    """Working memory for Newton steps."""
     lane: Rows
     memory: int

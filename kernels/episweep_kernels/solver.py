@@ -13,7 +13,7 @@ from . import frame as passed
 from .batch import Batch, admit, pool_periods
 from .cpu import flush_subnormals, inlined, kernel, restore_subnormals
 from .descent import absorb_trial, average_with_law, propose_trial
-from .frame import Cube, Frame, Matrix, run_pass, type_of, weigh_nodes
+from .frame import Cube, Frame, Matrix, receiver, run_pass, type_of, weigh_nodes
 from .multipliers import adopt_prices, measure_violation, reprice_if_due, sharpest
 from .remesh import propose_mesh
 from .rows import Rows, row_of, width_of
@@ -22,6 +22,7 @@ from .search_state import (
     CASE,
     CONVERGED,
     COST_SIZE,
+    DAMPING,
     FIRST_RESIDUAL,
     FRESH,
     LANE_ROWS,
@@ -85,6 +86,12 @@ def _begin(frame: Any, batch: Any, search: Any, options: Any, index: int, lane: 
 
 
 @inlined
+def is_enough(value: Any, before: Any, predicted: Any, size: Any) -> Any:
+    """Armijo's test of a trial's objective, for one lane or for all."""
+    return value - before <= _SUFFICIENT_DECREASE * predicted + _ROUNDING * (size + abs(before))
+
+
+@inlined
 def _judge(summary: Rows, controls: int, state: Rows, averaged: bool, lane: int) -> None:
     """Accept or refuse a lane's trial, and choose the length of its next step."""
     value, fresh = summary[passed.OBJECTIVE, lane], state[FRESH, lane] > 0.0
@@ -93,8 +100,8 @@ def _judge(summary: Rows, controls: int, state: Rows, averaged: bool, lane: int)
         checked += summary[passed.BACKWARD + control, lane]
     defined = checked < np.inf
     rise, predicted = value - state[VALUE, lane], min(state[PREDICTED, lane], 0.0)
-    allowed = _SUFFICIENT_DECREASE * predicted + _ROUNDING * (state[COST_SIZE, lane] + abs(value))
-    accepted = defined & (fresh | averaged | (rise <= allowed))
+    lower = is_enough(value, state[VALUE, lane], predicted, state[COST_SIZE, lane])
+    accepted = defined & (fresh | averaged | lower)
     state[PASSES, lane] += 1.0
     state[ACCEPTED, lane], state[PAIRED, lane] = accepted, accepted & (not fresh)
     if accepted:
@@ -145,6 +152,11 @@ def _finish(frame: Any, search: Any, answers: Any, states: int, ending: int, lan
     state[CASE, lane] = -1.0
 
 
+request_at = receiver(
+    lambda width: types.Tuple([type_of(kind, width) for kind in (Frame, Batch, Search, Options)])
+)
+
+
 def signature(width: int) -> Any:
     return types.void(*(type_of(kind, width) for kind in (Frame, Batch, Search, Options, Answers)))
 
@@ -162,7 +174,7 @@ def solve_cases(frame: Any, batch: Any, search: Any, options: Any, answers: Any)
         for lane in range(width):
             if (state[CASE, lane] < 0.0) & (begun < count):
                 _begin(frame, batch, search, options, begun, lane)
-                state[SCALE, lane] = row_of(answers.report, SCALE)[begun]
+                state[SCALE, lane] = state[DAMPING, lane] = row_of(answers.report, SCALE)[begun]
                 begun += 1
         if begun > begun_before:
             weigh_nodes(frame)
@@ -185,6 +197,8 @@ def solve_cases(frame: Any, batch: Any, search: Any, options: Any, answers: Any)
                     finished += 1
         if options.averaged:
             average_with_law(frame, frame.case + batch.states, len(batch.period_rows), search)
+        elif options.newton:
+            run_pass(options.newton, (frame, batch, search, options))
         else:
             propose_trial(frame, frame.case + batch.states, len(batch.period_rows), search, slot)
     restore_subnormals(mode)

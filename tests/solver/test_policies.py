@@ -167,7 +167,8 @@ def test_gradients_through_formulas_windows_and_constraints():
         add='[constraints]\neffort = "integral(u) <= budget"\n',
     )
     names = ["I_0", "cap", "u_min", "u_start", "u_end", "u_period", "budget"]
-    result = optimize(model, gradients=names, rtol=1e-7)
+    # The elasticity by `u_start` is only 5e-5, so three digits of it take eight of the cost.
+    result = optimize(model, gradients=names, rtol=1e-8)
     assert result["cost_gradient"].values == approx(
         differences(optimize, model, names, rtol=1e-10, share=2e-4), rel=1e-3
     )

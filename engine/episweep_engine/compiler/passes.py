@@ -29,6 +29,10 @@ def _symbols(name: str, count: int) -> list[Expr]:
     return [symbol(f"@{name}{row}") for row in range(count)]
 
 
+def _changes(symbols: Sequence[Expr]) -> list[Expr]:
+    return [symbol(f"@change {each.name}") for each in symbols]
+
+
 def _size(value: Expr) -> Expr:
     return apply("abs", value)
 
@@ -50,8 +54,8 @@ class _Passes:
         system, first = self.system, self.constants.first
         slots = {TIME: "t[0]"}
         for name, symbols in (
-            ("x", system.x),
-            ("u", system.u),
+            ("x", system.x + _changes(system.x)),
+            ("u", system.u + _changes(system.u)),
             ("piece", system.timeline.row_symbols),
         ):
             slots |= {node: f"{name}[{row}]" for row, node in enumerate(symbols)}
@@ -182,7 +186,7 @@ class ObjectivePasses(_Passes):
 
     @cached_property
     def forward(self) -> Pass:
-        return Pass(self._objective_module("make_forward", self._values))
+        return Pass(self._objective_module("objective.make_forward", self._values))
 
     @cached_property
     def backward(self) -> Pass:
@@ -197,6 +201,22 @@ class ObjectivePasses(_Passes):
         return self._backward(self.own_constants)
 
     @cached_property
+    def newton(self) -> Pass:
+        rates, integrands = self._values["rates"].results
+        formulas = self._values | self._pullbacks([])
+        formulas["rates"] = Formula([rates, integrands[1:]])
+        formulas["ends"] = Formula([self._values["ends"].results[0][1:]])
+        doubled = {name: self._doubled(formula) for name, formula in formulas.items()}
+        return Pass(self._objective_module("newton.make_newton", doubled))
+
+    def _doubled(self, formula: Formula) -> Formula:
+        """Each argument and result followed by its change in one direction."""
+        moving = [*self.system.x, *self.system.u, *(n for group in formula.extra for n in group)]
+        direction = dict(zip(moving, _changes(moving), strict=True))
+        results = [[*part, *pushforward(part, direction)] for part in formula.results]
+        return Formula(results, [[*group, *_changes(group)] for group in formula.extra])
+
+    @cached_property
     def linear_controls(self) -> list[bool]:
         """For each control, whether the Hamiltonian is linear in it."""
         return [curvature is ZERO for curvature in self._control_scales().results[0]]
@@ -205,11 +225,16 @@ class ObjectivePasses(_Passes):
         self, factory: str, formulas: Mapping[str, Formula], shown: int = 0
     ) -> str:
         counts = {"shown_count": shown, "totals": len(self.totals), "limits": len(self.limits)}
-        return self._module(f"objective.{factory}", formulas, **counts)
+        return self._module(factory, formulas, **counts)
 
     def _backward(self, constants: list[Expr], shown: int = 0) -> Pass:
+        formulas = {"control_scales": self._control_scales(), **self._pullbacks(constants)}
+        rows = len(self.system.u) + len(self.system.x) + len(constants)
+        return Pass(self._objective_module("objective.make_backward", formulas, shown), rows, shown)
+
+    def _pullbacks(self, constants: list[Expr]) -> dict[str, Formula]:
         x, u, prices = self.system.x, self.system.u, self._prices
-        formulas = {"control_scales": self._control_scales()}
+        formulas = {}
         for name, seeds, extra in (
             ("rates", [*self._adjoint, ONE, *prices], [self._adjoint, prices]),
             ("ends", [ONE, *prices], [prices]),
@@ -220,8 +245,7 @@ class ObjectivePasses(_Passes):
             slopes = pullback(roots, seeds, x + u + constants)
             parts = slopes[: len(x)], slopes[len(x) : len(x + u)], slopes[len(x + u) :]
             formulas[f"{name}_pullback"] = Formula(parts, extra)
-        rows = len(u) + len(x) + len(constants)
-        return Pass(self._objective_module("make_backward", formulas, shown), rows, shown)
+        return formulas
 
     def _control_scales(self) -> Formula:
         """For each control, the Hamiltonian's curvature and the size of the terms in its slope."""

@@ -21,7 +21,7 @@ from math import inf, nan
 
 import numba
 
-from episweep_kernels import objective, trace
+from episweep_kernels import {module}
 from episweep_kernels.cpu import OPTIONS
 from episweep_kernels.formulas import Formulas, formula
 from episweep_kernels.frame import PASS_SIGNATURE
@@ -89,4 +89,5 @@ def pass_module(
     fields = [f"{name}={size}" for name, size in sizes.items()]
     fields += [f"{name}={name}" for name in formulas]
     bundle = f"formulas = Formulas({', '.join(fields)})\n"
-    return "\n\n".join([_HEADER, *functions, bundle + _ENTRY.format(factory=factory)])
+    header = _HEADER.format(module=factory.partition(".")[0])
+    return "\n\n".join([header, *functions, bundle + _ENTRY.format(factory=factory)])

@@ -10,6 +10,7 @@ import numpy as np
 from episweep_kernels import solver
 from episweep_kernels.batch import Batch
 from episweep_kernels.frame import BACKWARD, FIRST_MULTIPLIER, STAGES, Frame
+from episweep_kernels.plan import Layout
 from episweep_kernels.rows import Rows
 from episweep_kernels.search_state import LANE_ROWS, PAIR_ROWS, SCALE, VALUE, Options, Search
 
@@ -69,7 +70,7 @@ class Found:
 
     @classmethod
     def joined(cls, parts: Sequence["Found"]) -> "Found":
-        """Searches on the same even mesh, one after another."""
+        """Searches on the same mesh, one after another."""
         _, *rest = map(np.concatenate, zip(*(part._arrays for part in parts), strict=True))
         return cls(Policy(parts[0].policy.marks, *rest[:2]), rest[2], rest[3].T)
 
@@ -151,6 +152,10 @@ class Machine:
     totals: int = 0
     limits: int = 0
 
+    @property
+    def layout(self) -> Layout:
+        return Layout.of(len(self.system.x), self.totals, len(self.system.u))
+
     def multiplier_rows(self, nodes: int) -> int:
         return FIRST_MULTIPLIER + self.totals + 2 * self.limits * nodes
 
@@ -196,13 +201,17 @@ class Machine:
         scale: Array | float,
         remesh: bool,
     ) -> Found:
-        """Search on the nodes `marks`, with `scale` times the control law's step at first."""
+        """Search on the nodes `marks`, from `scale` times the control law's step.
+
+        For Newton steps, `scale` is the first damping instead.
+        """
         states, controls, width = len(self.system.x), len(self.system.u), self.width
         size = controls * group.nodes
         frame = self._frame(table, group, BACKWARD + controls + states, np.empty(0), 0)
         counts = dict.fromkeys(("best", "slope", "metric", "direction"), size)
         counts |= {"moves": size * memory, "changes": size * memory, "pairs": PAIR_ROWS * memory}
         counts |= {"reach": controls, "sharpening": 2 * controls, "lane": LANE_ROWS}
+        counts["plan"] = self.layout.rows(group.nodes) if options.newton else 0
         search = Search(memory=memory, **{name: Rows(n, width) for name, n in counts.items()})
         answers = solver.Answers(
             np.empty((len(group), controls, group.nodes)),

@@ -25,10 +25,16 @@ SAME_COST = 1e-4
 
 _ROUGH = 2e-3
 # For totals alone, then with a limit at all times, whose price has farther to go.
-_FIRST_SHARPNESS = (0.3, 3.0)
+_FIRST_SHARPNESS, _FIRST_NEWTON_SHARPNESS = (0.3, 3.0), 30.0
 _EASING = 16.0
 # Pairs of history and most passes: for curved costs, then for linear controls and constraints.
 _MEMORY, _MOST_PASSES, _MOST_ROUGH_PASSES = (2, 8), (600, 2000), (80, 320)
+_MOST_NEWTON_PASSES, _MOST_ROUGH_NEWTON_PASSES = 300, 80
+_RESUMED_DAMPING = 3e-3
+# A Newton step's work grows with the cube of its variables. Past the first count it is only worth
+# taking where L-BFGS has failed.
+_FEW_VARIABLES, _MOST_VARIABLES = 16, 100
+_MOST_NEWTON_BYTES = 256 << 20
 _CURVED, _CURVED_WITH_LIMITS, _LINEAR, _HELD = (0.4, 0.0), (0.4, 0.01), (3.0, 0.007), (0.0, 0.0)
 
 
@@ -42,20 +48,30 @@ class Searcher:
         settings: Settings,
         guess: Mapping[int, Series],
     ) -> None:
-        self.machine, self.settings, self.guess = machine, settings, guess
+        self.passes, self.machine, self.settings, self.guess = passes, machine, settings, guess
         solver_driver(machine.width)
         self.addresses = address_of(passes.forward), address_of(passes.backward)
         self._is_constrained = bool(machine.totals or machine.limits)
         self._is_hard = self._is_constrained or any(passes.linear_controls)
         self._is_linear = all(passes.linear_controls)
-        self._limits_states = passes.limits_states
+        self._most_newton_nodes = 0
+        if settings.method != "fbs" and machine.layout.size <= _MOST_VARIABLES:
+            row_bytes = 8 * machine.width
+            self._most_newton_nodes = _MOST_NEWTON_BYTES // (row_bytes * machine.layout.record_rows)
+        # A limit on a state leaves L-BFGS thousands of passes from an optimum.
+        self._prefers_newton = passes.limits_states and machine.layout.size <= _FEW_VARIABLES
+        if self._most_newton_nodes and self._prefers_newton:
+            address_of(passes.newton)
         curved = _CURVED_WITH_LIMITS if passes.limits_states else _CURVED
         kinds = zip(machine.system.free_controls, passes.linear_controls, strict=True)
         self._sharpening = np.array(
             [_HELD if control.held else _LINEAR if linear else curved for control, linear in kinds]
         )
 
-    def _options(self, rough: bool) -> state.Options:
+    def _needs_newton(self, group: Group) -> bool:
+        return self._prefers_newton and group.nodes <= self._most_newton_nodes
+
+    def _options(self, rough: bool, newton: bool = False) -> state.Options:
         rtol, averaged = self.settings.rtol, self.settings.method == "fbs"
         # The error of a mesh is only seen if the search's own is well under it.
         tolerance = rtol if self.settings.steps else rtol / 10
@@ -65,11 +81,14 @@ class Searcher:
         feasibility = rtol / 5
         if rough:
             tolerance = feasibility = max(_ROUGH, tolerance)
-        most = _MOST_ROUGH_PASSES if rough and not averaged else _MOST_PASSES
-        stiff_tolerance = 0.3 * rtol**0.5 * self._limits_states
+        most = (_MOST_ROUGH_PASSES if rough and not averaged else _MOST_PASSES)[self._is_hard]
+        stiff_tolerance = 0.3 * rtol**0.5 * self.passes.limits_states
+        if newton:
+            most, stiff_tolerance = _MOST_ROUGH_NEWTON_PASSES if rough else _MOST_NEWTON_PASSES, 0.0
         return state.Options(
             *self.addresses,
-            most[self._is_hard],
+            address_of(self.passes.newton) if newton else 0,
+            most,
             averaged,
             tolerance,
             stiff_tolerance,
@@ -107,12 +126,15 @@ class Searcher:
         return found
 
     def _resume(self, table: Array, group: Group, earlier: Found, marks: Array) -> Found:
+        if self._needs_newton(group):
+            return self._search(table, group, earlier.policy, marks, _RESUMED_DAMPING, rough=False)
         scale = np.clip(np.nan_to_num(earlier.report[state.SCALE]), 1e-3, 1.0)
-        multipliers = earlier.policy.multipliers.copy()
-        # Prices that are nearly right need a gentler penalty than it took to find them.
-        sharpness = multipliers[:, frame.SHARPNESS]
-        np.maximum(sharpness / _EASING, _FIRST_SHARPNESS[0], out=sharpness)
-        start = replace(earlier.policy, multipliers=multipliers)
+        start = earlier.policy
+        if any(self.passes.linear_controls):
+            # Prices that are nearly right need a gentler penalty than it took to find them.
+            start = replace(start, multipliers=start.multipliers.copy())
+            sharpness = start.multipliers[:, frame.SHARPNESS]
+            np.maximum(sharpness / _EASING, _FIRST_SHARPNESS[0], out=sharpness)
         return self._search(table, group, start, marks, scale, rough=False)
 
     def _forward(self, table: Array, group: Group, policy: Policy) -> Array:
@@ -128,9 +150,25 @@ class Searcher:
         scale: Array | float,
         rough: bool,
     ) -> Found:
-        options, remesh = self._options(rough), self.settings.steps is None
-        memory = 1 if options.averaged else _MEMORY[self._is_hard]
-        return self.machine.solve(options, memory, table, group, start, marks, scale, remesh)
+        newton, remesh = self._needs_newton(group), self.settings.steps is None
+        options = self._options(rough, newton)
+        memory = 1 if options.averaged or newton else _MEMORY[self._is_hard]
+        found = self.machine.solve(options, memory, table, group, start, marks, scale, remesh)
+        if not (rough or newton) and group.nodes <= self._most_newton_nodes:
+            self._rescue(table, group, found)
+        return found
+
+    def _rescue(self, table: Array, group: Group, found: Found) -> None:
+        """Go on by Newton steps where L-BFGS failed. Only then are they compiled."""
+        stalled = np.flatnonzero(self.verdict(found) == Status.UNCONVERGED)
+        if len(stalled):
+            options, start = self._options(rough=False, newton=True), found.policy[stalled]
+            remesh = self.settings.steps is None
+            rescued = self.machine.solve(
+                options, 1, table, group[stalled], start, start.marks, 1.0, remesh
+            )
+            rescued.report[state.PASSES] += found.report[state.PASSES, stalled]
+            found.put(stalled, rescued)
 
     def from_starts(self, table: Array, group: Group, rough: bool) -> tuple[Found, Array]:
         """The best of each case's starts, and how far above it the worst ended."""
@@ -177,6 +215,8 @@ class Searcher:
         controls = starting_controls(numbers, group, marks, bounds, system.period_rows, self.guess)
         multipliers = np.zeros((len(repeated), machine.multiplier_rows(group.nodes)))
         multipliers[:, frame.SHARPNESS] = _FIRST_SHARPNESS[bool(machine.limits)]
+        if self._needs_newton(group):
+            multipliers[:, frame.SHARPNESS] = _FIRST_NEWTON_SHARPNESS
         multipliers[:, frame.LEAST_PRICE] = 1.0
         start = Policy(marks, controls.reshape(-1, *controls.shape[2:]), multipliers)
         if self._is_constrained:

@@ -1,0 +1,82 @@
+"""Limits on states, and other searches that take Newton steps."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import episweep as es
+from bench.peers.ipopt import Ipopt
+from episweep_engine.solving import search
+from solver.kit import all_ok, approx, optimize, problem, statuses
+from solver.test_policies import flattening_cost
+
+
+def test_hospital_beds_against_ipopt():
+    model = problem("hospital_beds")
+    wide = es.sample({"beds": (0.002, 0.008), "beta": (0.35, 0.5)}, n=40, seed=1)
+    assert all_ok(optimize(model, wide))
+    result, expected = optimize(model, keep="H", times=3001), Ipopt(model, 600).solve({})
+    assert [result["cost"], result["spared"]] == approx(
+        [expected["cost"], expected["spared"]], rel=1e-4
+    )
+    assert result["H"].max() <= 0.005 * (1 + 1e-4)
+
+
+def test_held_controls_with_a_limit_and_a_total():
+    model = problem(
+        "hospital_beds",
+        ("max = 0.8", "max = 0.8, period = 10"),
+        add='effort = "integral(u) <= 5.2"\n',
+    )
+    result = optimize(model, keep="u", times=301)
+    expected = Ipopt(model, 900, hold=30, first=0.1).solve({})
+    assert result["effort_price"] > 0 and result["capacity_price"] > 0
+    assert result["cost"] == approx(expected["cost"], rel=1e-4)
+    levels = result["u"].values[:-1].reshape(30, 10)
+    assert (np.ptp(levels[:, 1:], axis=1) < 1e-14).all()
+
+
+def test_the_steps_converge_quadratically():
+    """An error in the Hessian would make each further digit cost as many passes as the last."""
+    model = problem("hospital_beds", ('"u^2"', '"u^2 + 40*u*I + 3e4*H^2"'))
+    loose, tight = (
+        optimize(model, {"beds": 1.0}, steps=60, starts=1, rtol=rtol) for rtol in (1e-4, 1e-10)
+    )
+    assert all_ok(tight) and tight["residual"] < 1e-10 and tight["u"].max() > 0.1
+    assert tight["passes"] <= loose["passes"] + 3
+
+
+def test_an_answer_does_not_depend_on_its_neighbours():
+    model = problem("hospital_beds")
+    cases = {"beds": np.linspace(0.003, 0.008, 11), "u_max": np.resize([0.8, 0.0, 0.5], 11)}
+    cases = xr.Dataset({name: ("case", values) for name, values in cases.items()})
+    together = optimize(model, cases, steps=100)
+    assert statuses(together)[:3] == ["ok", "infeasible", "ok"]
+    for chosen in ([3], [10, 5, 1, 0]):
+        apart = optimize(model, cases.isel(case=chosen), steps=100)
+        for name in ("cost", "spared", "passes", "capacity_price"):
+            np.testing.assert_array_equal(apart[name], together[name][chosen])
+
+
+def test_newton_steps_finish_what_the_first_order_search_cannot(monkeypatch):
+    model = problem(
+        "hospital_beds",
+        ('"u^2"', '"u^2 + 1e6*max(0, H/beds - 1)^2"'),
+        ('[constraints]\ncapacity = "H <= beds"', ""),
+    )
+    result = optimize(model, steps=300, starts=1)
+    assert result["cost"] == approx(
+        Ipopt(problem("hospital_beds"), 300).solve({})["cost"], rel=1e-4
+    )
+    monkeypatch.setattr(search, "_MOST_VARIABLES", 0)
+    assert statuses(optimize(model, steps=300, starts=1)) == ["unconverged"]
+
+
+@pytest.mark.parametrize("limit", ["_FEW_VARIABLES", "_MOST_NEWTON_BYTES"])
+def test_limits_hold_in_models_too_large_for_newton_steps(monkeypatch, limit):
+    model = problem("flatten_the_curve")
+    usual = optimize(model)
+    monkeypatch.setattr(search, limit, 0)
+    result = optimize(model)
+    assert result["cost"] == approx(flattening_cost(0.1), rel=1e-4)
+    assert result["passes"] > 3 * usual["passes"]
