@@ -32,7 +32,8 @@ class Convergence:
 # Fourth order leaves 1/15 of the last change, second order 1/3, and first order all of it.
 SMOOTH = Convergence(1 / 4, 1 / 64)
 KINKED = Convergence(1, 1 / 8)
-GRADED = Convergence(1, 1 / 16)
+# An optimum on a graded mesh: its kinks and jumps settle unevenly.
+GRADED = Convergence(2, 1 / 8)
 JUMPING = Convergence(3, 3 / 2)
 
 

@@ -19,6 +19,7 @@ from . import variables
 from .block import Block
 from .integration import Integration
 from .ladder import FLOOR, GRADED, JUMPING, Ladder, fixed_step_status
+from .methods import Methods
 from .prices import constraint_prices
 from .runs import Found, Group, address_of
 from .search import MORE_STARTS, PROBES, Searcher
@@ -71,7 +72,7 @@ class Optimization(Integration):
 
     @cached_property
     def searcher(self) -> Searcher:
-        return Searcher(self.objective, self.objective_machine, self.settings, self._guess)
+        return Searcher(Methods(self.objective, self.objective_machine, self.settings), self._guess)
 
     def prepare(self) -> None:
         super().prepare()
@@ -160,7 +161,7 @@ class Optimization(Integration):
             found = self._start(climb, group, rough=False)
         summary, _ = self.trace(climb.trace_table, group, found.policy, keeps=False)
         status = fixed_step_status(summary, adjoint_matters=True)
-        verdict = self.searcher.verdict(found)
+        verdict = self.searcher.methods.verdict(found)
         self._file(climb, group, found, np.where(status == Status.OK, verdict, status), summary)
 
     def _ascend(self, climb: _Climb, group: Group, coarse: Found | None) -> None:
@@ -186,10 +187,16 @@ class Optimization(Integration):
         floors[slacks] = sizes[slacks]
         error = climb.ladder.error(cases, results, floors)
         error = np.maximum(error, (-results[slacks] / sizes[slacks]).max(axis=0, initial=0))
+        if self.objective.limits_states:
+            # The search can exploit the gaps between nodes, alike on every mesh.
+            prices = self._prices(climb, group, found)
+            breaches = zip(self.model.constraints, (-results[slacks]).clip(0), strict=True)
+            gained = sum(prices[each.name] * breach for each, breach in breaches)
+            error = np.maximum(error, gained / np.maximum(np.abs(results[0]), floors[0] + 1e-300))
         is_last = self.is_last_rung(group)
         status = climb.ladder.status(cases, summary, error, is_last, adjoint_matters=True)
 
-        verdict = self.searcher.verdict(found)
+        verdict = self.searcher.methods.verdict(found)
         failed = verdict != Status.OK
         if not is_first:
             climb.setbacks[cases] = np.where(
@@ -204,27 +211,28 @@ class Optimization(Integration):
             self._file(climb, group[ended], found[ended], status[ended], summary[:, ended])
         return status
 
+    def _prices(self, climb: _Climb, group: Group, found: Found) -> dict[str, Array]:
+        values = select(climb.block.values, group.cases)
+        return constraint_prices(self.objective, group, found.policy, values)
+
     def _file(
         self, climb: _Climb, group: Group, found: Found, status: Array, summary: Array
     ) -> None:
         block, cases = climb.block, group.cases
         self.file_results(block, group, status, summary)
         block.answers[variables.RESIDUAL.name][cases] = found.report[RESIDUAL]
-        values = select(block.values, cases)
         if self.model.constraints:
-            for name, price in constraint_prices(
-                self.objective, group, found.policy, values
-            ).items():
+            for name, price in self._prices(climb, group, found).items():
                 block.answers[suffixed(name, "price")][cases] = price
         if self.kept:
             samples = self.trace(climb.trace_table, group, found.policy, keeps=True)[1]
-            self._snap_to_bounds(values, samples)
+            self._snap_to_bounds(select(block.values, cases), samples)
             self.file_trajectories(block, cases, self.kept, samples)
         # With next to no penalty, the objective is the plain Lagrangian at the final prices.
         found.policy.multipliers[:, SHARPNESS] = 1e-100
         if self.kept_adjoints:
             compiled = self.objective.adjoints
-            passes = self.searcher.addresses[0], address_of(compiled)
+            passes = self.searcher.methods.addresses[0], address_of(compiled)
             wanted = self.times, list(self.kept_adjoints), compiled.sample_rows
             rows = 0, BACKWARD + compiled.summary_rows
             samples = self.objective_machine.run(

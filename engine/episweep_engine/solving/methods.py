@@ -1,0 +1,159 @@
+"""One search on one mesh: whether it takes L-BFGS or Newton steps, and when it may stop.
+
+A rough search only ranks starts and seeds a finer mesh. Any other is meant to be final.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from episweep_kernels import search_state as state
+from episweep_kernels.frame import SHARPNESS
+from episweep_kernels.solver import ENDING
+
+from ..compiler.passes import ObjectivePasses
+from ..inputs import Array
+from ..status import Status
+from ..task import Settings
+from .runs import Found, Group, Machine, Policy, address_of, solver_driver
+
+_ROUGH = 2e-3
+# For totals alone, then with a limit at all times, whose price has farther to go.
+_FIRST_SHARPNESS, _EASING = (0.3, 3.0), 16.0
+# Pairs of history and most passes: for curved costs, then for linear controls and constraints.
+_MEMORY, _MOST_PASSES, _MOST_ROUGH_PASSES = (2, 8), (600, 2000), (80, 320)
+_CURVED, _CURVED_WITH_LIMITS, _LINEAR, _HELD = (0.4, 0.0), (0.4, 0.01), (3.0, 0.007), (0.0, 0.0)
+
+# A Newton step's work grows with the cube of its variables. Past the first count it is only worth
+# taking where L-BFGS has failed.
+_FEW_VARIABLES, _MOST_VARIABLES = 16, 100
+_MOST_NEWTON_BYTES = 256 << 20
+_MOST_NEWTON_PASSES, _MOST_ROUGH_NEWTON_PASSES = 300, 80
+_FIRST_NEWTON_SHARPNESS, _RESUMED_DAMPING = 30.0, 3e-3
+_MANY_STEPS = 512
+
+
+class Methods:
+    def __init__(self, passes: ObjectivePasses, machine: Machine, settings: Settings) -> None:
+        self.passes, self.machine, self.settings = passes, machine, settings
+        solver_driver(machine.width)
+        self.addresses = address_of(passes.forward), address_of(passes.backward)
+        self._is_hard = bool(machine.totals or machine.limits) or any(passes.linear_controls)
+        curved = _CURVED_WITH_LIMITS if passes.limits_states else _CURVED
+        kinds = zip(machine.system.free_controls, passes.linear_controls, strict=True)
+        self._sharpening = np.array(
+            [_HELD if control.held else _LINEAR if linear else curved for control, linear in kinds]
+        )
+
+        layout, self._most_newton_nodes = machine.layout, 0
+        if settings.method != "fbs" and layout.size <= _MOST_VARIABLES:
+            self._most_newton_nodes = _MOST_NEWTON_BYTES // (8 * machine.width * layout.record_rows)
+        # A limit on a state leaves L-BFGS thousands of passes from an optimum.
+        self._prefers_newton = passes.limits_states and layout.size <= _FEW_VARIABLES
+        if self._most_newton_nodes and self._prefers_newton:
+            address_of(passes.newton)
+
+    def _takes_newton(self, group: Group) -> bool:
+        return self._prefers_newton and group.nodes <= self._most_newton_nodes
+
+    def first_sharpness(self, group: Group) -> float:
+        if self._takes_newton(group):
+            return _FIRST_NEWTON_SHARPNESS
+        return _FIRST_SHARPNESS[bool(self.machine.limits)]
+
+    def tolerances(self, rough: bool) -> tuple[float, float]:
+        """The residual and the violation at which a search stops."""
+        rtol = self.settings.rtol
+        # The error of a mesh is only seen if the search's own is well under it.
+        tolerance = rtol if self.settings.steps else rtol / 10
+        if self._is_hard and not self.machine.system.outputs:
+            # The last digits come slowly here, and the cost's error goes as the residual squared.
+            tolerance = rtol
+        if rough:
+            return max(_ROUGH, tolerance), max(_ROUGH, tolerance)
+        return tolerance, rtol / 5
+
+    def verdict(self, found: Found) -> Array:
+        """How each search ended, as a status."""
+        report, rtol = found.report, self.settings.rtol
+        # The cost is flat at an optimum, so without outputs a rougher control serves.
+        allowed = rtol if self.machine.system.outputs else rtol**0.5 / 10
+        close = (report[state.RESIDUAL] <= allowed) & (report[state.VIOLATION] <= rtol / 2)
+        status = np.where(close, Status.OK, Status.UNCONVERGED)
+        status[report[ENDING] == state.CONVERGED] = Status.OK
+        status[report[ENDING] == state.INFEASIBLE] = Status.INFEASIBLE
+        status[report[ENDING] == state.UNDEFINED] = Status.NON_FINITE
+        return status
+
+    def begin(self, table: Array, group: Group, start: Policy, rough: bool) -> Found:
+        method = self._newton if self._takes_newton(group) else self._first_order
+        return method(table, group, start, start.marks, 1.0, rough)
+
+    def resume(self, table: Array, group: Group, earlier: Found, marks: Array) -> Found:
+        """Search on from an earlier answer, on the nodes `marks`."""
+        start = earlier.policy
+        if self._takes_newton(group):
+            return self._newton(table, group, start, marks, _RESUMED_DAMPING, rough=False)
+        if any(self.passes.linear_controls):
+            # Prices that are nearly right need a gentler penalty than it took to find them.
+            start = replace(start, multipliers=start.multipliers.copy())
+            sharpness = start.multipliers[:, SHARPNESS]
+            np.maximum(sharpness / _EASING, _FIRST_SHARPNESS[0], out=sharpness)
+        scale = np.clip(np.nan_to_num(earlier.report[state.SCALE]), 1e-3, 1.0)
+        return self._first_order(table, group, start, marks, scale, rough=False)
+
+    def _options(self, rough: bool) -> state.Options:
+        averaged, (tolerance, feasibility) = self.settings.method == "fbs", self.tolerances(rough)
+        most = _MOST_ROUGH_PASSES if rough and not averaged else _MOST_PASSES
+        return state.Options(
+            *self.addresses,
+            newton=0,
+            max_passes=most[self._is_hard],
+            averaged=averaged,
+            tolerance=tolerance,
+            stiff_tolerance=0.3 * self.settings.rtol**0.5 * self.passes.limits_states,
+            feasibility=feasibility,
+            sharpening=self._sharpening,
+        )
+
+    def _first_order(
+        self,
+        table: Array,
+        group: Group,
+        start: Policy,
+        marks: Array,
+        scale: Array | float,
+        rough: bool,
+    ) -> Found:
+        options, remesh = self._options(rough), self.settings.steps is None
+        memory = 1 if options.averaged else _MEMORY[self._is_hard]
+        found = self.machine.solve(options, memory, table, group, start, marks, scale, remesh)
+        if rough or group.nodes > self._most_newton_nodes:
+            return found
+        failed = np.flatnonzero(self.verdict(found) == Status.UNCONVERGED)
+        if len(failed):
+            start = found.policy[failed]
+            rescued = self._newton(table, group[failed], start, start.marks, 1.0, rough)
+            rescued.report[state.PASSES] += found.report[state.PASSES, failed]
+            found.put(failed, rescued)
+        return found
+
+    def _newton(
+        self,
+        table: Array,
+        group: Group,
+        start: Policy,
+        marks: Array,
+        damping: Array | float,
+        rough: bool,
+    ) -> Found:
+        usual, remesh = self._options(rough), self.settings.steps is None
+        # A case that climbs this far may be waiting for its limit to be held more closely.
+        closer = min(_MANY_STEPS / group.steps, 1.0) if remesh else 1.0
+        options = usual._replace(
+            newton=address_of(self.passes.newton),
+            max_passes=_MOST_ROUGH_NEWTON_PASSES if rough else _MOST_NEWTON_PASSES,
+            stiff_tolerance=0.0,
+            feasibility=closer * usual.feasibility,
+        )
+        return self.machine.solve(options, 1, table, group, start, marks, damping, remesh)
