@@ -24,5 +24,5 @@ bench: .venv-bench/ready
 .venv-bench/ready: EXTRAS := [bench]
 .venv-%/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-$*
-	.venv-$*/$(BIN)/python -m pip install --quiet --editable ".$(EXTRAS)"
+	.venv-$*/$(BIN)/python -m pip install --quiet --no-compile --editable ".$(EXTRAS)"
 	touch $@

@@ -12,6 +12,8 @@ from numba.core import cgutils, types
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
 _NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 kernel: Any = numba.njit(**OPTIONS, **_NO_WRAPPERS)
+# Whatever closes over a model's formulas must be inlined. Numba's name for it would not tell models
+# apart, so code from the cache could be linked to another model's function.
 inlined: Any = numba.njit(inline="always", **OPTIONS)
 # Numba's annotations take the typing context for an argument that callers pass.
 intrinsic: Any = numba.extending.intrinsic

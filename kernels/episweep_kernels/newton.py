@@ -6,7 +6,7 @@ what its quadratics missed. That is what keeps a state on its limit during a lon
 
 from typing import Any
 
-from .cpu import inlined, kernel
+from .cpu import inlined
 from .formulas import Formulas
 from .frame import OBJECTIVE, run_pass
 from .lanes import Lanes, anywhere, at_least, at_most, halves, joined, where
@@ -28,7 +28,7 @@ def make_newton(formulas: Formulas) -> Any:
     at_u, at_v = states + totals, states + totals + controls
     size, _, _, moved_at, _, records_at, record_rows = Layout.of(states, totals, controls)
 
-    @kernel
+    @inlined
     def follow(frame: Any, period_rows: Any, search: Any, share: Lanes) -> None:
         """Set the controls by a share of their steps, and all of their feedback."""
         plan, nodes = search.plan, frame.piece_count * (frame.split + 1)

@@ -7,7 +7,7 @@ The usual RK4 step and its reverse then give a column of a step's exact Hessian.
 
 from typing import Any
 
-from .cpu import inlined, kernel
+from .cpu import inlined
 from .formulas import Formulas
 from .frame import FIRST_MULTIPLIER, STAGES
 from .lanes import Lanes, at_least, at_most, halves, joined, where
@@ -145,7 +145,7 @@ def make_sweep(formulas: Formulas) -> Any:
                 of_step[row * size + other] = of_step[other * size + row] = value
         return slope * move
 
-    @kernel
+    @inlined
     def sweep_back(frame: Any, period_rows: Any, search: Any) -> Lanes:
         """Fill in every node's record. Returns the change that a whole step promises."""
         plan, nodes = search.plan, frame.piece_count * (frame.split + 1)

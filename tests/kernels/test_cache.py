@@ -1,8 +1,12 @@
 import os
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
+
+import episweep_kernels
 
 PROGRAM = """
 import episweep as es
@@ -46,3 +50,9 @@ def test_a_cpu_without_wide_vectors_and_no_cache_folder(tmp_path):
     blocked.touch()
     value, _ = run(blocked, NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES="")
     assert value == pytest.approx(0.36787944)
+
+
+def test_no_closure_is_compiled_apart_from_its_model():
+    """Two models' closures can share a symbol, and the second then runs the first one's code."""
+    sources = [path.read_text() for path in Path(episweep_kernels.__file__).parent.glob("*.py")]
+    assert set(re.findall(r"^ +@(kernel|inlined)", "".join(sources), re.M)) == {"inlined"}
