@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := $(if $(filter Windows_NT,$(OS)),Scripts,bin)
 STORE := demo/sveitr.zarr
 
+# Packages are installed without bytecode, so that only the modules in use are ever compiled.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint bench
 
 demo: .venv-demo/ready

@@ -19,6 +19,7 @@ SECTIONS = {
     "control.default_accuracy": ("Optimal control as it runs by default", True),
     "control.constraints": ("Constraints", True),
     "control.robustness": ("Convergence, starts and accuracy", False),
+    "control.limits": ("The same under a cap on hospital beds", False),
     "simulation.against_peers": ("Simulation", True),
     "simulation.against_the_core": ("The simulation kernel", True),
     "overheads.stores": ("Stores", True),

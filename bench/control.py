@@ -18,8 +18,7 @@ CONTROLLED = ["sveitr", "sveir_jakarta", "two_dose", "seijr"]
 PROBLEMS = Path(__file__).parents[1] / "tests" / "data" / "problems"
 # The textbook weight of one half oscillates on these cases; 0.3 is the fastest that converges.
 _SWEEP = STEPS, 1e-4, 600, 0.3
-
-
+_TIGHT = {"starts": 8, "rtol": 3e-6}
 _MESHES = [100 << doublings for doublings in range(6)]
 _WARM = {"warm_start_init_point": "yes"}
 _TUNINGS = [_WARM | {"mu_init": 1e-4}, _WARM | {"mu_strategy": "adaptive"}]
@@ -156,30 +155,48 @@ def robustness(scale):
     """Every parameter varied by a factor of two either way, with random bounds."""
     rows = []
     for name in CONTROLLED:
-        design = along_case(varied(es.load_model(name), scaled(10_000, scale, 8), seed=1))
+        model = es.load_model(name)
+        design = along_case(varied(model, scaled(10_000, scale, 8), seed=1))
         usual, eight, textbook = (
-            es.optimize(name, design, progress=False, **keywords)
-            for keywords in (
-                {},
-                {"starts": 8, "rtol": 3e-6},
-                {"method": "fbs", "starts": 1, "steps": 400},
-            )
+            es.optimize(model, design, progress=False, **keywords)
+            for keywords in ({}, _TIGHT, {"method": "fbs", "starts": 1, "steps": 400})
         )
-        ok, sweep_ok = (100 * float((each["status"] == 1).mean()) for each in (usual, textbook))
-        best = 100 * float((usual["cost"] <= eight["cost"] * (1 + 1e-4)).mean())
-        same = (abs(usual["cost"] / eight["cost"] - 1) < 1e-4).values
-        outputs = [output.name for output in es.load_model(name).outputs]
-        gap = np.max([abs(usual[each] / eight[each] - 1).values[same] for each in outputs], axis=0)
-        note = f"starts disagreed in {100 * float((usual['start_spread'] > 1e-4).mean()):.1f}%"
-        rows += [
-            Row(f"{name}: cases `ok`", ok, "%", 99.9, note=f"the averaged sweep: {sweep_ok:.1f}%"),
-            Row(f"{name}: within 1e-4 of the best of eight starts", best, "%", 99.5, note=note),
-            Row(
-                f"{name}: of those, every output within 1e-4 of a solve at 3e-6",
-                100 * np.mean(gap <= 1e-4),
-                "%",
-                100,
-                note=f"worst {gap.max():.1e}",
-            ),
-        ]
+        note = f"the averaged sweep: {_share_ok(textbook):.1f}%"
+        rows.append(Row(f"{name}: cases `ok`", _share_ok(usual), "%", 99.9, note=note))
+        rows += _against_tighter(model, usual, eight)
     return rows
+
+
+def limits(scale):
+    model = es.load_model(PROBLEMS / "hospital_beds.toml")
+    ranges = {"beds": (0.002, 0.008), "beta": (0.35, 0.5)}
+    design = es.sample(ranges, n=scaled(1000, scale), seed=1)
+    usual, eight = (es.optimize(model, design, progress=False, **each) for each in ({}, _TIGHT))
+    solved = (eight["status"] == 1).values
+    note = f"the next rows have the {_share_ok(eight):.1f}% that are `ok` at 3e-6"
+    return [
+        Row(f"{model.name}: cases `ok`", _share_ok(usual), "%", note=note),
+        *_against_tighter(model, usual.isel(sample=solved), eight.isel(sample=solved)),
+    ]
+
+
+def _share_ok(result):
+    return 100 * float((result["status"] == 1).mean())
+
+
+def _against_tighter(model, usual, eight):
+    name, outputs = model.name, [output.name for output in model.outputs]
+    best = 100 * float((usual["cost"] <= eight["cost"] * (1 + 1e-4)).mean())
+    same = np.isclose(usual["cost"], eight["cost"], rtol=1e-4, atol=0)
+    gap = np.max([abs(usual[each] / eight[each] - 1).values[same] for each in outputs], axis=0)
+    note = f"starts disagreed in {100 * float((usual['start_spread'] > 1e-4).mean()):.1f}%"
+    return [
+        Row(f"{name}: within 1e-4 of the best of eight starts", best, "%", 99.5, note=note),
+        Row(
+            f"{name}: of those, every output within 1e-4 of a solve at 3e-6",
+            100 * np.mean(gap <= 1e-4),
+            "%",
+            100,
+            note=f"worst {gap.max():.1e}",
+        ),
+    ]

@@ -14,7 +14,8 @@ from solver.test_policies import flattening_cost
 def test_hospital_beds_against_ipopt():
     model = problem("hospital_beds")
     wide = es.sample({"beds": (0.002, 0.008), "beta": (0.35, 0.5)}, n=40, seed=1)
-    assert all_ok(optimize(model, wide))
+    swept = optimize(model, wide)
+    assert all_ok(swept) and (swept["cost"] == 0).any() and (swept["start_spread"] < 1).all()
     result = optimize(model, keep="H", times=3001)
     assert result["cost"] == approx(Ipopt(model, 1200).solve({})["cost"], rel=1e-4)
     # IPOPT holds the limit at nodes alone, so its output wanders by 3e-4 from mesh to mesh.
@@ -22,12 +23,19 @@ def test_hospital_beds_against_ipopt():
     assert result["H"].max() <= 0.005 * (1 + 1e-4)
 
 
-def test_held_controls_with_a_limit_and_a_total():
-    model = problem(
+def held_and_weighted():
+    """One model for two tests, since compiling is most of their time."""
+    return problem(
         "hospital_beds",
         ("max = 0.8", "max = 0.8, period = 10"),
-        add='effort = "integral(u) <= 5.2"\n',
+        ('"u^2"', '"u^2 + weight*(40*u*I + 3e4*H^2)"'),
+        ("beds = 0.005", "beds = 0.005\nweight = 0\nbudget = 5.2"),
+        add='effort = "integral(u) <= budget"\n',
     )
+
+
+def test_held_controls_with_a_limit_and_a_total():
+    model = held_and_weighted()
     result = optimize(model, keep="u", times=301)
     expected = Ipopt(model, 2100, hold=70, first=0.1).solve({})
     assert result["effort_price"] > 0 and result["capacity_price"] > 0
@@ -38,10 +46,8 @@ def test_held_controls_with_a_limit_and_a_total():
 
 def test_the_steps_converge_quadratically():
     """An error in the Hessian would make each further digit cost as many passes as the last."""
-    model = problem("hospital_beds", ('"u^2"', '"u^2 + 40*u*I + 3e4*H^2"'))
-    loose, tight = (
-        optimize(model, {"beds": 1.0}, steps=60, starts=1, rtol=rtol) for rtol in (1e-4, 1e-10)
-    )
+    model, inputs = held_and_weighted(), {"beds": 1.0, "budget": 1e3, "weight": 1.0}
+    loose, tight = (optimize(model, inputs, steps=60, starts=1, rtol=r) for r in (1e-4, 1e-10))
     assert all_ok(tight) and tight["residual"] < 1e-10 and tight["u"].max() > 0.1
     assert tight["passes"] <= loose["passes"] + 3
 

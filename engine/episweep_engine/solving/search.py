@@ -12,6 +12,7 @@ from episweep_kernels.solver import ENDING
 from ..inputs import Array
 from ..model import Series
 from .jumps import slide_jumps
+from .ladder import FLOOR
 from .methods import Methods
 from .runs import Found, Group, Policy
 from .starts import graded_marks, starting_controls
@@ -26,6 +27,7 @@ class Searcher:
     def __init__(self, methods: Methods, guess: Mapping[int, Series]) -> None:
         self.methods, self.guess = methods, guess
         self.machine, self.settings = methods.machine, methods.settings
+        self._is_constrained = bool(self.machine.totals or self.machine.limits)
 
     def refine(self, table: Array, group: Group, coarse: Found) -> Found:
         """Search on from a coarser answer: on the mesh it proposed, or else on an even one."""
@@ -77,7 +79,9 @@ class Searcher:
         report = found.report.reshape(-1, count, each)
         if so_far:
             report = np.concatenate([report, so_far.report[..., None]], axis=2)
-        choice, spread = _compare(report, self.methods.tolerances(rough)[1])
+        # Where no constraint binds, the least cost may be zero, and rounding is no disagreement.
+        floor = FLOOR * start.multipliers[::each, frame.LEAST_PRICE] * self._is_constrained
+        choice, spread = _compare(report, self.methods.tolerances(rough)[1], floor)
         best = found if each == 1 else found[np.arange(count) * each + np.minimum(choice, each - 1)]
         if so_far:
             stays = np.flatnonzero(choice == each)
@@ -95,7 +99,7 @@ class Searcher:
         multipliers[:, frame.SHARPNESS] = self.methods.first_sharpness(group)
         multipliers[:, frame.LEAST_PRICE] = 1.0
         start = Policy(marks, controls.reshape(-1, *controls.shape[2:]), multipliers)
-        if machine.totals or machine.limits:
+        if self._is_constrained:
             # Prices are scaled by the size of the cost at the first start that has one.
             sizes = self._forward(table, repeated, start)[frame.COST_SIZE].reshape(len(group), -1)
             sizes = np.hstack([sizes, np.ones((len(group), 1))])
@@ -106,7 +110,7 @@ class Searcher:
         return start
 
 
-def _compare(report: Array, feasibility: float) -> tuple[Array, Array]:
+def _compare(report: Array, feasibility: float, floor: Array) -> tuple[Array, Array]:
     """For each case, its best start, and the relative spread of those that converged."""
     violation = np.nan_to_num(report[state.VIOLATION], nan=np.inf, posinf=np.inf)
     feasible = violation <= 10 * feasibility
@@ -116,4 +120,4 @@ def _compare(report: Array, feasibility: float) -> tuple[Array, Array]:
     cases = np.arange(len(choice))
     worst = np.where(report[ENDING] == state.CONVERGED, cost, -np.inf).max(axis=1)
     size = report[state.COST_SIZE, cases, choice]
-    return choice, np.fmax((worst - cost[cases, choice]) / (size + 1e-300), 0.0)
+    return choice, np.fmax((worst - cost[cases, choice]) / (size + floor + 1e-300), 0.0)
