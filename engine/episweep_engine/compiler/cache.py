@@ -13,6 +13,7 @@ import shutil
 import sys
 import tempfile
 import threading
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from types import ModuleType
@@ -73,6 +74,18 @@ def _load_shared(folder: Path, source: str) -> ModuleType:
         return _import(folder, source)
 
 
+def _with_stack_room(action: Callable[[ModuleType], None], module: ModuleType) -> None:
+    """Call from a frame so large that CPython gives it a megabyte of stack, half of it spare.
+
+    Otherwise it maps and unmaps 16 kB whenever calls cross the edge of a chunk, which in numba's
+    deep recursion can be a third of the time.
+    """
+    action(module)
+
+
+_with_stack_room.__code__ = _with_stack_room.__code__.replace(co_stacksize=1 << 16)
+
+
 def _import(folder: Path, source: str) -> ModuleType:
     path = folder / f"{folder.name}.py"
     if not path.exists() or path.read_bytes() != source.encode():
@@ -85,7 +98,7 @@ def _import(folder: Path, source: str) -> ModuleType:
     collecting = gc.isenabled()
     gc.disable()  # compiling makes millions of small objects, and scanning them is a tenth of it
     try:
-        spec.loader.exec_module(module)
+        _with_stack_room(spec.loader.exec_module, module)
     except BaseException:
         del sys.modules[folder.name]
         raise
