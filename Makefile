@@ -23,9 +23,12 @@ lint: .venv-test/ready
 bench: .venv-bench/ready
 	.venv-bench/$(BIN)/python -m bench
 
+# uv is several times quicker, but does not read pip's settings, such as a site's own index.
+IN_VENV = .venv-$*/$(BIN)/python -m
+INSTALL = install --quiet --editable ".$(EXTRAS)"
 .venv-test/ready: EXTRAS := [test]
 .venv-bench/ready: EXTRAS := [bench]
 .venv-%/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-$*
-	.venv-$*/$(BIN)/python -m pip install --quiet --no-compile --editable ".$(EXTRAS)"
+	$(IN_VENV) pip install --quiet uv && $(IN_VENV) uv pip $(INSTALL) || $(IN_VENV) pip $(INSTALL)
 	touch $@

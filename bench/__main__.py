@@ -79,12 +79,16 @@ def main():
         parser.error(f"unknown section {unknown.pop()!r}; see --help")
     if options.here:
         return _run_here(options.sections[0], options.scale)
-    measured = json.loads(RESULTS.read_text("utf-8"))["sections"] if RESULTS.exists() else {}
+    recorded = json.loads(RESULTS.read_text("utf-8"))
+    is_alike = options.scale == 1 and recorded["machine"] == _machine()
+    measured = recorded["sections"] if is_alike else {}
+    # The tables name one machine, so another may replace them only as a whole.
+    writes = is_alike or (options.scale == 1 and not options.sections)
     for section in options.sections or SECTIONS:
         title = SECTIONS[section][0]
         measured[title] = _run_apart(section, options.scale)
         print(f"\n{title}\n{tables.table(measured[title])}", flush=True)
-        if options.scale == 1:
+        if writes:
             ordered = {
                 title: measured[title] for title, _ in SECTIONS.values() if measured.get(title)
             }

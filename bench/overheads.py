@@ -170,7 +170,7 @@ def growth(scale):
 def narrower(scale):
     """Run with numba told to compile for a processor that has AVX2 and no more."""
     model, rows = es.load_model("sveitr"), []
-    for job, run, count, keywords, _ in _TASKS:
+    for job, run, count, keywords, _ in _TASKS if scale >= 0.1 else _TASKS[:1]:
         cases = varied(model, scaled(count // 8, scale), factor=1.3)
         rows.append(
             Row(

@@ -23,19 +23,10 @@ def test_hospital_beds_against_ipopt():
     assert result["H"].max() <= 0.005 * (1 + 1e-4)
 
 
-def held_and_weighted():
-    """One model for two tests, since compiling is most of their time."""
-    return problem(
-        "hospital_beds",
-        ("max = 0.8", "max = 0.8, period = 10"),
-        ('"u^2"', '"u^2 + weight*(40*u*I + 3e4*H^2)"'),
-        ("beds = 0.005", "beds = 0.005\nweight = 0\nbudget = 5.2"),
-        add='effort = "integral(u) <= budget"\n',
-    )
-
-
+@pytest.mark.slow
 def test_held_controls_with_a_limit_and_a_total():
-    model = held_and_weighted()
+    held = ("max = 0.8", "max = 0.8, period = 10")
+    model = problem("hospital_beds", held, add='effort = "integral(u) <= 5.2"\n')
     result = optimize(model, keep="u", times=301)
     expected = Ipopt(model, 2100, hold=70, first=0.1).solve({})
     assert result["effort_price"] > 0 and result["capacity_price"] > 0
@@ -46,7 +37,7 @@ def test_held_controls_with_a_limit_and_a_total():
 
 def test_the_steps_converge_quadratically():
     """An error in the Hessian would make each further digit cost as many passes as the last."""
-    model, inputs = held_and_weighted(), {"beds": 1.0, "budget": 1e3, "weight": 1.0}
+    model, inputs = problem("hospital_beds"), {"beds": 1.0, "burden": 3e4}
     loose, tight = (optimize(model, inputs, steps=60, starts=1, rtol=r) for r in (1e-4, 1e-10))
     assert all_ok(tight) and tight["residual"] < 1e-10 and tight["u"].max() > 0.1
     assert tight["passes"] <= loose["passes"] + 3
@@ -65,15 +56,13 @@ def test_an_answer_does_not_depend_on_its_neighbours():
 
 
 def test_newton_steps_finish_what_the_first_order_search_cannot(monkeypatch):
-    model = problem(
-        "hospital_beds",
-        ('"u^2"', '"u^2 + 1e10*max(0, H/beds - 1)^3"'),
-        ('[constraints]\ncapacity = "H <= beds"', ""),
-    )
-    result = optimize(model, steps=300, starts=1)
-    assert result["cost"] == approx(Ipopt(model, 300).solve({})["cost"], rel=1e-5)
+    model, settings = problem("hospital_beds"), {"steps": 200, "starts": 1, "rtol": 1e-7}
+    expected = optimize(model, **settings)
+    monkeypatch.setattr(methods, "_FEW_VARIABLES", 0)
+    rescued = optimize(model, **settings)
+    assert rescued["cost"] == approx(expected["cost"], rel=1e-6) and rescued["passes"] > 2000
     monkeypatch.setattr(methods, "_MOST_VARIABLES", 0)
-    assert statuses(optimize(model, steps=300, starts=1)) == ["unconverged"]
+    assert statuses(optimize(model, **settings)) == ["unconverged"]
 
 
 @pytest.mark.parametrize("limit", ["_FEW_VARIABLES", "_MOST_NEWTON_BYTES"])

@@ -128,7 +128,8 @@ class Methods:
         options, remesh = self._options(rough), self.settings.steps is None
         memory = 1 if options.averaged else _MEMORY[self._is_hard]
         found = self.machine.solve(options, memory, table, group, start, marks, scale, remesh)
-        if rough or group.nodes > self._most_newton_nodes:
+        # A search that fails at a jump in the equations is flagged whatever the method.
+        if rough or self.machine.system.jumps or group.nodes > self._most_newton_nodes:
             return found
         failed = np.flatnonzero(self.verdict(found) == Status.UNCONVERGED)
         if len(failed):
