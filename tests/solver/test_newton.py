@@ -56,7 +56,8 @@ def test_an_answer_does_not_depend_on_its_neighbours():
 
 
 def test_newton_steps_finish_what_the_first_order_search_cannot(monkeypatch):
-    model, settings = problem("hospital_beds"), {"steps": 200, "starts": 1, "rtol": 1e-7}
+    model = problem("hospital_beds")
+    settings = {"inputs": {"beds": 0.003}, "steps": 300, "starts": 1, "rtol": 1e-8}
     expected = optimize(model, **settings)
     monkeypatch.setattr(methods, "_FEW_VARIABLES", 0)
     rescued = optimize(model, **settings)
