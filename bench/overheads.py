@@ -70,14 +70,21 @@ def stores(scale):
 
 
 def workers(scale):
+    """The note tells threads that wait for each other from cores that slow each other down."""
+
+    def wall_and_cpu(*arguments, **keywords):
+        started = time.process_time()
+        return _into_store(*arguments, **keywords)[0], time.process_time() - started
+
     rows = []
     for job, run, count, keywords, _ in _TASKS:
         _into_store(run, count * scale / 20, 2, **keywords)
-        one, two = (
-            min(_into_store(run, count * scale, each, **keywords)[0] for _ in range(2))
+        (one, cpu_one), (two, cpu_two) = (
+            min(wall_and_cpu(run, count * scale, each, **keywords) for _ in range(2))
             for each in (1, 2)
         )
-        rows.append(Row(f"Two workers against one, {job}", one / two, "times", 1.85))
+        note = f"cores {cpu_two / two / 2:.0%} busy; {cpu_two / cpu_one:.2f} times the CPU time"
+        rows.append(Row(f"Two workers against one, {job}", one / two, "times", 1.85, note=note))
     return rows
 
 
