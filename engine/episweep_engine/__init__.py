@@ -6,6 +6,7 @@ subpackages are imported apart because two are slow to load: `solving` needs num
 
 from .errors import InputError, suggestion
 from .inputs import Array, Inputs, resolve_inputs, select
+from .loosening import Loosening
 from .model import Model, Series, entries_named, split_entry, suffixed
 from .status import Status
 from .task import STATUS, Settings, Task, Variable
@@ -15,6 +16,7 @@ __all__ = [
     "Array",
     "InputError",
     "Inputs",
+    "Loosening",
     "Model",
     "Series",
     "Settings",
