@@ -1,7 +1,7 @@
 """The small part of zarr 3 that a store uses: uncompressed chunks, each with a CRC-32C.
 
 Results are floats that hardly compress, and zarr's own writer costs more for a chunk than the
-kernels take to fill it. So chunks are written here, and read by zarr.
+kernels take to fill it. So chunks are written here. Users read them through zarr.
 """
 
 import math
@@ -81,7 +81,10 @@ class StoredArray:
         }
 
     def key(self, block: int) -> str:
-        return ".".join([f"{self.name}/c", *map(str, self.layout.position(block))])
+        return self.key_at(self.layout.position(block))
+
+    def key_at(self, position: Sequence[int]) -> str:
+        return ".".join([f"{self.name}/c", *map(str, position)])
 
     def encode(self, values: Array) -> list[bytes]:
         """The buffers of one chunk's file. A chunk at an edge is padded, as zarr requires."""
@@ -95,6 +98,21 @@ class StoredArray:
         else:
             data = values.astype(np.dtype(self.dtype).newbyteorder("<"), copy=False).tobytes()
         return [data, _word(google_crc32c.value(data))]
+
+    def decode(self, chunk: bytes | None) -> Array | None:
+        """A chunk's values, padding included, or None unless it is sound."""
+        if chunk is None or not self.is_sound(chunk):
+            return None
+        if self.dtype != "string":
+            dtype = np.dtype(self.dtype).newbyteorder("<")
+            return np.frombuffer(chunk, dtype, self.layout.block_cases).reshape(self.layout.chunks)
+        texts, end = [], 4
+        while end < len(chunk) - CHECKSUM_BYTES:
+            start = end + 4
+            end = start + int.from_bytes(chunk[end:start], "little")
+            texts.append(chunk[start:end].decode(errors="replace"))
+        is_whole = len(texts) == self.layout.block_cases
+        return np.array(texts, object).reshape(self.layout.chunks) if is_whole else None
 
     def is_sound(self, chunk: bytes | None) -> bool:
         if chunk is None or len(chunk) <= CHECKSUM_BYTES:

@@ -7,15 +7,17 @@ written after its other chunks. So a block is finished exactly when its status c
 import errno
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from episweep_engine import Array, InputError
 
-from ..design.labelled import Arrays
-from .arrays import CHECKSUM_BYTES, METADATA, StoredArray, storable
+from ..design.labelled import Arrays, Labelled
+from .arrays import METADATA, StoredArray, storable
 from .catalogue import Catalogue, as_json, not_ours, read_catalogue
 from .files import Files, Location, files_at
+from .lazy import LazyArray
 from .provenance import differences
 
 _MOST_DIFFERENCES_SHOWN = 8
@@ -102,12 +104,18 @@ class Store:
 
     def status_of(self, block: int) -> Array | None:
         """The statuses of a block's cases, or None if it is not finished."""
-        chunk, layout = self.files.read(self._status.key(block)), self._status.layout
-        if chunk is None or not self._status.is_sound(chunk):
+        status = self._status.decode(self.files.read(self._status.key(block)))
+        if status is None:
             return None
-        status = np.frombuffer(chunk[:-CHECKSUM_BYTES], np.uint8).reshape(layout.chunks)
-        status = np.asarray(status[tuple(slice(size) for size in layout.extent(block))])
+        status = np.asarray(status[tuple(map(slice, self._status.layout.extent(block)))])
         return status if status.all() else None
+
+    def lazy(self, name: str) -> Labelled:
+        """A variable or coordinate, which is read only where it is indexed."""
+        stored = self.catalogue.arrays[name]
+        in_result = {disk: each for each, disk in self.catalogue.names.items()}
+        dims = tuple(in_result.get(dim, dim) for dim in stored.dims)
+        return Labelled(dims, cast(Array, LazyArray(self.files, stored)), stored.attrs)
 
     def finished(self, blocks: Iterable[int]) -> Iterator[tuple[int, Array]]:
         """Those of `blocks` that are finished, with their statuses."""

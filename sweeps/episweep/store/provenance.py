@@ -78,6 +78,12 @@ def settings_from(attrs: Mapping[str, object]) -> Settings:
         raise InputError("The result's settings are damaged. Run its study again.") from None
 
 
+def inputs_set(attrs: Mapping[str, object]) -> set[str]:
+    """The inputs that the design set, by entry."""
+    keys = _mapping(attrs, "design") if "design" in attrs else {}
+    return {key.removeprefix("input ") for key in keys if key.startswith("input ")}
+
+
 def _tuples(values: Mapping[str, Any]) -> dict[str, Any]:
     return {key: tuple(each) if isinstance(each, list) else each for key, each in values.items()}
 
