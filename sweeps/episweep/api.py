@@ -76,7 +76,8 @@ def simulate(
             or DataArrays over `time`, or the path of a table or store.
         workers: Threads on this machine. Default: all that this process may use.
         client: A `dask.distributed.Client` to run on instead.
-        progress: False hides the bar, the closing count and the warning about failed cases.
+        progress: False hides the bar, the closing count, and the warning about cases that failed
+            or are out of order.
 
     Returns:
         `cost`, each output, `status` and the kept trajectories, over the design's dimensions.
@@ -118,6 +119,9 @@ def optimize(
     Returns:
         What `simulate` does, under the optimal controls, with `passes` and `residual`.
         `keep` may also name adjoints, such as `adjoint_S`.
+
+    Warns:
+        If a case does worse than one that differs only by a tighter bound or limit.
     """
     keywords: dict[str, object] = {"keep": keep, "times": times, "rtol": rtol, "steps": steps}
     keywords |= {"starts": starts, "method": method, "gradients": gradients, "guess": guess}
@@ -189,7 +193,7 @@ def _carry_out(
         done = run_in_memory(plan, executor, progress)
     else:
         done = run_into_store(plan, store, executor, progress)
-    if progress and done.tally.firsts:
+    if progress and done.needs_attention:
         warnings.warn(done.summary(), stacklevel=3)
     elif progress and plan.layout.blocks > 1:
         print(done.summary(), file=sys.stderr)

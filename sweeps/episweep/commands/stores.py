@@ -6,6 +6,8 @@ from argparse import Namespace
 from episweep_engine import InputError
 
 from ..design.labelled import Arrays, Labelled
+from ..order.check import check_order
+from ..order.sweep import Sweep
 from ..running.progress import cases
 from ..running.tally import Tally
 from ..store.protocol import Store
@@ -26,6 +28,8 @@ def status(arguments: Namespace) -> None:
     print(f"{attrs.get('task')} of {attrs.get('model_name')!r}: {cases(total)}, {share} done")
     coords = _coordinates(arguments.store) if tally.firsts else {}
     print(tally.summary(tuple(store.catalogue.dims), coords, pending))
+    if store.catalogue.is_ready and (order := check_order(Sweep.of_store(store))):
+        print(order.summary())
     if pending:
         print("Run the same study into this store to finish it.")
 

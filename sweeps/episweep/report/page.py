@@ -15,6 +15,8 @@ from episweep_engine.formats import FilePath
 
 from .. import plot
 from ..analysis.reading import check_dataset
+from ..order.check import check_order
+from ..order.sweep import Sweep
 from ..store.provenance import model_of, study_text_of
 from ..tasks import TASKS
 from . import tables
@@ -62,6 +64,7 @@ def _contents(ds: xr.Dataset) -> dict[str, object]:
         "design": tables.design_table(ds, survey),
         "defaults": tables.defaults_table(model, survey),
         "status": [tables.status_table(survey), *failures],
+        "order": check_order(Sweep.of_dataset(ds, model), model),
         "accuracy": tables.result_table(survey, diagnostics=True),
         "results": [tables.result_table(survey, diagnostics=False), *exhibits.results()]
         if ok

@@ -11,6 +11,8 @@ from typing import Protocol
 from episweep_engine import Array, InputError
 
 from .._version import __version__
+from ..order.check import Order, check_order
+from ..order.sweep import Sweep
 from ..store.catalogue import Catalogue, catalogue_for
 from ..store.files import Files, Location, files_at
 from ..store.protocol import Store
@@ -41,11 +43,18 @@ class Run:
     resumed: int = 0
     """Cases that the store already held."""
     seconds: float = 0.0
+    order: Order | None = None
+    """Checked only if the run is to be told of, and is not one part of several."""
+
+    @property
+    def needs_attention(self) -> bool:
+        return bool(self.tally.firsts or (self.order and self.order.breaks))
 
     def summary(self) -> str:
         counts = self.tally.summary(tuple(self.plan.schema.sizes), self.plan.schema.coords)
         earlier = f" ({self.resumed:,} from earlier runs)" if self.resumed else ""
-        return f"{cases(self.tally.cases)}{earlier} in {duration(self.seconds)}: {counts}"
+        order = f"\n{self.order.summary()}" if self.order else ""
+        return f"{cases(self.tally.cases)}{earlier} in {duration(self.seconds)}: {counts}{order}"
 
 
 def run_in_memory(plan: Plan, executor: Executor, progress: bool) -> Run:
@@ -60,6 +69,9 @@ def run_in_memory(plan: Plan, executor: Executor, progress: bool) -> Run:
     )
     runner = BlockRunner(plan.task, plan.schema.fields, plan.layout, None)
     _execute(run, executor, runner, range(plan.layout.blocks), progress)
+    if progress:
+        sweep = Sweep.of_arrays(plan.schema, run.arrays, plan.attrs)
+        run.order = check_order(sweep, plan.design.model)
     return run
 
 
@@ -84,6 +96,8 @@ def run_into_store(
         runner = BlockRunner(plan.task, plan.schema.fields, store.catalogue.layout, store)
         _execute(run, executor, runner, pending, progress)
     store.tidy()
+    if progress and part[1] == 1:
+        run.order = check_order(Sweep.of_store(store), plan.design.model)
     return run
 
 

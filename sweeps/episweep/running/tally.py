@@ -45,7 +45,8 @@ class Tally:
         counts, advice = [f"{self.counts[Status.OK]:,} ok"], []
         for code, place in sorted(self.firsts.items()):
             status = Status(code)
-            first = _describe(dict(zip(dims, place, strict=True)), coords)
+            first = describe(dict(zip(dims, place, strict=True)), coords)
+            first = first and f" (first: {first})"
             counts.append(f"{self.counts[code]:,} {status.meaning}{first}")
             advice.append(f"  {status.meaning}: {status.advice}")
         if pending:
@@ -53,7 +54,8 @@ class Tally:
         return "\n".join([", ".join(counts), *advice])
 
 
-def _describe(place: Mapping[str, int], coords: Arrays) -> str:
+def describe(place: Mapping[str, int], coords: Arrays) -> str:
+    """The inputs and labels at a place in a design. Every dimension is named."""
     values = {
         name: each.at(place).values.item()
         for name, each in coords.items()
@@ -62,6 +64,6 @@ def _describe(place: Mapping[str, int], coords: Arrays) -> str:
     values = {dim: values.get(dim, index) for dim, index in place.items()} | values
     shown = [
         f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value!r}"
-        for name, value in list(values.items())[:_MOST_NAMES_SHOWN]
+        for name, value in list(values.items())[: max(_MOST_NAMES_SHOWN, len(place))]
     ]
-    return f" (first: {', '.join(shown)})" if shown else ""
+    return ", ".join(shown)
