@@ -40,12 +40,13 @@ _ADVICE = {
         "`signed`; with fixed `steps`, raise them or leave them out."
     ),
     Status.UNCONVERGED: (
-        "The controls did not settle. Use the default `method`, narrow the control bounds, add a "
-        "small quadratic cost for each control, or give a `guess`."
+        "The controls did not settle within the work that one case may have. Raise `rtol`, use the "
+        "default `method`, narrow the control bounds, hold the controls for a `period`, add a "
+        "small quadratic cost for each, or give a `guess`."
     ),
     Status.INACCURATE: (
-        "The cost or an output was still changing at the step limit. Raise `rtol`, shorten the "
-        "horizon, or smooth the jump or drop the output that does not settle."
+        "The cost or an output was still changing at the limit on steps or work. Raise `rtol`, "
+        "shorten the horizon, or smooth the jump or drop the output that does not settle."
     ),
     Status.STIFF: (
         "A rate is too fast for RK4 at this step size. Raise `steps` or leave them out; at the "

@@ -66,7 +66,7 @@ def assert_gradient_equals_differences(model, integrator):
     task, random = Optimization(model, Settings(), integrator), np.random.default_rng(5)
     system, machine, passes = task.system, task.objective_machine, task.objective
     block = Block(system, {}, {"status": np.zeros(1, np.uint8)})
-    table = block.table(task.objective_rows)
+    table = task.ledger_of(block).table
     (group,) = block.groups(block.pending, block.steps_per_piece(150))
     lower, upper = system.bounds_in(table)
     controls = lower + (upper - lower) * random.uniform(0.3, 0.9, (len(lower), group.nodes))

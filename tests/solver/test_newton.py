@@ -48,13 +48,16 @@ def test_held_controls_with_a_limit_and_a_total():
 
 @pytest.mark.parametrize("held", [False, True])
 def test_the_steps_converge_quadratically(held):
-    """An error in the Hessian would make each further digit cost as many passes as the last."""
+    """An error in the Hessian would make each further digit cost as many passes as the last.
+
+    From 1e-7 on, the barrier is at its floor, so the further steps are all on one objective.
+    """
     model, inputs = problem("hospital_beds"), {"beds": 1.0, "burden": 3e4}
     if held:
         model, inputs = held_beds(), inputs | {"tracing": 40, "budget": 1e3}
-    loose, tight = (optimize(model, inputs, steps=60, starts=1, rtol=r) for r in (1e-4, 1e-10))
-    assert all_ok(tight) and tight["residual"] < 1e-10 and tight["u"].max() > 0.1
-    assert tight["passes"] <= loose["passes"] + 3
+    loose, tight = (optimize(model, inputs, steps=60, starts=1, rtol=r) for r in (1e-7, 1e-12))
+    assert all_ok(tight) and tight["residual"] < 1e-12 and tight["u"].max() > 0.1
+    assert tight["passes"] <= loose["passes"] + 2
 
 
 def test_the_steps_converge_quickly_on_a_total_that_binds():
@@ -81,7 +84,7 @@ def test_newton_steps_finish_what_the_first_order_search_cannot(monkeypatch):
     model = problem("hospital_beds")
     settings = {"inputs": {"beds": 0.003}, "steps": 300, "starts": 1, "rtol": 1e-8}
     expected = optimize(model, **settings)
-    monkeypatch.setattr(methods, "_FEW_VARIABLES", 0)
+    monkeypatch.setattr(methods.Methods, "takes_newton", lambda *_, **__: False)
     rescued = optimize(model, **settings)
     assert rescued["cost"] == approx(expected["cost"], rel=1e-6) and rescued["passes"] > 2000
     oracle = Ipopt(model, settings["steps"], 1e-10).solve(settings["inputs"])
@@ -90,7 +93,7 @@ def test_newton_steps_finish_what_the_first_order_search_cannot(monkeypatch):
     assert statuses(optimize(model, **settings)) == ["unconverged"]
 
 
-@pytest.mark.parametrize("limit", ["_FEW_VARIABLES", "_MOST_NEWTON_BYTES"])
+@pytest.mark.parametrize("limit", ["_MOST_VARIABLES", "_MOST_NEWTON_BYTES"])
 def test_limits_hold_in_models_too_large_for_newton_steps(monkeypatch, limit):
     model = problem("flatten_the_curve")
     usual = optimize(model)

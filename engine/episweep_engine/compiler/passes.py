@@ -6,7 +6,9 @@ from functools import cached_property
 
 from episweep_kernels.integrate.integrator import Integrator
 from episweep_kernels.integrate.trace import make_trace, noted_rows
-from episweep_kernels.optimize.ddp import make_newton
+from episweep_kernels.optimize.ddp import make_rollout
+from episweep_kernels.optimize.ddp_backward import make_backward_pass
+from episweep_kernels.optimize.interior_point import make_newton
 from episweep_kernels.optimize.objective import make_backward, make_forward
 from episweep_kernels.simd.lanes import HUGE
 
@@ -17,7 +19,10 @@ from .system import Constants, System, largest
 
 # The first rows of a trace's summary. The results follow, then the final states, then the size
 # of each of those.
-NEGATIVITY, STIFFNESS, CROSSED, DEFINED, FIRST_RESULT = range(5)
+NEGATIVITY, STIFFNESS, AGITATION, CROSSED, DEFINED, FIRST_RESULT = range(6)
+
+RTOL = symbol("@rtol")
+"""A hidden input of an optimum's trace."""
 
 
 @dataclass(frozen=True)
@@ -81,8 +86,17 @@ class TracePass(_Passes):
             ("peak" if each.kind == "always" else each.kind, each.expression)
             for each in system.constraints
         ]
-        # A jump is crossed if its condition is true at some time and false at another.
-        self._sides = [apply("where", jump, a, 1 - a) for jump in system.jumps for a in (0, 1)]
+        self._magnitudes = [
+            ("integral" if each.kind == "integral" else "peak", each.magnitude)
+            for each in system.constraints
+        ]
+        # A jump is crossed if its condition is true at some time and false at another, and its
+        # branches differ.
+        self._sides = [
+            apply("where", condition, a, 1 - a)
+            for jump in system.jumps
+            for condition, a in ((jump.condition, 0), (jump.condition, 1), (jump.differs, 1))
+        ]
         self._integrands = self._measured("integral")
         self._peaked = list(dict.fromkeys(self._measured("peak", "peak_time") + self._sides))
         self._sized = list(dict.fromkeys(system.x + self._measured("integral", "final")))
@@ -95,7 +109,7 @@ class TracePass(_Passes):
             "peaks": self._with_slopes(self._peaked),
             "shown": self._with_slopes(shown),
             "sizes": Formula([sizes], [[step]]),
-            "summary": self._summary(),
+            "summary": self._summary(step),
         }
         self.formulas = formulas = {name: self._hoist(each) for name, each in formulas.items()}
         counts = {"peak_count": len(self._peaked), "shown_count": len(shown) * keeps}
@@ -104,7 +118,8 @@ class TracePass(_Passes):
         self.written_rows = max(self.trace.summary_rows, noted_rows(len(self._peaked)))
 
     def _measured(self, *kinds: str) -> list[Expr]:
-        return list(dict.fromkeys(value for kind, value in self._measures if kind in kinds))
+        measures = self._measures + self._magnitudes
+        return list(dict.fromkeys(value for kind, value in measures if kind in kinds))
 
     def _with_slopes(self, values: Sequence[Expr]) -> Formula:
         x, u = self.system.x, self.system.u
@@ -129,7 +144,28 @@ class TracePass(_Passes):
             stiffness = apply("where", apply("le", 0, x), stiffness, 0)
         return stiffness
 
-    def _summary(self) -> Formula:
+    def _agitation(self, step: Expr) -> Expr:
+        """The step times the fastest rate at work in the states, by two rounds of power iteration
+        from their slopes. A mode that the steps have amplified dominates those."""
+        x, rates = self.system.x, self.system.rates
+        turned = rates
+        for _ in range(2):
+            turned = pushforward(rates, dict(zip(x, turned, strict=True)))
+        before, after = (total(map(_size, each)) for each in (rates, turned))
+        return step * apply("sqrt", after / (before + 1e-300))
+
+    def _leeway(self, state: Expr, sizes: Sequence[Expr]) -> Expr:
+        """How far below zero a state may be left by the constraints that hold it up."""
+        leeways = []
+        for each, size in zip(
+            self.system.constraints if self.system.u else (), sizes, strict=False
+        ):
+            slope = derivative(each.expression, state)
+            if each.kind != "integral" and slope is not ZERO:
+                leeways.append(apply("where", apply("lt", slope, 0), RTOL * size / -slope, 0))
+        return largest(leeways)
+
+    def _summary(self, step: Expr) -> Formula:
         system, horizon = self.system, symbol("horizon")
         lowest, sizes = _symbols("lowest", len(system.x)), _symbols("size", len(self._sized) + 1)
         integrals = _symbols("integral", len(self._integrands))
@@ -148,15 +184,22 @@ class TracePass(_Passes):
         results, scales = map(list, zip(*(measure(*each) for each in self._measures), strict=True))
         results[0] += system.terminal_cost
         scales[0] += _size(system.terminal_cost)
-        for row, each in enumerate(system.constraints, len(results) - len(system.constraints)):
-            results[row], scales[row] = each.limit - results[row], each.size
-        depths = [-low / (size + 1e-300) for low, size in zip(lowest, sizes, strict=False)]
+        first = len(results) - len(system.constraints)
+        for row, each in enumerate(system.constraints):
+            results[first + row] = each.limit - results[first + row]
+            scales[first + row] = each.size(measure(*self._magnitudes[row])[0])
+        depths = [
+            -(low + self._leeway(x, scales[first:])) / (size + 1e-300)
+            for x, low, size in zip(system.x, lowest, sizes, strict=False)
+        ]
         sides = [peaks[self._peaked.index(side)] for side in self._sides]
-        crossed = total(a * b for a, b in zip(sides[::2], sides[1::2], strict=True))
+        crossed = total(
+            a * b * c for a, b, c in zip(*(sides[at::3] for at in range(3)), strict=True)
+        )
         defined = apply("where", apply("lt", total(map(_size, results + system.x)), 1e300), 1, 0)
-        rows = [largest(self._unsigned(depths)), sizes[-1], crossed, defined]
+        rows = [largest(self._unsigned(depths)), sizes[-1], self._agitation(step), crossed, defined]
         rows += [*results, *system.x, *scales, *sizes[: len(system.x)]]
-        return Formula([rows], [integrals, lowest, sizes, peaks, peak_times])
+        return Formula([rows], [integrals, lowest, sizes, peaks, peak_times, [step]])
 
 
 class ObjectivePasses(_Passes):
@@ -171,18 +214,19 @@ class ObjectivePasses(_Passes):
         self.path = [each for each in constraints if each.kind == "always"]
         integrands, ends = [system.running_cost], [system.terminal_cost]
         for each in self.terminal:
-            scaled, is_integral = each.expression * (1 / each.size), each.kind == "integral"
+            scaled, is_integral = each.expression * (1 / each.size()), each.kind == "integral"
             integrands.append(scaled if is_integral else ZERO)
-            ends.append((ZERO if is_integral else scaled) - each.limit / each.size)
-        path = [(each.expression - each.limit) * (1 / each.size) for each in self.path]
+            ends.append((ZERO if is_integral else scaled) - each.limit / each.size())
+        path = [(each.expression - each.limit) * (1 / each.size()) for each in self.path]
         mixed = dependents(path, system.u)
         self.constrains_states = not mixed.issuperset(path)
         """Whether some path constraint is on the states alone."""
+        timed = dependents(path, [*system.x, TIME])
         self._values = {
             "rates": self._hoist(Formula([system.rates, integrands])),
             "terminal": self._hoist(Formula([ends])),
             "path": self._hoist(Formula([path])),
-            "middle_path": self._hoist(Formula([[-ONE if g in mixed else g for g in path]])),
+            "middle_path": self._hoist(Formula([[g if g in timed else -ONE for g in path]])),
         }
         self.own_constants = self.constants.symbols
         """Those in the model's formulas, by which `by_constants` differentiates."""
@@ -208,7 +252,8 @@ class ObjectivePasses(_Passes):
         return self._backward(self.own_constants)
 
     @cached_property
-    def newton(self) -> Pass:
+    def newton(self) -> tuple[Pass, Pass, Pass]:
+        """The step, which is the same for all models, and the backward pass and rollout in it."""
         rates, integrands = self._values["rates"].results
         formulas = self._values | self._pullbacks([])
         formulas["rates"] = Formula([rates, integrands[1:]])
@@ -218,7 +263,12 @@ class ObjectivePasses(_Passes):
             {name: 2 * size for name, size in plain.sizes.items()} | {"width": self.width},
             {name: self._with_tangents(formula) for name, formula in formulas.items()},
         )
-        return Pass(self._module(make_newton, plain, tangents))
+        no_model = Bundle({"width": self.width, "states": 0, "controls": 0}, {})
+        return (
+            Pass(self._module(make_newton, no_model)),
+            Pass(self._module(make_backward_pass, Bundle(plain.sizes, {}), tangents)),
+            Pass(self._module(make_rollout, plain)),
+        )
 
     def _with_tangents(self, formula: Formula) -> Formula:
         """Each argument and result followed by its forward-mode tangent."""
@@ -231,6 +281,14 @@ class ObjectivePasses(_Passes):
     def linear_controls(self) -> list[bool]:
         """For each control, whether the Hamiltonian is linear in it."""
         return [curvature is ZERO for curvature in self._control_scales().results[0]]
+
+    @cached_property
+    def controls_can_stick(self) -> bool:
+        """Whether the Hamiltonian may have two minima in the controls, between which they jump."""
+        (rates, (cost, *integrands)), u = self._values["rates"].results, self.system.u
+        slopes = [each for c in u for each in pushforward([*rates, *integrands], {c: ONE})]
+        curvatures = [each for c in u for each in pushforward(pullback([cost], [ONE], u), {c: ONE})]
+        return not dependents([*slopes, *curvatures], u).isdisjoint([*slopes, *curvatures])
 
     def _backward(self, constants: list[Expr], shown: int = 0) -> Pass:
         formulas = {"control_scales": self._control_scales(), **self._pullbacks(constants)}

@@ -1,14 +1,28 @@
 """How smooth a model is in its states and controls, which decides how its error is judged."""
 
 from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from ..expressions import COMPARISONS, Expr, dependents, evaluate, names_in, substitute, walk
+from ..expressions import (
+    COMPARISONS,
+    Expr,
+    apply,
+    dependents,
+    evaluate,
+    names_in,
+    substitute,
+    symbol,
+    walk,
+)
 
 _ROUGH = (*COMPARISONS, "min", "max", "abs", "sqrt", "log")
-# A judgement: formulas that differ hardly ever agree at this many random points.
-_PROBES = 16
+_CHOICES = ("min", "max", "abs", "where")
+# Judgements: formulas that differ hardly ever agree, to this share, at this many random points
+# that lie up to this many powers of ten from one.
+_ROUNDING, _PROBES, _MOST_DECADES = 1e-9, 32, 3
 
 
 def has_kinks(roots: Sequence[Expr], variables: Sequence[Expr]) -> bool:
@@ -23,19 +37,51 @@ def _is_plain_power(node: Expr) -> bool:
     return node.args[1].op == "number" and node.args[1].value.is_integer()
 
 
-def jump_conditions(roots: Sequence[Expr], variables: Sequence[Expr]) -> list[Expr]:
-    """The conditions on `variables` across which some `where` jumps, as far as can be told."""
-    changing = dependents(roots, variables)
-    choices = [node for node in walk(roots) if node.op == "where" and node.args[0] in changing]
-    return list(dict.fromkeys(node.args[0] for node in choices if not _meets(node, changing)))
+class Jump(NamedTuple):
+    """A `where` whose branches may not meet."""
+
+    condition: Expr
+    differs: Expr
+    """Whether the branches would differ if the condition's sides were equal now."""
 
 
-def _meets(choice: Expr, changing: set[Expr]) -> bool:
-    """Whether both branches agree, at random points, once the condition's sides are made equal."""
-    left, right = choice.args[0].args
-    side = {left: right} if left in changing else {right: left}
-    branches = substitute(choice.args[1:], side)
+def jump_conditions(roots: Sequence[Expr], variables: Sequence[Expr]) -> list[Jump]:
+    """Each `where` on `variables` that cannot be shown to be continuous."""
+    changing, jumps = dependents(roots, variables), []
+    for choice in walk(roots):
+        if choice.op == "where" and choice.args[0] in changing:
+            left, right = choice.args[0].args
+            side = {left: right} if left in changing else {right: left}
+            first, second = substitute(choice.args[1:], side)
+            if not _are_equal(first, second):
+                allowed = _ROUNDING * (apply("abs", first) + apply("abs", second))
+                differs = apply("lt", allowed, apply("abs", first - second))
+                jumps.append(Jump(choice.args[0], differs))
+    return list(dict.fromkeys(jumps))
+
+
+def _are_equal(first: Expr, second: Expr) -> bool:
+    """Whether two formulas agree at random points of many magnitudes.
+
+    A `min`, `max`, `abs` or `where` could hide a difference on a branch that no point reaches, so
+    each counts as a variable of its own.
+    """
+    choices = [node for node in walk([first, second]) if node.op in _CHOICES and _is_open(node)]
+    both = substitute([first, second], {c: symbol(f"@choice{n}") for n, c in enumerate(choices)})
     random = np.random.default_rng(0)
-    probes = {name: random.uniform(0.1, 0.9, _PROBES) for name in sorted(names_in(branches))}
-    first, second = evaluate(branches, probes)
-    return bool(np.allclose(first, second, rtol=1e-9, atol=0))
+    decades = np.linspace(0, _MOST_DECADES, _PROBES)
+    probes = {
+        name: random.uniform(0.1, 0.9, _PROBES) * 10 ** random.uniform(-decades, decades)
+        for name in sorted(names_in(both))
+    }
+    with np.errstate(all="ignore"):
+        ones, others = (np.broadcast_to(each, _PROBES) for each in evaluate(both, probes))
+    known = np.isfinite(ones) & np.isfinite(others)
+    return bool(known.any() and np.allclose(ones[known], others[known], rtol=_ROUNDING, atol=0))
+
+
+@lru_cache(maxsize=4096)
+def _is_open(choice: Expr) -> bool:
+    """Whether it matters which branch is taken, unlike in `max(a - a, 0)` or `abs(a - a)`."""
+    branches = (choice.args[0], -choice.args[0]) if choice.op == "abs" else choice.args[-2:]
+    return not _are_equal(*branches)

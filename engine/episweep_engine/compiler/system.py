@@ -25,13 +25,24 @@ from .timeline import Timeline
 
 @dataclass(frozen=True)
 class Inequality:
-    """A constraint as `kind(expression) <= limit`, and the size that its violation is judged by."""
+    """A constraint as `kind(expression) <= limit`."""
 
     name: str
     kind: str
     expression: Expr
     limit: Expr
-    size: Expr
+    magnitude: Expr
+    """The largest of its terms. Against a limit of zero, a violation is judged by this."""
+
+    @property
+    def scale_name(self) -> str:
+        """A hidden input: what `magnitude` is expected to reach."""
+        return f"@scale {self.name}"
+
+    def size(self, reached: Expr | None = None) -> Expr:
+        """What a violation is judged by, given what `magnitude` reaches or is expected to."""
+        reached = symbol(self.scale_name) if reached is None else reached
+        return _positive_or(apply("abs", self.limit), _positive_or(reached, 1.0))
 
 
 def own_input(name: str, suffix: str) -> Expr:
@@ -80,32 +91,9 @@ class System:
             [next(arranged) for _ in group] for group in groups
         )
         self.running_cost, self.terminal_cost = costs
-        self.constraints = [
-            self._inequality(constraint, expression)
-            for constraint, expression in zip(model.constraints, bounded, strict=True)
-        ]
+        self.constraints = list(map(_inequality, model.constraints, bounded))
         self.jumps = jump_conditions([*self.rates, *costs, *bounded], self.x + self.u)
         self.output_jumps = jump_conditions(self.outputs, self.x + self.u)
-
-    def _inequality(self, constraint: Constraint, expression: Expr) -> Inequality:
-        # Against a limit of zero, the terms of the expression at the start set the size.
-        original = constraint.expression
-        terms = original.args if original.op in ("add", "sub") else [original]
-        at_start = largest([apply("abs", term) for term in self._at_start(terms)])
-        if constraint.kind == "integral":
-            at_start = at_start * symbol("horizon")
-        size = _positive_or(apply("abs", constraint.limit), _positive_or(at_start, 1.0))
-        limit = constraint.limit
-        if constraint.at_least:
-            expression, limit = -expression, -limit
-        return Inequality(constraint.name, constraint.kind, expression, limit, size)
-
-    def _at_start(self, roots: Sequence[Expr]) -> list[Expr]:
-        model = self.model
-        start = {symbol(name): own_input(name, "0") for name in model.states}
-        start |= {symbol(c.name): own_input(c.name, "baseline") for c in model.controls}
-        start |= {symbol(name): ZERO + max(table.values) for name, table in model.series.items()}
-        return substitute(roots, {**start, TIME: ZERO})
 
     @cached_property
     def fastest_rate(self) -> Expr:
@@ -149,6 +137,14 @@ class Constants:
                 self._symbols[node] = symbol(f"@case{len(self.rows)}")
                 self.rows.append(node)
         return substitute(roots, self._symbols)
+
+
+def _inequality(constraint: Constraint, expression: Expr) -> Inequality:
+    terms = expression.args if expression.op in ("add", "sub") else [expression]
+    magnitude, limit = largest([apply("abs", term) for term in terms]), constraint.limit
+    if constraint.at_least:
+        expression, limit = -expression, -limit
+    return Inequality(constraint.name, constraint.kind, expression, limit, magnitude)
 
 
 def _timing(control: Control) -> tuple[Expr, Expr, Expr]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..compiler.system import System
 from ..expressions import Evaluator
-from ..inputs import Array, Inputs, resolve_inputs
+from ..inputs import Array, Inputs, resolve_inputs, select
 from ..model import Model, suffixed
 from ..status import Status
 from .policy import Group
@@ -31,10 +31,10 @@ class Block:
             too_fine = self.meshes.piece_count[self.meshes.of_case] == 0
             self.status[too_fine & (self.status == Status.PENDING)] = Status.INACCURATE
 
-    def table(self, rows: Evaluator) -> Array:
-        """The rows of the kernels' constants, with a column for each case."""
-        values = rows(self.values)
-        table = np.empty((len(values), self.count))
+    def table(self, rows: Evaluator, cases: Array | None = None) -> Array:
+        """The rows of the kernels' constants, with a column for each case, or each of `cases`."""
+        values = rows(self.values if cases is None else select(self.values, cases))
+        table = np.empty((len(values), self.count if cases is None else len(cases)))
         for row, value in zip(table, values, strict=True):
             row[:] = value
         return table

@@ -5,13 +5,14 @@ is the last change over 2^p - 1. There it is of one step, and ours is of whole r
 the last two changes, since one can be small by chance, and does not extrapolate.
 """
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
 
 from episweep_kernels.integrate.integrator import Integrator
 
-from ..compiler.passes import CROSSED, DEFINED, NEGATIVITY, STIFFNESS
+from ..compiler.passes import CROSSED, DEFINED, FIRST_RESULT, NEGATIVITY, STIFFNESS
 from ..inputs import Array
 from ..status import Status
 
@@ -24,6 +25,8 @@ _NEGATIVE = 1e-9
 # A judgement: a dip is real if its depth changes by less than this share from one level to the
 # next. One that the mesh made would at least halve.
 _SAME_DEPTH = 0.2
+# A judgement: a change, on halving the steps, that is more than a coarse mesh's usual error.
+_UNSTABLE = 5e-3
 # A judgement: the factor by which the estimate for a smooth run errs on the safe side.
 _SAFETY = 4.0
 
@@ -53,7 +56,7 @@ JUMPING = Convergence(3, 3 / 2)
 
 def plain_status(summary: Array, adjoint_matters: bool) -> Array:
     """How each case of a trace stands, accuracy apart."""
-    status = np.full(summary.shape[1], Status.OK, np.uint8)
+    status = np.full(summary.shape[1:], Status.OK, np.uint8)
     if adjoint_matters:
         status[summary[CROSSED] > 0] = Status.DISCONTINUOUS
     status[summary[DEFINED] == 0] = Status.NON_FINITE
@@ -61,10 +64,11 @@ def plain_status(summary: Array, adjoint_matters: bool) -> Array:
     return status
 
 
-def fixed_step_status(summary: Array, integrator: Integrator, adjoint_matters: bool) -> Array:
-    status = plain_status(summary, adjoint_matters)
-    status[summary[STIFFNESS] > integrator.stability_limit] = Status.STIFF
-    return status
+def is_unstable(summary: Array, halved: Array, count: int) -> Array:
+    """Whether a trace's `count` results, or its final states, change much on halved steps."""
+    (values, _), (better, sizes) = (np.split(each[FIRST_RESULT:], 2) for each in (summary, halved))
+    floors = np.where(np.arange(len(sizes)) < count, _UNSTABLE, 1.0)[:, None] * sizes
+    return ~(np.abs(values - better) <= _UNSTABLE * np.maximum(np.abs(better), floors)).all(axis=0)
 
 
 class Doubling:
@@ -76,6 +80,13 @@ class Doubling:
         self._results: Array | None = None
         self._change = np.full(count, np.nan)
         self._depth = np.full(count, np.nan)
+
+    def __getitem__(self, cases: Array) -> "Doubling":
+        """A copy that has the history of these cases, in this order."""
+        part = copy(self)
+        part._change, part._depth = self._change[cases], self._depth[cases]
+        part._results = None if self._results is None else self._results[:, cases]
+        return part
 
     def error(self, cases: Array, results: Array, floors: Array) -> Array:
         """Take in the next level, by row and case; estimate its largest relative error."""
@@ -91,7 +102,12 @@ class Doubling:
         return error
 
     def status(
-        self, cases: Array, summary: Array, error: Array, is_last: bool, adjoint_matters: bool
+        self,
+        cases: Array,
+        summary: Array,
+        error: Array,
+        is_last: Array | bool,
+        adjoint_matters: bool,
     ) -> Array:
         """How each case ends, or PENDING if a finer mesh may yet put it right."""
         status = plain_status(summary, adjoint_matters)
@@ -102,7 +118,6 @@ class Doubling:
         self._depth[cases] = depth
         settled = (status == Status.OK) | ((status == Status.NEGATIVE) & real_dip)
         settled |= (status == Status.DISCONTINUOUS) & (error < np.inf)
-        if not is_last:
-            return np.where(settled, status, Status.PENDING)
         # Three stable levels are needed for an estimate, so the limit binds before the last does.
-        return np.where(~settled & (summary[STIFFNESS] > self._stable / 4), Status.STIFF, status)
+        given_up = np.where(summary[STIFFNESS] > self._stable / 4, Status.STIFF, status)
+        return np.where(settled, status, np.where(is_last, given_up, Status.PENDING))

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from episweep_kernels.integrate.integrator import Integrator
 from episweep_kernels.simd.cpu import register_width
 
-from ..compiler.passes import FIRST_RESULT, ObjectivePasses, TracePass
+from ..compiler.passes import AGITATION, FIRST_RESULT, STIFFNESS, ObjectivePasses, TracePass
 from ..compiler.system import System
 from ..expressions import TIME, Evaluator
 from ..inputs import Array, Inputs, select
@@ -18,6 +19,7 @@ from ..status import Status
 from ..task import STATUS, Settings, Variable
 from . import variables
 from .block import Block
+from .doubling import is_unstable, plain_status
 from .gradients import Gradients
 from .machine import Machine, address_of, pass_driver
 from .policy import Group, Policy
@@ -166,19 +168,46 @@ class Integration(ABC):
     def is_last_level(self, group: Group) -> bool:
         return group.steps >= self.step_limit and group.steps_per_piece >= 4
 
-    def trace(self, table: Array, group: Group, policy: Policy, keeps: bool) -> tuple[Array, Array]:
-        """The trace's summary by row and case, and the kept states and controls."""
+    def trace(
+        self, table: Array, group: Group, policy: Policy, keeps: bool, whole: bool = True
+    ) -> tuple[Array, Array]:
+        """The trace's summary by row and case, and the kept states and controls.
+
+        Unless it is `whole`, the summary ends with the results.
+        """
         compiled = self.tracing.trace
-        wanted = (
-            compiled.summary_rows
-            if self.settings.steps is None
-            else FIRST_RESULT + len(self.measured)
-        )
+        wanted = compiled.summary_rows if whole else FIRST_RESULT + len(self.measured)
         samples = self.times, list(self.kept) if keeps else [], compiled.sample_rows
         rows = wanted, self.tracing.written_rows
         return Machine(self.system, self.integrator, self.width).run(
             [self._trace_address], table, group, policy, rows, samples
         )
+
+    def slacks_in(self, summary: Array) -> tuple[Array, Array]:
+        """From a trace's summary: the constraints' slacks, and the sizes they are judged by."""
+        rows = slice(len(self.measured) - len(self.model.constraints), len(self.measured))
+        results, sizes = np.split(summary[FIRST_RESULT:], 2)
+        return results[rows], sizes[rows]
+
+    def fixed_step_status(
+        self, table: Array, group: Group, policy: Policy, summary: Array, adjoint_matters: bool
+    ) -> Array:
+        """How each case of a trace on the user's own steps stands.
+
+        Flows that run both ways, or in a circle, can be unstable at half the step that each would
+        bear alone (Gershgorin's theorem). A case in that range is checked on halved steps.
+        """
+        limit, status = self.integrator.stability_limit, plain_status(summary, adjoint_matters)
+        status[summary[STIFFNESS] > limit] = Status.STIFF
+        near = np.fmax(summary[STIFFNESS], summary[AGITATION]) > limit / 2
+        suspects = np.flatnonzero(near & (status == Status.OK))
+        if len(suspects):
+            group, policy = group[suspects], policy[suspects]
+            own = self.trace(table, group, policy, keeps=False)[0]
+            finer = replace(group, steps_per_piece=2 * group.steps_per_piece)
+            halved = self.trace(table, finer, policy.halved(group.piece_count), keeps=False)[0]
+            status[suspects[is_unstable(own, halved, len(self.measured))]] = Status.STIFF
+        return status
 
     def file_trajectories(
         self, block: Block, cases: Array, kept: Mapping[int, Variable], samples: Array

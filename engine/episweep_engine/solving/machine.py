@@ -1,6 +1,6 @@
 """Calls into the kernels: their working memory, and the arrays that go in and come out."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -10,7 +10,7 @@ from episweep_kernels.integrate.batch import Batch, Job, run_cases
 from episweep_kernels.integrate.frame import BACKWARD, FIRST_MULTIPLIER, Frame
 from episweep_kernels.integrate.integrator import Integrator
 from episweep_kernels.optimize.ddp_memory import Layout
-from episweep_kernels.optimize.search_state import GAMMA, LANE_ROWS, PAIR_ROWS, Options, Search
+from episweep_kernels.optimize.search_state import LANE_ROWS, PAIR_ROWS, Interior, Options, Search
 from episweep_kernels.optimize.solver import Answers, solve_cases
 from episweep_kernels.simd.rows import Rows
 
@@ -20,6 +20,9 @@ from ..compiler.source import driver_module
 from ..compiler.system import System
 from ..inputs import Array
 from .policy import Found, Group, Policy
+
+Opening = Mapping[int, Array | float]
+"""The values with which searches begin, by row of the solver's report."""
 
 
 def address_of(compiled: Pass) -> int:
@@ -89,29 +92,34 @@ class Machine:
         group: Group,
         start: Policy,
         positions: Array,
-        gamma: Array | float,
+        opening: Opening,
         remesh: bool,
     ) -> Found:
-        """Search at these nodes, from `gamma` times the step to the controls' characterisation.
-
-        For Newton steps, `gamma` is the first damping instead.
-        """
+        """Search at these nodes."""
         states, controls, width = len(self.system.x), len(self.system.u), self.width
         size = controls * group.nodes
         frame = self._frame(table, group, BACKWARD + controls + states, np.empty(0), 0)
         counts = dict.fromkeys(("best", "slope", "scaling", "direction"), size)
         counts |= {"s": size * memory, "y": size * memory, "pairs": PAIR_ROWS * memory}
         counts |= {"reach": controls, "smoothing": 2 * controls, "lane": LANE_ROWS}
+        counts["cheapest"] = size if self.terminal_count or self.path_count else 0
         counts["ddp"] = self.layout.rows(group.nodes) if options.newton else 0
-        search = Search(memory=memory, **{name: Rows(n, width) for name, n in counts.items()})
+        kept = dict.fromkeys(Interior._fields, self.multiplier_rows(group.nodes))
+        kept |= {"room": 2 * size, "bound_duals": 2 * size}
+        search = Search(
+            memory=memory,
+            interior=Interior(*(Rows(n * bool(options.newton), width) for n in kept.values())),
+            **{name: Rows(n, width) for name, n in counts.items()},
+        )
         answers = Answers(
             np.empty((len(group), controls, group.nodes)),
             np.empty((len(group), self.multiplier_rows(group.nodes))),
             np.empty((len(group), (group.nodes + group.steps) * remesh)),
             np.empty((1, group.steps_per_piece + 1)),
-            np.empty((LANE_ROWS, len(group))),
+            np.zeros((LANE_ROWS, len(group))),
         )
-        answers.report[GAMMA] = gamma
+        for row, value in opening.items():
+            answers.report[row] = value
         solver_driver(width)(
             frame, self._batch(table, group, start, positions), search, options, answers
         )

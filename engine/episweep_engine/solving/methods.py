@@ -3,11 +3,13 @@
 A rough search only ranks starts and seeds a finer mesh. Any other is meant to be final.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from episweep_kernels.integrate.frame import PENALTY
+from episweep_kernels.integrate.frame import FIRST_MULTIPLIER, MULTIPLIER_SCALE, PENALTY
 from episweep_kernels.optimize import search_state as state
 from episweep_kernels.optimize.solver import ENDING
 
@@ -15,8 +17,10 @@ from ..compiler.passes import ObjectivePasses
 from ..inputs import Array
 from ..status import Status
 from ..task import Settings
-from .machine import Machine, address_of, solver_driver
+from .ledger import Ledger, affordable_passes
+from .machine import Machine, Opening, address_of, solver_driver
 from .policy import Found, Group, Policy
+from .starts import Approach
 
 # By trial: the residual and violation at which a rough search stops. It still ranks the starts.
 _ROUGH = 2e-3
@@ -24,9 +28,8 @@ _ROUGH = 2e-3
 _RESIDUAL_DIVISOR, _VIOLATION_DIVISOR = 10, 5
 # By trial: the residual allowed at the largest penalty, as a multiple of the root of rtol.
 _STIFF_RESIDUAL = 0.3
-# By trial: the first penalty for terminal constraints alone; then with a path constraint, whose
-# multipliers have farther to go. Where there are several basins, it can decide between them.
-_FIRST_PENALTY = 0.3, 3.0
+# By trial: the least penalty that a finer mesh inherits.
+_LEAST_RESUMED_PENALTY = 0.3
 # By trial: two of the penalty's increases, undone on a finer mesh.
 _EASING = 16.0
 # Each pair is for curved costs, then for linear controls and constraints.
@@ -40,17 +43,45 @@ _CURVED, _CURVED_ON_STATES, _LINEAR, _HELD = (0.4, 0.0), (0.4, 0.01), (3.0, 0.00
 # A judgement: the least gamma that a finer mesh inherits.
 _LEAST_RESUMED_GAMMA = 1e-3
 
-# Judgements. A Newton step's work grows with the cube of its variables. Past the first count it is
-# only worth taking where L-BFGS has failed.
-_FEW_VARIABLES, _MOST_VARIABLES = 16, 100
+# A judgement. A Newton step's work grows with the cube of its variables.
+_MOST_VARIABLES = 100
 # A judgement: memory for the gains that every thread can have.
 _MOST_NEWTON_BYTES = 256 << 20
-# Judgements: a Newton step is as dear as ten passes, and a mesh usually takes some 25.
-_MOST_NEWTON_PASSES, _MOST_ROUGH_NEWTON_PASSES = 300, 80
-# By trial: Newton steps bear a stiff penalty at once, and need little damping near an optimum.
-_FIRST_NEWTON_PENALTY, _RESUMED_DAMPING = 30.0, 3e-3
+# Judgements: a mesh usually takes some 20 Newton steps, and a chattering control ten times that.
+_MOST_NEWTON_PASSES, _MOST_ROUGH_NEWTON_PASSES = 400, 100
 # By trial: past this many steps, constraints are held more closely, in proportion.
 _MANY_STEPS = 512
+# By trial: the residual at which a rough search by Newton steps stops.
+_ROUGH_NEWTON = 1e-2
+# By trial: past this many variables, Newton steps are too dear for starts that L-BFGS can take.
+_MOST_VARIABLES_FOR_STARTS = 40
+
+
+class _Outset(NamedTuple):
+    """How a search begins. The barrier is a share of the cost."""
+
+    lbfgs_penalty: float
+    shared_penalty: float
+    """The same, where several controls compete. L-BFGS is slow under it, but keeps its basin."""
+    newton_penalty: float
+    barrier: float
+    damping: float
+
+
+# By trial, on problems with two or more basins: together these missed the fewest.
+_OUTSETS = {
+    Approach.BOLD: _Outset(0.3, 0.3, 3.0, 0.1, 0.01),
+    Approach.CAUTIOUS: _Outset(3.0, 3.0, 100.0, 1e-3, 300.0),
+    Approach.TETHERED: _Outset(30.0, 300.0, 3000.0, 1e-4, 1.0),
+}
+# By trial: a start whose violations' squares sum to more than this gets a weaker penalty.
+_FAR_FROM_FEASIBLE = 100.0
+# By trial: the barrier, the damping and the range of penalties with which Newton steps resume.
+_RESUMED_BARRIER, _RESUMED_DAMPING, _RESUMED_PENALTIES = 2e-5, 1e-4, (30.0, 1e5)
+# By trial: the most penalty that L-BFGS takes over from Newton steps.
+_HANDED_PENALTY = 100.0
+# By trial: the penalties and barriers with which a search that has retreated tries again.
+_RETRIES = (100.0, 1e-4), (1e4, 1e-6)
 
 
 class Methods:
@@ -58,11 +89,10 @@ class Methods:
         self.passes, self.machine, self.settings = passes, machine, settings
         solver_driver(machine.width)
         self.addresses = address_of(passes.forward), address_of(passes.backward)
-        self._is_hard = bool(machine.terminal_count or machine.path_count) or any(
-            passes.linear_controls
-        )
+        self.is_constrained = bool(machine.terminal_count or machine.path_count)
+        self.is_hard = self.is_constrained or any(passes.linear_controls)
         curved = _CURVED_ON_STATES if passes.constrains_states else _CURVED
-        kinds = zip(machine.system.free_controls, passes.linear_controls, strict=True)
+        kinds = list(zip(machine.system.free_controls, passes.linear_controls, strict=True))
         self._smoothing = np.array(
             [_HELD if control.held else _LINEAR if linear else curved for control, linear in kinds]
         )
@@ -70,117 +100,204 @@ class Methods:
         layout, self._most_newton_nodes = machine.layout, 0
         if settings.method != "fbs" and layout.size <= _MOST_VARIABLES:
             self._most_newton_nodes = _MOST_NEWTON_BYTES // (8 * machine.width * layout.record_rows)
-        # A state constraint leaves L-BFGS thousands of passes from an optimum.
-        self._prefers_newton = passes.constrains_states and layout.size <= _FEW_VARIABLES
-        if self._most_newton_nodes and self._prefers_newton:
-            address_of(passes.newton)
+        # A path constraint leaves L-BFGS thousands of passes from an optimum. So does the stiff
+        # penalty that keeps a start in its basin when controls compete for a budget, and a
+        # switching time, in which outputs are first order.
+        compete = len(kinds) > 1 and layout.size <= _MOST_VARIABLES_FOR_STARTS
+        switches = any(linear and not control.held for control, linear in kinds)
+        self._starts_by_newton = bool(machine.path_count) or (self.is_constrained and compete)
+        self._refines_by_newton = bool(machine.path_count) or (
+            switches and bool(machine.system.outputs) and settings.steps is None
+        )
+        if self._most_newton_nodes and (self._starts_by_newton or self._refines_by_newton):
+            self._newton_addresses()
 
-    def _takes_newton(self, group: Group) -> bool:
-        return self._prefers_newton and group.nodes <= self._most_newton_nodes
+    def _newton_addresses(self) -> list[int]:
+        return [address_of(each) for each in self.passes.newton]
 
-    def first_penalty(self, group: Group) -> float:
-        if self._takes_newton(group):
-            return _FIRST_NEWTON_PENALTY
-        return _FIRST_PENALTY[bool(self.machine.path_count)]
+    def takes_newton(self, group: Group, rough: bool) -> bool:
+        wanted = self._starts_by_newton if rough else self._refines_by_newton
+        return wanted and group.nodes <= self._most_newton_nodes
 
     def tolerances(self, rough: bool) -> tuple[float, float]:
         """The residual and the violation at which a search stops."""
         rtol = self.settings.rtol
         tolerance = rtol if self.settings.steps else rtol / _RESIDUAL_DIVISOR
-        if self._is_hard and not self.machine.system.outputs:
+        if self.is_hard and not self.machine.system.outputs:
             # The last digits come slowly here, and the cost's error goes as the residual squared.
             tolerance = rtol
         if rough:
             return max(_ROUGH, tolerance), max(_ROUGH, tolerance)
         return tolerance, rtol / _VIOLATION_DIVISOR
 
+    @property
+    def _allowed_residual(self) -> float:
+        """The cost is flat at an optimum, so without outputs a rougher control serves."""
+        rtol = self.settings.rtol
+        return rtol if self.machine.system.outputs else rtol**0.5 / _RESIDUAL_DIVISOR
+
     def verdict(self, found: Found) -> Array:
         """How each search ended, as a status."""
-        report, rtol = found.report, self.settings.rtol
-        # The cost is flat at an optimum, so without outputs a rougher control serves.
-        allowed = rtol if self.machine.system.outputs else rtol**0.5 / _RESIDUAL_DIVISOR
-        close = (report[state.RESIDUAL] <= allowed) & (report[state.VIOLATION] <= rtol / 2)
-        status = np.where(close, Status.OK, Status.UNCONVERGED)
+        report = found.report
+        close = report[state.RESIDUAL] <= self._allowed_residual
+        close &= report[state.VIOLATION] <= self.settings.rtol / 2
+        status = np.where(close & (report[ENDING] == state.STALLED), Status.OK, Status.UNCONVERGED)
         status[report[ENDING] == state.CONVERGED] = Status.OK
         status[report[ENDING] == state.INFEASIBLE] = Status.INFEASIBLE
         status[report[ENDING] == state.UNDEFINED] = Status.NON_FINITE
         return status
 
-    def begin(self, table: Array, group: Group, start: Policy, rough: bool) -> Found:
-        method = self._newton if self._takes_newton(group) else self._first_order
-        return method(table, group, start, start.positions, 1.0, rough)
+    def begin(
+        self,
+        ledger: Ledger,
+        group: Group,
+        start: Policy,
+        approaches: Sequence[Approach],
+        violations: Array,
+        rough: bool,
+    ) -> Found:
+        """Search from starts that take these approaches in turn.
 
-    def resume(self, table: Array, group: Group, earlier: Found, positions: Array) -> Found:
+        `violations` has the sum of their squares for each start.
+        """
+        outsets = [_OUTSETS[each] for each in approaches]
+        *penalties, barrier, damping = np.tile(outsets, (len(group) // len(outsets), 1)).T
+        opening = {state.GAMMA: 1.0, state.DAMPING: damping, state.BARRIER: barrier}
+        newton = self.takes_newton(group, rough)
+        if self.is_constrained:
+            penalty = penalties[2 if newton else len(self.machine.system.u) > 1]
+            scale = ledger.cost_scale[group.cases]
+            start.multipliers[:, MULTIPLIER_SCALE] = opening[state.BEST_COST_SIZE] = scale
+            # The limit keeps a penalty for a start that is undefined on this mesh.
+            excess = np.clip(violations / _FAR_FROM_FEASIBLE, 1, 1e12)
+            start.multipliers[:, PENALTY] = penalty / excess
+        found = self._search(ledger, group, start, start.positions, opening, rough)
+        if newton and not self._refines_by_newton:
+            penalty = found.policy.multipliers[:, PENALTY]
+            np.minimum(penalty, _HANDED_PENALTY, out=penalty)
+        return found
+
+    def resume(self, ledger: Ledger, group: Group, earlier: Found, positions: Array) -> Found:
         """Search on from an earlier answer, at these nodes."""
-        start = earlier.policy
-        if self._takes_newton(group):
-            return self._newton(table, group, start, positions, _RESUMED_DAMPING, rough=False)
-        if any(self.passes.linear_controls):
-            # Multipliers that are nearly right need a gentler penalty than it took to find them.
-            start = replace(start, multipliers=start.multipliers.copy())
-            penalty = start.multipliers[:, PENALTY]
-            np.maximum(penalty / _EASING, _FIRST_PENALTY[0], out=penalty)
+        start = replace(earlier.policy, multipliers=earlier.policy.multipliers.copy())
+        # Multipliers that are nearly right need a gentler penalty than it took to find them.
+        penalty = start.multipliers[:, PENALTY]
+        if self.takes_newton(group, rough=False):
+            # Those of a search that found nothing feasible have only grown without limit.
+            start.multipliers[earlier.report[ENDING] == state.INFEASIBLE, FIRST_MULTIPLIER:] = 0.0
+            np.clip(penalty, *_RESUMED_PENALTIES, out=penalty)
+        elif any(self.passes.linear_controls):
+            np.maximum(penalty / _EASING, _LEAST_RESUMED_PENALTY, out=penalty)
         gamma = np.clip(np.nan_to_num(earlier.report[state.GAMMA]), _LEAST_RESUMED_GAMMA, 1.0)
-        return self._first_order(table, group, start, positions, gamma, rough=False)
+        return self._search(ledger, group, start, positions, _warm(gamma), rough=False)
+
+    def _search(
+        self,
+        ledger: Ledger,
+        group: Group,
+        start: Policy,
+        positions: Array,
+        opening: Opening,
+        rough: bool,
+    ) -> Found:
+        """A search; and more from the feasible control that it passed, if it ended dearer."""
+        found = self._attempt(ledger, group, start, positions, opening, rough)
+        for penalty, barrier in _RETRIES:
+            beaten = np.flatnonzero(found.report[ENDING] == state.RETREATED)
+            if len(beaten):
+                earlier = found[beaten]
+                start = earlier.policy
+                start.multipliers[:, PENALTY] = penalty
+                start.multipliers[:, FIRST_MULTIPLIER:] = 0.0
+                opening = _warm(1.0) | {state.BARRIER: barrier}
+                again = self._attempt(ledger, group[beaten], start, start.positions, opening, rough)
+                abandoned = again.report[state.ABANDONED]
+                np.fmax(abandoned, earlier.report[state.ABANDONED], out=abandoned)
+                found.put(beaten, again)
+        return found
+
+    def _attempt(
+        self,
+        ledger: Ledger,
+        group: Group,
+        start: Policy,
+        positions: Array,
+        opening: Opening,
+        rough: bool,
+    ) -> Found:
+        """A search by the method that suits; and by Newton steps, where L-BFGS then fails."""
+        newton = self.takes_newton(group, rough)
+        found = self._run(ledger, group, start, positions, opening, rough, newton)
+        # A search that fails at a jump in the equations is flagged whatever the method.
+        if newton or rough or self.machine.system.jumps or group.nodes > self._most_newton_nodes:
+            return found
+        failed = (self.verdict(found) == Status.UNCONVERGED) & ~ledger.is_spent(group.cases)
+        failed = np.flatnonzero(failed & (found.report[ENDING] == state.STALLED))
+        if len(failed):
+            start = found.policy[failed]
+            rescued = self._run(
+                ledger, group[failed], start, start.positions, _warm(1.0), rough, True
+            )
+            found.put(failed, rescued)
+        return found
+
+    def _run(
+        self,
+        ledger: Ledger,
+        group: Group,
+        start: Policy,
+        positions: Array,
+        opening: Opening,
+        rough: bool,
+        newton: bool,
+    ) -> Found:
+        options = self._newton_options(group, rough) if newton else self._options(rough)
+        work, remesh = (
+            group.steps * (self.machine.layout.size if newton else 1),
+            not self.settings.steps,
+        )
+        if remesh:
+            options = options._replace(max_passes=min(options.max_passes, affordable_passes(work)))
+        memory = 1 if newton or options.forward_backward else _MEMORY[self.is_hard]
+        found = self.machine.solve(
+            options, memory, ledger.table, group, start, positions, opening, remesh
+        )
+        ledger.charge(group.cases, found.report[state.PASSES], work)
+        return found
 
     def _options(self, rough: bool) -> state.Options:
-        forward_backward, (tolerance, feasibility) = (
-            self.settings.method == "fbs",
-            self.tolerances(rough),
-        )
+        forward_backward, rtol = self.settings.method == "fbs", self.settings.rtol
+        tolerance, feasibility = self.tolerances(rough)
         most = _MOST_ROUGH_PASSES if rough and not forward_backward else _MOST_PASSES
         return state.Options(
             *self.addresses,
             newton=0,
-            max_passes=most[self._is_hard],
+            ddp_backward=0,
+            ddp_rollout=0,
+            max_passes=most[self.is_hard],
             forward_backward=forward_backward,
             tolerance=tolerance,
-            stiff_tolerance=_STIFF_RESIDUAL
-            * self.settings.rtol**0.5
-            * self.passes.constrains_states,
+            stiff_tolerance=_STIFF_RESIDUAL * rtol**0.5 * self.passes.constrains_states,
             feasibility=feasibility,
+            same_cost=feasibility if rough else rtol / 2,
             smoothing=self._smoothing,
         )
 
-    def _first_order(
-        self,
-        table: Array,
-        group: Group,
-        start: Policy,
-        positions: Array,
-        gamma: Array | float,
-        rough: bool,
-    ) -> Found:
-        options, remesh = self._options(rough), self.settings.steps is None
-        memory = 1 if options.forward_backward else _MEMORY[self._is_hard]
-        found = self.machine.solve(options, memory, table, group, start, positions, gamma, remesh)
-        # A search that fails at a jump in the equations is flagged whatever the method.
-        if rough or self.machine.system.jumps or group.nodes > self._most_newton_nodes:
-            return found
-        failed = np.flatnonzero(self.verdict(found) == Status.UNCONVERGED)
-        if len(failed):
-            start = found.policy[failed]
-            rescued = self._newton(table, group[failed], start, start.positions, 1.0, rough)
-            rescued.report[state.PASSES] += found.report[state.PASSES, failed]
-            found.put(failed, rescued)
-        return found
-
-    def _newton(
-        self,
-        table: Array,
-        group: Group,
-        start: Policy,
-        positions: Array,
-        damping: Array | float,
-        rough: bool,
-    ) -> Found:
-        usual, remesh = self._options(rough), self.settings.steps is None
+    def _newton_options(self, group: Group, rough: bool) -> state.Options:
+        usual = self._options(rough)
         # A case that gets this far may be waiting for its constraint to be held more closely.
-        closer = min(_MANY_STEPS / group.steps, 1.0) if remesh else 1.0
-        options = usual._replace(
-            newton=address_of(self.passes.newton),
+        closer = 1.0 if self.settings.steps else min(_MANY_STEPS / group.steps, 1.0)
+        tolerance = usual.tolerance if self.machine.system.outputs else self._allowed_residual
+        newton, backward, rollout = self._newton_addresses()
+        return usual._replace(
+            newton=newton,
+            ddp_backward=backward,
+            ddp_rollout=rollout,
             max_passes=_MOST_ROUGH_NEWTON_PASSES if rough else _MOST_NEWTON_PASSES,
-            stiff_tolerance=0.0,
+            tolerance=_ROUGH_NEWTON if rough else tolerance,
             feasibility=closer * usual.feasibility,
         )
-        return self.machine.solve(options, 1, table, group, start, positions, damping, remesh)
+
+
+def _warm(gamma: Array | float) -> dict[int, Array | float]:
+    return {state.GAMMA: gamma, state.DAMPING: _RESUMED_DAMPING, state.BARRIER: _RESUMED_BARRIER}

@@ -6,129 +6,182 @@ mesh, and adds starts only in the cases whose first few disagree.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import chain, islice
 
 import numpy as np
 
 from episweep_kernels.integrate import frame
-from episweep_kernels.optimize import search_state as state
+from episweep_kernels.optimize.search_state import CONVERGED
 from episweep_kernels.optimize.solver import ENDING
 
 from ..inputs import Array
 from ..model import Series
 from .doubling import FLOOR
+from .ledger import Ledger
 from .methods import Methods
 from .policy import Found, Group, Policy
-from .starts import graded_positions, starting_controls
-from .switching import optimize_switching_times
+from .rivals import Ranking
+from .starts import (
+    BASELINE,
+    GUESS,
+    Approach,
+    Start,
+    all_starts,
+    graded_positions,
+    probes,
+    starting_controls,
+)
+from .switching import follow_drift, optimize_switching_times
 
-PROBES = 3
-"""Starts that every case gets by default. Where they disagree, it gets `MORE_STARTS` in all."""
-MORE_STARTS = 8
-"""A judgement. The probes are the middle and the two bounds; the rest vary in time."""
-# The default rtol: probes whose costs differ by more than this call for the other starts.
-_SAME_COST = 1e-4
-# A judgement: a start that ended within this many times the allowed violation is ranked by cost.
-_NEARLY_FEASIBLE = 10
+# Each pair is for a problem without constraints, then with.
+# Judgements: the starts that follow where the probes disagree.
+_MORE_STARTS = 5, 8
+# Rough costs that differ by more than this are in two basins. The first is the default rtol.
+_SAME_COST = 1e-4, 1e-3
+# By trial: a tethered start is put this many halvings from the edge of the feasible set.
+_BISECTIONS = 6
+# A judgement: memory for the controls in hand that every thread can have.
+_MOST_CONTROL_BYTES = 24 << 20
 
 
 class MultiStart:
     def __init__(self, methods: Methods, guess: Mapping[int, Series]) -> None:
         self.methods, self.guess = methods, guess
         self.machine, self.settings = methods.machine, methods.settings
-        self._is_constrained = bool(self.machine.terminal_count or self.machine.path_count)
-
-    def refine(self, table: Array, group: Group, coarse: Found) -> Found:
-        """Search on from a coarser answer: on the mesh it proposed, or else on an even one."""
-        if not coarse.next_positions.size:
-            return self.methods.resume(table, group, coarse, group.even_positions)
-        found = self.methods.resume(table, group, coarse, coarse.next_positions.copy())
-        rtol = self.settings.rtol
-        if all(self.methods.passes.linear_controls) and not self.machine.system.outputs:
-            return found
-        # An output is first order in a switching time, and the cost second order.
-        optimize_switching_times(
-            group,
-            found,
-            (rtol / 10) ** 2 if self.machine.system.outputs else rtol / 100,
-            lambda group, policy: self._forward(table, group, policy)[frame.OBJECTIVE],
-            lambda group, start: self.methods.resume(table, group, start, start.policy.positions),
+        controls, is_constrained = len(self.machine.system.u), methods.is_constrained
+        usual = probes(controls, is_constrained)
+        self.even = usual[:3]
+        """The starts that do not vary in time: the middle, and the two bounds."""
+        self.guessed = [Start((GUESS,) * controls, Approach.TETHERED)] * bool(guess)
+        self.baseline = Start((BASELINE,) * controls, Approach.TETHERED)
+        starts = chain(self.guessed, all_starts(controls, is_constrained))
+        self.first = list(islice(starts, self.settings.starts or len(self.guessed + usual)))
+        self._more = list(
+            islice(starts, 0 if self.settings.starts else _MORE_STARTS[is_constrained])
         )
+        self.same_cost = _SAME_COST[is_constrained]
+
+    def slices(self, group: Group, copies: int) -> list[Array]:
+        """The rows of a group in parts of bounded memory, each case's rows being in one part."""
+        numbers = copies * group.nodes * (len(self.machine.system.u) + self.machine.path_count)
+        size = max(_MOST_CONTROL_BYTES // (8 * numbers), 1)
+        edges = np.unique(np.searchsorted(group.cases, group.cases[::size]))
+        return np.split(np.arange(len(group)), edges[1:])
+
+    def refine(self, ledger: Ledger, group: Group, coarse: Found) -> Found:
+        """Search on from a coarser answer: on the mesh it proposed, or else on an even one."""
+        methods, rtol = self.methods, self.settings.rtol
+        if not coarse.next_positions.size:
+            return methods.resume(ledger, group, coarse, group.even_positions)
+        found = methods.resume(ledger, group, coarse, coarse.next_positions.copy())
+
+        def search(group: Group, start: Found) -> Found:
+            return methods.resume(ledger, group, start, start.policy.positions)
+
+        def objective(group: Group, policy: Policy) -> Array:
+            return self._forward(ledger, group, policy)[frame.OBJECTIVE]
+
+        has_outputs = bool(self.machine.system.outputs)
+        if methods.takes_newton(group, rough=False):
+            follow_drift(group, coarse, found, rtol, search)
+            slides = methods.passes.controls_can_stick
+        else:
+            slides = has_outputs or not all(methods.passes.linear_controls)
+        if slides:
+            # An output is first order in a switching time, and the cost second order.
+            negligible = (rtol / 10) ** 2 if has_outputs else rtol / 100
+            optimize_switching_times(group, found, negligible, objective, search)
         return found
 
-    def _forward(self, table: Array, group: Group, policy: Policy) -> Array:
+    def _forward(self, ledger: Ledger, group: Group, policy: Policy) -> Array:
         rows = frame.BACKWARD, frame.BACKWARD
-        return self.machine.run(self.methods.addresses[:1], table, group, policy, rows)[0]
+        return self.machine.run(self.methods.addresses[:1], ledger.table, group, policy, rows)[0]
 
-    def from_starts(self, table: Array, group: Group, rough: bool) -> tuple[Found, Array]:
-        """The best of each case's starts, and how far above it the worst ended."""
-        first = self.settings.starts or PROBES + bool(self.guess)
-        best, spread = self._best_of(range(first), table, group, rough)
-        doubtful = np.flatnonzero(spread > _SAME_COST)
-        if self.settings.starts is None and len(doubtful):
-            numbers = range(first, MORE_STARTS + bool(self.guess))
-            better, more = self._best_of(numbers, table, group[doubtful], rough, best[doubtful])
-            best.put(doubtful, better)
-            spread[doubtful] = np.fmax(spread[doubtful], more)
-        return best, spread
-
-    def _best_of(
-        self,
-        numbers: Sequence[int],
-        table: Array,
-        group: Group,
-        rough: bool,
-        so_far: Found | None = None,
-    ) -> tuple[Found, Array]:
-        count, each = len(group), len(numbers)
-        repeated = replace(group, cases=np.repeat(group.cases, each))
-        positions = graded_positions(group) if rough else group.even_positions
-        start = self._starts(numbers, table, group, repeated, positions)
-        found = self.methods.begin(table, repeated, start, rough)
-
-        report = found.report.reshape(-1, count, each)
-        if so_far:
-            report = np.concatenate([report, so_far.report[..., None]], axis=2)
+    def rank(self, group: Group, found: Found, rough: bool) -> Ranking:
         # Where no constraint binds, the least cost may be zero, and rounding is no disagreement.
-        floor = FLOOR * start.multipliers[::each, frame.MULTIPLIER_SCALE] * self._is_constrained
-        choice, spread = _compare(report, self.methods.tolerances(rough)[1], floor)
-        best = found if each == 1 else found[np.arange(count) * each + np.minimum(choice, each - 1)]
-        if so_far:
-            stays = np.flatnonzero(choice == each)
-            best.put(stays, so_far[stays])
-        best.report[state.PASSES] = report[state.PASSES].sum(axis=1)
-        return best, spread
+        scale = found.policy.multipliers[:, frame.MULTIPLIER_SCALE] * self.methods.is_constrained
+        return Ranking(group.cases, found, self.methods.tolerances(rough)[1], FLOOR * scale)
 
-    def _starts(
-        self, numbers: Sequence[int], table: Array, group: Group, repeated: Group, positions: Array
-    ) -> Policy:
-        machine, system = self.machine, self.machine.system
-        bounds = system.bounds_in(table[:, group.cases])
-        controls = starting_controls(
-            numbers, group, positions, bounds, system.period_rows, self.guess
+    def from_starts(self, ledger: Ledger, group: Group, rough: bool) -> tuple[Group, Found]:
+        """Where each start of each case ended. The group has a case once for each of its starts."""
+        parts = [self._search(self.first, ledger, group, rough)]
+        if len(self.first) > 1:
+            lower, upper = self.machine.system.bounds_in(ledger.table[:, group.cases])
+            baselines = ledger.baselines[:, group.cases]
+            # A baseline that is the lower bounds has been a start already.
+            is_new = ((lower <= baselines) & (baselines <= upper)).all(axis=0)
+            rows = np.flatnonzero(is_new & (baselines > lower).any(axis=0))
+            if len(rows):
+                parts.append(self._search([self.baseline], ledger, group[rows], rough))
+        if self._more:
+            rivals, found = _joined(parts)
+            ranking = self.rank(rivals, found, rough)
+            doubtful = ranking.spread > self.same_cost
+            if self.methods.is_constrained:
+                doubtful |= ranking.largest(found.report[ENDING] != CONVERGED)
+            doubtful &= ~ledger.is_spent(group.cases)
+            if doubtful.any():
+                parts.append(self._search(self._more, ledger, group[doubtful], rough))
+        return _joined(parts)
+
+    def policy_of(
+        self, starts: Sequence[Start], ledger: Ledger, group: Group, positions: Array
+    ) -> tuple[Group, Policy]:
+        """Each case's starts in turn, with no multipliers."""
+        system = self.machine.system
+        bounds, baselines = (
+            system.bounds_in(ledger.table[:, group.cases]),
+            ledger.baselines[:, group.cases],
         )
-        multipliers = np.zeros((len(repeated), machine.multiplier_rows(group.nodes)))
-        multipliers[:, frame.PENALTY] = self.methods.first_penalty(group)
-        multipliers[:, frame.MULTIPLIER_SCALE] = 1.0
-        start = Policy(positions, controls.reshape(-1, *controls.shape[2:]), multipliers)
-        if self._is_constrained:
-            # Multipliers are scaled by the size of the cost at the first start that has one.
-            sizes = self._forward(table, repeated, start)[frame.COST_SIZE].reshape(len(group), -1)
-            sizes = np.hstack([sizes, np.ones((len(group), 1))])
-            first = np.argmax((sizes > 0) & (sizes < np.inf), axis=1)
-            multipliers[:, frame.MULTIPLIER_SCALE] = sizes[np.arange(len(group)), first].repeat(
-                len(numbers)
-            )
-        return start
+        controls = starting_controls(
+            starts, group, positions, bounds, baselines, system.period_rows, self.guess
+        )
+        repeated = replace(group, cases=np.repeat(group.cases, len(starts)))
+        multipliers = np.zeros((len(repeated), self.machine.multiplier_rows(group.nodes)))
+        multipliers[:, : frame.FIRST_MULTIPLIER] = 1.0
+        return repeated, Policy(positions, controls.reshape(-1, *controls.shape[2:]), multipliers)
+
+    def _search(
+        self, starts: Sequence[Start], ledger: Ledger, group: Group, rough: bool
+    ) -> tuple[Group, Found]:
+        positions = graded_positions(group) if rough else group.even_positions
+        repeated, start = self.policy_of(starts, ledger, group, positions)
+        violations = np.zeros(len(repeated))
+        if self.methods.is_constrained:
+            # A guess is the user's own, and is taken as it stands.
+            moves = [s.approach is Approach.TETHERED and s not in self.guessed for s in starts]
+            if any(moves):
+                self._tether(ledger, group, start, np.tile(moves, (len(group), 1)))
+            violations = self._violations(ledger, repeated, start)
+        approaches = [each.approach for each in starts]
+        return repeated, self.methods.begin(ledger, repeated, start, approaches, violations, rough)
+
+    def _violations(self, ledger: Ledger, group: Group, start: Policy) -> Array:
+        """The sum of their squares, for controls that have no multipliers yet."""
+        return np.nan_to_num(self._forward(ledger, group, start)[frame.COMPLEMENTARITY], nan=np.inf)
+
+    def _tether(self, ledger: Ledger, group: Group, start: Policy, moves: Array) -> None:
+        """Move starts towards the even one with the least violation, until theirs is no more.
+
+        Under a budget this scales a start to spend all of it; under a cap, to stay just beneath.
+        `moves` says which, by case and start.
+        """
+        lanes, even = self.policy_of(self.even, ledger, group, start.positions)
+        broken = self._violations(ledger, lanes, even).reshape(len(group), -1)
+        rows, owner = np.flatnonzero(moves), np.nonzero(moves)[0]
+        anchor = even.controls[len(self.even) * owner + broken.argmin(axis=1)[owner]]
+        lanes, trial, allowed = group[owner], start[rows], broken.min(axis=1)[owner]
+        way = trial.controls - anchor
+        share = (self._violations(ledger, lanes, trial) <= allowed) * 1.0
+        for halving in range(1, _BISECTIONS + 1):
+            tried = np.minimum(share + 0.5**halving, 1.0)
+            trial.controls[:] = anchor + tried[:, None, None] * way
+            share = np.where(self._violations(ledger, lanes, trial) <= allowed, tried, share)
+        start.controls[rows[share < 1]] = (anchor + share[:, None, None] * way)[share < 1]
 
 
-def _compare(report: Array, feasibility: float, floor: Array) -> tuple[Array, Array]:
-    """For each case, its best start, and the relative spread of those that converged."""
-    violation = np.nan_to_num(report[state.VIOLATION], nan=np.inf, posinf=np.inf)
-    feasible = violation <= _NEARLY_FEASIBLE * feasibility
-    # The objective, unlike the cost, gives no credit for breaking a constraint a little.
-    cost = np.where(feasible, report[state.VALUE], np.inf)
-    choice = np.where(feasible.any(axis=1), cost.argmin(axis=1), violation.argmin(axis=1))
-    cases = np.arange(len(choice))
-    worst = np.where(report[ENDING] == state.CONVERGED, cost, -np.inf).max(axis=1)
-    size = report[state.BEST_COST_SIZE, cases, choice]
-    return choice, np.fmax((worst - cost[cases, choice]) / (size + floor + 1e-300), 0.0)
+def _joined(parts: Sequence[tuple[Group, Found]]) -> tuple[Group, Found]:
+    if len(parts) == 1:
+        return parts[0]
+    groups, founds = zip(*parts, strict=True)
+    return replace(groups[0], cases=np.concatenate([g.cases for g in groups])), Found.joined(founds)

@@ -30,6 +30,18 @@ class Policy:
             positions, np.empty((count, 0, positions.shape[1])), np.ones((count, FIRST_MULTIPLIER))
         )
 
+    def halved(self, piece_count: int) -> "Policy":
+        """The same controls with a node in the middle of every step, and no multipliers."""
+        if not self.controls.size:
+            return self
+
+        def with_middles(values: Array) -> Array:
+            twice = values.reshape(*values.shape[:-1], piece_count, -1).repeat(2, axis=-1)
+            return ((twice[..., :-1] + twice[..., 1:]) / 2).reshape(*values.shape[:-1], -1)
+
+        multipliers = self.multipliers[:, :FIRST_MULTIPLIER]
+        return Policy(with_middles(self.positions), with_middles(self.controls), multipliers)
+
     def __getitem__(self, cases: Array | slice) -> "Policy":
         positions = self.positions if len(self.positions) == 1 else self.positions[cases]
         return Policy(positions, self.controls[cases], self.multipliers[cases])
@@ -51,9 +63,17 @@ class Found:
 
     @classmethod
     def joined(cls, parts: Sequence["Found"]) -> "Found":
-        """Searches on the same mesh, one after another."""
-        _, *rest = map(np.concatenate, zip(*(part._arrays for part in parts), strict=True))
-        return cls(Policy(parts[0].policy.positions, *rest[:2]), rest[2], rest[3].T)
+        """Searches on meshes of the same shape, one after another."""
+        positions = parts[0].policy.positions
+        if not all(np.array_equal(part.policy.positions, positions[:1]) for part in parts):
+            positions = np.concatenate([part.own_positions for part in parts])
+        rest = [np.concatenate(each) for each in zip(*(p._arrays[1:] for p in parts), strict=True)]
+        return cls(Policy(positions, *rest[:2]), rest[2], rest[3].T)
+
+    @property
+    def own_positions(self) -> Array:
+        """With a row for each case."""
+        return np.broadcast_to(self.policy.positions, self.policy.controls[:, 0].shape)
 
     def __getitem__(self, cases: Array | slice) -> "Found":
         return Found(self.policy[cases], self.next_positions[cases], self.report[:, cases])

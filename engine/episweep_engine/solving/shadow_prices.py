@@ -32,7 +32,7 @@ def shadow_prices(
         prices.append((steps * means).reshape(len(group), -1).sum(axis=1) / values["horizon"])
 
     constraints = terminal + path
-    sizes = evaluate([each.size for each in constraints], values)
+    sizes = evaluate([each.size() for each in constraints], values)
     return {
         each.name: price / size
         for each, price, size in zip(constraints, prices, sizes, strict=True)

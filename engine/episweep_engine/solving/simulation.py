@@ -12,7 +12,7 @@ from ..status import Status
 from ..task import Settings
 from . import variables
 from .block import Block
-from .doubling import FLOOR, JUMPING, KINKED, SMOOTH, Doubling, fixed_step_status
+from .doubling import FLOOR, JUMPING, KINKED, SMOOTH, Doubling
 from .integration import Integration
 from .policy import Group, Policy
 
@@ -45,10 +45,12 @@ class Simulation(Integration):
         else:
             per_piece = block.steps_per_piece(self.settings.steps)
             for group in block.groups(cases, per_piece[cases]):
-                summary, samples = self.trace(
-                    table, group, Policy.without_controls(len(group)), keeps=True
+                policy, adjoint_matters = (
+                    Policy.without_controls(len(group)),
+                    bool(self.gradient_inputs),
                 )
-                status = fixed_step_status(summary, self.integrator, bool(self.gradient_inputs))
+                summary, samples = self.trace(table, group, policy, keeps=True, whole=False)
+                status = self.fixed_step_status(table, group, policy, summary, adjoint_matters)
                 self.file_results(block, group, status, summary)
                 self.file_trajectories(block, group.cases, self.kept, samples)
         if self.gradient_inputs:

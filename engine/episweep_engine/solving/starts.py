@@ -1,6 +1,9 @@
 """The controls from which searches start. They depend on a case's own bounds and mesh alone."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from enum import Enum, auto
+from itertools import count, cycle
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -11,23 +14,68 @@ from ..inputs import Array
 from ..model import Series
 from .policy import Group
 
-# A judgement: the middle, none, all, early and mid-run. Each is the shares of the way from the
-# lower bound to the upper, at evenly spaced times. Later shapes have this many such times.
-_FIRST_SHAPES = ((0.5,), (0.0,), (1.0,), (1.0, 0.0, 0.0), (0.0, 1.0, 0.0))
+Shape = tuple[float, ...] | Literal["guess", "baseline"]
+"""A control in time: the shares of the way from its lower bound to its upper, at even times."""
+GUESS: Shape = "guess"
+BASELINE: Shape = "baseline"
+
+
+class Approach(Enum):
+    """How a search meets constraints. This decides its basin as much as its first control does."""
+
+    BOLD = auto()
+    """It takes long steps, and a weak penalty lets it drift towards the optimum without them."""
+    CAUTIOUS = auto()
+    """It begins with short steps, and so tends to end at the minimum that is nearest."""
+    TETHERED = auto()
+    """It is first made feasible, and a stiff penalty keeps it so."""
+
+
+class Start(NamedTuple):
+    shapes: tuple[Shape, ...]
+    """One for each control."""
+    approach: Approach
+
+
+_MIDDLE, _NONE, _ALL = (0.5,), (0.0,), (1.0,)
+_EARLY, _MID_RUN, _LATE = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)
+# A judgement: a shape that stands for a random one has this many times.
 _RANDOM_KNOTS = 4
+# A judgement: with more controls than this, neighbours take their turn together.
+_MOST_TURNS = 6
 # By trial: the first and last steps of a graded mesh, as shares of the rest.
 _OPENING, _CLOSING = (0.25, 0.35, 0.49, 0.69), (0.9, 0.6, 0.4)
 # Those seven steps are then under half of a piece.
 _FEWEST_GRADED = 16
 
 
-def _shape(number: int, control: int) -> Sequence[float]:
-    if number < len(_FIRST_SHAPES):
-        return _FIRST_SHAPES[number]
+def _scattered(number: int, control: int) -> Shape:
     # A Weyl sequence: spread out like random numbers, and the same in every version of NumPy.
     # The multiplier is the golden ratio; the two primes are arbitrary.
     points = (number * 131 + control * 17 + np.arange(_RANDOM_KNOTS)) ** 2 * 0.6180339887498949
-    return list((points % 1) ** 2)
+    return tuple((points % 1) ** 2)
+
+
+def probes(controls: int, is_constrained: bool) -> list[Start]:
+    """The starts that every case gets. The first three are the middle and the two bounds."""
+    shapes = zip((_MIDDLE, _NONE, _ALL), Approach, strict=True)
+    starts = [Start((shape,) * controls, approach) for shape, approach in shapes]
+    if is_constrained:
+        starts += [Start((shape,) * controls, Approach.CAUTIOUS) for shape in (_EARLY, _LATE)]
+    if is_constrained and controls > 1:
+        for turn in np.array_split(range(controls), min(controls, _MOST_TURNS)):
+            alone = tuple(_ALL if control in turn else _NONE for control in range(controls))
+            starts.append(Start(alone, Approach.TETHERED))
+    return starts
+
+
+def all_starts(controls: int, is_constrained: bool) -> Iterator[Start]:
+    """The probes, then starts that vary in time, without end."""
+    yield from probes(controls, is_constrained)
+    for shape in (_EARLY, _MID_RUN):
+        yield Start((shape,) * controls, Approach.TETHERED)
+    for number, approach in zip(count(5), cycle(Approach)):
+        yield Start(tuple(_scattered(number, control) for control in range(controls)), approach)
 
 
 def finite_range(lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -50,20 +98,21 @@ def graded_positions(group: Group) -> Array:
 
 
 def starting_controls(
-    numbers: Sequence[int],
+    starts: Sequence[Start],
     group: Group,
     positions: Array,
     bounds: tuple[Array, Array],
+    baselines: Array,
     period_rows: Sequence[int],
     guess: Mapping[int, Series],
 ) -> Array:
-    """By case, start, control and node. With a `guess`, by control, it is start number 0."""
+    """By case, start, control and node. The bounds and baselines are by control and case."""
     meshes, of_case = np.unique(group.meshes.of_case[group.cases], return_inverse=True)
     pieces = group.meshes.rows[meshes, : group.piece_count]
     start, length = pieces[:, :, START, None], pieces[:, :, LENGTH, None]
     horizon = start[:, -1] + length[:, -1]
     nodes = start + length * positions.reshape(group.piece_count, -1)
-    controls = np.empty((len(group), len(numbers), len(period_rows), group.nodes))
+    controls = np.empty((len(group), len(starts), len(period_rows), group.nodes))
     for control, row in enumerate(period_rows):
         times = nodes
         if row >= 0:
@@ -74,12 +123,15 @@ def starting_controls(
         times = times.reshape(len(pieces), -1)
         lower, upper = (side[control, :, None] for side in bounds)
         low, high = finite_range(lower, upper)
-        for column, number in enumerate(numbers):
-            if number == 0 and control in guess:
+        for column, each in enumerate(starts):
+            shape = each.shapes[control]
+            if shape == GUESS and control in guess:
                 values = series_line(guess[control], times)[0][of_case]
+            elif shape == BASELINE:
+                values = baselines[control, :, None]
             else:
-                shape = _shape(max(number - bool(guess), 0), control)
-                share = np.interp(times / horizon, np.linspace(0, 1, len(shape)), shape)
+                knots = _MIDDLE if isinstance(shape, str) else shape
+                share = np.interp(times / horizon, np.linspace(0, 1, len(knots)), knots)
                 values = low + (high - low) * (share if len(share) == 1 else share[of_case])
             np.clip(values, lower, upper, out=controls[:, column, control])
     return controls

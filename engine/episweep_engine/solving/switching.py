@@ -7,6 +7,10 @@ shows this, but an output is first order in it.
 Maurer, Büskens, Kim and Kaya (2005) make the switching times of a bang-bang control the unknowns
 of a small problem. Ours takes secant steps in each time, and between them solves again for the
 whole control, which need not be bang-bang.
+
+Under a constraint no jump can move alone, and the cost may fall along a valley in which several
+move together. A search creeps down that node by node, so we extrapolate its progress, as in the
+pattern moves of Hooke and Jeeves (1961).
 """
 
 from collections.abc import Callable
@@ -14,10 +18,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from episweep_kernels.optimize.search_state import BEST_COST_SIZE, PASSES
+from episweep_kernels.optimize.search_state import BEST_COST_SIZE, VIOLATION
 
 from ..inputs import Array
 from .policy import Found, Group, Policy
+
+Search = Callable[[Group, Found], Found]
+"""Solves again from an answer, on that answer's positions."""
 
 # By trial. A jump is a step over which a control changes by this share of its size, and by this
 # many times as much as it does two steps before and after.
@@ -29,9 +36,15 @@ _MOST_JUMPS, _MOST_ROUNDS = 6, 6
 _NUDGE, _FARTHEST = 1e-3, 0.25
 # By trial: how much flatter the cost may prove to be once the rest of the control follows a jump.
 _MOST_RELIEF = 30.0
+# By trial. A jump drifts if it has moved by this share of the step that held it, and the cost has
+# fallen by this share of rtol. It is then taken on by this multiple of that move.
+_DRIFTED, _LEAST_GAIN, _STRIDE = 0.8, 0.3, 2.0
+# Judgements. A jump with none of the last within this share of its piece is new. No step of the
+# mesh is squeezed by more than this share, so that jumps never cross.
+_FARTHEST_DRIFT, _MOST_SQUEEZE = 0.1, 0.75
 
 
-def _find_jumps(controls: Array, piece_count: int) -> Array:
+def _find_jumps(controls: Array, piece_count: int, most: int = _MOST_JUMPS) -> Array:
     """Three rows: the case, piece and step of each jump, in that order."""
     by_piece = controls.reshape(*controls.shape[:2], piece_count, -1)
     sizes = np.abs(controls).max(axis=2)[..., None, None]
@@ -40,7 +53,7 @@ def _find_jumps(controls: Array, piece_count: int) -> Array:
     is_jump = (rises > _LEAST_RISE) & (rises > _ABRUPT * (padded[..., :-4] + padded[..., 4:]))
     is_jump &= (rises > padded[..., 1:-3]) & (rises >= padded[..., 3:-1])
     # A control that chatters has no switching times to speak of.
-    is_jump[is_jump.sum(axis=(1, 2)) > _MOST_JUMPS] = False
+    is_jump[is_jump.sum(axis=(1, 2)) > most] = False
     return np.array(np.nonzero(is_jump))
 
 
@@ -67,12 +80,9 @@ def optimize_switching_times(
     found: Found,
     negligible: float,
     objective: Callable[[Group, Policy], Array],
-    search: Callable[[Group, Found], Found],
+    search: Search,
 ) -> None:
-    """Improve `found` in place by secant steps, until they promise a `negligible` share of cost.
-
-    `search` solves again from an answer, on that answer's positions.
-    """
+    """Improve `found` in place by secant steps, until they promise a `negligible` share of cost."""
     jumps = _find_jumps(found.policy.controls, group.piece_count)
     last_slope = moves = np.full(jumps.shape[1], np.nan)
     for _ in range(_MOST_ROUNDS):
@@ -104,6 +114,55 @@ def optimize_switching_times(
         )
         better = moved.objective < start.objective
         found.put(cases[better], moved[better])
-        found.report[PASSES, cases] = start.report[PASSES] + moved.report[PASSES]
         going = np.isin(owner, cases[better])
         jumps, last_slope, moves = jumps[:, going], slope[going], moves[going]
+
+
+def _located(policy: Policy, piece_count: int) -> tuple[Array, Array, Array]:
+    """The jumps, their positions in their pieces, and the lengths of the steps that hold them."""
+    jumps = owner, piece, step = _find_jumps(policy.controls, piece_count, 2 * _MOST_JUMPS)
+    positions = np.broadcast_to(policy.positions, policy.controls[:, 0].shape)
+    positions = positions.reshape(len(positions), piece_count, -1)
+    start, end = positions[owner, piece, step], positions[owner, piece, step + 1]
+    return jumps, (start + end) / 2, end - start
+
+
+def _extrapolated(before: Policy, now: Policy, piece_count: int) -> tuple[Array, Array]:
+    """The cases in which a jump has drifted, and their positions if all jumps go further."""
+    jumps, at, _ = _located(now, piece_count)
+    old_jumps, old_at, widths = _located(before, piece_count)
+    if not len(at) or not len(old_at):
+        return jumps[0, :0], now.positions[:0]
+    # All pieces of all cases lie on one line, far apart, so that one search pairs every jump.
+    base, old_base = (3.0 * (each[0] * piece_count + each[1]) for each in (jumps, old_jumps))
+    right = np.searchsorted(old_base + old_at, base + at)
+    sides = np.clip([right - 1, right], 0, len(old_at) - 1)
+    moves = (base - old_base[sides]) + (at - old_at[sides])
+    nearest = np.abs(moves).argmin(axis=0), np.arange(len(at))
+    moved = np.where(np.abs(moves[nearest]) < _FARTHEST_DRIFT, moves[nearest], 0.0)
+    cases = np.unique(jumps[0, np.abs(moved) > _DRIFTED * widths[sides[nearest]]])
+
+    change, shifts = np.zeros_like(now.positions), _shifts(jumps, now.positions, piece_count)[0]
+    np.add.at(change, jumps[0], _STRIDE * moved[:, None] * shifts)
+    steps = np.diff(now.positions)
+    squeeze = np.where(steps > 0, -np.diff(change) / steps, 0).max(axis=1, keepdims=True)
+    return cases, (now.positions + change / np.maximum(squeeze / _MOST_SQUEEZE, 1))[cases]
+
+
+def follow_drift(group: Group, before: Found, found: Found, rtol: float, search: Search) -> None:
+    """Improve `found` in place, by taking its jumps on as they have gone since `before`."""
+    rows, least = np.arange(len(group)), _LEAST_GAIN * rtol
+    for _ in range(_MOST_ROUNDS):
+        gain = (before.objective - found.objective[rows]) / found.report[BEST_COST_SIZE, rows]
+        rows, before = rows[gain > least], before[gain > least]
+        if not len(rows):
+            return
+        drifting, positions = _extrapolated(before.policy, found.policy[rows], group.piece_count)
+        if not len(rows := rows[drifting]):
+            return
+        before = found[rows]
+        start = replace(before, policy=replace(before.policy, positions=positions))
+        tried = search(group[rows], start)
+        better = tried.objective < before.objective
+        better &= tried.report[VIOLATION] <= np.maximum(before.report[VIOLATION], least)
+        found.put(rows[better], tried[better])

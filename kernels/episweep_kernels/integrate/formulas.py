@@ -64,4 +64,4 @@ class Formulas(NamedTuple):
     sizes: Formula[Lanes] = _absent
     """(h) -> magnitudes whose rough maximum over time is wanted."""
     summary: Formula[Lanes] = _absent
-    """(integrals, lowest states, sizes, peaks, peak times) -> the numbers that a trace returns."""
+    """(integrals, lowest states, sizes, peaks, peak times, h) -> what a trace returns."""

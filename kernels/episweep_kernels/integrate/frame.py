@@ -29,6 +29,8 @@ START, LENGTH, FIRST_PERIOD = range(3)
 OBJECTIVE, COST_SIZE, COMPLEMENTARITY, BACKWARD = range(4)
 # The first rows of the multipliers: the penalty parameter, and the size expected of a multiplier.
 PENALTY, MULTIPLIER_SCALE, FIRST_MULTIPLIER = range(3)
+# The row before the first constraint has the cost, without the constraints' terms.
+COST = FIRST_MULTIPLIER - 1
 
 T = TypeVar("T")
 Handle = NewType("Handle", int)

@@ -110,7 +110,7 @@ def make_trace(integrator: Integrator, formulas: Formulas) -> Pass:
         piece, _, _, t, x, u = last
         largest = at_least(largest, sizes(x, u, t, case, piece, h))
         frame.summary[0] = summary(
-            x, u, t, case, piece, integrals, lowest, largest, highest, highest_at
+            x, u, t, case, piece, integrals, lowest, largest, highest, highest_at, h
         )
 
     return trace

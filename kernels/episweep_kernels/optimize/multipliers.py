@@ -39,14 +39,14 @@ _SETTLED_SHARE, _SETTLED_SIZE, _SETTLED_ANYWAY = 0.3, 0.03, 0.1
 # By trial: an inner search that crawls still gets new multipliers.
 _MOST_PASSES_BETWEEN_UPDATES = 60
 # The penalty grows by a factor unless the violation has fallen to a share. Algencan, the book's
-# solver, has (10, 0.5). Ours are by trial: L-BFGS bears less ill-conditioning than Newton steps.
-_GROWTH, _NEWTON_GROWTH = (4.0, 0.5), (10.0, 0.1)
+# solver, has (10, 0.5). Ours are by trial: L-BFGS bears little ill-conditioning.
+_GROWTH = 4.0, 0.5
 # By trial: the largest penalty times the violation that is allowed.
 _PENALTY_CAP = 0.6
 # A judgement: a violation that outlasts multipliers of this many times the cost cannot be removed.
-_HOPELESS = 1e6
+HOPELESS = 1e6
 # A judgement: a cost counts as no smaller than this share of its size at the start.
-_LEAST_COST = 1e-6
+LEAST_COST = 1e-6
 
 
 @inlined
@@ -58,7 +58,7 @@ def largest_penalty(options: Options) -> float:
 @inlined
 def measure_violation(frame: Frame, rows: int, state: Rows) -> None:
     """The largest constraint, or the complementarity relative to the cost, if that is more."""
-    size = frame.summary[COST_SIZE] + _LEAST_COST * frame.multipliers[MULTIPLIER_SCALE]
+    size = frame.summary[COST_SIZE] + LEAST_COST * frame.multipliers[MULTIPLIER_SCALE]
     worst = abs(frame.summary[COMPLEMENTARITY]) / size
     for row in range(FIRST_MULTIPLIER, rows):
         worst = at_least(worst, frame.constraints[row])
@@ -84,10 +84,10 @@ def update_if_due(frame: Frame, rows: int, state: Rows, options: Options, lane: 
     if not settled and state[PASSES, lane] - state[UPDATED_AT, lane] < _MOST_PASSES_BETWEEN_UPDATES:
         return RUNNING
     usual = state[BEST_COST_SIZE, lane] + frame.multipliers[MULTIPLIER_SCALE, lane]
-    if frame.summary[COMPLEMENTARITY, lane] > _HOPELESS * usual:
+    if frame.summary[COMPLEMENTARITY, lane] > HOPELESS * usual:
         return INFEASIBLE
     update_multipliers(frame, rows, lane)
-    factor, share = _NEWTON_GROWTH if options.newton else _GROWTH
+    factor, share = _GROWTH
     if settled and violation > share * state[LAST_VIOLATION, lane]:
         grown = factor * frame.multipliers[PENALTY, lane]
         frame.multipliers[PENALTY, lane] = min(grown, largest_penalty(options))

@@ -13,6 +13,7 @@ from ..integrate.formulas import Formulas
 from ..integrate.frame import (
     BACKWARD,
     COMPLEMENTARITY,
+    COST,
     COST_SIZE,
     FIRST_MULTIPLIER,
     MULTIPLIER_SCALE,
@@ -76,7 +77,7 @@ def make_forward(integrator: Integrator, formulas: Formulas) -> Pass:
         piece, _, _, horizon, x, u = last
         at_end = terminal(x, u, horizon, frame.case, piece)
         # Stored and read back, to take the cost's row apart from the constraints' rows after it.
-        cost = frame.constraints + (FIRST_MULTIPLIER - 1)
+        cost = frame.constraints + COST
         cost[0] = unsigned + abs(at_end)
         frame.summary[COST_SIZE] = cost[0]
         cost[0] = integrals + at_end

@@ -24,14 +24,20 @@ from ..simd.rows import Rows
     LAST_VIOLATION,
     UPDATED_AT,  # the count of passes at the last multiplier update
     FIRST_RESIDUAL,  # the residual just after that
-    DAMPING,  # the multiple of one over the scaling that a Newton step adds to the Hessian
+    LEAST_FEASIBLE,  # the least cost of an accepted control that met every constraint
+    ABANDONED,  # the objective where a search ended, if it then went back to that control
+    OUTCOME,  # how a search by Newton steps has ended, if it has
+    DAMPING,  # what a Newton step adds to the Hessian, in units of cost over reach squared
+    BARRIER,  # the barrier parameter, in units of the cost
+    INDEFINITE,  # the last backward pass met a pivot that was not positive
+    EXACTNESS,  # from 0 for the Gauss-Newton Hessian to 1 for the exact one
     LANE_ROWS,
-) = range(18)
+) = range(24)
 # Rows of `Search.pairs`, for each pair.
 USABLE, RHO, ALPHA, PAIR_ROWS = range(4)
 
 # How a search ends.
-RUNNING, CONVERGED, STALLED, UNDEFINED, INFEASIBLE = range(5)
+RUNNING, CONVERGED, STALLED, UNDEFINED, INFEASIBLE, RETREATED = range(6)
 
 REACH_FACTOR = 10.0
 """A judgement: one step moves a control by at most its range, or one plus this times its size."""
@@ -41,21 +47,50 @@ class Options(NamedTuple):
     forward: int
     backward: int
     newton: int
-    """The address of the pass that proposes Newton steps, or 0 to use L-BFGS."""
+    """The address of the pass that takes a Newton step, or 0 to use L-BFGS."""
+    ddp_backward: int
+    ddp_rollout: int
     max_passes: int
     forward_backward: bool
     tolerance: float
     stiff_tolerance: float
     """The residual allowed at the largest penalty, which exaggerates it in proportion."""
     feasibility: float
+    same_cost: float
+    """The share of the cost by which a feasible control must beat the end of its search."""
     smoothing: Matrix
     """By control, how neighbouring nodes are linked: by the step, and by a share of the horizon."""
 
 
+class Interior(NamedTuple):
+    """What the interior-point method keeps."""
+
+    room: Rows
+    """Like `Frame.controls`, twice: the distance to the lower bounds, then to the upper. It is
+    kept apart, since near a bound the difference would have no digits."""
+    bound_duals: Rows
+    """Like `room`. The rest are laid out like `Frame.multipliers`."""
+    duals: Rows
+    shares: Rows
+    """The weight of each constraint's term in the objective."""
+    values: Rows
+    """The constraints at the best control."""
+    pull: Rows
+    """The derivative of each constraint's term."""
+    stiffness: Rows
+    """The primal-dual estimate of its second derivative."""
+
+
 class Search(NamedTuple):
-    """The first four are laid out like `Frame.controls`."""
+    """The first five are laid out like `Frame.controls`.
+
+    For Newton steps, `slope` and `scaling` hold the first and second derivatives of the bounds'
+    barrier, and `direction` the moves of the last rollout before they were kept within bounds.
+    """
 
     best: Rows
+    cheapest: Rows
+    """The control whose cost is `LEAST_FEASIBLE`."""
     slope: Rows
     scaling: Rows
     """The diagonal scaling, negated where a control is held to, or heading for, a bound."""
@@ -70,13 +105,14 @@ class Search(NamedTuple):
     smoothing: Rows
     ddp: Rows
     """Working memory for Newton steps."""
+    interior: Interior
     lane: Rows
     memory: int
     """The count of L-BFGS pairs."""
 
 
 class Request(NamedTuple):
-    """What the pass that proposes Newton steps works on."""
+    """What the passes of a Newton step work on."""
 
     frame: Frame
     batch: Batch

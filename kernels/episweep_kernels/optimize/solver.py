@@ -1,7 +1,7 @@
 """The control solver's driver: each lane runs its own search, and takes a new case when done.
 
 In a round, every lane's trial gets a forward pass, a backward pass and an Armijo test, and then
-the next trial is proposed; a Newton step makes further passes to do that. What a lane decides
+the next trial is proposed; or else every lane takes a Newton step. What a lane decides
 depends on its own numbers alone, so a case's answer is the same in any lane and beside any others.
 """
 
@@ -10,18 +10,22 @@ from typing import NamedTuple
 import numpy as np
 
 from ..integrate.batch import Batch, admit
-from ..integrate.frame import PENALTY, Cube, Frame, Matrix, run_pass, weigh_nodes
+from ..integrate.frame import FIRST_MULTIPLIER, PENALTY, Cube, Frame, Matrix, run_pass, weigh_nodes
 from ..integrate.periods import pool_periods
 from ..simd.compiling import inlined, kernel
 from ..simd.cpu import flush_subnormals, restore_subnormals
 from ..simd.rows import Rows, row_of, width_of
 from .armijo import judge_trial
 from .forward_backward import propose_average
+from .incumbent import note_feasible, retreat_if_beaten
 from .lbfgs import absorb_trial, propose_trial
 from .multipliers import largest_penalty, measure_violation, update_if_due, update_multipliers
 from .remesh import propose_mesh
 from .search_state import (
+    ABANDONED,
     ACCEPTED,
+    BARRIER,
+    BEST_COST_SIZE,
     CASE,
     CONVERGED,
     DAMPING,
@@ -30,10 +34,13 @@ from .search_state import (
     GAMMA,
     LANE_ROWS,
     LAST_VIOLATION,
+    LEAST_FEASIBLE,
+    OUTCOME,
     PAIR_ROWS,
     PASSES,
     REACH_FACTOR,
     RESIDUAL,
+    RETREATED,
     RUNNING,
     STALLED,
     STEP,
@@ -60,8 +67,8 @@ class Answers(NamedTuple):
     """By case, the nodes of a mesh with twice the steps; or with no columns, if none is wanted."""
     scratch: Matrix
     report: Matrix
-    """The last `Search.lane`, by row and case. On the way in, its row `GAMMA` holds the gamma of
-    L-BFGS, or the damping of Newton steps, with which each case begins."""
+    """The last `Search.lane`, by row and case. On the way in, it has the `GAMMA`, `DAMPING`,
+    `BARRIER` and `BEST_COST_SIZE` with which each case begins."""
 
 
 @inlined
@@ -75,6 +82,7 @@ def _begin(
     for slot in range(search.memory):
         search.pairs[slot * PAIR_ROWS + USABLE, lane] = 0.0
     state[CASE, lane], state[FRESH, lane], state[LAST_VIOLATION, lane] = index, 1.0, np.inf
+    state[LEAST_FEASIBLE, lane], state[ABANDONED, lane] = np.inf, -np.inf
     nodes = frame.node_count
     for control in range(controls):
         time_scale = row_of(options.smoothing, control)[1] * frame.clock[nodes - 1, lane]
@@ -116,6 +124,7 @@ def _finish(
     _, count, nodes = answers.controls.shape
     # If nothing was accepted, what the search holds is left over from an earlier case.
     controls = frame.controls if ending == UNDEFINED else search.best
+    controls = search.cheapest if ending == RETREATED else controls
     for row in range(count * nodes):
         row_of(answers.controls, index)[row] = controls[row, lane]
     for row in range(answers.multipliers.shape[1]):
@@ -136,7 +145,8 @@ def solve_cases(
 ) -> None:
     mode = flush_subnormals()
     width, count, state = width_of(frame.case), len(batch.cases), search.lane
-    constraint_rows = answers.multipliers.shape[1]
+    constraint_rows, controls = answers.multipliers.shape[1], len(batch.period_rows)
+    bounds = frame.case + batch.states
     state[CASE] = -1.0
     # A literal zero here would make numba compile the functions below twice.
     begun = finished = slot = 0 * count
@@ -145,33 +155,39 @@ def solve_cases(
         for lane in range(width):
             if (state[CASE, lane] < 0.0) & (begun < count):
                 _begin(frame, batch, search, options, begun, lane)
-                state[GAMMA, lane] = state[DAMPING, lane] = row_of(answers.report, GAMMA)[begun]
+                for row in (GAMMA, DAMPING, BARRIER, BEST_COST_SIZE):
+                    state[row, lane] = row_of(answers.report, row)[begun]
                 begun += 1
         if begun > begun_before:
             weigh_nodes(frame)
 
-        run_pass(options.forward, frame)
-        run_pass(options.backward, frame)
-        pool_periods(frame, batch.period_rows, frame.gradient)
-        pool_periods(frame, batch.period_rows, frame.curvature)
-        for lane in range(width):
-            judge_trial(
-                frame.summary, len(batch.period_rows), state, options.forward_backward, lane
-            )
-        slot = (slot + 1) % search.memory
-        absorb_trial(frame, frame.case + batch.states, len(batch.period_rows), search, slot)
-        measure_violation(frame, constraint_rows, state)
+        if options.newton:
+            run_pass(options.newton, Request(frame, batch, search, options))
+        else:
+            run_pass(options.forward, frame)
+            run_pass(options.backward, frame)
+            pool_periods(frame, batch.period_rows, frame.gradient)
+            pool_periods(frame, batch.period_rows, frame.curvature)
+            for lane in range(width):
+                judge_trial(frame.summary, controls, state, options.forward_backward, lane)
+            slot = (slot + 1) % search.memory
+            absorb_trial(frame, bounds, controls, search, slot)
+            measure_violation(frame, constraint_rows, state)
+        if constraint_rows > FIRST_MULTIPLIER:
+            note_feasible(frame, constraint_rows, controls, search)
 
         for lane in range(width):
             if state[CASE, lane] >= 0.0:
-                ending = _advance(frame, constraint_rows, state, options, lane)
+                if options.newton:
+                    ending = int(state[OUTCOME, lane])
+                else:
+                    ending = _advance(frame, constraint_rows, state, options, lane)
                 if ending != RUNNING:
+                    ending = retreat_if_beaten(search, options, ending, lane)
                     _finish(frame, search, answers, batch.states, ending, lane)
                     finished += 1
         if options.forward_backward:
-            propose_average(frame, frame.case + batch.states, len(batch.period_rows), search)
-        elif options.newton:
-            run_pass(options.newton, Request(frame, batch, search, options))
-        else:
-            propose_trial(frame, frame.case + batch.states, len(batch.period_rows), search, slot)
+            propose_average(frame, bounds, controls, search)
+        elif not options.newton:
+            propose_trial(frame, bounds, controls, search, slot)
     restore_subnormals(mode)

@@ -23,7 +23,7 @@ from numba.extending import (
     type_callable,
 )
 
-from . import vectors
+from . import vector_math, vectors
 from .compiling import Args, Declared, Emit, Intrinsic
 from .vectors import DOUBLE, Vector
 
@@ -204,6 +204,11 @@ def clip(typing: object, x: types.Type, lower: types.Type, upper: types.Type) ->
 @Intrinsic[[Lanes], Lanes]()
 def sqrt(typing: object, x: LanesType) -> Declared:
     return _elementwise(lambda row: row.call("sqrt"), x)
+
+
+@Intrinsic[[Lanes], Lanes]()
+def log(typing: object, x: LanesType) -> Declared:
+    return _elementwise(vector_math.log, x)
 
 
 @Intrinsic[[Lanes], Lanes]()

@@ -1,0 +1,35 @@
+"""The work that each case of a block has had, and the bound on it.
+
+Work is counted, not timed, so that a case ends alike on every machine. Its unit is one step of one
+pass, forward and back; a Newton step costs about as many passes as it has variables.
+"""
+
+import numpy as np
+
+from ..inputs import Array
+
+# Judgements. The first is some ten seconds of a small model in one lane, and several times what
+# the hardest problems that we can solve take. One search may have a share of it, and a few passes.
+_MOST_WORK, _SHARE_OF_ONE_SEARCH, _FEWEST_PASSES = 2e7, 0.25, 12
+
+
+class Ledger:
+    """What searches need of a block: its constants, baselines and accounts, by case."""
+
+    def __init__(self, table: Array, baselines: Array) -> None:
+        self.table, self.baselines = table, baselines
+        self.passes, self._work = np.zeros((2, table.shape[1]))
+        self.cost_scale = np.ones(table.shape[1])
+        """A cost that the bounds allow, by which penalties and barriers are measured."""
+
+    def charge(self, cases: Array, passes: Array, work_of_pass: int) -> None:
+        spent = np.bincount(cases, passes, len(self.passes))
+        self.passes += spent
+        self._work += work_of_pass * spent
+
+    def is_spent(self, cases: Array) -> Array:
+        return self._work[cases] >= _MOST_WORK
+
+
+def affordable_passes(work_of_pass: int) -> int:
+    return max(int(_SHARE_OF_ONE_SEARCH * _MOST_WORK / work_of_pass), _FEWEST_PASSES)

@@ -1,0 +1,223 @@
+"""One block's way from the starts to its answers, through ever finer meshes.
+
+The best few starts go on together, until the mesh is fine enough to tell which is the best.
+"""
+
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from episweep_kernels.optimize.search_state import BEST_COST_SIZE
+
+from ..compiler.passes import FIRST_RESULT, STIFFNESS
+from ..inputs import Array, select
+from ..status import Status
+from . import variables
+from .doubling import FLOOR, GRADED, JUMPING, Doubling
+from .pilot import Pilot
+from .policy import Found, Group
+from .rivals import Ranking
+from .shadow_prices import shadow_prices
+
+# By trial: a mesh whose optimum moves by more than this on the next could not rank the starts.
+_MISLEADING = 0.05
+# By trial: the share by which a start may trail on the first mesh and still win on a finer one;
+# for curved costs, then for linear controls and constraints.
+_FIRST_DOUBT = 0.01, 0.05
+# RK4's order: the most by which one level can cut a cost's error.
+_MOST_GAIN = 16.0
+# Judgements: on how many levels in a row a search must fail, or prove infeasible, to be given up.
+_MOST_FAILURES, _MOST_INFEASIBLE = 3, 2
+# A judgement: a spare amount that still moves after all else has held for this many levels is not
+# fixed by the cost, as with doses that come too late to matter.
+_MOST_STEADY = 3
+
+Filing = Callable[[Group, Found, Array, Array], None]
+"""Takes cases that have ended, with their answers, statuses and traces' summaries."""
+
+
+@dataclass(frozen=True)
+class _Field:
+    """The rival answers of some cases on one level, a row for each, and how each has fared."""
+
+    group: Group
+    found: Found
+    doubling: Doubling
+    without_slacks: Doubling
+    steady: Array
+    """On how many levels in a row all but the slacks has been within `rtol`."""
+    doubt: Array
+    """By how much, for its size, the cost may yet change on finer meshes."""
+    setbacks: Array
+    """On how many levels in a row the search has failed."""
+
+    def __getitem__(self, rows: Array) -> "_Field":
+        return _Field(*(part[rows] for part in vars(self).values()))
+
+
+class Levels:
+    def __init__(self, pilot: Pilot, file: Filing) -> None:
+        self.pilot, self._file = pilot, file
+        self.task, self.multistart = pilot.task, pilot.multistart
+        self.block, self.ledger, self.rtol = pilot.block, pilot.ledger, pilot.task.settings.rtol
+        self._first_doubt = _FIRST_DOUBT[self.multistart.methods.is_hard]
+        # By case: the cost of a feasible guess; whether the last level's answers came straight
+        # from the starts; and whether the next level is to try the starts again, whatever it finds.
+        self._known = np.full(self.block.count, np.inf)
+        self._is_from_starts, self._doubts_starts = np.zeros((2, self.block.count), bool)
+
+    def solve(self, group: Group) -> None:
+        """Start on this mesh, and double it until the results hold to `rtol`."""
+        self._known[group.cases] = self.pilot.cost_of_guess(group)
+        self._double(self._start(group, rough=True), 0)
+
+    def solve_fixed(self, group: Group, coarse_steps: int) -> None:
+        """Start on a mesh with `coarse_steps` to a piece, and end on the group's own."""
+        rough = coarse_steps < group.steps_per_piece
+        field = self._start(replace(group, steps_per_piece=coarse_steps), rough)
+        if rough:
+            field = self._refine(field, group.steps_per_piece)
+        found = field.found[self._rank(field.group, field.found, rough=False).leaders]
+        table = self.pilot.trace_table
+        summary, _ = self.task.trace(table, group, found.policy, keeps=False)
+        status = self.task.fixed_step_status(table, group, found.policy, summary, True)
+        verdict = self.multistart.methods.verdict(found)
+        self._file(group, found, np.where(status == Status.OK, verdict, status), summary)
+
+    def _rank(self, group: Group, found: Found, rough: bool) -> Ranking:
+        ranking = self.multistart.rank(group, found, rough)
+        spread, cases = (
+            self.block.answers[variables.START_SPREAD.name],
+            group.cases[ranking.leaders],
+        )
+        spread[cases] = np.fmax(spread[cases], ranking.spread)
+        return ranking
+
+    def _from_starts(self, group: Group, rough: bool) -> tuple[Group, Found]:
+        """The rivals that each case's starts lead to."""
+        rivals, found = self.multistart.from_starts(self.ledger, group, rough)
+        self._is_from_starts[group.cases] = True
+        kept = self._rank(rivals, found, rough).contenders(
+            self._first_doubt * rough, self.multistart.same_cost
+        )
+        return rivals[kept], found[kept]
+
+    def _start(self, group: Group, rough: bool) -> _Field:
+        self.pilot.scale_constraints(group)
+        rivals, found = self._from_starts(group, rough)
+        convergence = JUMPING if self.task.system.output_jumps else GRADED
+        doubling = Doubling(len(rivals), self.rtol, convergence, self.task.integrator)
+        doubt = np.full(len(rivals), self._first_doubt / 2)
+        steady, setbacks = np.zeros((2, len(rivals)), np.int64)
+        return _Field(rivals, found, doubling, deepcopy(doubling), steady, doubt, setbacks)
+
+    def _double(self, field: _Field, level: int) -> None:
+        field = self._judge(field, level)
+        if len(field.group):
+            finer = replace(field.group, steps_per_piece=2 * field.group.steps_per_piece)
+            parts = self.multistart.slices(finer, 1)
+            for part in parts:
+                coarse = field[part] if len(parts) > 1 else field
+                self._double(self._refine(coarse, finer.steps_per_piece), level + 1)
+
+    def _refine(self, coarse: _Field, steps_per_piece: int) -> _Field:
+        """Carry coarser answers to a finer mesh, and start afresh where they prove misleading."""
+        group = replace(coarse.group, steps_per_piece=steps_per_piece)
+        found = self.multistart.refine(self.ledger, group, coarse.found)
+        size = found.report[BEST_COST_SIZE] + 1e-300
+        moved = np.abs(found.objective - coarse.found.objective) / size
+        doubt = np.fmax(moved, coarse.doubt / _MOST_GAIN)
+        field = replace(coarse, group=group, found=found, doubt=doubt)
+
+        best = self.multistart.rank(group, found, rough=False).leaders
+        cases = group.cases[best]
+        misled = np.isnan(moved[best]) | (self._is_from_starts[cases] & (moved[best] > _MISLEADING))
+        misled |= (found.objective - (doubt + self.rtol) * size)[best] > self._known[cases]
+        misled |= self._doubts_starts[cases]
+        self._is_from_starts[cases] = self._doubts_starts[cases] = False
+        again = best[misled & ~self.ledger.is_spent(cases)]
+        return self._with_new_starts(field, again) if len(again) else field
+
+    def _with_new_starts(self, field: _Field, leaders: Array) -> _Field:
+        multistart, group = self.multistart, field.group[leaders]
+        cases, founds = [], [field.found]
+        for part in multistart.slices(group, len(multistart.first)):
+            rivals, fresh = self._from_starts(group[part], rough=True)
+            cases.append(rivals.cases)
+            founds.append(
+                multistart.methods.resume(self.ledger, rivals, fresh, fresh.policy.positions)
+            )
+        # A newcomer takes over its leader's history, which is its own if they are in one basin.
+        count = len(field.group)
+        field = field[np.r_[:count, leaders[np.searchsorted(group.cases, np.concatenate(cases))]]]
+        field.doubt[count:] = self._first_doubt / 2
+        return replace(field, found=Found.joined(founds))
+
+    def _error(self, field: _Field, summary: Array) -> Array:
+        """The largest relative error of each rival's results."""
+        task, group, count = self.task, field.group, len(self.task.measured)
+        results, sizes = (half[:count] for half in np.split(summary[FIRST_RESULT:], 2))
+        slacks, limits = task.slacks_in(summary)
+        floors = np.concatenate([FLOOR * sizes[: count - len(slacks)], limits])
+        error = field.doubling.error(np.arange(len(group)), results, floors)
+        if len(slacks):
+            rows = slice(-len(slacks))
+            others = field.without_slacks.error(np.arange(len(group)), results[rows], floors[rows])
+            field.steady[:] = np.where(others <= self.rtol, field.steady + 1, 0)
+            error = np.where(field.steady >= _MOST_STEADY, others, error)
+        error = np.maximum(error, (-slacks / limits).max(axis=0, initial=0))
+        size = np.maximum(np.abs(results[0]), floors[0] + 1e-300)
+        if task.objective.path:
+            # The search can exploit the gaps between nodes, alike on every mesh.
+            values = select(self.block.values, group.cases)
+            prices = shadow_prices(task.objective, group, field.found.policy, values)
+            breaches = zip(task.model.constraints, (-slacks).clip(0), strict=True)
+            gained = sum(prices[each.name] * breach for each, breach in breaches)
+            error = np.maximum(error, gained / size)
+        return np.maximum(error, (results[0] - self._known[group.cases]) / size)
+
+    def _status(self, field: _Field, summary: Array, error: Array, level: int) -> Array:
+        """How each rival ends, or PENDING if a finer mesh may yet put it right."""
+        group = field.group
+        # An estimate of the error takes three levels, however fine the first had to be.
+        is_last = (self.task.is_last_level(group) and level >= 2) | self.ledger.is_spent(
+            group.cases
+        )
+        status = field.doubling.status(np.arange(len(group)), summary, error, is_last, True)
+        verdict = self.multistart.methods.verdict(field.found)
+        failed = verdict != Status.OK
+        if level:
+            counts = failed & (verdict != Status.NON_FINITE)
+            field.setbacks[:] = np.where(counts, field.setbacks + 1, 0)
+        most = np.where(verdict == Status.INFEASIBLE, _MOST_INFEASIBLE, _MOST_FAILURES)
+        hopeless = is_last | (field.setbacks >= most)
+        overruled = failed & np.isin(status, (Status.OK, Status.PENDING, Status.INACCURATE))
+        return np.where(overruled, np.where(hopeless, verdict, Status.PENDING), status)
+
+    def _judge(self, field: _Field, level: int) -> _Field:
+        """File the cases that end on this level, and return the rivals that go on."""
+        group, found = field.group, field.found
+        summary, _ = self.task.trace(self.pilot.trace_table, group, found.policy, keeps=False)
+        error = self._error(field, summary)
+        status = self._status(field, summary, error, level)
+
+        ranking = self._rank(group, found, rough=not level)
+        best, negligible = ranking.leaders, self.rtol / 10
+        # A rival must be able to win by enough to matter.
+        doubt = (field.doubt + field.doubt[ranking.leader] - negligible) * (
+            status == Status.PENDING
+        )
+        kept = ranking.contenders(doubt, negligible if level else self.multistart.same_cost)
+        has_rivals = np.bincount(ranking.leader[kept], minlength=len(group))[best] > 1
+        goes_on = (status[best] == Status.PENDING) | ((status[best] == Status.OK) & has_rivals)
+        # A search that has failed says little about where the others would end.
+        cases = group.cases[best]
+        unstable = summary[STIFFNESS, best] > self.task.integrator.stability_limit
+        unstable &= self._is_from_starts[cases]
+        self._doubts_starts[cases] = unstable | (field.setbacks[best] == 1)
+        if len(ended := best[~goes_on]):
+            self.block.answers[variables.ERROR.name][group.cases[ended]] = error[ended]
+            self._file(group[ended], found[ended], status[ended], summary[:, ended])
+        return field[kept[np.isin(ranking.leader[kept], best[goes_on])]]

@@ -1,0 +1,106 @@
+"""Runs of given controls that come before any search.
+
+They show on what mesh the starts can be compared, how large each constraint's terms get, and what
+cost a result has to beat.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..compiler.passes import FIRST_RESULT, STIFFNESS
+from ..inputs import Array
+from ..status import Status
+from .block import Block
+from .doubling import plain_status
+from .integration import Integration
+from .ledger import Ledger
+from .multistart import MultiStart
+from .policy import Group
+from .starts import Start, finite_range
+
+# By trial: near the edge of stability, a search finds costs that only the mesh makes possible.
+_MARGIN = 1.25
+# A judgement: a very wide bound is seldom reached, so it refines the first mesh at most this much.
+_MOST_FOR_BOUNDS = 4
+# A judgement: a run that fails this far inside the stability limit would fail on any mesh.
+_BLAMELESS = 1 / 8
+# A judgement: enough steps that a jump in a guess costs less than the default rtol.
+_STEPS_FOR_GUESS = 4000
+# A judgement: a bound at which the cost is this many times the middle's sets no scale.
+_FARTHEST_COST = 1e6
+
+
+class Pilot:
+    def __init__(
+        self, task: Integration, multistart: MultiStart, block: Block, ledger: Ledger
+    ) -> None:
+        self.task, self.multistart, self.block, self.ledger = task, multistart, block, ledger
+        self.trace_table = block.table(task.trace_rows)
+
+    def _trace(self, starts: list[Start], group: Group) -> Array:
+        """The summary by row, case and start."""
+        summaries = []
+        for part in self.multistart.slices(group, len(starts)):
+            lanes, policy = self.multistart.policy_of(
+                starts, self.ledger, group[part], group.even_positions
+            )
+            summaries.append(self.task.trace(self.trace_table, lanes, policy, keeps=False)[0])
+        return np.concatenate(summaries, axis=1).reshape(-1, len(group), len(starts))
+
+    def stable_level(self, most_steps: int) -> Array:
+        """For each case, the steps to a piece at which the starts can be trusted.
+
+        The rates at time zero give a first level. An outbreak may raise them many times over, so
+        it is doubled until the baselines run stably, unless that takes more than `most_steps`.
+        """
+        task, block, limit = self.task, self.block, self.task.integrator.stability_limit
+        bounds = finite_range(*task.system.bounds_in(self.ledger.table))
+        gentle, harsh = (task.stable_steps(block, list(side)) for side in bounds)
+        steps = np.clip(harsh, gentle, _MOST_FOR_BOUNDS * np.maximum(gentle, task.fewest_steps))
+        level = task.first_level(block, _MARGIN * steps)
+        tried, cases = level.copy(), block.pending
+        while len(cases):
+            is_unstable = np.zeros(block.count, bool)
+            for group in block.groups(cases, tried[cases]):
+                summary = self._trace([self.multistart.baseline], group)[..., 0]
+                share = _MARGIN * summary[STIFFNESS] / limit
+                failed = plain_status(summary, adjoint_matters=False) != Status.OK
+                stable = share <= np.where(failed, _BLAMELESS, 1.0)
+                level[group.cases[stable & ~failed]] = group.steps_per_piece
+                is_unstable[group.cases] = ~stable & (2 * group.steps <= most_steps)
+            tried, cases = 2 * tried, np.flatnonzero(is_unstable)
+        return level
+
+    def scale_constraints(self, group: Group) -> None:
+        """Tell the searches what a constraint may be worth, and its size if its limit is zero."""
+        task, block = self.task, self.block
+        if not task.system.constraints:
+            return
+        summary = self._trace(self.multistart.even, group)
+        sizes = np.fmin.reduce(task.slacks_in(summary)[1], axis=2)
+        for each, size in zip(task.system.constraints, sizes, strict=True):
+            block.values[each.scale_name][group.cases] = size
+        self.ledger.table[:, group.cases] = block.table(task.objective_rows, group.cases)
+
+        costs = np.split(summary[FIRST_RESULT:], 2)[1][0]
+        costs = np.where((costs > 0) & (costs < np.inf), costs, np.nan)
+        is_sound = plain_status(summary, adjoint_matters=False) == Status.OK
+        is_sound &= summary[STIFFNESS] < task.integrator.stability_limit
+        least = np.nan_to_num(np.fmin.reduce(costs, axis=1), nan=1.0)
+        largest = np.fmax.reduce(np.where(is_sound, costs, np.nan), axis=1)
+        largest = np.minimum(largest, np.fmin(_FARTHEST_COST * costs[:, 0], np.inf))
+        self.ledger.cost_scale[group.cases] = np.fmax(largest, least)
+
+    def cost_of_guess(self, group: Group) -> Array | float:
+        """Infinite where there is no guess, or it breaks a constraint."""
+        if not self.multistart.guessed:
+            return np.inf
+        steps = max(2 * group.steps_per_piece, -(-_STEPS_FOR_GUESS // group.piece_count))
+        summary = self._trace(self.multistart.guessed, replace(group, steps_per_piece=steps))[
+            ..., 0
+        ]
+        slacks, sizes = self.task.slacks_in(summary)
+        is_sound = plain_status(summary, adjoint_matters=False) == Status.OK
+        is_sound &= (slacks >= -self.task.settings.rtol / 10 * sizes).all(axis=0)
+        return np.where(is_sound, summary[FIRST_RESULT], np.inf)

@@ -1,0 +1,163 @@
+"""The terms that bounds and constraints add to the objective of the interior-point method.
+
+A bound adds a logarithmic barrier. A constraint g <= 0 gets a slack s > 0, and adds the least value
+over s of its barrier and of the augmented Lagrangian of g + s = 0. That term is smooth, and defined
+where the constraint is broken, so a search can start anywhere; as the barrier vanishes it becomes
+the one in `lagrangian`. Slopes are exact. Curvatures use the dual variables, as in a primal-dual
+method (Nocedal and Wright 2006, 19.2 and 19.3).
+"""
+
+from ..integrate.batch import Batch
+from ..integrate.frame import FIRST_MULTIPLIER, MULTIPLIER_SCALE, PENALTY, Frame
+from ..simd.compiling import inlined, kernel
+from ..simd.lanes import HUGE, ZERO, Lanes, at_least, at_most, clip, log, sqrt, where
+from .lagrangian import penalty_of, shifted
+from .search_state import (
+    BARRIER,
+    BEST_COST_SIZE,
+    DAMPING,
+    FRESH,
+    REACH_FACTOR,
+    STEP,
+    Search,
+)
+
+# The customary fraction-to-the-boundary rule: a move uses at most this share of the room.
+_MOST_ROOM = 0.99
+# IPOPT's default: the largest share of its range by which a start is moved off a bound.
+_MOST_PUSH = 0.01
+# By trial: the factor within which a dual variable is kept of the barrier over its slack.
+_DUAL_LEEWAY = 100.0
+# A judgement: dual variables take a whole step, unless the controls' share of one is below this.
+_LEAST_SHARE = 1e-3
+
+
+@inlined
+def within_room(move: Lanes, below: Lanes, above: Lanes) -> Lanes:
+    return clip(move, -_MOST_ROOM * below, _MOST_ROOM * above)
+
+
+@inlined
+def constraint_rows(frame: Frame, batch: Batch) -> int:
+    return FIRST_MULTIPLIER + batch.terminal_count + batch.path_rows * frame.node_count
+
+
+@inlined
+def pull_of(frame: Frame, row: int, barrier: Lanes) -> tuple[Lanes, Lanes]:
+    """The slope of a constraint's term, which is the barrier over its slack; and its penalty."""
+    multipliers = frame.multipliers
+    penalty = penalty_of(multipliers[row], multipliers[PENALTY], multipliers[MULTIPLIER_SCALE])
+    y, product = shifted(multipliers[row], penalty, frame.constraints[row]), penalty * barrier
+    larger = 0.5 * (abs(y) + sqrt(y * y + 4.0 * product))
+    return where(y > 0.0, larger, product / larger), penalty
+
+
+@kernel
+def enter_interior(frame: Frame, batch: Batch, search: Search) -> None:
+    """Move the controls of fresh lanes off their bounds, and weigh every lane's constraints."""
+    nodes, controls, interior = frame.node_count, len(batch.period_rows), search.interior
+    fresh, barrier = search.lane[FRESH] > 0.0, search.lane[BARRIER]
+    share = at_most(barrier / search.lane[BEST_COST_SIZE], _MOST_PUSH)
+    for control in range(controls):
+        bounds = frame.case + (batch.states + control)
+        lower, upper, margin = bounds[0], bounds[controls], share * search.reach[control]
+        for at in range(control * nodes, (control + 1) * nodes):
+            given = frame.controls[at]
+            u = where(fresh, clip(given, lower + margin, upper - margin), given)
+            frame.controls[at] = search.best[at] = u
+            for side in range(2):
+                row = at + side * controls * nodes
+                room = clip(upper - u if side else u - lower, margin, HUGE)
+                interior.room[row] = where(fresh, room, interior.room[row])
+                interior.bound_duals[row] = where(fresh, barrier / room, interior.bound_duals[row])
+    first_path, each = FIRST_MULTIPLIER + batch.terminal_count, batch.path_rows // 2
+    for row in range(FIRST_MULTIPLIER, first_path):
+        interior.shares[row] = 1.0
+    per_time = 0.5 / frame.clock[nodes - 1]
+    for node in range(nodes):
+        at, step = first_path + 2 * each * node, frame.gaps[2 * ((node + 1) % nodes)]
+        for row in range(at, at + each):
+            interior.shares[row] = per_time * frame.weights[node]
+            interior.shares[row + each] = per_time * step
+
+
+@inlined
+def _has_barrier(room: Lanes) -> Lanes:
+    """1 unless the bound is infinite, or equal to the other."""
+    return where((room > 0.0) & (room < 0.5 * HUGE), 1.0, 0.0)
+
+
+@kernel
+def expand_terms(frame: Frame, batch: Batch, search: Search) -> None:
+    """The slopes and curvatures of all terms at the best control, which the frame must hold."""
+    nodes, controls, interior = frame.node_count, len(batch.period_rows), search.interior
+    lane, per_time = search.lane, 1.0 / frame.clock[nodes - 1]
+    barrier, fresh = lane[BARRIER], lane[FRESH] > 0.0
+    for control in range(controls):
+        reach = search.reach[control]
+        damping = lane[DAMPING] * lane[BEST_COST_SIZE] / (reach * reach)
+        for node in range(nodes):
+            at, weight = control * nodes + node, per_time * frame.weights[node]
+            slope, curvature = ZERO, damping
+            for side in range(2):
+                row = at + side * controls * nodes
+                is_real, per_room = _has_barrier(interior.room[row]) > 0.0, 1.0 / interior.room[row]
+                slope += where(is_real, (2 * side - 1) * barrier * per_room, 0.0)
+                curvature += where(is_real, interior.bound_duals[row] * per_room, 0.0)
+            search.slope[at] = weight * slope
+            search.scaling[at] = where(reach > 0.0, weight * curvature, HUGE)
+    for row in range(FIRST_MULTIPLIER, constraint_rows(frame, batch)):
+        pull, penalty = pull_of(frame, row, barrier)
+        interior.duals[row] = dual = where(fresh, pull, interior.duals[row])
+        interior.values[row], interior.pull[row] = frame.constraints[row], pull
+        interior.stiffness[row] = 1.0 / (1.0 / penalty + barrier / (pull * dual))
+
+
+@kernel
+def added_by_trial(frame: Frame, batch: Batch, search: Search) -> Lanes:
+    """How much more the terms come to at the frame's trial than at the best control."""
+    nodes, controls, interior = frame.node_count, len(batch.period_rows), search.interior
+    barrier, logs, added = search.lane[BARRIER], ZERO, ZERO
+    for control in range(controls):
+        for node in range(nodes):
+            at = control * nodes + node
+            below, above = interior.room[at], interior.room[at + controls * nodes]
+            move = within_room(search.direction[at], below, above)
+            ratio = where(below > 0.0, (1.0 + move / below) * (1.0 - move / above), 1.0)
+            logs += frame.weights[node] * log(ratio)
+    for row in range(FIRST_MULTIPLIER, constraint_rows(frame, batch)):
+        (pull, penalty), before = pull_of(frame, row, barrier), interior.pull[row]
+        rise = 0.5 * (pull - before) * (pull + before) / penalty + barrier * log(pull / before)
+        added += interior.shares[row] * rise
+    return added - barrier * logs / frame.clock[nodes - 1]
+
+
+@inlined
+def _near(dual: Lanes, exact: Lanes) -> Lanes:
+    return where(dual > 0.0, clip(dual, exact * (1.0 / _DUAL_LEEWAY), exact * _DUAL_LEEWAY), exact)
+
+
+@kernel
+def move_to_trial(frame: Frame, batch: Batch, search: Search) -> None:
+    """Take the frame's trial as the best control, and move the dual variables with it."""
+    nodes, controls, interior = frame.node_count, len(batch.period_rows), search.interior
+    barrier, share = search.lane[BARRIER], search.lane[STEP]
+    per_share = where(share > 0.0, 1.0 / at_least(share, _LEAST_SHARE), 0.0)
+    for control in range(controls):
+        largest = ZERO
+        for at in range(control * nodes, (control + 1) * nodes):
+            search.best[at], wanted = frame.controls[at], search.direction[at]
+            largest = at_least(largest, abs(frame.controls[at]))
+            move = within_room(wanted, interior.room[at], interior.room[at + controls * nodes])
+            for side in range(2):
+                row, sign = at + side * controls * nodes, 1 - 2 * side
+                room, dual = interior.room[row], interior.bound_duals[row]
+                dual += per_share * (share * (barrier / room - dual) - dual * sign * wanted / room)
+                interior.room[row] = room = room + sign * move
+                interior.bound_duals[row] = _near(dual, barrier / room)
+        bounds = frame.case + (batch.states + control)
+        search.reach[control] = at_most(bounds[controls] - bounds[0], 1.0 + REACH_FACTOR * largest)
+    for row in range(FIRST_MULTIPLIER, constraint_rows(frame, batch)):
+        dual, rise = interior.duals[row], frame.constraints[row] - interior.values[row]
+        dual += per_share * (share * (interior.pull[row] - dual) + interior.stiffness[row] * rise)
+        interior.duals[row] = _near(dual, pull_of(frame, row, barrier)[0])

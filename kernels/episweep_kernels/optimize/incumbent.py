@@ -1,0 +1,50 @@
+"""The cheapest control that a search has passed and that met every constraint.
+
+A penalty lets a search leave the feasible set, and it may come back in a dearer basin. It then
+retreats to this control, from which the engine starts it again under a stiffer penalty.
+"""
+
+import numpy as np
+
+from ..integrate.frame import COST, FIRST_MULTIPLIER, Frame
+from ..simd.compiling import inlined, kernel
+from ..simd.lanes import anywhere, where
+from .search_state import (
+    ABANDONED,
+    ACCEPTED,
+    BEST_COST_SIZE,
+    INFEASIBLE,
+    LEAST_FEASIBLE,
+    RETREATED,
+    VALUE,
+    VIOLATION,
+    Options,
+    Search,
+)
+
+
+@kernel
+def note_feasible(frame: Frame, rows: int, controls: int, search: Search) -> None:
+    """Remember the frame's control in the lanes where it is accepted, feasible and cheapest."""
+    lane, cost = search.lane, frame.constraints[COST]
+    better = (lane[ACCEPTED] > 0.0) & (cost < lane[LEAST_FEASIBLE])
+    for row in range(FIRST_MULTIPLIER, rows):
+        better = better & (frame.constraints[row] <= 0.0)
+    if anywhere(better):
+        lane[LEAST_FEASIBLE] = where(better, cost, lane[LEAST_FEASIBLE])
+        for at in range(controls * frame.node_count):
+            search.cheapest[at] = where(better, frame.controls[at], search.cheapest[at])
+
+
+@inlined
+def retreat_if_beaten(search: Search, options: Options, ending: int, lane: int) -> int:
+    """How a search ends, once its end is compared with the cheapest feasible control."""
+    state = search.lane
+    least, value = state[LEAST_FEASIBLE, lane], state[VALUE, lane]
+    is_beaten = least < value - options.same_cost * state[BEST_COST_SIZE, lane]
+    if not (is_beaten | ((ending == INFEASIBLE) & (least < np.inf))):
+        return ending
+    if state[VIOLATION, lane] <= options.feasibility:
+        state[ABANDONED, lane] = value
+    state[VALUE, lane], state[VIOLATION, lane] = least, 0.0
+    return RETREATED
