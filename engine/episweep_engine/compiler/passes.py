@@ -187,7 +187,12 @@ class TracePass(_Passes):
         first = len(results) - len(system.constraints)
         for row, each in enumerate(system.constraints):
             results[first + row] = each.limit - results[first + row]
-            scales[first + row] = each.size(measure(*self._magnitudes[row])[0])
+            reached = measure(*self._magnitudes[row])[0]
+            if system.u:
+                # Under `integral(u) <= 0`, all that is left to reach is the violation itself.
+                expected = symbol(each.scale_name)
+                reached = apply("where", apply("le", reached, RTOL * expected), expected, reached)
+            scales[first + row] = each.size(reached)
         depths = [
             -(low + self._leeway(x, scales[first:])) / (size + 1e-300)
             for x, low, size in zip(system.x, lowest, sizes, strict=False)

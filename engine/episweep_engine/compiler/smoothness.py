@@ -46,7 +46,7 @@ class Jump(NamedTuple):
 
 
 def jump_conditions(roots: Sequence[Expr], variables: Sequence[Expr]) -> list[Jump]:
-    """Each `where` on `variables` that cannot be shown to be continuous."""
+    """Each `where` on `variables` that cannot be shown to be continuous, and each sign."""
     changing, jumps = dependents(roots, variables), []
     for choice in walk(roots):
         if choice.op == "where" and choice.args[0] in changing:
@@ -57,6 +57,11 @@ def jump_conditions(roots: Sequence[Expr], variables: Sequence[Expr]) -> list[Ju
                 allowed = _ROUNDING * (apply("abs", first) + apply("abs", second))
                 differs = apply("lt", allowed, apply("abs", first - second))
                 jumps.append(Jump(choice.args[0], differs))
+    divisors = {node.args[1] for node in walk(roots) if node.op == "div"}
+    for node in walk(roots):
+        # As in x/abs(x) and abs(x)/x.
+        if node.op == "abs" and node in changing and divisors & {node, node.args[0]}:
+            jumps.append(Jump(apply("lt", node.args[0], 0), apply("le", 0, node)))
     return list(dict.fromkeys(jumps))
 
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..inputs import Array
 
-# Judgements. The first is some ten seconds of a small model in one lane, and several times what
+# Judgements. The first is some ten seconds of a small model in one lane, and more than all but
 # the hardest problems that we can solve take. One search may have a share of it, and a few passes.
-_MOST_WORK, _SHARE_OF_ONE_SEARCH, _FEWEST_PASSES = 2e7, 0.25, 12
+_MOST_WORK, _SHARE_OF_ONE_SEARCH, _FEWEST_PASSES = 3e7, 0.2, 12
 
 
 class Ledger:
@@ -19,6 +19,7 @@ class Ledger:
     def __init__(self, table: Array, baselines: Array) -> None:
         self.table, self.baselines = table, baselines
         self.passes, self._work = np.zeros((2, table.shape[1]))
+        self.baseline_cost = np.full(table.shape[1], np.inf)
         self.cost_scale = np.ones(table.shape[1])
         """A cost that the bounds allow, by which penalties and barriers are measured."""
 
@@ -27,8 +28,8 @@ class Ledger:
         self.passes += spent
         self._work += work_of_pass * spent
 
-    def is_spent(self, cases: Array) -> Array:
-        return self._work[cases] >= _MOST_WORK
+    def has_spent(self, cases: Array, share: float = 1.0) -> Array:
+        return self._work[cases] >= share * _MOST_WORK
 
 
 def affordable_passes(work_of_pass: int) -> int:

@@ -26,10 +26,16 @@ _MISLEADING = 0.05
 # By trial: the share by which a start may trail on the first mesh and still win on a finer one;
 # for curved costs, then for linear controls and constraints.
 _FIRST_DOUBT = 0.01, 0.05
+# By trial: on so few steps, three meshes can miss a kink alike, so outputs get twice the margin.
+_FEW_STEPS = 128
 # RK4's order: the most by which one level can cut a cost's error.
 _MOST_GAIN = 16.0
 # Judgements: on how many levels in a row a search must fail, or prove infeasible, to be given up.
 _MOST_FAILURES, _MOST_INFEASIBLE = 3, 2
+# A judgement: on later levels, a search fails for want of work and not of a good start.
+_LAST_RESTART = 3
+# A judgement: past this share of a case's work, the rest is kept for its leader.
+_SHARE_FOR_RIVALS = 0.2
 # A judgement: a spare amount that still moves after all else has held for this many levels is not
 # fixed by the cost, as with doses that come too late to matter.
 _MOST_STEADY = 3
@@ -70,13 +76,16 @@ class Levels:
 
     def solve(self, group: Group) -> None:
         """Start on this mesh, and double it until the results hold to `rtol`."""
+        self.pilot.scale_constraints(group)
         self._known[group.cases] = self.pilot.cost_of_guess(group)
         self._double(self._start(group, rough=True), 0)
 
     def solve_fixed(self, group: Group, coarse_steps: int) -> None:
         """Start on a mesh with `coarse_steps` to a piece, and end on the group's own."""
         rough = coarse_steps < group.steps_per_piece
-        field = self._start(replace(group, steps_per_piece=coarse_steps), rough)
+        coarse = replace(group, steps_per_piece=coarse_steps)
+        self.pilot.scale_constraints(coarse)
+        field = self._start(coarse, rough)
         if rough:
             field = self._refine(field, group.steps_per_piece)
         found = field.found[self._rank(field.group, field.found, rough=False).leaders]
@@ -105,7 +114,6 @@ class Levels:
         return rivals[kept], found[kept]
 
     def _start(self, group: Group, rough: bool) -> _Field:
-        self.pilot.scale_constraints(group)
         rivals, found = self._from_starts(group, rough)
         convergence = JUMPING if self.task.system.output_jumps else GRADED
         doubling = Doubling(len(rivals), self.rtol, convergence, self.task.integrator)
@@ -137,7 +145,7 @@ class Levels:
         misled |= (found.objective - (doubt + self.rtol) * size)[best] > self._known[cases]
         misled |= self._doubts_starts[cases]
         self._is_from_starts[cases] = self._doubts_starts[cases] = False
-        again = best[misled & ~self.ledger.is_spent(cases)]
+        again = best[misled & ~self.ledger.has_spent(cases)]
         return self._with_new_starts(field, again) if len(again) else field
 
     def _with_new_starts(self, field: _Field, leaders: Array) -> _Field:
@@ -162,6 +170,8 @@ class Levels:
         slacks, limits = task.slacks_in(summary)
         floors = np.concatenate([FLOOR * sizes[: count - len(slacks)], limits])
         error = field.doubling.error(np.arange(len(group)), results, floors)
+        if task.system.outputs and group.steps <= _FEW_STEPS:
+            error *= 2
         if len(slacks):
             rows = slice(-len(slacks))
             others = field.without_slacks.error(np.arange(len(group)), results[rows], floors[rows])
@@ -182,7 +192,7 @@ class Levels:
         """How each rival ends, or PENDING if a finer mesh may yet put it right."""
         group = field.group
         # An estimate of the error takes three levels, however fine the first had to be.
-        is_last = (self.task.is_last_level(group) and level >= 2) | self.ledger.is_spent(
+        is_last = (self.task.is_last_level(group) and level >= 2) | self.ledger.has_spent(
             group.cases
         )
         status = field.doubling.status(np.arange(len(group)), summary, error, is_last, True)
@@ -209,6 +219,7 @@ class Levels:
         doubt = (field.doubt + field.doubt[ranking.leader] - negligible) * (
             status == Status.PENDING
         )
+        doubt[self.ledger.has_spent(group.cases, _SHARE_FOR_RIVALS)] = 0.0
         kept = ranking.contenders(doubt, negligible if level else self.multistart.same_cost)
         has_rivals = np.bincount(ranking.leader[kept], minlength=len(group))[best] > 1
         goes_on = (status[best] == Status.PENDING) | ((status[best] == Status.OK) & has_rivals)
@@ -216,7 +227,9 @@ class Levels:
         cases = group.cases[best]
         unstable = summary[STIFFNESS, best] > self.task.integrator.stability_limit
         unstable &= self._is_from_starts[cases]
-        self._doubts_starts[cases] = unstable | (field.setbacks[best] == 1)
+        self._doubts_starts[cases] = unstable | (
+            (field.setbacks[best] == 1) & (level <= _LAST_RESTART)
+        )
         if len(ended := best[~goes_on]):
             self.block.answers[variables.ERROR.name][group.cases[ended]] = error[ended]
             self._file(group[ended], found[ended], status[ended], summary[:, ended])

@@ -51,6 +51,8 @@ _MOST_NEWTON_BYTES = 256 << 20
 _MOST_NEWTON_PASSES, _MOST_ROUGH_NEWTON_PASSES = 400, 100
 # By trial: past this many steps, constraints are held more closely, in proportion.
 _MANY_STEPS = 512
+# By trial: an output can move by many times what a constraint is broken by.
+_CLOSER_FOR_OUTPUTS = 0.1
 # By trial: the residual at which a rough search by Newton steps stops.
 _ROUGH_NEWTON = 1e-2
 # By trial: past this many variables, Newton steps are too dear for starts that L-BFGS can take.
@@ -131,17 +133,19 @@ class Methods:
         return tolerance, rtol / _VIOLATION_DIVISOR
 
     @property
-    def _allowed_residual(self) -> float:
+    def _residual_for_cost(self) -> float:
         """The cost is flat at an optimum, so without outputs a rougher control serves."""
-        rtol = self.settings.rtol
-        return rtol if self.machine.system.outputs else rtol**0.5 / _RESIDUAL_DIVISOR
+        return self.settings.rtol**0.5 / _RESIDUAL_DIVISOR
 
     def verdict(self, found: Found) -> Array:
         """How each search ended, as a status."""
-        report = found.report
-        close = report[state.RESIDUAL] <= self._allowed_residual
-        close &= report[state.VIOLATION] <= self.settings.rtol / 2
-        status = np.where(close & (report[ENDING] == state.STALLED), Status.OK, Status.UNCONVERGED)
+        report, rtol = found.report, self.settings.rtol
+        close = (report[ENDING] == state.STALLED) & (report[state.VIOLATION] <= rtol / 2)
+        close &= report[state.RESIDUAL] <= max(self._residual_for_cost, rtol)
+        status = np.where(close, Status.OK, Status.UNCONVERGED)
+        if self.machine.system.outputs:
+            short = Status.UNCONVERGED if self.settings.steps else Status.INACCURATE
+            status[close & (report[state.RESIDUAL] > rtol)] = short
         status[report[ENDING] == state.CONVERGED] = Status.OK
         status[report[ENDING] == state.INFEASIBLE] = Status.INFEASIBLE
         status[report[ENDING] == state.UNDEFINED] = Status.NON_FINITE
@@ -231,7 +235,7 @@ class Methods:
         # A search that fails at a jump in the equations is flagged whatever the method.
         if newton or rough or self.machine.system.jumps or group.nodes > self._most_newton_nodes:
             return found
-        failed = (self.verdict(found) == Status.UNCONVERGED) & ~ledger.is_spent(group.cases)
+        failed = (self.verdict(found) != Status.OK) & ~ledger.has_spent(group.cases)
         failed = np.flatnonzero(failed & (found.report[ENDING] == state.STALLED))
         if len(failed):
             start = found.policy[failed]
@@ -251,7 +255,8 @@ class Methods:
         rough: bool,
         newton: bool,
     ) -> Found:
-        options = self._newton_options(group, rough) if newton else self._options(rough)
+        options = self._options(group, rough, newton)
+        options = self._with_newton(options, rough) if newton else options
         work, remesh = (
             group.steps * (self.machine.layout.size if newton else 1),
             not self.settings.steps,
@@ -265,9 +270,15 @@ class Methods:
         ledger.charge(group.cases, found.report[state.PASSES], work)
         return found
 
-    def _options(self, rough: bool) -> state.Options:
+    def _options(self, group: Group, rough: bool, newton: bool) -> state.Options:
         forward_backward, rtol = self.settings.method == "fbs", self.settings.rtol
         tolerance, feasibility = self.tolerances(rough)
+        has_outputs = bool(self.machine.system.outputs)
+        # L-BFGS cannot hold a path constraint any closer.
+        if not rough and (newton or not self.machine.path_count):
+            # A case that gets this far may be waiting for a closer hold, and not for more steps.
+            closer = 1.0 if self.settings.steps else min(_MANY_STEPS / group.steps, 1.0)
+            feasibility *= min(closer, _CLOSER_FOR_OUTPUTS) if has_outputs else closer
         most = _MOST_ROUGH_PASSES if rough and not forward_backward else _MOST_PASSES
         return state.Options(
             *self.addresses,
@@ -283,11 +294,8 @@ class Methods:
             smoothing=self._smoothing,
         )
 
-    def _newton_options(self, group: Group, rough: bool) -> state.Options:
-        usual = self._options(rough)
-        # A case that gets this far may be waiting for its constraint to be held more closely.
-        closer = 1.0 if self.settings.steps else min(_MANY_STEPS / group.steps, 1.0)
-        tolerance = usual.tolerance if self.machine.system.outputs else self._allowed_residual
+    def _with_newton(self, usual: state.Options, rough: bool) -> state.Options:
+        tolerance = usual.tolerance if self.machine.system.outputs else self._residual_for_cost
         newton, backward, rollout = self._newton_addresses()
         return usual._replace(
             newton=newton,
@@ -295,7 +303,6 @@ class Methods:
             ddp_rollout=rollout,
             max_passes=_MOST_ROUGH_NEWTON_PASSES if rough else _MOST_NEWTON_PASSES,
             tolerance=_ROUGH_NEWTON if rough else tolerance,
-            feasibility=closer * usual.feasibility,
         )
 
 

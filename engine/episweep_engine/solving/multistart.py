@@ -1,7 +1,7 @@
 """Searches for the optimal controls on one mesh: from several starts, or from a coarser answer.
 
 This is multistart (Martí 2003). Ours draws nothing at random, compares rough searches on a coarse
-mesh, and adds starts only in the cases whose first few disagree.
+mesh, and adds starts only in the cases whose first few disagree: more, the more basins they find.
 """
 
 from collections.abc import Mapping, Sequence
@@ -11,7 +11,7 @@ from itertools import chain, islice
 import numpy as np
 
 from episweep_kernels.integrate import frame
-from episweep_kernels.optimize.search_state import CONVERGED
+from episweep_kernels.optimize.search_state import BEST_COST_SIZE, CONVERGED
 from episweep_kernels.optimize.solver import ENDING
 
 from ..inputs import Array
@@ -34,10 +34,17 @@ from .starts import (
 from .switching import follow_drift, optimize_switching_times
 
 # Each pair is for a problem without constraints, then with.
-# Judgements: the starts that follow where the probes disagree.
-_MORE_STARTS = 5, 8
+# Judgements: the starts that follow where the probes disagree, and how many times they may.
+_MORE_STARTS, _MOST_TURNS = (5, 8), (1, 8)
 # Rough costs that differ by more than this are in two basins. The first is the default rtol.
 _SAME_COST = 1e-4, 1e-3
+# By trial. Further turns go to a case with this many basins near its best, until this many have
+# brought nothing better, or it has had this share of its work.
+_MANY_BASINS, _NEAR, _PATIENCE, _SHARE_FOR_STARTS = 4, 0.05, 3, 0.25
+# A judgement: the most by which a coarse mesh misjudges a cost.
+_NEARLY_AS_CHEAP = 0.01
+# By trial: the fall in cost, as a share of rtol, for which drifting jumps are followed.
+_WORTH_FOLLOWING = 0.3
 # By trial: a tethered start is put this many halvings from the edge of the feasible set.
 _BISECTIONS = 6
 # A judgement: memory for the controls in hand that every thread can have.
@@ -56,9 +63,8 @@ class MultiStart:
         self.baseline = Start((BASELINE,) * controls, Approach.TETHERED)
         starts = chain(self.guessed, all_starts(controls, is_constrained))
         self.first = list(islice(starts, self.settings.starts or len(self.guessed + usual)))
-        self._more = list(
-            islice(starts, 0 if self.settings.starts else _MORE_STARTS[is_constrained])
-        )
+        turns = 0 if self.settings.starts else _MOST_TURNS[is_constrained]
+        self._more = [list(islice(starts, _MORE_STARTS[is_constrained])) for _ in range(turns)]
         self.same_cost = _SAME_COST[is_constrained]
 
     def slices(self, group: Group, copies: int) -> list[Array]:
@@ -81,14 +87,21 @@ class MultiStart:
         def objective(group: Group, policy: Policy) -> Array:
             return self._forward(ledger, group, policy)[frame.OBJECTIVE]
 
+        # An output is first order in a switching time, and the cost second order.
         has_outputs = bool(self.machine.system.outputs)
         if methods.takes_newton(group, rough=False):
-            follow_drift(group, coarse, found, rtol, search)
+            follow_drift(
+                group,
+                coarse,
+                found,
+                rtol,
+                rtol**2 if has_outputs else _WORTH_FOLLOWING * rtol,
+                search,
+            )
             slides = methods.passes.controls_can_stick
         else:
             slides = has_outputs or not all(methods.passes.linear_controls)
         if slides:
-            # An output is first order in a switching time, and the cost second order.
             negligible = (rtol / 10) ** 2 if has_outputs else rtol / 100
             optimize_switching_times(group, found, negligible, objective, search)
         return found
@@ -105,24 +118,39 @@ class MultiStart:
     def from_starts(self, ledger: Ledger, group: Group, rough: bool) -> tuple[Group, Found]:
         """Where each start of each case ended. The group has a case once for each of its starts."""
         parts = [self._search(self.first, ledger, group, rough)]
-        if len(self.first) > 1:
-            lower, upper = self.machine.system.bounds_in(ledger.table[:, group.cases])
-            baselines = ledger.baselines[:, group.cases]
-            # A baseline that is the lower bounds has been a start already.
-            is_new = ((lower <= baselines) & (baselines <= upper)).all(axis=0)
-            rows = np.flatnonzero(is_new & (baselines > lower).any(axis=0))
-            if len(rows):
-                parts.append(self._search([self.baseline], ledger, group[rows], rough))
-        if self._more:
+        if len(self.first) > 1 and len(rows := self._needing_baseline(ledger, group, parts[0][1])):
+            parts.append(self._search([self.baseline], ledger, group[rows], rough))
+        wanted, waited = np.ones(len(group), bool), np.zeros(len(group), np.int64)
+        best = np.full(len(group), np.inf)
+        for turn, starts in enumerate(self._more):
             rivals, found = _joined(parts)
             ranking = self.rank(rivals, found, rough)
-            doubtful = ranking.spread > self.same_cost
-            if self.methods.is_constrained:
-                doubtful |= ranking.largest(found.report[ENDING] != CONVERGED)
-            doubtful &= ~ledger.is_spent(group.cases)
-            if doubtful.any():
-                parts.append(self._search(self._more, ledger, group[doubtful], rough))
+            last, best = best, found.objective[ranking.leaders]
+            if turn:
+                waited = np.where(best < last - self.same_cost / 4 * np.abs(best), 0, waited + 1)
+                wanted &= (ranking.basins(_NEAR, self.same_cost) >= _MANY_BASINS) & (
+                    waited < _PATIENCE
+                )
+            else:
+                wanted = ranking.spread > self.same_cost
+                if self.methods.is_constrained:
+                    wanted |= ranking.largest(found.report[ENDING] != CONVERGED)
+            wanted &= ~ledger.has_spent(group.cases, _SHARE_FOR_STARTS)
+            if not wanted.any():
+                break
+            parts.append(self._search(starts, ledger, group[wanted], rough))
         return _joined(parts)
+
+    def _needing_baseline(self, ledger: Ledger, group: Group, found: Found) -> Array:
+        """The cases whose baselines are allowed, and about as cheap as some start's end."""
+        lower, upper = self.machine.system.bounds_in(ledger.table[:, group.cases])
+        baselines = ledger.baselines[:, group.cases]
+        # A baseline that is the lower bounds has been a start already.
+        is_new = ((lower <= baselines) & (baselines <= upper)).all(axis=0)
+        is_new &= (baselines > lower).any(axis=0)
+        ends = found.objective + _NEARLY_AS_CHEAP * found.report[BEST_COST_SIZE]
+        is_beaten = ledger.baseline_cost[group.cases] > ends.reshape(len(group), -1).max(axis=1)
+        return np.flatnonzero(is_new & ~is_beaten)
 
     def policy_of(
         self, starts: Sequence[Start], ledger: Ledger, group: Group, positions: Array

@@ -25,7 +25,7 @@ from .levels import Levels
 from .machine import address_of
 from .methods import Methods
 from .multistart import MultiStart
-from .pilot import Pilot
+from .pilot import NO_SIZE, Pilot
 from .policy import Found, Group
 from .shadow_prices import shadow_prices
 
@@ -76,7 +76,9 @@ class Optimization(Integration):
     def ledger_of(self, block: Block) -> Ledger:
         """Give a block its hidden inputs, and open its accounts."""
         block.values[RTOL.name] = np.array(self.settings.rtol)
-        block.values |= {each.scale_name: np.ones(block.count) for each in self.system.constraints}
+        block.values |= {
+            each.scale_name: np.full(block.count, NO_SIZE) for each in self.system.constraints
+        }
         return Ledger(block.table(self.objective_rows), block.table(self._baselines))
 
     def _solve_block(self, block: Block) -> None:

@@ -19,6 +19,9 @@ from .multistart import MultiStart
 from .policy import Group
 from .starts import Start, finite_range
 
+NO_SIZE = 1e-100
+"""What a constraint's terms are expected to reach, until a run has shown it."""
+
 # By trial: near the edge of stability, a search finds costs that only the mesh makes possible.
 _MARGIN = 1.25
 # A judgement: a very wide bound is seldom reached, so it refines the first mesh at most this much.
@@ -64,10 +67,11 @@ class Pilot:
             is_unstable = np.zeros(block.count, bool)
             for group in block.groups(cases, tried[cases]):
                 summary = self._trace([self.multistart.baseline], group)[..., 0]
-                share = _MARGIN * summary[STIFFNESS] / limit
+                share = summary[STIFFNESS] / limit
                 failed = plain_status(summary, adjoint_matters=False) != Status.OK
                 stable = share <= np.where(failed, _BLAMELESS, 1.0)
                 level[group.cases[stable & ~failed]] = group.steps_per_piece
+                self.ledger.baseline_cost[group.cases] = summary[FIRST_RESULT]
                 is_unstable[group.cases] = ~stable & (2 * group.steps <= most_steps)
             tried, cases = 2 * tried, np.flatnonzero(is_unstable)
         return level
@@ -78,10 +82,14 @@ class Pilot:
         if not task.system.constraints:
             return
         summary = self._trace(self.multistart.even, group)
-        sizes = np.fmin.reduce(task.slacks_in(summary)[1], axis=2)
+        sizes = task.slacks_in(summary)[1]
+        sizes = np.nan_to_num(
+            np.fmin.reduce(np.where(sizes > NO_SIZE, sizes, np.nan), axis=2), nan=1
+        )
         for each, size in zip(task.system.constraints, sizes, strict=True):
             block.values[each.scale_name][group.cases] = size
         self.ledger.table[:, group.cases] = block.table(task.objective_rows, group.cases)
+        self.trace_table[:, group.cases] = block.table(task.trace_rows, group.cases)
 
         costs = np.split(summary[FIRST_RESULT:], 2)[1][0]
         costs = np.where((costs > 0) & (costs < np.inf), costs, np.nan)

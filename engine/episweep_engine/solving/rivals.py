@@ -52,6 +52,12 @@ class Ranking:
         abandoned = (report[state.ABANDONED] - report[state.VALUE, self.leader]) / self.size
         return self.largest(np.fmax(ends, abandoned))
 
+    def basins(self, within: float, same_cost: float) -> Array:
+        """For each case, how many distinct costs are `within` this share of its leader's."""
+        behind = self.behind[self.order]
+        is_new = self._opens | (np.diff(behind, prepend=0) > same_cost)
+        return np.add.reduceat(is_new & (behind < within), np.flatnonzero(self._opens), dtype=int)
+
     def largest(self, values: Array) -> Array:
         """For each case, the largest of its rows' values."""
         return np.maximum.reduceat(values[self.order], np.flatnonzero(self._opens))

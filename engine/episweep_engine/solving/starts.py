@@ -131,7 +131,8 @@ def starting_controls(
                 values = baselines[control, :, None]
             else:
                 knots = _MIDDLE if isinstance(shape, str) else shape
-                share = np.interp(times / horizon, np.linspace(0, 1, len(knots)), knots)
+                at = times / horizon if len(knots) > 1 else np.zeros((1, 1))
+                share = np.interp(at, np.linspace(0, 1, len(knots)), knots)
                 values = low + (high - low) * (share if len(share) == 1 else share[of_case])
-            np.clip(values, lower, upper, out=controls[:, column, control])
+            controls[:, column, control] = np.minimum(np.maximum(values, lower), upper)
     return controls

@@ -36,25 +36,33 @@ _MOST_JUMPS, _MOST_ROUNDS = 6, 6
 _NUDGE, _FARTHEST = 1e-3, 0.25
 # By trial: how much flatter the cost may prove to be once the rest of the control follows a jump.
 _MOST_RELIEF = 30.0
-# By trial. A jump drifts if it has moved by this share of the step that held it, and the cost has
-# fallen by this share of rtol. It is then taken on by this multiple of that move.
-_DRIFTED, _LEAST_GAIN, _STRIDE = 0.8, 0.3, 2.0
+# By trial. A jump drifts if it has moved by this share of the step that held it. It is then taken
+# on by this multiple of that move.
+_DRIFTED, _STRIDE = 0.8, 2.0
 # Judgements. A jump with none of the last within this share of its piece is new. No step of the
 # mesh is squeezed by more than this share, so that jumps never cross.
 _FARTHEST_DRIFT, _MOST_SQUEEZE = 0.1, 0.75
+# A judgement, which bounds the memory: drifting jumps take no passes of their own.
+_MOST_DRIFTING = 64
 
 
 def _find_jumps(controls: Array, piece_count: int, most: int = _MOST_JUMPS) -> Array:
     """Three rows: the case, piece and step of each jump, in that order."""
     by_piece = controls.reshape(*controls.shape[:2], piece_count, -1)
-    sizes = np.abs(controls).max(axis=2)[..., None, None]
-    rises = (np.abs(np.diff(by_piece)) / (sizes + 1e-300)).max(axis=1)
-    padded = np.pad(rises, ((0, 0), (0, 0), (2, 2)))
-    is_jump = (rises > _LEAST_RISE) & (rises > _ABRUPT * (padded[..., :-4] + padded[..., 4:]))
-    is_jump &= (rises > padded[..., 1:-3]) & (rises >= padded[..., 3:-1])
+    rises = np.zeros((len(controls), piece_count, by_piece.shape[3] + 3))
+    # One control at a time and in place, since this sees every answer on every mesh.
+    inner, rise = rises[..., 2:-2], np.empty_like(rises[..., 2:-2])
+    for control in by_piece.swapaxes(0, 1):
+        size = np.maximum(control.max(axis=(1, 2)), -control.min(axis=(1, 2)))
+        np.abs(np.subtract(control[..., 1:], control[..., :-1], out=rise), out=rise)
+        rise *= 1 / (size[:, None, None] + 1e-300)
+        np.maximum(inner, rise, out=inner)
+    places = np.flatnonzero(rises > _LEAST_RISE)
+    far_back, back, here, on, far_on = (rises.ravel()[places + by] for by in range(-2, 3))
+    places = places[(here > _ABRUPT * (far_back + far_on)) & (here > back) & (here >= on)]
+    owner, piece, step = np.unravel_index(places, rises.shape)
     # A control that chatters has no switching times to speak of.
-    is_jump[is_jump.sum(axis=(1, 2)) > most] = False
-    return np.array(np.nonzero(is_jump))
+    return np.array([owner, piece, step - 2])[:, np.bincount(owner)[owner] <= most]
 
 
 def _shifts(jumps: Array, positions: Array, piece_count: int) -> tuple[Array, Array]:
@@ -120,7 +128,7 @@ def optimize_switching_times(
 
 def _located(policy: Policy, piece_count: int) -> tuple[Array, Array, Array]:
     """The jumps, their positions in their pieces, and the lengths of the steps that hold them."""
-    jumps = owner, piece, step = _find_jumps(policy.controls, piece_count, 2 * _MOST_JUMPS)
+    jumps = owner, piece, step = _find_jumps(policy.controls, piece_count, _MOST_DRIFTING)
     positions = np.broadcast_to(policy.positions, policy.controls[:, 0].shape)
     positions = positions.reshape(len(positions), piece_count, -1)
     start, end = positions[owner, piece, step], positions[owner, piece, step + 1]
@@ -149,12 +157,17 @@ def _extrapolated(before: Policy, now: Policy, piece_count: int) -> tuple[Array,
     return cases, (now.positions + change / np.maximum(squeeze / _MOST_SQUEEZE, 1))[cases]
 
 
-def follow_drift(group: Group, before: Found, found: Found, rtol: float, search: Search) -> None:
-    """Improve `found` in place, by taking its jumps on as they have gone since `before`."""
-    rows, least = np.arange(len(group)), _LEAST_GAIN * rtol
+def follow_drift(
+    group: Group, before: Found, found: Found, rtol: float, negligible: float, search: Search
+) -> None:
+    """Improve `found` in place, by taking its jumps on as they have gone since `before`.
+
+    It stops at a step that gains a `negligible` share of the cost.
+    """
+    rows = np.arange(len(group))
     for _ in range(_MOST_ROUNDS):
         gain = (before.objective - found.objective[rows]) / found.report[BEST_COST_SIZE, rows]
-        rows, before = rows[gain > least], before[gain > least]
+        rows, before = rows[gain > negligible], before[gain > negligible]
         if not len(rows):
             return
         drifting, positions = _extrapolated(before.policy, found.policy[rows], group.piece_count)
@@ -164,5 +177,5 @@ def follow_drift(group: Group, before: Found, found: Found, rtol: float, search:
         start = replace(before, policy=replace(before.policy, positions=positions))
         tried = search(group[rows], start)
         better = tried.objective < before.objective
-        better &= tried.report[VIOLATION] <= np.maximum(before.report[VIOLATION], least)
+        better &= tried.report[VIOLATION] <= np.maximum(before.report[VIOLATION], rtol / 4)
         found.put(rows[better], tried[better])

@@ -4,7 +4,7 @@ A bound adds a logarithmic barrier. A constraint g <= 0 gets a slack s > 0, and 
 over s of its barrier and of the augmented Lagrangian of g + s = 0. That term is smooth, and defined
 where the constraint is broken, so a search can start anywhere; as the barrier vanishes it becomes
 the one in `lagrangian`. Slopes are exact. Curvatures use the dual variables, as in a primal-dual
-method (Nocedal and Wright 2006, 19.2 and 19.3).
+method (Nocedal and Wright 2006, ch. 19).
 """
 
 from ..integrate.batch import Batch

@@ -1,0 +1,109 @@
+"""The best policy, not a nearby one: starts, what is already known, and bounded work."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import episweep as es
+from bench.peers.ipopt import Ipopt
+from bench.published.catalogue import load_problems
+from episweep_engine.solving import ledger, methods, multistart
+from episweep_engine.solving.starts import Approach
+from solver.kit import all_ok, approx, optimize, problem, simulate, statuses
+
+PUBLISHED = load_problems()
+FOR_THE_OLD = {"stock": 1.7e5, "b": 0.0313, "old": 0.045}
+
+
+def published(name):
+    return es.load_model(PUBLISHED[name].path)
+
+
+@pytest.mark.parametrize("name", ["beds_sir_long", "hiv_adams_50"])
+def test_published_points_are_in_the_best_basin(name):
+    """On the second, two of three starts blow up unless the first mesh is sixteen times finer."""
+    points = PUBLISHED[name].points
+    inputs = {key: ("case", [each.inputs[key] for each in points]) for key in points[0].inputs}
+    result = optimize(published(name), xr.Dataset(inputs))
+    assert result["cost"].values == approx([each.cost for each in points], rel=2e-4)
+    assert result["start_spread"].max() > 0.05
+
+
+def test_a_box_with_two_basins_matches_a_wider_search():
+    model = published("beds_sir_long")
+    box = es.sample(PUBLISHED["beds_sir_long"].box, 100, seed=3)
+    usual, wide, one = (optimize(model, box, starts=n) for n in (None, 40, 1))
+    assert all_ok(usual) and (usual["cost"] <= wide["cost"] * (1 + 1e-4)).all()
+    trapped = one["cost"] > 1.01 * wide["cost"]
+    assert trapped.sum() > 10
+    assert (usual["start_spread"] > 0.9 * (one["cost"] / wide["cost"] - 1))[trapped].all()
+
+
+def test_a_stock_goes_to_the_group_that_gains_most():
+    model = problem("three_groups")
+    result = optimize(model, FOR_THE_OLD)
+    only_the_old = Ipopt(model, 400).solve(FOR_THE_OLD | {"v1_max": 1e-9, "v2_max": 1e-9})
+    no_old = Ipopt(model, 400).solve(FOR_THE_OLD | {"v3_max": 1e-9})
+    assert result["cost"] <= only_the_old["cost"] * (1 + 1e-4) < 0.9 * no_old["cost"]
+    assert result["doses_slack"] > -1e-4 * FOR_THE_OLD["stock"] and result["start_spread"] > 0.1
+
+
+@pytest.fixture
+def reckless(monkeypatch):
+    """Every search leaves the feasible set at once, and is drawn to the basin of the spreaders."""
+    monkeypatch.setitem(methods._OUTSETS, Approach.TETHERED, methods._OUTSETS[Approach.BOLD])
+    monkeypatch.setitem(methods._OUTSETS, Approach.CAUTIOUS, methods._OUTSETS[Approach.BOLD])
+
+
+@pytest.mark.parametrize("most_variables", [100, 0], ids=["newton", "lbfgs"])
+def test_a_search_never_ends_dearer_than_a_feasible_guess(reckless, monkeypatch, most_variables):
+    monkeypatch.setattr(methods, "_MOST_VARIABLES", most_variables)
+    model, times = problem("three_groups"), np.linspace(0, 200, 201)
+    rates = {"v1": 0 * times, "v2": 0 * times, "v3": 0.03 * (times < 55)}
+    guess = xr.Dataset({name: ("time", each) for name, each in rates.items()}, {"time": times})
+    known = simulate(model, FOR_THE_OLD, schedule=guess)
+    assert known["doses_slack"] > 0
+    assert optimize(model, FOR_THE_OLD, starts=1)["cost"] > 1.05 * known["cost"]
+    result = optimize(model, FOR_THE_OLD, guess=guess, starts=1)
+    assert result["cost"] < known["cost"] and result["start_spread"] > 0.1
+
+
+def test_nor_dearer_than_feasible_baselines():
+    """The cost has a narrow well that only the baseline lies in."""
+    model = es.parse_model("""
+        name = "well"
+        horizon = 1
+        [states]
+        x = 1
+        [controls]
+        u = { max = 1, baseline = 0.8001 }
+        [equations]
+        x = "-u*x"
+        [cost]
+        running = "1 + x + (u - 0.3)^2 - exp(-((u - 0.8)/0.0005)^2)"
+    """)
+    result = optimize(model)
+    assert result["cost"] < simulate(model)["cost"] and result["start_spread"] > 0.5
+    assert optimize(model, starts=1)["cost"] > 1.5 * result["cost"]
+
+
+def test_jumps_that_must_move_together_are_followed(monkeypatch):
+    """A pulse of distancing can shift only as a whole, which a search does node by node."""
+    model, inputs = published("campus_testing"), {"beds": 192, "test_cost": 0.49, "beta": 0.585}
+    own = optimize(model)
+    assert all_ok(own) and own["cost"] <= PUBLISHED["campus_testing"].cost * (1 + 1e-4)
+    followed = optimize(model, inputs)
+    monkeypatch.setattr(multistart, "follow_drift", lambda *_: None)
+    crept = optimize(model, inputs)
+    assert all_ok(followed) and followed["steps"] < crept["steps"]
+    assert not followed["cost"] > crept["cost"] * (1 + 1e-5)
+
+
+def test_a_case_past_its_work_is_flagged_whatever_its_neighbours(monkeypatch):
+    model, beds = problem("flatten_the_curve"), {"beds": [0.1, 0.5]}
+    usual = optimize(model, beds)
+    monkeypatch.setattr(ledger, "_MOST_WORK", 15_000)
+    short = optimize(model, beds)
+    assert statuses(short) == ["unconverged", "ok"] and np.isnan(short["cost"][0])
+    assert short["steps"][0] < usual["steps"][0] and "work" in es.Status.UNCONVERGED.advice
+    assert optimize(model, {"beds": 0.1})["passes"] == short["passes"][0]
