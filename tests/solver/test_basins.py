@@ -48,6 +48,21 @@ def test_a_stock_goes_to_the_group_that_gains_most():
     assert result["doses_slack"] > -1e-4 * FOR_THE_OLD["stock"] and result["start_spread"] > 0.1
 
 
+def test_a_large_model_gets_newton_steps_only_in_its_hard_cases(monkeypatch):
+    model, cases = problem("three_groups"), FOR_THE_OLD | {"stock": [1.7e5, 1e7]}
+    usual = optimize(model, cases)
+    insisted, begin = [], methods.Methods.begin
+
+    def spy(self, ledger, group, *rest):
+        insisted.extend(group.cases if self.takes_newton(group, rough=True) else ())
+        return begin(self, ledger, group, *rest)
+
+    monkeypatch.setattr(methods, "_FEW_VARIABLES", 0)
+    monkeypatch.setattr(methods.Methods, "begin", spy)
+    assert optimize(model, cases, workers=1)["cost"].values == approx(usual["cost"], rel=1e-4)
+    assert set(insisted) == {0}
+
+
 @pytest.fixture
 def reckless(monkeypatch):
     """Every search leaves the feasible set at once, and is drawn to the basin of the spreaders."""

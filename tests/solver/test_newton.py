@@ -84,7 +84,7 @@ def test_newton_steps_finish_what_the_first_order_search_cannot(monkeypatch):
     model = problem("hospital_beds")
     settings = {"inputs": {"beds": 0.003}, "steps": 300, "starts": 1, "rtol": 1e-8}
     expected = optimize(model, **settings)
-    monkeypatch.setattr(methods.Methods, "takes_newton", lambda *_, **__: False)
+    monkeypatch.setattr(methods, "_FEW_VARIABLES", 0)
     rescued = optimize(model, **settings)
     assert rescued["cost"] == approx(expected["cost"], rel=1e-6) and rescued["passes"] > 2000
     oracle = Ipopt(model, settings["steps"], 1e-10).solve(settings["inputs"])
@@ -93,7 +93,7 @@ def test_newton_steps_finish_what_the_first_order_search_cannot(monkeypatch):
     assert statuses(optimize(model, **settings)) == ["unconverged"]
 
 
-@pytest.mark.parametrize("limit", ["_MOST_VARIABLES", "_MOST_NEWTON_BYTES"])
+@pytest.mark.parametrize("limit", ["_FEW_VARIABLES", "_MOST_NEWTON_BYTES"])
 def test_limits_hold_in_models_too_large_for_newton_steps(monkeypatch, limit):
     model = problem("flatten_the_curve")
     usual = optimize(model)

@@ -94,6 +94,13 @@ def test_a_budget_of_zero_is_met_by_doing_nothing():
     assert statuses(result) == ["infeasible", "ok"] and result["cost"][1] == 0
 
 
+def test_a_limit_of_zero_holds_under_very_wide_bounds():
+    """At such bounds the states run wild, so they say nothing of how large a violation is."""
+    model = es.load_model(PUBLISHED["epirecipes_vaccine_flat"].path)
+    result = optimize(model, {"stock": 0.0, "u_max": [0.05, 1e3, 1e12]})
+    assert result["cost"].values == approx([float(simulate(model)["cost"])] * 3, rel=1e-4)
+
+
 def test_limits_that_cannot_both_hold_are_infeasible():
     model = budgeted()
     edge = brentq(lambda beds: flattening_cost(beds) - 2, 0.05, 0.15)

@@ -16,13 +16,15 @@ from ..inputs import Array, select
 from ..status import Status
 from . import variables
 from .doubling import FLOOR, GRADED, JUMPING, Doubling
+from .multistart import MultiStart
 from .pilot import Pilot
 from .policy import Found, Group
 from .rivals import Ranking
 from .shadow_prices import shadow_prices
 
 # By trial: a mesh whose optimum moves by more than this on the next could not rank the starts.
-_MISLEADING = 0.05
+# The second is for linear controls under a cap, whose pulses may be too brief for that mesh.
+_MISLEADING = 0.05, 0.005
 # By trial: the share by which a start may trail on the first mesh and still win on a finer one;
 # for curved costs, then for linear controls and constraints.
 _FIRST_DOUBT = 0.01, 0.05
@@ -64,11 +66,14 @@ class _Field:
 
 
 class Levels:
-    def __init__(self, pilot: Pilot, file: Filing) -> None:
+    def __init__(self, pilot: Pilot, multistart: MultiStart, file: Filing) -> None:
         self.pilot, self._file = pilot, file
-        self.task, self.multistart = pilot.task, pilot.multistart
+        self.task, self.multistart = pilot.task, multistart
         self.block, self.ledger, self.rtol = pilot.block, pilot.ledger, pilot.task.settings.rtol
         self._first_doubt = _FIRST_DOUBT[self.multistart.methods.is_hard]
+        passes = self.task.objective
+        has_pulses = passes.constrains_states and any(passes.linear_controls)
+        self._misleading = _MISLEADING[has_pulses and self.task.settings.steps is None]
         # By case: the cost of a feasible guess; whether the last level's answers came straight
         # from the starts; and whether the next level is to try the starts again, whatever it finds.
         self._known = np.full(self.block.count, np.inf)
@@ -76,16 +81,13 @@ class Levels:
 
     def solve(self, group: Group) -> None:
         """Start on this mesh, and double it until the results hold to `rtol`."""
-        self.pilot.scale_constraints(group)
         self._known[group.cases] = self.pilot.cost_of_guess(group)
         self._double(self._start(group, rough=True), 0)
 
     def solve_fixed(self, group: Group, coarse_steps: int) -> None:
         """Start on a mesh with `coarse_steps` to a piece, and end on the group's own."""
         rough = coarse_steps < group.steps_per_piece
-        coarse = replace(group, steps_per_piece=coarse_steps)
-        self.pilot.scale_constraints(coarse)
-        field = self._start(coarse, rough)
+        field = self._start(replace(group, steps_per_piece=coarse_steps), rough)
         if rough:
             field = self._refine(field, group.steps_per_piece)
         found = field.found[self._rank(field.group, field.found, rough=False).leaders]
@@ -141,7 +143,9 @@ class Levels:
 
         best = self.multistart.rank(group, found, rough=False).leaders
         cases = group.cases[best]
-        misled = np.isnan(moved[best]) | (self._is_from_starts[cases] & (moved[best] > _MISLEADING))
+        misled = np.isnan(moved[best]) | (
+            self._is_from_starts[cases] & (moved[best] > self._misleading)
+        )
         misled |= (found.objective - (doubt + self.rtol) * size)[best] > self._known[cases]
         misled |= self._doubts_starts[cases]
         self._is_from_starts[cases] = self._doubts_starts[cases] = False

@@ -43,8 +43,9 @@ _CURVED, _CURVED_ON_STATES, _LINEAR, _HELD = (0.4, 0.0), (0.4, 0.01), (3.0, 0.00
 # A judgement: the least gamma that a finer mesh inherits.
 _LEAST_RESUMED_GAMMA = 1e-3
 
-# A judgement. A Newton step's work grows with the cube of its variables.
-_MOST_VARIABLES = 100
+# Judgements. A Newton step's work grows with the cube of its variables. With a few, it comes first;
+# with more, only where L-BFGS fails.
+_FEW_VARIABLES, _MOST_VARIABLES = 32, 100
 # A judgement: memory for the gains that every thread can have.
 _MOST_NEWTON_BYTES = 256 << 20
 # Judgements: a mesh usually takes some 20 Newton steps, and a chattering control ten times that.
@@ -55,8 +56,6 @@ _MANY_STEPS = 512
 _CLOSER_FOR_OUTPUTS = 0.1
 # By trial: the residual at which a rough search by Newton steps stops.
 _ROUGH_NEWTON = 1e-2
-# By trial: past this many variables, Newton steps are too dear for starts that L-BFGS can take.
-_MOST_VARIABLES_FOR_STARTS = 40
 
 
 class _Outset(NamedTuple):
@@ -87,7 +86,10 @@ _RETRIES = (100.0, 1e-4), (1e4, 1e-6)
 
 
 class Methods:
-    def __init__(self, passes: ObjectivePasses, machine: Machine, settings: Settings) -> None:
+    def __init__(
+        self, passes: ObjectivePasses, machine: Machine, settings: Settings, insists: bool = False
+    ) -> None:
+        """If it `insists`, Newton steps come first even in a large model."""
         self.passes, self.machine, self.settings = passes, machine, settings
         solver_driver(machine.width)
         self.addresses = address_of(passes.forward), address_of(passes.backward)
@@ -105,12 +107,14 @@ class Methods:
         # A path constraint leaves L-BFGS thousands of passes from an optimum. So does the stiff
         # penalty that keeps a start in its basin when controls compete for a budget, and a
         # switching time, in which outputs are first order.
-        compete = len(kinds) > 1 and layout.size <= _MOST_VARIABLES_FOR_STARTS
+        has_path, competes = bool(machine.path_count), self.is_constrained and len(kinds) > 1
         switches = any(linear and not control.held for control, linear in kinds)
-        self._starts_by_newton = bool(machine.path_count) or (self.is_constrained and compete)
-        self._refines_by_newton = bool(machine.path_count) or (
-            switches and bool(machine.system.outputs) and settings.steps is None
-        )
+        switches = switches and bool(machine.system.outputs) and settings.steps is None
+        is_small = insists or layout.size <= _FEW_VARIABLES
+        self.has_reserve = bool(self._most_newton_nodes) and (has_path or competes) and not is_small
+        """Whether `insists` would change how the starts are searched."""
+        self._starts_by_newton = is_small and (has_path or competes)
+        self._refines_by_newton = is_small and (has_path or switches)
         if self._most_newton_nodes and (self._starts_by_newton or self._refines_by_newton):
             self._newton_addresses()
 

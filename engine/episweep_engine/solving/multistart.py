@@ -38,6 +38,8 @@ from .switching import follow_drift, optimize_switching_times
 _MORE_STARTS, _MOST_TURNS = (5, 8), (1, 8)
 # Rough costs that differ by more than this are in two basins. The first is the default rtol.
 _SAME_COST = 1e-4, 1e-3
+# By trial: a case needs no further turn once this many have reached its best.
+_ENOUGH_AGREE = 5
 # By trial. Further turns go to a case with this many basins near its best, until this many have
 # brought nothing better, or it has had this share of its work.
 _MANY_BASINS, _NEAR, _PATIENCE, _SHARE_FOR_STARTS = 4, 0.05, 3, 0.25
@@ -115,6 +117,12 @@ class MultiStart:
         scale = found.policy.multipliers[:, frame.MULTIPLIER_SCALE] * self.methods.is_constrained
         return Ranking(group.cases, found, self.methods.tolerances(rough)[1], FLOOR * scale)
 
+    def is_plain(self, ledger: Ledger, group: Group) -> Array:
+        """For each case, whether most of its first starts converge, and all that do agree."""
+        rivals, found = self._search(self.first, ledger, group, rough=True)
+        converged = (found.report[ENDING] == CONVERGED).reshape(len(group), -1).mean(axis=1)
+        return (converged > 0.5) & (self.rank(rivals, found, rough=True).spread <= self.same_cost)
+
     def from_starts(self, ledger: Ledger, group: Group, rough: bool) -> tuple[Group, Found]:
         """Where each start of each case ended. The group has a case once for each of its starts."""
         parts = [self._search(self.first, ledger, group, rough)]
@@ -131,6 +139,7 @@ class MultiStart:
                 wanted &= (ranking.basins(_NEAR, self.same_cost) >= _MANY_BASINS) & (
                     waited < _PATIENCE
                 )
+                wanted &= ranking.count(self.same_cost) < _ENOUGH_AGREE
             else:
                 wanted = ranking.spread > self.same_cost
                 if self.methods.is_constrained:

@@ -1,5 +1,6 @@
 """Optimal control: starts compared on a coarse mesh, and the best refined until it is accurate."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -63,6 +64,11 @@ class Optimization(Integration):
             Methods(self.objective, self.objective_machine, self.settings), self._guess
         )
 
+    @cached_property
+    def _reserve(self) -> MultiStart:
+        methods = Methods(self.objective, self.objective_machine, self.settings, insists=True)
+        return MultiStart(methods, self._guess)
+
     def prepare(self) -> None:
         super().prepare()
         _ = self.multistart
@@ -82,21 +88,36 @@ class Optimization(Integration):
         return Ledger(block.table(self.objective_rows), block.table(self._baselines))
 
     def _solve_block(self, block: Block) -> None:
-        multistart, steps, cases = self.multistart, self.settings.steps, block.pending
-        pilot = Pilot(self, multistart, block, self.ledger_of(block))
-        levels = Levels(pilot, partial(self._file, pilot))
+        steps, cases = self.settings.steps, block.pending
+        pilot = Pilot(self, self.multistart, block, self.ledger_of(block))
         stable = pilot.stable_level(steps or self.step_limit)
         if steps is None:
-            for group in block.groups(cases, stable[cases]):
-                for part in multistart.slices(group, len(multistart.first)):
-                    levels.solve(group[part])
+            for first in block.groups(cases, stable[cases]):
+                for levels, part in self._parts(pilot, first, first):
+                    levels.solve(part)
         else:
             for group in block.groups(cases, block.steps_per_piece(steps)[cases]):
                 for first in block.groups(group.cases, self._coarse_steps(group, stable)):
                     final = replace(first, steps_per_piece=group.steps_per_piece)
-                    for part in multistart.slices(final, len(multistart.first)):
-                        levels.solve_fixed(final[part], first.steps_per_piece)
+                    for levels, part in self._parts(pilot, first, final):
+                        levels.solve_fixed(part, first.steps_per_piece)
         block.answers[variables.PASSES.name][:] = pilot.ledger.passes
+
+    def _parts(self, pilot: Pilot, first: Group, group: Group) -> Iterator[tuple[Levels, Group]]:
+        """A group in parts of bounded memory, each with its solver. `first` has the starts' mesh.
+
+        In a large model Newton steps are dear, so they go to the cases that L-BFGS finds hard.
+        """
+        usual, file = self.multistart, partial(self._file, pilot)
+        pilot.scale_constraints(first)
+        for rows in usual.slices(group, len(usual.first)):
+            if usual.methods.has_reserve:
+                is_plain = usual.is_plain(pilot.ledger, first[rows])
+                if not is_plain.all():
+                    yield Levels(pilot, self._reserve, file), group[rows[~is_plain]]
+                rows = rows[is_plain]
+            if len(rows):
+                yield Levels(pilot, usual, file), group[rows]
 
     def _coarse_steps(self, group: Group, least: Array) -> Array:
         """With fixed steps, the mesh on which each case's starts run first."""

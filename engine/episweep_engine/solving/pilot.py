@@ -17,7 +17,7 @@ from .integration import Integration
 from .ledger import Ledger
 from .multistart import MultiStart
 from .policy import Group
-from .starts import Start, finite_range
+from .starts import Approach, Start, finite_range
 
 NO_SIZE = 1e-100
 """What a constraint's terms are expected to reach, until a run has shown it."""
@@ -32,6 +32,8 @@ _BLAMELESS = 1 / 8
 _STEPS_FOR_GUESS = 4000
 # A judgement: a bound at which the cost is this many times the middle's sets no scale.
 _FARTHEST_COST = 1e6
+# A judgement: shares of the way to the upper bounds, of which one should be mild in any units.
+_SMALL = 10.0 ** -np.arange(1, 32, 2)
 
 
 class Pilot:
@@ -76,29 +78,40 @@ class Pilot:
             tried, cases = 2 * tried, np.flatnonzero(is_unstable)
         return level
 
+    def _sizes(self, starts: list[Start], group: Group) -> tuple[Array, Array]:
+        """The sizes of the cost and the constraints by row, case and start, or NaN for none; and
+        whether each run was sound."""
+        summary = self._trace(starts, group)
+        sizes = np.concatenate(
+            [np.split(summary[FIRST_RESULT:], 2)[1][:1], self.task.slacks_in(summary)[1]]
+        )
+        is_sound = plain_status(summary, adjoint_matters=False) == Status.OK
+        is_sound &= summary[STIFFNESS] < self.task.integrator.stability_limit
+        return np.where((sizes > NO_SIZE) & (sizes < np.inf), sizes, np.nan), is_sound
+
     def scale_constraints(self, group: Group) -> None:
         """Tell the searches what a constraint may be worth, and its size if its limit is zero."""
-        task, block = self.task, self.block
+        task, block, cases = self.task, self.block, group.cases
         if not task.system.constraints:
             return
-        summary = self._trace(self.multistart.even, group)
-        sizes = task.slacks_in(summary)[1]
-        sizes = np.nan_to_num(
-            np.fmin.reduce(np.where(sizes > NO_SIZE, sizes, np.nan), axis=2), nan=1
-        )
-        for each, size in zip(task.system.constraints, sizes, strict=True):
-            block.values[each.scale_name][group.cases] = size
-        self.ledger.table[:, group.cases] = block.table(task.objective_rows, group.cases)
-        self.trace_table[:, group.cases] = block.table(task.trace_rows, group.cases)
+        sizes, is_sound = self._sizes(self.multistart.even, group)
+        sound = np.where(is_sound, sizes, np.nan)
+        least = np.nan_to_num(np.fmin.reduce(sizes[0], axis=1), nan=1.0)
+        farthest = np.fmin(_FARTHEST_COST * sizes[0, :, 0], np.inf)
+        largest = np.minimum(np.fmax.reduce(sound[0], axis=1), farthest)
+        self.ledger.cost_scale[cases] = np.fmax(largest, least)
 
-        costs = np.split(summary[FIRST_RESULT:], 2)[1][0]
-        costs = np.where((costs > 0) & (costs < np.inf), costs, np.nan)
-        is_sound = plain_status(summary, adjoint_matters=False) == Status.OK
-        is_sound &= summary[STIFFNESS] < task.integrator.stability_limit
-        least = np.nan_to_num(np.fmin.reduce(costs, axis=1), nan=1.0)
-        largest = np.fmax.reduce(np.where(is_sound, costs, np.nan), axis=1)
-        largest = np.minimum(largest, np.fmin(_FARTHEST_COST * costs[:, 0], np.inf))
-        self.ledger.cost_scale[group.cases] = np.fmax(largest, least)
+        scales = np.fmin.reduce(sound[1:], axis=2)
+        if len(unknown := np.flatnonzero(np.isnan(scales).any(axis=0))):
+            # The bounds are so wide that only small controls leave the states meaningful.
+            small = [Start(((share,),) * len(task.system.u), Approach.BOLD) for share in _SMALL]
+            sizes, is_sound = self._sizes(small, group[unknown])
+            found = np.fmax.reduce(np.where(is_sound, sizes[1:], np.nan), axis=2)
+            scales[:, unknown] = np.where(np.isnan(scales[:, unknown]), found, scales[:, unknown])
+        for each, scale in zip(task.system.constraints, scales, strict=True):
+            block.values[each.scale_name][cases] = np.nan_to_num(scale, nan=1.0)
+        self.ledger.table[:, cases] = block.table(task.objective_rows, cases)
+        self.trace_table[:, cases] = block.table(task.trace_rows, cases)
 
     def cost_of_guess(self, group: Group) -> Array | float:
         """Infinite where there is no guess, or it breaks a constraint."""

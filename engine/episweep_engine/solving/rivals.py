@@ -52,6 +52,12 @@ class Ranking:
         abandoned = (report[state.ABANDONED] - report[state.VALUE, self.leader]) / self.size
         return self.largest(np.fmax(ends, abandoned))
 
+    def count(self, within: float) -> Array:
+        """For each case, how many rows are `within` this share of its leader's cost."""
+        return np.bincount(self.leader[self.behind < within], minlength=len(self.order))[
+            self.leaders
+        ]
+
     def basins(self, within: float, same_cost: float) -> Array:
         """For each case, how many distinct costs are `within` this share of its leader's."""
         behind = self.behind[self.order]
