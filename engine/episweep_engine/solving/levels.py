@@ -30,6 +30,8 @@ _MISLEADING = 0.05, 0.005
 _FIRST_DOUBT = 0.01, 0.05
 # By trial: on so few steps, three meshes can miss a kink alike, so outputs get twice the margin.
 _FEW_STEPS = 128
+# A judgement: the multiple of rtol that a rough search can leave in an estimate.
+_NEARLY_ACCURATE = 100.0
 # RK4's order: the most by which one level can cut a cost's error.
 _MOST_GAIN = 16.0
 # Judgements: on how many levels in a row a search must fail, or prove infeasible, to be given up.
@@ -41,6 +43,9 @@ _SHARE_FOR_RIVALS = 0.2
 # A judgement: a spare amount that still moves after all else has held for this many levels is not
 # fixed by the cost, as with doses that come too late to matter.
 _MOST_STEADY = 3
+
+_IF_CONVERGED = np.array([Status.OK, Status.PENDING, Status.INACCURATE])
+"""The statuses that a failed search overrules."""
 
 Filing = Callable[[Group, Found, Array, Array], None]
 """Takes cases that have ended, with their answers, statuses and traces' summaries."""
@@ -62,6 +67,8 @@ class _Field:
     """On how many levels in a row the search has failed."""
 
     def __getitem__(self, rows: Array) -> "_Field":
+        if np.array_equal(rows, np.arange(len(self.group))):
+            return self
         return _Field(*(part[rows] for part in vars(self).values()))
 
 
@@ -103,7 +110,9 @@ class Levels:
             self.block.answers[variables.START_SPREAD.name],
             group.cases[ranking.leaders],
         )
-        spread[cases] = np.fmax(spread[cases], ranking.spread)
+        # Rough searches end a little apart even in one basin.
+        apart = ranking.spread > rough * self.multistart.same_cost
+        spread[cases] = np.fmax(spread[cases], ranking.spread * apart)
         return ranking
 
     def _from_starts(self, group: Group, rough: bool) -> tuple[Group, Found]:
@@ -195,10 +204,10 @@ class Levels:
     def _status(self, field: _Field, summary: Array, error: Array, level: int) -> Array:
         """How each rival ends, or PENDING if a finer mesh may yet put it right."""
         group = field.group
-        # An estimate of the error takes three levels, however fine the first had to be.
-        is_last = (self.task.is_last_level(group) and level >= 2) | self.ledger.has_spent(
-            group.cases
-        )
+        # An estimate takes three levels, however fine the first had to be. That one was rough, so
+        # a case that it alone may be holding up gets a fourth.
+        has_estimate = level > 2 or (level == 2 and ~(error < _NEARLY_ACCURATE * self.rtol))
+        is_last = self.task.is_last_level(group) & has_estimate | self.ledger.has_spent(group.cases)
         status = field.doubling.status(np.arange(len(group)), summary, error, is_last, True)
         verdict = self.multistart.methods.verdict(field.found)
         failed = verdict != Status.OK
@@ -207,7 +216,7 @@ class Levels:
             field.setbacks[:] = np.where(counts, field.setbacks + 1, 0)
         most = np.where(verdict == Status.INFEASIBLE, _MOST_INFEASIBLE, _MOST_FAILURES)
         hopeless = is_last | (field.setbacks >= most)
-        overruled = failed & np.isin(status, (Status.OK, Status.PENDING, Status.INACCURATE))
+        overruled = failed & np.equal.outer(status, _IF_CONVERGED).any(axis=1)
         return np.where(overruled, np.where(hopeless, verdict, Status.PENDING), status)
 
     def _judge(self, field: _Field, level: int) -> _Field:
@@ -236,5 +245,7 @@ class Levels:
         )
         if len(ended := best[~goes_on]):
             self.block.answers[variables.ERROR.name][group.cases[ended]] = error[ended]
+            # A finer mesh is of no more use, and is a third of what would be copied.
+            found = replace(found, next_positions=found.next_positions[:, :0])
             self._file(group[ended], found[ended], status[ended], summary[:, ended])
-        return field[kept[np.isin(ranking.leader[kept], best[goes_on])]]
+        return field[kept[goes_on[np.searchsorted(cases, group.cases[kept])]]]

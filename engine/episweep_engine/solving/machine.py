@@ -29,14 +29,23 @@ def address_of(compiled: Pass) -> int:
     return load_module(compiled.source).entry.address
 
 
+def _direct(source: str) -> Callable[..., None]:
+    """A driver without numba's dispatch, which takes a quarter of a millisecond to type our tuples.
+
+    So the arrays' types go unchecked: `Machine` alone builds them, all contiguous.
+    """
+    entry = load_module(source).entry
+    return entry.get_overload(*entry.signatures)
+
+
 @cache
 def pass_driver(width: int) -> Callable[[Frame, Batch, Job], None]:
-    return load_module(driver_module(run_cases, width)).entry
+    return _direct(driver_module(run_cases, width))
 
 
 @cache
 def solver_driver(width: int) -> Callable[[Frame, Batch, Search, Options, Answers], None]:
-    return load_module(driver_module(solve_cases, width)).entry
+    return _direct(driver_module(solve_cases, width))
 
 
 @dataclass(frozen=True)
@@ -155,7 +164,7 @@ class Machine:
     def _batch(self, table: Array, group: Group, policy: Policy, positions: Array) -> Batch:
         meshes = group.meshes
         return Batch(
-            table,
+            np.ascontiguousarray(table),
             np.ascontiguousarray(group.cases),
             meshes.rows.reshape(len(meshes.rows), -1),
             meshes.of_case,

@@ -92,14 +92,8 @@ class MultiStart:
         # An output is first order in a switching time, and the cost second order.
         has_outputs = bool(self.machine.system.outputs)
         if methods.takes_newton(group, rough=False):
-            follow_drift(
-                group,
-                coarse,
-                found,
-                rtol,
-                rtol**2 if has_outputs else _WORTH_FOLLOWING * rtol,
-                search,
-            )
+            negligible = rtol**2 if has_outputs else _WORTH_FOLLOWING * rtol
+            follow_drift(group, coarse, found, rtol, negligible, search)
             slides = methods.passes.controls_can_stick
         else:
             slides = has_outputs or not all(methods.passes.linear_controls)
@@ -134,21 +128,23 @@ class MultiStart:
             rivals, found = _joined(parts)
             ranking = self.rank(rivals, found, rough)
             last, best = best, found.objective[ranking.leaders]
-            if turn:
-                waited = np.where(best < last - self.same_cost / 4 * np.abs(best), 0, waited + 1)
-                wanted &= (ranking.basins(_NEAR, self.same_cost) >= _MANY_BASINS) & (
-                    waited < _PATIENCE
-                )
-                wanted &= ranking.count(self.same_cost) < _ENOUGH_AGREE
-            else:
-                wanted = ranking.spread > self.same_cost
-                if self.methods.is_constrained:
-                    wanted |= ranking.largest(found.report[ENDING] != CONVERGED)
+            waited = np.where(best < last - self.same_cost / 4 * np.abs(best), 0, waited + 1)
+            wanted &= self._is_rugged(ranking) if turn else self._disagree(ranking, found)
+            wanted &= waited < _PATIENCE
             wanted &= ~ledger.has_spent(group.cases, _SHARE_FOR_STARTS)
             if not wanted.any():
                 break
             parts.append(self._search(starts, ledger, group[wanted], rough))
         return _joined(parts)
+
+    def _disagree(self, ranking: Ranking, found: Found) -> Array:
+        failed = ranking.largest(found.report[ENDING] != CONVERGED) & self.methods.is_constrained
+        return failed | (ranking.spread > self.same_cost)
+
+    def _is_rugged(self, ranking: Ranking) -> Array:
+        """Whether there are many minima near the best, which few starts have reached."""
+        are_many = ranking.basins(_NEAR, self.same_cost) >= _MANY_BASINS
+        return are_many & (ranking.count(self.same_cost) < _ENOUGH_AGREE)
 
     def _needing_baseline(self, ledger: Ledger, group: Group, found: Found) -> Array:
         """The cases whose baselines are allowed, and about as cheap as some start's end."""
@@ -166,10 +162,8 @@ class MultiStart:
     ) -> tuple[Group, Policy]:
         """Each case's starts in turn, with no multipliers."""
         system = self.machine.system
-        bounds, baselines = (
-            system.bounds_in(ledger.table[:, group.cases]),
-            ledger.baselines[:, group.cases],
-        )
+        bounds = system.bounds_in(ledger.table[:, group.cases])
+        baselines = ledger.baselines[:, group.cases]
         controls = starting_controls(
             starts, group, positions, bounds, baselines, system.period_rows, self.guess
         )

@@ -70,6 +70,8 @@ class Ranking:
 
     def contenders(self, doubt: Array | float, same_cost: float) -> Array:
         """In order: each leader, and the distinct rivals that trail it by less than `doubt`."""
+        if len(self.leaders) == len(self.order):
+            return self.order
         is_kept = np.zeros(len(self.order), bool)
         is_kept[self.leaders] = True
         waiting = self.order[(self.behind < doubt)[self.order]]

@@ -57,9 +57,10 @@ def _find_jumps(controls: Array, piece_count: int, most: int = _MOST_JUMPS) -> A
         np.abs(np.subtract(control[..., 1:], control[..., :-1], out=rise), out=rise)
         rise *= 1 / (size[:, None, None] + 1e-300)
         np.maximum(inner, rise, out=inner)
-    places = np.flatnonzero(rises > _LEAST_RISE)
-    far_back, back, here, on, far_on = (rises.ravel()[places + by] for by in range(-2, 3))
-    places = places[(here > _ABRUPT * (far_back + far_on)) & (here > back) & (here >= on)]
+    line = rises.ravel()
+    least = np.maximum(_ABRUPT * (line[:-4] + line[4:]), _LEAST_RISE)
+    places = np.flatnonzero(line[2:-2] > least) + 2
+    places = places[(line[places] > line[places - 1]) & (line[places] >= line[places + 1])]
     owner, piece, step = np.unravel_index(places, rises.shape)
     # A control that chatters has no switching times to speak of.
     return np.array([owner, piece, step - 2])[:, np.bincount(owner)[owner] <= most]
