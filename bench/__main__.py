@@ -20,6 +20,7 @@ SECTIONS = {
     "control.constraints": ("Constraints", True),
     "control.robustness": ("Convergence, starts and accuracy", False),
     "control.limits": ("The same under a cap on hospital beds", False),
+    "published.boxes": ("Boxes against a far wider search", False),
     "published.problems": ("Published problems", True),
     "simulation.against_peers": ("Simulation", True),
     "simulation.against_the_core": ("The simulation kernel", True),

@@ -15,6 +15,12 @@ _HEADLINES = (
     "Simulation against JAX, batched by hand",
     "Simulation against scalar numba",
 )
+# These stand beside the promise that they measure.
+_ON_ACCURACY = (
+    "Convergence, starts and accuracy",
+    "The same under a cap on hospital beds",
+    "Boxes against a far wider search",
+)
 
 
 def amount(value: float, unit: str = "") -> str:
@@ -43,13 +49,12 @@ def pages(results):
     """The text that belongs between the markers of each page."""
     sections = results["sections"]
     by_job = {row["job"]: row for rows in sections.values() for row in rows if "job" in row}
-    full = [
-        results["machine"],
-        *(f"### {title}\n\n{table(rows)}" for title, rows in sections.items()),
-    ]
+    shown = {title: f"### {title}\n\n{table(rows)}" for title, rows in sections.items()}
+    accuracy = [shown.pop(title) for title in _ON_ACCURACY if title in shown]
     headlines = [by_job[job] for job in _HEADLINES if job in by_job]
     return {
-        ROOT / "docs" / "benchmarks.md": "\n\n".join(full),
+        ROOT / "docs" / "benchmarks.md": "\n\n".join([results["machine"], *shown.values()]),
+        ROOT / "docs" / "accuracy.md": "\n\n".join(accuracy),
         ROOT / "README.md": table(headlines, brief=True),
     }
 

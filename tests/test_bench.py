@@ -17,6 +17,7 @@ from bench.published.catalogue import FOLDER, Point, Problem, load_problems
 from bench.published.rows import problem_row, summary
 from bench.published.trial import Trial, run_trial
 from bench.published.verdicts import Finding, Verdict, judge
+from bench.published.wider import compared
 from bench.published.worker import Batch, Worker
 
 PROBLEMS = load_problems()
@@ -37,7 +38,7 @@ def test_a_section_runs_at_a_tiny_size(section):
     assert SECTIONS[section][0] in done.stdout
 
 
-@pytest.mark.parametrize("name", ["README.md", "benchmarks.md"])
+@pytest.mark.parametrize("name", ["README.md", "benchmarks.md", "accuracy.md"])
 def test_published_figures_are_the_measured_ones(name):
     pages = tables.pages(json.loads(RESULTS.read_text("utf-8")))
     path = next(path for path in pages if path.name == name)
@@ -93,6 +94,13 @@ def test_a_cost_is_judged_by_its_signed_gap(problem, gap, verdict, reference):
 )
 def test_an_answer_counts_only_if_it_is_feasible(cost, slack, verdict):
     assert judge(CAPPED, 1.0, "ok", cost, {"beds": slack}).verdict is verdict
+
+
+def test_a_box_is_judged_on_its_feasible_cases():
+    ok, no, lost = es.Status.OK, es.Status.INFEASIBLE, es.Status.UNCONVERGED
+    statuses = np.array([[ok, ok, ok, ok, no, no], [ok, ok, ok, lost, ok, no]])
+    usual, wide = np.array([[-1, 0, -1, 5, nan, nan], [-1.0005, 0, -2, nan, 3, nan]])
+    assert list(compared(statuses, usual, wide).values()) == ["5", "80%", "66.7% of 3", "5e-01"]
 
 
 def batch(seconds: float, **counts: int) -> Batch:
