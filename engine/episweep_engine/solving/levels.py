@@ -106,13 +106,11 @@ class Levels:
 
     def _rank(self, group: Group, found: Found, rough: bool) -> Ranking:
         ranking = self.multistart.rank(group, found, rough)
-        spread, cases = (
-            self.block.answers[variables.START_SPREAD.name],
-            group.cases[ranking.leaders],
-        )
+        known, cases = self.block.answers[variables.START_SPREAD.name], group.cases[ranking.leaders]
+        spread = ranking.spread
         # Rough searches end a little apart even in one basin.
-        apart = ranking.spread > rough * self.multistart.same_cost
-        spread[cases] = np.fmax(spread[cases], ranking.spread * apart)
+        apart = spread > rough * self.multistart.same_cost
+        known[cases] = np.fmax(known[cases], spread * apart)
         return ranking
 
     def _from_starts(self, group: Group, rough: bool) -> tuple[Group, Found]:

@@ -5,6 +5,7 @@ A rough search only ranks starts and seeds a finer mesh. Any other is meant to b
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -44,7 +45,7 @@ _CURVED, _CURVED_ON_STATES, _LINEAR, _HELD = (0.4, 0.0), (0.4, 0.01), (3.0, 0.00
 _LEAST_RESUMED_GAMMA = 1e-3
 
 # Judgements. A Newton step's work grows with the cube of its variables. With a few, it comes first;
-# with more, only where L-BFGS fails.
+# with more, only where L-BFGS fails or its starts disagree.
 _FEW_VARIABLES, _MOST_VARIABLES = 32, 100
 # A judgement: memory for the gains that every thread can have.
 _MOST_NEWTON_BYTES = 256 << 20
@@ -116,8 +117,9 @@ class Methods:
         self._starts_by_newton = is_small and (has_path or competes)
         self._refines_by_newton = is_small and (has_path or switches)
         if self._most_newton_nodes and (self._starts_by_newton or self._refines_by_newton):
-            self._newton_addresses()
+            _ = self._newton_addresses
 
+    @cached_property
     def _newton_addresses(self) -> list[int]:
         return [address_of(each) for each in self.passes.newton]
 
@@ -261,10 +263,8 @@ class Methods:
     ) -> Found:
         options = self._options(group, rough, newton)
         options = self._with_newton(options, rough) if newton else options
-        work, remesh = (
-            group.steps * (self.machine.layout.size if newton else 1),
-            not self.settings.steps,
-        )
+        work = group.steps * (self.machine.layout.size if newton else 1)
+        remesh = not self.settings.steps
         if remesh:
             options = options._replace(max_passes=min(options.max_passes, affordable_passes(work)))
         memory = 1 if newton or options.forward_backward else _MEMORY[self.is_hard]
@@ -300,7 +300,7 @@ class Methods:
 
     def _with_newton(self, usual: state.Options, rough: bool) -> state.Options:
         tolerance = usual.tolerance if self.machine.system.outputs else self._residual_for_cost
-        newton, backward, rollout = self._newton_addresses()
+        newton, backward, rollout = self._newton_addresses
         return usual._replace(
             newton=newton,
             ddp_backward=backward,

@@ -30,6 +30,11 @@ class Policy:
             positions, np.empty((count, 0, positions.shape[1])), np.ones((count, FIRST_MULTIPLIER))
         )
 
+    @property
+    def own_positions(self) -> Array:
+        """With a row for each case."""
+        return np.broadcast_to(self.positions, self.controls[:, 0].shape)
+
     def halved(self, piece_count: int) -> "Policy":
         """The same controls with a node in the middle of every step, and no multipliers."""
         if not self.controls.size:
@@ -66,14 +71,9 @@ class Found:
         """Searches on meshes of the same shape, one after another."""
         positions = parts[0].policy.positions
         if not all(np.array_equal(part.policy.positions, positions[:1]) for part in parts):
-            positions = np.concatenate([part.own_positions for part in parts])
+            positions = np.concatenate([part.policy.own_positions for part in parts])
         rest = [np.concatenate(each) for each in zip(*(p._arrays[1:] for p in parts), strict=True)]
         return cls(Policy(positions, *rest[:2]), rest[2], rest[3].T)
-
-    @property
-    def own_positions(self) -> Array:
-        """With a row for each case."""
-        return np.broadcast_to(self.policy.positions, self.policy.controls[:, 0].shape)
 
     def __getitem__(self, cases: Array | slice) -> "Found":
         return Found(self.policy[cases], self.next_positions[cases], self.report[:, cases])

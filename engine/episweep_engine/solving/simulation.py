@@ -45,10 +45,8 @@ class Simulation(Integration):
         else:
             per_piece = block.steps_per_piece(self.settings.steps)
             for group in block.groups(cases, per_piece[cases]):
-                policy, adjoint_matters = (
-                    Policy.without_controls(len(group)),
-                    bool(self.gradient_inputs),
-                )
+                policy = Policy.without_controls(len(group))
+                adjoint_matters = bool(self.gradient_inputs)
                 summary, samples = self.trace(table, group, policy, keeps=True, whole=False)
                 status = self.fixed_step_status(table, group, policy, summary, adjoint_matters)
                 self.file_results(block, group, status, summary)

@@ -130,8 +130,7 @@ def optimize_switching_times(
 def _located(policy: Policy, piece_count: int) -> tuple[Array, Array, Array]:
     """The jumps, their positions in their pieces, and the lengths of the steps that hold them."""
     jumps = owner, piece, step = _find_jumps(policy.controls, piece_count, _MOST_DRIFTING)
-    positions = np.broadcast_to(policy.positions, policy.controls[:, 0].shape)
-    positions = positions.reshape(len(positions), piece_count, -1)
+    positions = policy.own_positions.reshape(len(policy.controls), piece_count, -1)
     start, end = positions[owner, piece, step], positions[owner, piece, step + 1]
     return jumps, (start + end) / 2, end - start
 

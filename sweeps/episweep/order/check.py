@@ -14,7 +14,7 @@ from .chains import Chain, chain_along
 from .columns import columns_of
 from .sweep import Sweep
 
-# Judgements: as many names as a failure shows, and four times the starts that a case gets unasked.
+# Judgements: as many names as a failure shows, and more starts than most cases get unasked.
 _MOST_NAMES_SHOWN = 8
 _MORE_STARTS = 32
 
