@@ -14,7 +14,8 @@ from episweep_engine.solving.policy import Policy
 from episweep_engine.solving.simulation import Simulation
 from episweep_engine.task import Settings
 from episweep_kernels.simd.cpu import register_width
-from episweep_kernels.simd.rows import Rows, load
+from episweep_kernels.simd.rows import allocate, load
+from episweep_kernels.simd.vectors import Packing
 
 from .designs import along_case, varied
 from .measuring import STEPS, Row, best_of, scaled
@@ -122,7 +123,7 @@ def kernel_seconds(model, cases, steps):
     """The time in the compiled driver and kernel alone, for these cases."""
     task, count = Simulation(model, Settings(steps=steps)), len(next(iter(cases.values())))
     block = Block(task.system, cases, {"status": np.zeros(count, np.uint8)})
-    table = block.table(task.trace_rows)
+    table = block.table(task.derived.trace_rows)
     (group,) = block.groups(block.pending, block.steps_per_piece(steps))
     policy = Policy.without_controls(count)
     return best_of(lambda: task.trace(table, group, policy, keeps=False), 10)[0]
@@ -142,13 +143,13 @@ def _spin(rows, rounds, with_adds):
 
 def _peak_operations(rounds):
     """Lane operations a second, at best: fused multiply-adds, alone or beside plain adds."""
-    rows = Rows(25, register_width())
+    (rows,) = allocate([25], Packing(register_width()))
     rows.array[:] = 0.5
     rates = [
         12 * (1 + adds) / best_of(lambda adds=adds: _spin(rows, rounds, adds), 5)[0]
         for adds in (False, True)
     ]
-    return max(rates) * rounds * rows.width
+    return max(rates) * rounds * rows.packing.width
 
 
 def _operations_in_a_step(tracing: TracePass):

@@ -78,7 +78,7 @@ OPTIMIZE = TaskKind(
     title="Optimal control",
     keywords=(*_IN_TIME, "starts", "method", "guess"),
     make=_optimization,
-    typical_seconds=2e-4,
+    typical_seconds=5e-5,
     slowdown=lambda model, settings: _CONSTRAINT_FACTOR if model.constraints else 1,
     chooses_controls=True,
 )

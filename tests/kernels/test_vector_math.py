@@ -4,14 +4,15 @@ import pytest
 
 from episweep_kernels.simd import vector_math
 from episweep_kernels.simd.formulas import formula
-from episweep_kernels.simd.rows import Rows
+from episweep_kernels.simd.rows import allocate
+from episweep_kernels.simd.vectors import Packing
 
 NAMES = ["exp", "log", "sin", "cos", "tanh", "power", "minimum", "maximum"]
 WIDTH = 4
 SPECIAL = [0.0, 1.0, -1.0, 2.0, -3.0, 0.5, np.inf, -np.inf, np.nan, 800.0, -800.0, 1e-300]
 
 
-@formula(WIDTH, (len(NAMES),), inline=True)
+@formula(Packing(WIDTH), (len(NAMES),), inline=True)
 def every_function(number, x, y):
     functions = [getattr(vector_math, name) for name in NAMES]
     return [f(x[0]) for f in functions[:5]] + [f(x[0], y[0]) for f in functions[5:]]
@@ -25,7 +26,7 @@ def apply_all(x, y, results, count):
 
 def computed(name, x, y=1.0):
     count = len(x) // WIDTH
-    first, second, results = Rows(count, WIDTH), Rows(count, WIDTH), Rows(8 * count, WIDTH)
+    first, second, results = allocate([count, count, 8 * count], Packing(WIDTH))
     first.array.flat, second.array.flat = x, y
     apply_all(first, second, results, count)
     return results.array[NAMES.index(name) :: 8].ravel()

@@ -11,6 +11,7 @@ from episweep_kernels.optimize.ddp_backward import make_backward_pass
 from episweep_kernels.optimize.interior_point import make_newton
 from episweep_kernels.optimize.objective import make_backward, make_forward
 from episweep_kernels.simd.lanes import HUGE
+from episweep_kernels.simd.vectors import Packing
 
 from ..derivatives import derivative, pullback, pushforward
 from ..expressions import ONE, TIME, ZERO, Expr, apply, dependents, names_in, symbol, total
@@ -47,8 +48,8 @@ def _size(value: Expr) -> Expr:
 class _Passes:
     """Passes that share one table of constants."""
 
-    def __init__(self, system: System, integrator: Integrator, width: int) -> None:
-        self.system, self.integrator, self.width = system, integrator, width
+    def __init__(self, system: System, integrator: Integrator, packing: Packing) -> None:
+        self.system, self.integrator, self.packing = system, integrator, packing
         self.constants = Constants(system)
 
     def _hoist(self, formula: Formula) -> Formula:
@@ -58,8 +59,8 @@ class _Passes:
         return Formula([[next(hoisted) for _ in part] for part in formula.results], formula.extra)
 
     def _bundle(self, formulas: Mapping[str, Formula], **counts: int) -> Bundle:
-        sizes = {"width": self.width, "states": len(self.system.x), "controls": len(self.system.u)}
-        return Bundle(sizes | counts, formulas)
+        sizes = {"states": len(self.system.x), "controls": len(self.system.u)}
+        return Bundle(self.packing, sizes | counts, formulas)
 
     def _module(self, factory: Callable[..., Callable[..., None]], *bundles: Bundle) -> str:
         system, first = self.system, self.constants.first
@@ -77,8 +78,10 @@ class _Passes:
 class TracePass(_Passes):
     """Measures the cost, each output, and each constraint's slack, in that order."""
 
-    def __init__(self, system: System, integrator: Integrator, width: int, keeps: bool) -> None:
-        super().__init__(system, integrator, width)
+    def __init__(
+        self, system: System, integrator: Integrator, packing: Packing, keeps: bool
+    ) -> None:
+        super().__init__(system, integrator, packing)
         outputs = zip(system.model.outputs, system.outputs, strict=True)
         self._measures = [("integral", system.running_cost)]
         self._measures += [(output.kind, expression) for output, expression in outputs]
@@ -109,6 +112,7 @@ class TracePass(_Passes):
             "peaks": self._with_slopes(self._peaked),
             "shown": self._with_slopes(shown),
             "sizes": Formula([sizes], [[step]]),
+            "fastest_rate": Formula([[system.fastest_rate]]),
             "summary": self._summary(step),
         }
         self.formulas = formulas = {name: self._hoist(each) for name, each in formulas.items()}
@@ -211,9 +215,9 @@ class ObjectivePasses(_Passes):
     """The forward, backward and Newton passes. Each constraint is scaled to a size of one."""
 
     def __init__(
-        self, system: System, integrator: Integrator, width: int, constrained: bool
+        self, system: System, integrator: Integrator, packing: Packing, constrained: bool
     ) -> None:
-        super().__init__(system, integrator, width)
+        super().__init__(system, integrator, packing)
         constraints = system.constraints if constrained else []
         self.terminal = [each for each in constraints if each.kind != "always"]
         self.path = [each for each in constraints if each.kind == "always"]
@@ -249,6 +253,13 @@ class ObjectivePasses(_Passes):
         return self._backward([])
 
     @cached_property
+    def single(self) -> "ObjectivePasses":
+        """The same passes in single precision, which read the same table."""
+        return ObjectivePasses(
+            self.system, self.integrator, self.packing.single, bool(self.terminal or self.path)
+        )
+
+    @cached_property
     def adjoints(self) -> Pass:
         return self._backward([], len(self.system.x))
 
@@ -265,13 +276,14 @@ class ObjectivePasses(_Passes):
         formulas["terminal"] = Formula([self._values["terminal"].results[0][1:]])
         plain = self._bundle({"rates": formulas["rates"]}, **self._counts)
         tangents = Bundle(
-            {name: 2 * size for name, size in plain.sizes.items()} | {"width": self.width},
+            self.packing,
+            {name: 2 * size for name, size in plain.sizes.items()},
             {name: self._with_tangents(formula) for name, formula in formulas.items()},
         )
-        no_model = Bundle({"width": self.width, "states": 0, "controls": 0}, {})
+        no_model = Bundle(self.packing, {"states": 0, "controls": 0}, {})
         return (
             Pass(self._module(make_newton, no_model)),
-            Pass(self._module(make_backward_pass, Bundle(plain.sizes, {}), tangents)),
+            Pass(self._module(make_backward_pass, plain._replace(formulas={}), tangents)),
             Pass(self._module(make_rollout, plain)),
         )
 
@@ -297,6 +309,8 @@ class ObjectivePasses(_Passes):
 
     def _backward(self, constants: list[Expr], shown: int = 0) -> Pass:
         formulas = {"control_scales": self._control_scales(), **self._pullbacks(constants)}
+        if self.packing.bits == 32:
+            formulas["slope_terms"] = self._slope_terms()
         bundle = self._bundle(formulas, shown_count=shown, **self._counts)
         rows = len(self.system.u) + len(self.system.x) + len(constants)
         return Pass(self._module(make_backward, bundle), rows, shown)
@@ -315,6 +329,15 @@ class ObjectivePasses(_Passes):
             parts = slopes[: len(x)], slopes[len(x) : len(x + u)], slopes[len(x + u) :]
             formulas[f"{name}_pullback"] = Formula(parts, extra)
         return formulas
+
+    def _slope_terms(self) -> Formula:
+        """Singles are only for problems without constraints, so this has no multipliers."""
+        rates, integrands = self._values["rates"].results
+        sizes = []
+        for u in self.system.u:
+            slopes = zip([*self._adjoint, ONE], pushforward([*rates, *integrands], {u: ONE}), strict=True)
+            sizes.append(total(_size(seed * slope) for seed, slope in slopes))
+        return Formula([sizes], [self._adjoint])
 
     def _control_scales(self) -> Formula:
         """For each control, the Hamiltonian's curvature and the size of the terms in its slope."""

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from episweep_kernels.integrate.frame import Pass
 from episweep_kernels.integrate.integrator import Integrator
+from episweep_kernels.simd.vectors import Packing
 
 from ..expressions import Expr, walk
 from .rewrite import unroll_powers
@@ -36,7 +37,7 @@ from episweep_kernels.simd.formulas import formula
 from episweep_kernels.simd.vector_math import (
     cos, exp, gate, log, maximum, minimum, power, sin, sqrt, tanh,
 )
-from episweep_kernels.simd.vectors import where
+from episweep_kernels.simd.vectors import Packing, where
 from {factory.__module__} import {factory.__name__} as make_pass
 {integrator}
 """
@@ -55,10 +56,11 @@ import numba
 
 from episweep_kernels.integrate.frame import signature_of
 from episweep_kernels.simd.compiling import OPTIONS
+from episweep_kernels.simd.vectors import Packing
 from {driver.__module__} import {driver.__name__} as driver
 
 
-@numba.njit(signature_of(driver, {width}), cache=True, **OPTIONS)
+@numba.njit(signature_of(driver, {packing}), cache=True, **OPTIONS)
 def entry({arguments}):
     driver({arguments})
 """
@@ -74,11 +76,12 @@ class Formula:
 class Bundle(NamedTuple):
     """The fields of one of the kernels' `Formulas`."""
 
+    packing: Packing
     sizes: Mapping[str, int]
     formulas: Mapping[str, Formula]
 
 
-def _function(name: str, formula: Formula, slots: Mapping[Expr, str], width: int) -> str:
+def _function(name: str, formula: Formula, slots: Mapping[Expr, str], packing: Packing) -> str:
     texts = dict(slots)
     for position, symbols in enumerate(formula.extra):
         texts.update({node: f"a{position}[{row}]" for row, node in enumerate(symbols)})
@@ -102,7 +105,7 @@ def _function(name: str, formula: Formula, slots: Mapping[Expr, str], width: int
     shape = tuple(len(part) for part in formula.results)
     extra = "".join(f", a{position}" for position in range(len(formula.extra)))
     return (
-        f"@formula({width}, {shape}, inline={len(lines) <= _LONGEST_INLINED})\n"
+        f"@formula({packing}, {shape}, inline={len(lines) <= _LONGEST_INLINED})\n"
         f"def {name}(number, x, u, t, case, piece{extra}):\n"
         f"{''.join(lines)}    return [{', '.join(texts[root] for root in roots)}]\n"
     )
@@ -129,16 +132,16 @@ def pass_module(
 ) -> str:
     """A module whose `entry` is the hand-written pass that `factory` builds on these formulas."""
     parts, calls = [_HEADER.format(factory=factory, integrator=_import_line(integrator))], []
-    for number, (sizes, formulas) in enumerate(bundles):
-        fields = [f"{name}={size}" for name, size in sizes.items()]
+    for number, (packing, sizes, formulas) in enumerate(bundles):
+        fields = [f"{packing}", *(f"{name}={size}" for name, size in sizes.items())]
         for name, each in formulas.items():
-            parts.append(_function(f"{name}_{number}", each, slots, sizes["width"]))
+            parts.append(_function(f"{name}_{number}", each, slots, packing))
             fields.append(f"{name}={name}_{number}")
         calls.append(f"Formulas({', '.join(fields)})")
     return "\n\n".join([*parts, _ENTRY.format(bundles=", ".join(calls))])
 
 
-def driver_module(driver: Callable[..., None], width: int) -> str:
-    """A module whose `entry` is a driver, which serves every model, compiled for a lane width."""
+def driver_module(driver: Callable[..., None], packing: Packing) -> str:
+    """A module whose `entry` is a driver, which serves every model, compiled for one packing."""
     arguments = ", ".join(inspect.signature(driver).parameters)
-    return _DRIVER.format(driver=driver, width=width, arguments=arguments)
+    return _DRIVER.format(driver=driver, packing=packing, arguments=arguments)

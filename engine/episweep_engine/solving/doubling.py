@@ -6,7 +6,7 @@ the last two changes, since one can be small by chance, and does not extrapolate
 """
 
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
@@ -37,11 +37,13 @@ class Convergence:
 
     last: float
     before: float
+    only: float = np.nan
+    """The multiple of a first change, which has none before it. With NaN, that is no estimate."""
 
     def at_order(self, order: int) -> "Convergence":
         """No quicker than an integrator of this order allows."""
         last = _SAFETY / 2**order
-        return Convergence(max(self.last, last), max(self.before, last / 2**order))
+        return Convergence(max(self.last, last), max(self.before, last / 2**order), self.only)
 
 
 SMOOTH = Convergence(0, 0)
@@ -50,6 +52,11 @@ KINKED = Convergence(1, 1 / 8)
 """Second order leaves 1/3 of the last change and 1/12 of the one before. Margins are by trial."""
 GRADED = Convergence(2, 1 / 8)
 """An optimum on a graded mesh, whose kinks and jumps settle unevenly. By trial."""
+CURVED = Convergence(2, 1 / 8, 32)
+"""The same where the cost is curved in every control, and there are no constraints. An output's
+first change can be small by chance, so it must be very small. By trial."""
+CURVED_COST = Convergence(2, 0, 2)
+"""The same with no outputs. The cost's change is given in parts that cannot cancel."""
 JUMPING = Convergence(3, 3 / 2)
 """First order leaves all of the last change and half of the one before. Tripled, by trial."""
 
@@ -88,16 +95,21 @@ class Doubling:
         part._results = None if self._results is None else self._results[:, cases]
         return part
 
-    def error(self, cases: Array, results: Array, floors: Array) -> Array:
-        """Take in the next level, by row and case; estimate its largest relative error."""
+    def error(
+        self, cases: Array, results: Array, floors: Array, least: Array | float = 0.0
+    ) -> Array:
+        """Take in the next level, by row and case; estimate its largest relative error.
+
+        `least` is a change that is known to have happened, whatever the results show.
+        """
         if self._results is None:
             self._results = np.full((len(results), len(self._change)), np.nan)
         change = np.abs(results - self._results[:, cases])
         change /= np.maximum(np.abs(results), floors + 1e-300)
-        change = change.max(axis=0)
-        error = np.maximum(
-            self.convergence.last * change, self.convergence.before * self._change[cases]
-        )
+        change = np.maximum(change.max(axis=0), least)
+        (last, before, only), earlier = astuple(self.convergence), self._change[cases]
+        error = np.maximum(last * change, before * earlier)
+        error = np.where(np.isnan(earlier), only * change, error)
         self._results[:, cases], self._change[cases] = results, change
         return error
 

@@ -64,9 +64,9 @@ class Gradients:
         states, controls = len(system.x), len(system.u)
         end = BACKWARD + self.passes.by_constants.summary_rows
         rows = end + 2 * controls
-        summary, _ = self.machine.run(
+        summary = self.machine.run(
             self.prepare(), table, group, policy, (rows, rows), bounds_at=end
-        )
+        ).summary
         first = BACKWARD + controls
         slopes = [*summary[first : first + states], *summary[end:], *summary[first + states : end]]
 
@@ -102,8 +102,8 @@ class Gradients:
         if len(alike):
             moved = replace(group, cases=alike, meshes=meshes)
             columns = np.ascontiguousarray(table[:, group.cases])
-            summary, _ = self.machine.run(
+            summary = self.machine.run(
                 self.prepare()[:1], columns, moved, policy[alike], (1, BACKWARD)
-            )
+            ).summary
             objective[alike] = summary[OBJECTIVE]
         return objective

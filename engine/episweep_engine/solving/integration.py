@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from episweep_kernels.integrate.integrator import Integrator
-from episweep_kernels.simd.cpu import register_width
 
+from ..compiler.derived import Derived, derive
 from ..compiler.passes import AGITATION, FIRST_RESULT, STIFFNESS, ObjectivePasses, TracePass
 from ..compiler.system import System
-from ..expressions import TIME, Evaluator
+from ..expressions import TIME
 from ..inputs import Array, Inputs, select
 from ..model import Model, Series, entries_named
 from ..status import Status
@@ -21,7 +21,7 @@ from . import variables
 from .block import Block
 from .doubling import is_unstable, plain_status
 from .gradients import Gradients
-from .machine import Machine, address_of, pass_driver
+from .machine import Machine, Outcome, address_of, pass_driver
 from .policy import Group, Policy
 
 # Judgements. Enough cases at once to hide the time in Python, in memory that every thread can
@@ -34,7 +34,6 @@ _MOST_CASES_WITH_EVENTS = 512
 class Integration(ABC):
     """A task that runs a model through time."""
 
-    width = register_width()
     step_limit: int
     """The mesh at which a case that has not settled is flagged."""
     fewest_steps: int
@@ -69,32 +68,31 @@ class Integration(ABC):
             self.coordinates = {**self.coordinates, "input": np.array(self.gradient_inputs, object)}
 
     @cached_property
+    def derived(self) -> Derived:
+        return derive(self.model, self.integrator, self._free, bool(self.kept), self._schedule)
+
+    @property
     def system(self) -> System:
-        return System(self.model, self._free, self._schedule)
+        return self.derived.system
 
-    @cached_property
+    @property
     def tracing(self) -> TracePass:
-        return TracePass(self.system, self.integrator, self.width, bool(self.kept))
+        return self.derived.tracing
 
-    @cached_property
-    def trace_rows(self) -> Evaluator:
-        return Evaluator(self.tracing.constants.rows)
-
-    @cached_property
+    @property
     def objective(self) -> ObjectivePasses:
-        return ObjectivePasses(
-            self.system, self.integrator, register_width(), constrained=self._free
-        )
-
-    @cached_property
-    def objective_rows(self) -> Evaluator:
-        return Evaluator(self.objective.constants.rows)
+        return self.derived.objective
 
     @cached_property
     def objective_machine(self) -> Machine:
         passes = self.objective
         return Machine(
-            self.system, self.integrator, passes.width, True, len(passes.terminal), len(passes.path)
+            self.system,
+            self.integrator,
+            passes.packing,
+            True,
+            len(passes.terminal),
+            len(passes.path),
         )
 
     @cached_property
@@ -105,15 +103,11 @@ class Integration(ABC):
     def _trace_address(self) -> int:
         return address_of(self.tracing.trace)
 
-    @cached_property
-    def _fastest_rate(self) -> Evaluator:
-        return Evaluator([self.system.fastest_rate])
-
     def prepare(self) -> None:
-        pass_driver(self.width)
+        pass_driver(self.tracing.packing)
         _ = self._trace_address
         if self.gradient_inputs:
-            pass_driver(self.objective.width)
+            pass_driver(self.objective.packing)
             self.gradients.prepare()
 
     def solve(self, inputs: Inputs, count: int) -> dict[str, Array]:
@@ -138,7 +132,7 @@ class Integration(ABC):
         rows = len(self.tracing.constants.rows) + 3 * self.tracing.trace.summary_rows
         rows += 4 * len(self.times) * (len(self.kept) + len(self.kept_adjoints))
         most = _MOST_CASES_AT_ONCE if self.system.timeline.is_plain else _MOST_CASES_WITH_EVENTS
-        return int(np.clip(_WORKING_BYTES // (8 * rows), self.width, most))
+        return int(np.clip(_WORKING_BYTES // (8 * rows), self.tracing.packing.width, most))
 
     @abstractmethod
     def _solve_block(self, block: Block) -> None: ...
@@ -154,7 +148,7 @@ class Integration(ABC):
             (system.timeline.row_symbols, pieces),
         ):
             values.update((node.name, each) for node, each in zip(symbols, numbers, strict=False))
-        (rate,) = self._fastest_rate({**values, TIME.name: 0.0})
+        (rate,) = self.derived.fastest_rate({**values, TIME.name: 0.0})
         steps = rate * values["horizon"] / self.integrator.stability_limit
         return np.broadcast_to(np.nan_to_num(steps, nan=0, posinf=0), block.count)
 
@@ -169,18 +163,21 @@ class Integration(ABC):
         return group.steps >= self.step_limit and group.steps_per_piece >= 4
 
     def trace(
-        self, table: Array, group: Group, policy: Policy, keeps: bool, whole: bool = True
-    ) -> tuple[Array, Array]:
-        """The trace's summary by row and case, and the kept states and controls.
-
-        Unless it is `whole`, the summary ends with the results.
-        """
+        self,
+        table: Array,
+        group: Group,
+        policy: Policy,
+        keeps: bool,
+        whole: bool = True,
+        profiled: bool = False,
+    ) -> Outcome:
+        """Unless it is `whole`, the summary ends with the results."""
         compiled = self.tracing.trace
         wanted = compiled.summary_rows if whole else FIRST_RESULT + len(self.measured)
         samples = self.times, list(self.kept) if keeps else [], compiled.sample_rows
         rows = wanted, self.tracing.written_rows
-        return Machine(self.system, self.integrator, self.width).run(
-            [self._trace_address], table, group, policy, rows, samples
+        return Machine(self.system, self.integrator, self.tracing.packing).run(
+            [self._trace_address], table, group, policy, rows, samples, profiled=profiled
         )
 
     def slacks_in(self, summary: Array) -> tuple[Array, Array]:

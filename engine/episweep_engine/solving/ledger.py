@@ -22,6 +22,10 @@ class Ledger:
         self.baseline_cost = np.full(table.shape[1], np.inf)
         self.cost_scale = np.ones(table.shape[1])
         """A cost that the bounds allow, by which penalties and barriers are measured."""
+        self.in_singles = np.zeros(table.shape[1], bool)
+        """Whether the case is still searched in single precision."""
+        self.densities: Array | None = None
+        """If any first mesh is uneven: its share of the steps in even spans of time, or zeros."""
 
     def charge(self, cases: Array, passes: Array, work_of_pass: int) -> None:
         spent = np.bincount(cases, passes, len(self.passes))

@@ -9,16 +9,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from episweep_kernels.optimize.search_state import BEST_COST_SIZE
+from episweep_kernels.integrate import frame
+from episweep_kernels.optimize.search_state import BEST_COST_SIZE, FIRST_VALUE
 
-from ..compiler.passes import FIRST_RESULT, STIFFNESS
+from ..compiler.passes import FIRST_RESULT
 from ..inputs import Array, select
 from ..status import Status
 from . import variables
-from .doubling import FLOOR, GRADED, JUMPING, Doubling
+from .doubling import CURVED, CURVED_COST, FLOOR, GRADED, JUMPING, Doubling
 from .multistart import MultiStart
 from .pilot import Pilot
 from .policy import Found, Group
+from .precision import is_mismatched
+from .remeshing import finer_positions
 from .rivals import Ranking
 from .shadow_prices import shadow_prices
 
@@ -30,6 +33,7 @@ _MISLEADING = 0.05, 0.005
 _FIRST_DOUBT = 0.01, 0.05
 # By trial: on so few steps, three meshes can miss a kink alike, so outputs get twice the margin.
 _FEW_STEPS = 128
+REC = None
 # A judgement: the multiple of rtol that a rough search can leave in an estimate.
 _NEARLY_ACCURATE = 100.0
 # RK4's order: the most by which one level can cut a cost's error.
@@ -47,8 +51,8 @@ _MOST_STEADY = 3
 _IF_CONVERGED = np.array([Status.OK, Status.PENDING, Status.INACCURATE])
 """The statuses that a failed search overrules."""
 
-Filing = Callable[[Group, Found, Array, Array], None]
-"""Takes cases that have ended, with their answers, statuses and traces' summaries."""
+Filing = Callable[[Group, Found, Array, Array, Array], None]
+"""Takes cases that have ended, with some answers, their rows in those, their statuses and traces' summaries."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,8 @@ class _Field:
     """By how much, for its size, the cost may yet change on finer meshes."""
     setbacks: Array
     """On how many levels in a row the search has failed."""
+    unrest: Array
+    """The last change in the cost, for its size, with its parts kept from cancelling."""
 
     def __getitem__(self, rows: Array) -> "_Field":
         if np.array_equal(rows, np.arange(len(self.group))):
@@ -78,6 +84,9 @@ class Levels:
         self.task, self.multistart = pilot.task, multistart
         self.block, self.ledger, self.rtol = pilot.block, pilot.ledger, pilot.task.settings.rtol
         self._first_doubt = _FIRST_DOUBT[self.multistart.methods.is_hard]
+        self._convergence = CURVED if self.task.system.outputs else CURVED_COST
+        if self.task.system.output_jumps or self.task.system.jumps or multistart.methods.is_hard:
+            self._convergence = JUMPING if self.task.system.output_jumps else GRADED
         passes = self.task.objective
         has_pulses = passes.constrains_states and any(passes.linear_controls)
         self._misleading = _MISLEADING[has_pulses and self.task.settings.steps is None]
@@ -96,13 +105,14 @@ class Levels:
         rough = coarse_steps < group.steps_per_piece
         field = self._start(replace(group, steps_per_piece=coarse_steps), rough)
         if rough:
-            field = self._refine(field, group.steps_per_piece)
+            field = self._refine(field, group.steps_per_piece, group.even_positions)
         found = field.found[self._rank(field.group, field.found, rough=False).leaders]
         table = self.pilot.trace_table
-        summary, _ = self.task.trace(table, group, found.policy, keeps=False)
+        summary = self.task.trace(table, group, found.policy, keeps=False).summary
         status = self.task.fixed_step_status(table, group, found.policy, summary, True)
         verdict = self.multistart.methods.verdict(found)
-        self._file(group, found, np.where(status == Status.OK, verdict, status), summary)
+        status = np.where(status == Status.OK, verdict, status)
+        self._file(group, found, np.arange(len(group)), status, summary)
 
     def _rank(self, group: Group, found: Found, rough: bool) -> Ranking:
         ranking = self.multistart.rank(group, found, rough)
@@ -124,29 +134,40 @@ class Levels:
 
     def _start(self, group: Group, rough: bool) -> _Field:
         rivals, found = self._from_starts(group, rough)
-        convergence = JUMPING if self.task.system.output_jumps else GRADED
-        doubling = Doubling(len(rivals), self.rtol, convergence, self.task.integrator)
+        doubling = Doubling(len(rivals), self.rtol, self._convergence, self.task.integrator)
         doubt = np.full(len(rivals), self._first_doubt / 2)
         steady, setbacks = np.zeros((2, len(rivals)), np.int64)
-        return _Field(rivals, found, doubling, deepcopy(doubling), steady, doubt, setbacks)
+        return _Field(
+            rivals, found, doubling, deepcopy(doubling), steady, doubt, setbacks, doubt * 0
+        )
 
     def _double(self, field: _Field, level: int) -> None:
-        field = self._judge(field, level)
+        field, bends = self._judge(field, level)
         if len(field.group):
             finer = replace(field.group, steps_per_piece=2 * field.group.steps_per_piece)
-            parts = self.multistart.slices(finer, 1)
-            for part in parts:
-                coarse = field[part] if len(parts) > 1 else field
-                self._double(self._refine(coarse, finer.steps_per_piece), level + 1)
+            for part in self.multistart.slices(finer, 1):
+                coarse = field[part]
+                positions = finer_positions(
+                    coarse.group,
+                    self.multistart.methods.is_hard,
+                    coarse.found.policy.positions,
+                    bends[part],
+                )
+                self._double(self._refine(coarse, finer.steps_per_piece, positions), level + 1)
 
-    def _refine(self, coarse: _Field, steps_per_piece: int) -> _Field:
+    def _refine(self, coarse: _Field, steps_per_piece: int, positions: Array) -> _Field:
         """Carry coarser answers to a finer mesh, and start afresh where they prove misleading."""
         group = replace(coarse.group, steps_per_piece=steps_per_piece)
-        found = self.multistart.refine(self.ledger, group, coarse.found)
+        found = self.multistart.refine(self.ledger, group, coarse.found, positions)
         size = found.report[BEST_COST_SIZE] + 1e-300
         moved = np.abs(found.objective - coarse.found.objective) / size
         doubt = np.fmax(moved, coarse.doubt / _MOST_GAIN)
-        field = replace(coarse, group=group, found=found, doubt=doubt)
+        # Carried to the finer mesh, the same control has another cost; the search then lowers it.
+        carried = found.report[FIRST_VALUE]
+        unrest = (
+            np.abs(carried - coarse.found.objective) + np.abs(carried - found.objective)
+        ) / size
+        field = replace(coarse, group=group, found=found, doubt=doubt, unrest=unrest)
 
         best = self.multistart.rank(group, found, rough=False).leaders
         cases = group.cases[best]
@@ -180,7 +201,8 @@ class Levels:
         results, sizes = (half[:count] for half in np.split(summary[FIRST_RESULT:], 2))
         slacks, limits = task.slacks_in(summary)
         floors = np.concatenate([FLOOR * sizes[: count - len(slacks)], limits])
-        error = field.doubling.error(np.arange(len(group)), results, floors)
+        unrest = 0.0 if self.multistart.methods.is_hard else field.unrest
+        error = field.doubling.error(np.arange(len(group)), results, floors, unrest)
         if task.system.outputs and group.steps <= _FEW_STEPS:
             error *= 2
         if len(slacks):
@@ -217,11 +239,15 @@ class Levels:
         overruled = failed & np.equal.outer(status, _IF_CONVERGED).any(axis=1)
         return np.where(overruled, np.where(hopeless, verdict, Status.PENDING), status)
 
-    def _judge(self, field: _Field, level: int) -> _Field:
-        """File the cases that end on this level, and return the rivals that go on."""
+    def _judge(self, field: _Field, level: int) -> tuple[_Field, Array]:
+        """File the cases that end on this level. Returns the rivals that go on, and their bends."""
         group, found = field.group, field.found
-        summary, _ = self.task.trace(self.pilot.trace_table, group, found.policy, keeps=False)
+        table, in_singles = self.pilot.trace_table, self.ledger.in_singles
+        summary, _, profile = self.task.trace(table, group, found.policy, False, profiled=True)
         error = self._error(field, summary)
+        misjudged = in_singles[group.cases] & is_mismatched(found, summary[FIRST_RESULT], self.rtol)
+        if level:
+            error[misjudged], in_singles[group.cases[misjudged]] = np.inf, False
         status = self._status(field, summary, error, level)
 
         ranking = self._rank(group, found, rough=not level)
@@ -236,14 +262,15 @@ class Levels:
         goes_on = (status[best] == Status.PENDING) | ((status[best] == Status.OK) & has_rivals)
         # A search that has failed says little about where the others would end.
         cases = group.cases[best]
-        unstable = summary[STIFFNESS, best] > self.task.integrator.stability_limit
+        unstable = profile[frame.STIFFNESS].max(axis=1)[best] > self.task.integrator.stability_limit
         unstable &= self._is_from_starts[cases]
         self._doubts_starts[cases] = unstable | (
             (field.setbacks[best] == 1) & (level <= _LAST_RESTART)
         )
         if len(ended := best[~goes_on]):
             self.block.answers[variables.ERROR.name][group.cases[ended]] = error[ended]
-            # A finer mesh is of no more use, and is a third of what would be copied.
-            found = replace(found, next_positions=found.next_positions[:, :0])
-            self._file(group[ended], found[ended], status[ended], summary[:, ended])
-        return field[kept[goes_on[np.searchsorted(cases, group.cases[kept])]]]
+            self._file(group[ended], found, ended, status[ended], summary[:, ended])
+        if REC:
+            REC(self, level, field, summary, best, goes_on, error)
+        kept = kept[goes_on[np.searchsorted(cases, group.cases[kept])]]
+        return field[kept], profile[frame.BEND][kept]

@@ -3,16 +3,19 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from episweep_kernels.integrate.batch import Batch, Job, run_cases
-from episweep_kernels.integrate.frame import BACKWARD, FIRST_MULTIPLIER, Frame
+from episweep_kernels.integrate.frame import BACKWARD, FIRST_MULTIPLIER, PROFILE_ROWS, Frame
 from episweep_kernels.integrate.integrator import Integrator
 from episweep_kernels.optimize.ddp_memory import Layout
+from episweep_kernels.optimize.remesh import place_nodes
 from episweep_kernels.optimize.search_state import LANE_ROWS, PAIR_ROWS, Interior, Options, Search
 from episweep_kernels.optimize.solver import Answers, solve_cases
-from episweep_kernels.simd.rows import Rows
+from episweep_kernels.simd.rows import allocate
+from episweep_kernels.simd.vectors import Packing
 
 from ..compiler.cache import load_module
 from ..compiler.passes import Pass
@@ -39,22 +42,36 @@ def _direct(source: str) -> Callable[..., None]:
 
 
 @cache
-def pass_driver(width: int) -> Callable[[Frame, Batch, Job], None]:
-    return _direct(driver_module(run_cases, width))
+def pass_driver(packing: Packing) -> Callable[[Frame, Batch, Job], None]:
+    return _direct(driver_module(run_cases, packing))
 
 
 @cache
-def solver_driver(width: int) -> Callable[[Frame, Batch, Search, Options, Answers], None]:
-    return _direct(driver_module(solve_cases, width))
+def solver_driver(packing: Packing) -> Callable[[Frame, Batch, Search, Options, Answers], None]:
+    return _direct(driver_module(solve_cases, packing))
+
+
+@cache
+def mesh_driver() -> Callable[[Array, Array, Array], None]:
+    return _direct(driver_module(place_nodes, Packing(1)))
+
+
+class Outcome(NamedTuple):
+    summary: Array
+    """By row and case."""
+    samples: Array
+    """By case, trajectory and time."""
+    profile: Array
+    """By row, case and node: that of the step which follows, and so zero at a piece's end."""
 
 
 @dataclass(frozen=True)
 class Machine:
-    """Runs passes that share a lane width and a layout of constraints."""
+    """Runs passes that share a packing and a layout of constraints."""
 
     system: System
     integrator: Integrator
-    width: int
+    packing: Packing
     differentiates: bool = False
     terminal_count: int = 0
     path_count: int = 0
@@ -77,8 +94,9 @@ class Machine:
         summary: tuple[int, int],
         samples: tuple[Array, Sequence[int], int] = (np.empty(0), (), 0),
         bounds_at: int = 0,
-    ) -> tuple[Array, Array]:
-        """The summary by row and case, and the samples by case, trajectory and time.
+        profiled: bool = False,
+    ) -> Outcome:
+        """Run these passes in turn on each case.
 
         `summary` counts the rows wanted and those written. `samples` gives the times, the
         trajectories wanted, and the count of those written.
@@ -89,9 +107,12 @@ class Machine:
         results = np.empty((summary[0], len(group)))
         kept = np.empty((len(group), len(rows), len(times)))
         addresses, wanted = np.array(passes, np.int64), np.array(rows, np.int64)
-        job = Job(addresses, self.differentiates, bounds_at, results, kept, wanted, written)
-        pass_driver(self.width)(frame, self._batch(table, group, policy, policy.positions), job)
-        return results, kept
+        profile = np.empty((PROFILE_ROWS * profiled, len(group), group.nodes))
+        job = Job(
+            addresses, self.differentiates, bounds_at, results, kept, wanted, written, profile
+        )
+        pass_driver(self.packing)(frame, self._batch(table, group, policy, policy.positions), job)
+        return Outcome(results, kept, profile)
 
     def solve(
         self,
@@ -102,10 +123,9 @@ class Machine:
         start: Policy,
         positions: Array,
         opening: Opening,
-        remesh: bool,
     ) -> Found:
         """Search at these nodes."""
-        states, controls, width = len(self.system.x), len(self.system.u), self.width
+        states, controls, packing = len(self.system.x), len(self.system.u), self.packing
         size = controls * group.nodes
         frame = self._frame(table, group, BACKWARD + controls + states, np.empty(0), 0)
         counts = dict.fromkeys(("best", "slope", "scaling", "direction"), size)
@@ -117,28 +137,30 @@ class Machine:
         kept |= {"room": 2 * size, "bound_duals": 2 * size}
         search = Search(
             memory=memory,
-            interior=Interior(*(Rows(n * bool(options.newton), width) for n in kept.values())),
-            **{name: Rows(n, width) for name, n in counts.items()},
+            interior=Interior(
+                *allocate((n * bool(options.newton) for n in kept.values()), packing)
+            ),
+            **dict(zip(counts, allocate(counts.values(), packing), strict=True)),
         )
         answers = Answers(
             np.empty((len(group), controls, group.nodes)),
             np.empty((len(group), self.multiplier_rows(group.nodes))),
-            np.empty((len(group), (group.nodes + group.steps) * remesh)),
-            np.empty((1, group.steps_per_piece + 1)),
             np.zeros((LANE_ROWS, len(group))),
         )
         for row, value in opening.items():
             answers.report[row] = value
-        solver_driver(width)(
+        solver_driver(packing)(
             frame, self._batch(table, group, start, positions), search, options, answers
         )
         policy = Policy(positions, answers.controls, answers.multipliers)
-        return Found(policy, answers.next_positions, answers.report)
+        return Found(policy, answers.report)
 
     def _frame(self, table: Array, group: Group, summary: int, times: Array, shown: int) -> Frame:
         piece_rows, controls = group.meshes.rows.shape[2], len(self.system.u) * group.nodes
         nodes = group.nodes if self.differentiates else 0
-        tape_rows = self.integrator.tape_rows(len(self.system.x))
+        traced = group.nodes if controls and not nodes else 0
+        states = len(self.system.x)
+        tape_rows = self.integrator.tape_rows(states)
         counts = {
             "case": len(table),
             "pieces": group.piece_count * piece_rows,
@@ -146,9 +168,11 @@ class Machine:
             "controls": controls,
             "multipliers": self.multiplier_rows(nodes),
             "constraints": self.multiplier_rows(nodes),
-            "tape": nodes * tape_rows,
+            "tape": nodes * tape_rows + traced * (states + 1),
             "gradient": nodes * len(self.system.u),
             "curvature": nodes * len(self.system.u),
+            "rounding": len(self.system.u),
+            "profile": traced * PROFILE_ROWS,
             "weights": nodes,
             "per_weight": nodes,
             "gaps": 2 * nodes,
@@ -156,8 +180,9 @@ class Machine:
             "times": len(times),
             "samples": len(times) * shown,
         }
-        rows = {name: Rows(count, self.width) for name, count in counts.items()}
-        rows["times"].array[:] = times[:, None]
+        rows = dict(zip(counts, allocate(counts.values(), self.packing), strict=True))
+        if len(times):
+            rows["times"].array[:] = times[:, None]
         pieces, steps = group.piece_count, group.steps_per_piece
         return Frame(pieces, piece_rows, steps, group.nodes, tape_rows, len(times), **rows)
 
@@ -173,8 +198,11 @@ class Machine:
             np.ascontiguousarray(policy.controls),
             np.ascontiguousarray(policy.multipliers),
             policy.positions.shape[1] // group.piece_count - 1,
+            positions is policy.positions,
             len(self.system.x),
             self.terminal_count,
             2 * self.path_count,
             np.array(self.system.period_rows, np.int64),
+            np.empty(group.nodes, np.int64),
+            np.empty((1, group.nodes)),
         )

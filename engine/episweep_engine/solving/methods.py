@@ -18,6 +18,7 @@ from ..compiler.passes import ObjectivePasses
 from ..inputs import Array
 from ..status import Status
 from ..task import Settings
+from . import precision
 from .ledger import Ledger, affordable_passes
 from .machine import Machine, Opening, address_of, solver_driver
 from .policy import Found, Group, Policy
@@ -26,6 +27,7 @@ from .starts import Approach
 # By trial: the residual and violation at which a rough search stops. It still ranks the starts.
 _ROUGH = 2e-3
 # By trial, as divisors of rtol. A mesh's error is only seen if the search's own is well under it.
+# Outputs are first order in the controls' drift, and the cost is second order.
 _RESIDUAL_DIVISOR, _VIOLATION_DIVISOR = 10, 5
 # By trial: the residual allowed at the largest penalty, as a multiple of the root of rtol.
 _STIFF_RESIDUAL = 0.3
@@ -86,16 +88,32 @@ _HANDED_PENALTY = 100.0
 _RETRIES = (100.0, 1e-4), (1e4, 1e-6)
 
 
+class _Compiled(NamedTuple):
+    """The solver in one precision, with the addresses of a model's passes."""
+
+    machine: Machine
+    forward: int
+    backward: int
+
+    @classmethod
+    def of(cls, passes: ObjectivePasses, machine: Machine) -> "_Compiled":
+        solver_driver(passes.packing)
+        machine = replace(machine, packing=passes.packing)
+        return cls(machine, address_of(passes.forward), address_of(passes.backward))
+
+
 class Methods:
     def __init__(
         self, passes: ObjectivePasses, machine: Machine, settings: Settings, insists: bool = False
     ) -> None:
         """If it `insists`, Newton steps come first even in a large model."""
         self.passes, self.machine, self.settings = passes, machine, settings
-        solver_driver(machine.width)
-        self.addresses = address_of(passes.forward), address_of(passes.backward)
         self.is_constrained = bool(machine.terminal_count or machine.path_count)
         self.is_hard = self.is_constrained or any(passes.linear_controls)
+        self._checks_outputs = bool(machine.system.outputs) and settings.steps is None
+        is_usual = settings.steps is None and settings.method != "fbs" and not machine.system.jumps
+        self.tries_singles = is_usual and not self.is_hard and settings.rtol >= precision.LEAST_RTOL
+        _ = self._singles if self.tries_singles else self.doubles
         curved = _CURVED_ON_STATES if passes.constrains_states else _CURVED
         kinds = list(zip(machine.system.free_controls, passes.linear_controls, strict=True))
         self._smoothing = np.array(
@@ -104,13 +122,15 @@ class Methods:
 
         layout, self._most_newton_nodes = machine.layout, 0
         if settings.method != "fbs" and layout.size <= _MOST_VARIABLES:
-            self._most_newton_nodes = _MOST_NEWTON_BYTES // (8 * machine.width * layout.record_rows)
+            self._most_newton_nodes = _MOST_NEWTON_BYTES // (
+                8 * machine.packing.width * layout.record_rows
+            )
         # A path constraint leaves L-BFGS thousands of passes from an optimum. So does the stiff
         # penalty that keeps a start in its basin when controls compete for a budget, and a
         # switching time, in which outputs are first order.
         has_path, competes = bool(machine.path_count), self.is_constrained and len(kinds) > 1
         switches = any(linear and not control.held for control, linear in kinds)
-        switches = switches and bool(machine.system.outputs) and settings.steps is None
+        switches = switches and self._checks_outputs
         is_small = insists or layout.size <= _FEW_VARIABLES
         self.has_reserve = bool(self._most_newton_nodes) and (has_path or competes) and not is_small
         """Whether `insists` would change how the starts are searched."""
@@ -118,6 +138,14 @@ class Methods:
         self._refines_by_newton = is_small and (has_path or switches)
         if self._most_newton_nodes and (self._starts_by_newton or self._refines_by_newton):
             _ = self._newton_addresses
+
+    @cached_property
+    def doubles(self) -> _Compiled:
+        return _Compiled.of(self.passes, self.machine)
+
+    @cached_property
+    def _singles(self) -> _Compiled:
+        return _Compiled.of(self.passes.single, self.machine)
 
     @cached_property
     def _newton_addresses(self) -> list[int]:
@@ -130,10 +158,7 @@ class Methods:
     def tolerances(self, rough: bool) -> tuple[float, float]:
         """The residual and the violation at which a search stops."""
         rtol = self.settings.rtol
-        tolerance = rtol if self.settings.steps else rtol / _RESIDUAL_DIVISOR
-        if self.is_hard and not self.machine.system.outputs:
-            # The last digits come slowly here, and the cost's error goes as the residual squared.
-            tolerance = rtol
+        tolerance = rtol / _RESIDUAL_DIVISOR if self.is_hard and self._checks_outputs else rtol
         if rough:
             return max(_ROUGH, tolerance), max(_ROUGH, tolerance)
         return tolerance, rtol / _VIOLATION_DIVISOR
@@ -165,14 +190,17 @@ class Methods:
         approaches: Sequence[Approach],
         violations: Array,
         rough: bool,
+        looser: float = 0.0,
     ) -> Found:
         """Search from starts that take these approaches in turn.
 
-        `violations` has the sum of their squares for each start.
+        `violations` has the sum of their squares for each start. `looser` is a residual at which
+        to stop early.
         """
         outsets = [_OUTSETS[each] for each in approaches]
         *penalties, barrier, damping = np.tile(outsets, (len(group) // len(outsets), 1)).T
         opening = {state.GAMMA: 1.0, state.DAMPING: damping, state.BARRIER: barrier}
+        opening[state.LOOSER] = looser
         newton = self.takes_newton(group, rough)
         if self.is_constrained:
             penalty = penalties[2 if newton else len(self.machine.system.u) > 1]
@@ -187,7 +215,9 @@ class Methods:
             np.minimum(penalty, _HANDED_PENALTY, out=penalty)
         return found
 
-    def resume(self, ledger: Ledger, group: Group, earlier: Found, positions: Array) -> Found:
+    def resume(
+        self, ledger: Ledger, group: Group, earlier: Found, positions: Array, rough: bool = False
+    ) -> Found:
         """Search on from an earlier answer, at these nodes."""
         start = replace(earlier.policy, multipliers=earlier.policy.multipliers.copy())
         # Multipliers that are nearly right need a gentler penalty than it took to find them.
@@ -198,8 +228,8 @@ class Methods:
             np.clip(penalty, *_RESUMED_PENALTIES, out=penalty)
         elif any(self.passes.linear_controls):
             np.maximum(penalty / _EASING, _LEAST_RESUMED_PENALTY, out=penalty)
-        gamma = np.clip(np.nan_to_num(earlier.report[state.GAMMA]), _LEAST_RESUMED_GAMMA, 1.0)
-        return self._search(ledger, group, start, positions, _warm(gamma), rough=False)
+        gamma = np.minimum(np.fmax(earlier.report[state.GAMMA], _LEAST_RESUMED_GAMMA), 1.0)
+        return self._search(ledger, group, start, positions, _warm(gamma), rough)
 
     def _search(
         self,
@@ -237,7 +267,11 @@ class Methods:
     ) -> Found:
         """A search by the method that suits; and by Newton steps, where L-BFGS then fails."""
         newton = self.takes_newton(group, rough)
-        found = self._run(ledger, group, start, positions, opening, rough, newton)
+        if group.steps > precision.MOST_STEPS:
+            ledger.in_singles[group.cases] = False
+        if ledger.in_singles[group.cases].any():
+            return self._in_singles(ledger, group, start, positions, opening, rough)
+        found = self._run(self.doubles, ledger, group, start, positions, opening, rough, newton)
         # A search that fails at a jump in the equations is flagged whatever the method.
         if newton or rough or self.machine.system.jumps or group.nodes > self._most_newton_nodes:
             return found
@@ -246,13 +280,43 @@ class Methods:
         if len(failed):
             start = found.policy[failed]
             rescued = self._run(
-                ledger, group[failed], start, start.positions, _warm(1.0), rough, True
+                self.doubles, ledger, group[failed], start, start.positions, _warm(1.0), rough, True
             )
             found.put(failed, rescued)
         return found
 
+    def _in_singles(
+        self,
+        ledger: Ledger,
+        group: Group,
+        start: Policy,
+        positions: Array,
+        opening: Opening,
+        rough: bool,
+    ) -> Found:
+        """`_attempt`, where some cases are in singles. Those that they spoil go over to doubles."""
+
+        def some(rows: Array) -> tuple[Group, Policy, Array, Opening]:
+            own = positions if len(positions) == 1 else positions[rows]
+            opened = {row: np.broadcast_to(each, len(group))[rows] for row, each in opening.items()}
+            return group[rows], start[rows], own, opened
+
+        rows = np.flatnonzero(ledger.in_singles[group.cases])
+        part = some(rows) if len(rows) < len(group) else (group, start, positions, opening)
+        found = self._run(self._singles, ledger, *part, rough, newton=False)
+        spoilt = precision.is_spoilt(found, self.settings.rtol, rough)
+        ledger.in_singles[part[0].cases[spoilt]] = False
+        rest = np.flatnonzero(~ledger.in_singles[group.cases])
+        if len(rest):
+            if len(rows) < len(group):
+                found = found[np.searchsorted(rows, np.arange(len(group))).clip(max=len(rows) - 1)]
+            found.put(rest, self._attempt(ledger, *some(rest), rough))
+            found = replace(found, policy=replace(found.policy, positions=positions))
+        return found
+
     def _run(
         self,
+        compiled: _Compiled,
         ledger: Ledger,
         group: Group,
         start: Policy,
@@ -261,20 +325,23 @@ class Methods:
         rough: bool,
         newton: bool,
     ) -> Found:
-        options = self._options(group, rough, newton)
+        options = self._options(compiled, group, rough, newton)
         options = self._with_newton(options, rough) if newton else options
         work = group.steps * (self.machine.layout.size if newton else 1)
-        remesh = not self.settings.steps
-        if remesh:
-            options = options._replace(max_passes=min(options.max_passes, affordable_passes(work)))
+        most = options.max_passes if self.settings.steps else affordable_passes(work)
+        if compiled.machine.packing.bits == 32:
+            most = min(most, precision.MOST_PASSES)
+        options = options._replace(max_passes=min(options.max_passes, most))
         memory = 1 if newton or options.forward_backward else _MEMORY[self.is_hard]
-        found = self.machine.solve(
-            options, memory, ledger.table, group, start, positions, opening, remesh
+        found = compiled.machine.solve(
+            options, memory, ledger.table, group, start, positions, opening
         )
         ledger.charge(group.cases, found.report[state.PASSES], work)
         return found
 
-    def _options(self, group: Group, rough: bool, newton: bool) -> state.Options:
+    def _options(
+        self, compiled: _Compiled, group: Group, rough: bool, newton: bool
+    ) -> state.Options:
         forward_backward, rtol = self.settings.method == "fbs", self.settings.rtol
         tolerance, feasibility = self.tolerances(rough)
         has_outputs = bool(self.machine.system.outputs)
@@ -285,13 +352,17 @@ class Methods:
             feasibility *= min(closer, _CLOSER_FOR_OUTPUTS) if has_outputs else closer
         most = _MOST_ROUGH_PASSES if rough and not forward_backward else _MOST_PASSES
         return state.Options(
-            *self.addresses,
+            compiled.forward,
+            compiled.backward,
             newton=0,
             ddp_backward=0,
             ddp_rollout=0,
             max_passes=most[self.is_hard],
             forward_backward=forward_backward,
             tolerance=tolerance,
+            drift_tolerance=rtol / _RESIDUAL_DIVISOR
+            if self._checks_outputs and not rough
+            else np.inf,
             stiff_tolerance=_STIFF_RESIDUAL * rtol**0.5 * self.passes.constrains_states,
             feasibility=feasibility,
             same_cost=feasibility if rough else rtol / 2,

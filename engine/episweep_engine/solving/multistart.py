@@ -20,6 +20,7 @@ from .doubling import FLOOR
 from .ledger import Ledger
 from .methods import Methods
 from .policy import Found, Group, Policy
+from .remeshing import first_positions
 from .rivals import Ranking
 from .starts import (
     BASELINE,
@@ -27,11 +28,10 @@ from .starts import (
     Approach,
     Start,
     all_starts,
-    graded_positions,
     probes,
     starting_controls,
 )
-from .switching import follow_drift, optimize_switching_times
+from .switching import follow_drift, optimize_switching_times, with_jumps
 
 # Each pair is for a problem without constraints, then with.
 # Judgements: the starts that follow where the probes disagree, and how many times they may.
@@ -49,6 +49,9 @@ _NEARLY_AS_CHEAP = 0.01
 _WORTH_FOLLOWING = 0.3
 # By trial: a tethered start is put this many halvings from the edge of the feasible set.
 _BISECTIONS = 6
+# By trial. A later start is first taken to this residual. It has joined an earlier one if no control
+# then differs from that one's by more than this share of its size.
+_LOOSE, _JOINED = 0.1, 0.15
 # A judgement: memory for the controls in hand that every thread can have.
 _MOST_CONTROL_BYTES = 24 << 20
 
@@ -76,12 +79,12 @@ class MultiStart:
         edges = np.unique(np.searchsorted(group.cases, group.cases[::size]))
         return np.split(np.arange(len(group)), edges[1:])
 
-    def refine(self, ledger: Ledger, group: Group, coarse: Found) -> Found:
-        """Search on from a coarser answer: on the mesh it proposed, or else on an even one."""
+    def refine(self, ledger: Ledger, group: Group, coarse: Found, positions: Array) -> Found:
+        """Search on from a coarser answer at these nodes, which may then move with its jumps."""
         methods, rtol = self.methods, self.settings.rtol
-        if not coarse.next_positions.size:
-            return methods.resume(ledger, group, coarse, group.even_positions)
-        found = methods.resume(ledger, group, coarse, coarse.next_positions.copy())
+        found = methods.resume(ledger, group, coarse, positions)
+        if self.settings.steps:
+            return found
 
         def search(group: Group, start: Found) -> Found:
             return methods.resume(ledger, group, start, start.policy.positions)
@@ -96,15 +99,25 @@ class MultiStart:
             follow_drift(group, coarse, found, rtol, negligible, search)
             slides = methods.passes.controls_can_stick
         else:
-            slides = has_outputs or not all(methods.passes.linear_controls)
-        if slides:
+            linear = methods.passes.linear_controls
+            slides = methods.passes.controls_can_stick or any(linear)
+            slides = slides and (has_outputs or not all(linear))
+        if slides and len(rows := with_jumps(found.policy, group.piece_count)):
+            group, jumping = group[rows], found[rows]
+            # A jump's best time shows only in the cost's last digits.
+            if len(rounded := np.flatnonzero(ledger.in_singles[group.cases])):
+                ledger.in_singles[group.cases] = False
+                jumping.put(rounded, search(group[rounded], jumping[rounded]))
             negligible = (rtol / 10) ** 2 if has_outputs else rtol / 100
-            optimize_switching_times(group, found, negligible, objective, search)
+            optimize_switching_times(group, jumping, negligible, objective, search)
+            found.put(rows, jumping)
         return found
 
     def _forward(self, ledger: Ledger, group: Group, policy: Policy) -> Array:
         rows = frame.BACKWARD, frame.BACKWARD
-        return self.machine.run(self.methods.addresses[:1], ledger.table, group, policy, rows)[0]
+        return self.machine.run([self.methods.doubles.forward], ledger.table, group, policy, rows)[
+            0
+        ]
 
     def rank(self, group: Group, found: Found, rough: bool) -> Ranking:
         # Where no constraint binds, the least cost may be zero, and rounding is no disagreement.
@@ -118,10 +131,21 @@ class MultiStart:
         return (converged > 0.5) & (self.rank(rivals, found, rough=True).spread <= self.same_cost)
 
     def from_starts(self, ledger: Ledger, group: Group, rough: bool) -> tuple[Group, Found]:
-        """Where each start of each case ended. The group has a case once for each of its starts."""
-        parts = [self._search(self.first, ledger, group, rough)]
-        if len(self.first) > 1 and len(rows := self._needing_baseline(ledger, group, parts[0][1])):
-            parts.append(self._search([self.baseline], ledger, group[rows], rough))
+        """Where each start of each case ended. The group has a case once for each that is left."""
+        may_join = rough and not self.methods.is_hard and self.settings.method != "fbs"
+        parts = [self._search(self.first[:1] if may_join else self.first, ledger, group, rough)]
+
+        def add(starts: Sequence[Start], rows: Array) -> None:
+            if may_join:
+                leaders = parts[0][1] if len(rows) == len(group) else parts[0][1][rows]
+                parts.extend(self._apart_from(leaders, starts, ledger, group[rows]))
+            else:
+                parts.append(self._search(starts, ledger, group[rows], rough))
+
+        if may_join and len(self.first) > 1:
+            add(self.first[1:], np.arange(len(group)))
+        if len(self.first) > 1 and len(rows := self._needing_baseline(ledger, group, parts)):
+            add([self.baseline], rows)
         wanted, waited = np.ones(len(group), bool), np.zeros(len(group), np.int64)
         best = np.full(len(group), np.inf)
         for turn, starts in enumerate(self._more):
@@ -134,8 +158,30 @@ class MultiStart:
             wanted &= ~ledger.has_spent(group.cases, _SHARE_FOR_STARTS)
             if not wanted.any():
                 break
-            parts.append(self._search(starts, ledger, group[wanted], rough))
+            add(starts, np.flatnonzero(wanted))
         return _joined(parts)
+
+    def _apart_from(
+        self, leaders: Found, starts: Sequence[Start], ledger: Ledger, group: Group
+    ) -> list[tuple[Group, Found]]:
+        """Rough searches from those starts that do not soon join their case's leader."""
+        rivals, found = self._search(starts, ledger, group, rough=True, looser=_LOOSE)
+        theirs = leaders.policy.controls[:, None]
+        gaps = found.policy.controls.reshape(len(group), -1, *theirs.shape[2:]) - theirs
+        has_joined = (np.vecdot(gaps, gaps) <= _JOINED**2 * np.vecdot(theirs, theirs)).all(axis=2)
+        least = leaders.objective - self.same_cost * leaders.report[BEST_COST_SIZE]
+        has_joined &= found.objective.reshape(len(group), -1) >= least[:, None]
+        has_joined &= leaders.report[ENDING, :, None] == CONVERGED
+        rows = np.flatnonzero(~has_joined)
+        if not len(rows):
+            return []
+        rivals, found = rivals[rows], found[rows]
+        if len(rows := np.flatnonzero(found.report[ENDING] == CONVERGED)):
+            start = found[rows]
+            found.put(
+                rows, self.methods.resume(ledger, rivals[rows], start, start.policy.positions, True)
+            )
+        return [(rivals, found)]
 
     def _disagree(self, ranking: Ranking, found: Found) -> Array:
         failed = ranking.largest(found.report[ENDING] != CONVERGED) & self.methods.is_constrained
@@ -146,15 +192,20 @@ class MultiStart:
         are_many = ranking.basins(_NEAR, self.same_cost) >= _MANY_BASINS
         return are_many & (ranking.count(self.same_cost) < _ENOUGH_AGREE)
 
-    def _needing_baseline(self, ledger: Ledger, group: Group, found: Found) -> Array:
+    def _needing_baseline(
+        self, ledger: Ledger, group: Group, parts: Sequence[tuple[Group, Found]]
+    ) -> Array:
         """The cases whose baselines are allowed, and about as cheap as some start's end."""
         lower, upper = self.machine.system.bounds_in(ledger.table[:, group.cases])
         baselines = ledger.baselines[:, group.cases]
         # A baseline that is the lower bounds has been a start already.
         is_new = ((lower <= baselines) & (baselines <= upper)).all(axis=0)
         is_new &= (baselines > lower).any(axis=0)
-        ends = found.objective + _NEARLY_AS_CHEAP * found.report[BEST_COST_SIZE]
-        is_beaten = ledger.baseline_cost[group.cases] > ends.reshape(len(group), -1).max(axis=1)
+        dearest = np.full(len(ledger.baseline_cost), -np.inf)
+        for rivals, found in parts:
+            ends = found.objective + _NEARLY_AS_CHEAP * found.report[BEST_COST_SIZE]
+            np.maximum.at(dearest, rivals.cases, ends)
+        is_beaten = (ledger.baseline_cost > dearest)[group.cases]
         return np.flatnonzero(is_new & ~is_beaten)
 
     def policy_of(
@@ -170,34 +221,50 @@ class MultiStart:
         repeated = replace(group, cases=np.repeat(group.cases, len(starts)))
         multipliers = np.zeros((len(repeated), self.machine.multiplier_rows(group.nodes)))
         multipliers[:, : frame.FIRST_MULTIPLIER] = 1.0
+        if len(positions) > 1:
+            positions = positions.repeat(len(starts), axis=0)
         return repeated, Policy(positions, controls.reshape(-1, *controls.shape[2:]), multipliers)
 
     def _search(
-        self, starts: Sequence[Start], ledger: Ledger, group: Group, rough: bool
+        self,
+        starts: Sequence[Start],
+        ledger: Ledger,
+        group: Group,
+        rough: bool,
+        looser: float = 0.0,
     ) -> tuple[Group, Found]:
-        positions = graded_positions(group) if rough else group.even_positions
+        densities = None if ledger.densities is None else ledger.densities[group.cases]
+        positions = (
+            first_positions(group, self.methods.is_hard, densities)
+            if rough
+            else group.even_positions
+        )
         repeated, start = self.policy_of(starts, ledger, group, positions)
         violations = np.zeros(len(repeated))
         if self.methods.is_constrained:
             # A guess is the user's own, and is taken as it stands.
             moves = [s.approach is Approach.TETHERED and s not in self.guessed for s in starts]
             if any(moves):
-                self._tether(ledger, group, start, np.tile(moves, (len(group), 1)))
+                self._tether(ledger, group, positions, start, np.tile(moves, (len(group), 1)))
             violations = self._violations(ledger, repeated, start)
         approaches = [each.approach for each in starts]
-        return repeated, self.methods.begin(ledger, repeated, start, approaches, violations, rough)
+        return repeated, self.methods.begin(
+            ledger, repeated, start, approaches, violations, rough, looser
+        )
 
     def _violations(self, ledger: Ledger, group: Group, start: Policy) -> Array:
         """The sum of their squares, for controls that have no multipliers yet."""
         return np.nan_to_num(self._forward(ledger, group, start)[frame.COMPLEMENTARITY], nan=np.inf)
 
-    def _tether(self, ledger: Ledger, group: Group, start: Policy, moves: Array) -> None:
+    def _tether(
+        self, ledger: Ledger, group: Group, positions: Array, start: Policy, moves: Array
+    ) -> None:
         """Move starts towards the even one with the least violation, until theirs is no more.
 
         Under a budget this scales a start to spend all of it; under a cap, to stay just beneath.
         `moves` says which, by case and start.
         """
-        lanes, even = self.policy_of(self.even, ledger, group, start.positions)
+        lanes, even = self.policy_of(self.even, ledger, group, positions)
         broken = self._violations(ledger, lanes, even).reshape(len(group), -1)
         rows, owner = np.flatnonzero(moves), np.nonzero(moves)[0]
         anchor = even.controls[len(self.even) * owner + broken.argmin(axis=1)[owner]]

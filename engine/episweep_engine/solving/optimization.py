@@ -23,11 +23,12 @@ from .block import Block
 from .integration import Integration
 from .ledger import Ledger
 from .levels import Levels
-from .machine import address_of
+from .machine import address_of, mesh_driver
 from .methods import Methods
 from .multistart import MultiStart
 from .pilot import NO_SIZE, Pilot
 from .policy import Found, Group
+from .precision import fit_singles
 from .shadow_prices import shadow_prices
 
 # By trial: with fixed steps, the starts run on a mesh that is up to this many times coarser.
@@ -72,7 +73,10 @@ class Optimization(Integration):
     def prepare(self) -> None:
         super().prepare()
         _ = self.multistart
+        if self.settings.steps is None:
+            mesh_driver()
         if self.kept_adjoints:
+            address_of(self.objective.forward)
             address_of(self.objective.adjoints)
 
     @cached_property
@@ -85,14 +89,17 @@ class Optimization(Integration):
         block.values |= {
             each.scale_name: np.full(block.count, NO_SIZE) for each in self.system.constraints
         }
-        return Ledger(block.table(self.objective_rows), block.table(self._baselines))
+        return Ledger(block.table(self.derived.objective_rows), block.table(self._baselines))
 
     def _solve_block(self, block: Block) -> None:
         steps, cases = self.settings.steps, block.pending
         pilot = Pilot(self, self.multistart, block, self.ledger_of(block))
         stable = pilot.stable_level(steps or self.step_limit)
+        if self.multistart.methods.tries_singles:
+            table = pilot.ledger.table
+            pilot.ledger.in_singles[:] = fit_singles(table, *self.system.bounds_in(table))
         if steps is None:
-            for first in block.groups(cases, stable[cases]):
+            for first in block.groups(cases, pilot.graded_level(stable)[cases]):
                 for levels, part in self._parts(pilot, first, first):
                     levels.solve(part)
         else:
@@ -130,29 +137,32 @@ class Optimization(Integration):
         return coarse
 
     def _file(
-        self, pilot: Pilot, group: Group, found: Found, status: Array, summary: Array
+        self, pilot: Pilot, group: Group, found: Found, rows: Array, status: Array, summary: Array
     ) -> None:
         block, cases, table = pilot.block, group.cases, pilot.ledger.table
         self.file_results(block, group, status, summary)
-        block.answers[variables.RESIDUAL.name][cases] = found.report[RESIDUAL]
+        block.answers[variables.RESIDUAL.name][cases] = found.report[RESIDUAL, rows]
+        if not (self.model.constraints or self.kept or self.kept_adjoints or self.gradient_inputs):
+            return
+        found = found[rows]
         if self.model.constraints:
             values = select(block.values, cases)
             for name, price in shadow_prices(self.objective, group, found.policy, values).items():
                 block.answers[suffixed(name, "price")][cases] = price
         if self.kept:
-            samples = self.trace(pilot.trace_table, group, found.policy, keeps=True)[1]
+            samples = self.trace(pilot.trace_table, group, found.policy, keeps=True).samples
             self._snap_to_bounds(select(block.values, cases), samples)
             self.file_trajectories(block, cases, self.kept, samples)
         # With next to no penalty, the objective is the plain Lagrangian at the final multipliers.
         found.policy.multipliers[:, PENALTY] = 1e-100
         if self.kept_adjoints:
             compiled = self.objective.adjoints
-            passes = self.multistart.methods.addresses[0], address_of(compiled)
+            passes = address_of(self.objective.forward), address_of(compiled)
             wanted = self.times, list(self.kept_adjoints), compiled.sample_rows
-            rows = 0, BACKWARD + compiled.summary_rows
-            samples = self.objective_machine.run(passes, table, group, found.policy, rows, wanted)[
-                1
-            ]
+            summary_rows = 0, BACKWARD + compiled.summary_rows
+            samples = self.objective_machine.run(
+                passes, table, group, found.policy, summary_rows, wanted
+            ).samples
             self.file_trajectories(block, cases, self.kept_adjoints, samples)
         if self.gradient_inputs:
             self.file_gradients(block, table, group, found.policy)

@@ -4,9 +4,12 @@ They show on what mesh the starts can be compared, how large each constraint's t
 cost a result has to beat.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+
+from episweep_kernels.integrate import frame
 
 from ..compiler.passes import FIRST_RESULT, STIFFNESS
 from ..inputs import Array
@@ -15,6 +18,7 @@ from .block import Block
 from .doubling import plain_status
 from .integration import Integration
 from .ledger import Ledger
+from .machine import Outcome
 from .multistart import MultiStart
 from .policy import Group
 from .starts import Approach, Start, finite_range
@@ -34,6 +38,9 @@ _STEPS_FOR_GUESS = 4000
 _FARTHEST_COST = 1e6
 # A judgement: shares of the way to the upper bounds, of which one should be mild in any units.
 _SMALL = 10.0 ** -np.arange(1, 32, 2)
+# Judgements. A first mesh follows the fastest rate if an even one would have this many steps, and
+# the rate's mean is under this share of its peak. The rate is taken in this many spans of time.
+_MANY_STEPS, _TRANSIENT, _SPANS = 96, 0.6, 256
 
 
 class Pilot:
@@ -41,17 +48,57 @@ class Pilot:
         self, task: Integration, multistart: MultiStart, block: Block, ledger: Ledger
     ) -> None:
         self.task, self.multistart, self.block, self.ledger = task, multistart, block, ledger
-        self.trace_table = block.table(task.trace_rows)
+        self.trace_table = block.table(task.derived.trace_rows)
 
-    def _trace(self, starts: list[Start], group: Group) -> Array:
-        """The summary by row, case and start."""
-        summaries = []
+    def _traces(
+        self, starts: list[Start], group: Group, profiled: bool = False
+    ) -> Iterator[Outcome]:
         for part in self.multistart.slices(group, len(starts)):
             lanes, policy = self.multistart.policy_of(
                 starts, self.ledger, group[part], group.even_positions
             )
-            summaries.append(self.task.trace(self.trace_table, lanes, policy, keeps=False)[0])
+            yield self.task.trace(self.trace_table, lanes, policy, False, profiled=profiled)
+
+    def _trace(self, starts: list[Start], group: Group) -> Array:
+        """The summary by row, case and start."""
+        summaries = [each.summary for each in self._traces(starts, group)]
         return np.concatenate(summaries, axis=1).reshape(-1, len(group), len(starts))
+
+    def _stable_steps(self, starts: list[Start], group: Group) -> Array:
+        """By case, the steps that each span of time needs for all these runs; NaN if one fails.
+
+        Controls can bring a fast phase forward, so no span gets fewer than a later one.
+        """
+        needs, edges = [], np.arange(_SPANS) * group.steps // _SPANS
+        for summary, _, profile in self._traces(starts, group, profiled=True):
+            stiffness = np.maximum.reduceat(profile[frame.STIFFNESS], edges, axis=1)
+            stiffness[plain_status(summary, adjoint_matters=False) != Status.OK] = np.nan
+            needs.append(stiffness.reshape(-1, len(starts), _SPANS).max(axis=1))
+        envelope = np.maximum.accumulate(np.concatenate(needs)[:, ::-1], axis=1)[:, ::-1]
+        return envelope * (_MARGIN * group.steps / _SPANS / self.task.integrator.stability_limit)
+
+    def graded_level(self, level: Array) -> Array:
+        """`level`, lowered where the fastest rate falls so far that an uneven mesh saves steps."""
+        level, cases = level.copy(), self.block.pending
+        cases = cases[level[cases] >= _MANY_STEPS]
+        for group in self.block.groups(cases, level[cases]):
+            if group.piece_count > 1:
+                continue
+            needs = self._stable_steps([self.multistart.baseline], group)
+            if len(group := group[needs.mean(axis=1) < _TRANSIENT * needs[:, 0]]):
+                needs = self._stable_steps([self.multistart.baseline, *self.multistart.even], group)
+                needs += self.task.fewest_steps / 2 / _SPANS
+                totals = np.full(self.block.count, np.inf)
+                totals[group.cases] = np.nan_to_num(needs.sum(axis=1), nan=np.inf)
+                graded = self.task.first_level(self.block, totals)[group.cases]
+                saves = graded < np.minimum(group.steps, self.task.step_limit / 4)
+                level[group.cases[saves]] = graded[saves]
+                if self.ledger.densities is None:
+                    self.ledger.densities = np.zeros((self.block.count, _SPANS))
+                self.ledger.densities[group.cases[saves]] = (needs / totals[group.cases, None])[
+                    saves
+                ]
+        return level
 
     def stable_level(self, most_steps: int) -> Array:
         """For each case, the steps to a piece at which the starts can be trusted.
@@ -110,8 +157,8 @@ class Pilot:
             scales[:, unknown] = np.where(np.isnan(scales[:, unknown]), found, scales[:, unknown])
         for each, scale in zip(task.system.constraints, scales, strict=True):
             block.values[each.scale_name][cases] = np.nan_to_num(scale, nan=1.0)
-        self.ledger.table[:, cases] = block.table(task.objective_rows, cases)
-        self.trace_table[:, cases] = block.table(task.trace_rows, cases)
+        self.ledger.table[:, cases] = block.table(task.derived.objective_rows, cases)
+        self.trace_table[:, cases] = block.table(task.derived.trace_rows, cases)
 
     def cost_of_guess(self, group: Group) -> Array | float:
         """Infinite where there is no guess, or it breaks a constraint."""

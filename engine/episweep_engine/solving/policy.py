@@ -57,14 +57,12 @@ class Found:
     """Where the searches for some cases ended."""
 
     policy: Policy
-    next_positions: Array
-    """A finer mesh for each case, if one was asked for."""
     report: Array
     """By the solver's report row, and case."""
 
     @property
     def _arrays(self) -> list[Array]:
-        return [*vars(self.policy).values(), self.next_positions, self.report.T]
+        return [*vars(self.policy).values(), self.report.T]
 
     @classmethod
     def joined(cls, parts: Sequence["Found"]) -> "Found":
@@ -73,15 +71,15 @@ class Found:
         if not all(np.array_equal(part.policy.positions, positions[:1]) for part in parts):
             positions = np.concatenate([part.policy.own_positions for part in parts])
         rest = [np.concatenate(each) for each in zip(*(p._arrays[1:] for p in parts), strict=True)]
-        return cls(Policy(positions, *rest[:2]), rest[2], rest[3].T)
+        return cls(Policy(positions, *rest[:2]), rest[2].T)
 
-    def __getitem__(self, cases: Array | slice) -> "Found":
-        return Found(self.policy[cases], self.next_positions[cases], self.report[:, cases])
+    def __getitem__(self, cases: Array) -> "Found":
+        return Found(self.policy[cases], self.report[:, cases])
 
     def put(self, cases: Array, other: "Found") -> None:
         """Replace some cases. Where one row of positions stands for all, `other` has the same."""
         for mine, theirs in zip(self._arrays, other._arrays, strict=True):
-            if len(mine) == len(self.next_positions):
+            if len(mine) == self.report.shape[1]:
                 mine[cases] = theirs
 
     @property
@@ -109,7 +107,9 @@ class Group:
 
     @property
     def even_positions(self) -> Array:
-        return np.tile(np.linspace(0, 1, self.steps_per_piece + 1), (1, self.piece_count))
+        return np.tile(
+            np.arange(self.steps_per_piece + 1) / self.steps_per_piece, (1, self.piece_count)
+        )
 
     @property
     def pieces(self) -> Array:

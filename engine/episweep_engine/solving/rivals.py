@@ -25,20 +25,20 @@ class Ranking:
 
     def __init__(self, cases: Array, found: Found, feasibility: float, floor: Array) -> None:
         """`floor` is by row: the least that a cost's size counts as."""
-        violation = np.nan_to_num(found.report[state.VIOLATION], nan=np.inf, posinf=np.inf)
+        violation = np.fmin(found.report[state.VIOLATION], np.inf)
         # The objective, unlike the cost, gives no credit for breaking a constraint a little.
         costs = np.where(violation <= _NEARLY_FEASIBLE * feasibility, found.objective, np.inf)
-        self.order = np.lexsort((np.where(costs < np.inf, 0.0, violation), costs, cases))
-        opens = np.diff(cases[self.order], prepend=-1) > 0
+        self.order, opens = np.arange(len(cases)), np.ones(len(cases), bool)
+        if not (cases[1:] > cases[:-1]).all():
+            self.order = np.lexsort((np.where(costs < np.inf, 0.0, violation), costs, cases))
+            opens[1:] = np.diff(cases[self.order]) > 0
         self.leaders = self.order[opens]
         """For each case, its best row."""
         self.leader = np.empty_like(self.order)
         """For each row, the best of its case."""
         self.leader[self.order] = self.leaders[opens.cumsum() - 1]
         self.size = (found.report[state.BEST_COST_SIZE] + floor + 1e-300)[self.leader]
-        self.behind = np.nan_to_num(
-            (costs - costs[self.leader]) / self.size, nan=np.inf, posinf=np.inf
-        )
+        self.behind = np.fmin((costs - costs[self.leader]) / self.size, np.inf)
         """For each row, its cost's excess over the leader's; infinite if it is not feasible."""
         self._found, self._opens = found, opens
 
@@ -66,6 +66,8 @@ class Ranking:
 
     def largest(self, values: Array) -> Array:
         """For each case, the largest of its rows' values."""
+        if len(self.leaders) == len(self.order):
+            return values[self.order]
         return np.maximum.reduceat(values[self.order], np.flatnonzero(self._opens))
 
     def contenders(self, doubt: Array | float, same_cost: float) -> Array:

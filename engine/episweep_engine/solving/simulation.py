@@ -16,8 +16,6 @@ from .doubling import FLOOR, JUMPING, KINKED, SMOOTH, Doubling
 from .integration import Integration
 from .policy import Group, Policy
 
-# By trial. A small model waits on latency unless two registers of cases run side by side.
-_MOST_STATES_FOR_DOUBLE_WIDTH = 8
 # Judgements, as shares of a state's largest value. Under them, accuracy is absolute and not
 # relative: for a kept state at a kept time, and for the final value of a state that is not kept.
 _TRAJECTORY_FLOOR = 1e-3
@@ -35,11 +33,9 @@ class Simulation(Integration):
         keys = variables.by_control("schedule", settings.schedule, model)
         schedule = {name: settings.schedule[key] for name, key in keys.items()}
         super().__init__(model, settings, integrator, False, schedule)
-        if len(model.states) <= _MOST_STATES_FOR_DOUBLE_WIDTH:
-            self.width *= 2
 
     def _solve_block(self, block: Block) -> None:
-        table, cases = block.table(self.trace_rows), block.pending
+        table, cases = block.table(self.derived.trace_rows), block.pending
         if self.settings.steps is None:
             per_piece = self._double(block, table)
         else:
@@ -47,13 +43,13 @@ class Simulation(Integration):
             for group in block.groups(cases, per_piece[cases]):
                 policy = Policy.without_controls(len(group))
                 adjoint_matters = bool(self.gradient_inputs)
-                summary, samples = self.trace(table, group, policy, keeps=True, whole=False)
+                summary, samples, _ = self.trace(table, group, policy, keeps=True, whole=False)
                 status = self.fixed_step_status(table, group, policy, summary, adjoint_matters)
                 self.file_results(block, group, status, summary)
                 self.file_trajectories(block, group.cases, self.kept, samples)
         if self.gradient_inputs:
             table, cases = (
-                block.table(self.objective_rows),
+                block.table(self.derived.objective_rows),
                 np.flatnonzero(block.status == Status.OK),
             )
             for group in block.groups(cases, per_piece[cases]):
@@ -83,7 +79,9 @@ class Simulation(Integration):
         return per_piece
 
     def _level(self, block: Block, table: Array, group: Group, doubling: Doubling) -> None:
-        summary, samples = self.trace(table, group, Policy.without_controls(len(group)), keeps=True)
+        summary, samples, _ = self.trace(
+            table, group, Policy.without_controls(len(group)), keeps=True
+        )
         error = doubling.error(group.cases, *self._checked(summary, samples))
         status = doubling.status(
             group.cases, summary, error, self.is_last_level(group), bool(self.gradient_inputs)

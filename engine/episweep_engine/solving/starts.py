@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from enum import Enum, auto
+from functools import cache, partial
 from itertools import count, cycle
 from typing import Literal, NamedTuple
 
@@ -43,10 +44,6 @@ _EARLY, _MID_RUN, _LATE = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)
 _RANDOM_KNOTS = 4
 # A judgement: with more controls than this, neighbours take their turn together.
 _MOST_TURNS = 6
-# By trial: the first and last steps of a graded mesh, as shares of the rest.
-_OPENING, _CLOSING = (0.25, 0.35, 0.49, 0.69), (0.9, 0.6, 0.4)
-# Those seven steps are then under half of a piece.
-_FEWEST_GRADED = 16
 
 
 def _scattered(number: int, control: int) -> Shape:
@@ -87,14 +84,18 @@ def finite_range(lower: Array, upper: Array) -> tuple[Array, Array]:
     )
 
 
-def graded_positions(group: Group) -> Array:
-    """A mesh with shorter steps at both ends, where the states and the adjoints have transients."""
-    steps = np.ones((group.piece_count, group.steps_per_piece))
-    if group.steps_per_piece >= _FEWEST_GRADED:
-        steps[0, : len(_OPENING)] = _OPENING
-        steps[-1, -len(_CLOSING) :] = _CLOSING
-    positions = np.pad(steps.cumsum(axis=1), ((0, 0), (1, 0)))
-    return (positions / positions[:, -1:]).reshape(1, -1)
+def _times(group: Group, positions: Array, period_row: int) -> tuple[Array, Array, Array]:
+    """The times for which a control's nodes stand, by mesh; each mesh's horizon; each case's mesh."""
+    meshes, of_case = group.meshes.of_case[group.cases], np.arange(len(group))
+    if len(positions) == 1:
+        meshes, of_case = np.unique(meshes, return_inverse=True)
+    pieces = group.meshes.rows[meshes, : group.piece_count]
+    start, length = pieces[:, :, START], pieces[:, :, LENGTH]
+    shares = positions.reshape(len(positions), group.piece_count, -1)
+    times = start[..., None] + length[..., None] * shares
+    if period_row >= 0:
+        times[:] = period_middles(start, length, pieces[:, :, FIRST_PERIOD + period_row])[..., None]
+    return times.reshape(len(pieces), -1), start[:, -1:] + length[:, -1:], of_case
 
 
 def starting_controls(
@@ -107,32 +108,23 @@ def starting_controls(
     guess: Mapping[int, Series],
 ) -> Array:
     """By case, start, control and node. The bounds and baselines are by control and case."""
-    meshes, of_case = np.unique(group.meshes.of_case[group.cases], return_inverse=True)
-    pieces = group.meshes.rows[meshes, : group.piece_count]
-    start, length = pieces[:, :, START, None], pieces[:, :, LENGTH, None]
-    horizon = start[:, -1] + length[:, -1]
-    nodes = start + length * positions.reshape(group.piece_count, -1)
+    times_for = cache(partial(_times, group, positions))
     controls = np.empty((len(group), len(starts), len(period_rows), group.nodes))
-    for control, row in enumerate(period_rows):
-        times = nodes
-        if row >= 0:
-            middles = period_middles(
-                start[..., 0], length[..., 0], pieces[:, :, FIRST_PERIOD + row]
-            )
-            times = np.broadcast_to(middles[..., None], nodes.shape)
-        times = times.reshape(len(pieces), -1)
-        lower, upper = (side[control, :, None] for side in bounds)
-        low, high = finite_range(lower, upper)
+    by_control = np.array([*bounds, *finite_range(*bounds), baselines]).swapaxes(0, 1)[..., None]
+    for control, (lower, upper, low, high, baseline) in enumerate(by_control):
         for column, each in enumerate(starts):
             shape = each.shapes[control]
+            knots = _MIDDLE if isinstance(shape, str) else shape
             if shape == GUESS and control in guess:
+                times, _, of_case = times_for(period_rows[control])
                 values = series_line(guess[control], times)[0][of_case]
             elif shape == BASELINE:
-                values = baselines[control, :, None]
+                values = baseline
+            elif len(knots) == 1:
+                values = low + (high - low) * knots[0]
             else:
-                knots = _MIDDLE if isinstance(shape, str) else shape
-                at = times / horizon if len(knots) > 1 else np.zeros((1, 1))
-                share = np.interp(at, np.linspace(0, 1, len(knots)), knots)
+                times, horizon, of_case = times_for(period_rows[control])
+                share = np.interp(times / horizon, np.linspace(0, 1, len(knots)), knots)
                 values = low + (high - low) * (share if len(share) == 1 else share[of_case])
             controls[:, column, control] = np.minimum(np.maximum(values, lower), upper)
     return controls

@@ -66,6 +66,11 @@ def _find_jumps(controls: Array, piece_count: int, most: int = _MOST_JUMPS) -> A
     return np.array([owner, piece, step - 2])[:, np.bincount(owner)[owner] <= most]
 
 
+def with_jumps(policy: Policy, piece_count: int) -> Array:
+    """The cases that `optimize_switching_times` would work on."""
+    return np.unique(_find_jumps(policy.controls, piece_count)[0])
+
+
 def _shifts(jumps: Array, positions: Array, piece_count: int) -> tuple[Array, Array]:
     """For each jump: how its case's positions follow it, and its distance to the nearest obstacle.
 

@@ -7,10 +7,11 @@ import numpy as np
 from ..simd.compiling import inlined, kernel
 from ..simd.cpu import flush_subnormals, restore_subnormals
 from ..simd.lanes import ZERO, where
-from ..simd.rows import Rows, item_of, row_of, width_of
+from ..simd.rows import Pointer, Rows, item_of, row_of, width_of
 from .frame import (
     FIRST_MULTIPLIER,
     LENGTH,
+    PROFILE_ROWS,
     START,
     Cube,
     Frame,
@@ -20,6 +21,9 @@ from .frame import (
     weigh_nodes,
 )
 from .periods import pool_periods
+
+# A judgement: the rows that are filled lane by lane while they stay in the first-level cache.
+_TILE = 128
 
 
 class Batch(NamedTuple):
@@ -41,12 +45,16 @@ class Batch(NamedTuple):
     multipliers: Matrix
     """By case, laid out as in the frame."""
     given_steps: int
+    is_same_mesh: bool
     states: int
     terminal_count: int
     path_rows: int
     """Rows of path multipliers for each node."""
     period_rows: Indices
     """For each control, which of a piece's period rows is its own; -1 if it is not held."""
+    lefts: Indices
+    """Scratch, like the next: for each node, the given node before it, and its share of that step."""
+    shares: Matrix
 
 
 class Job(NamedTuple):
@@ -66,53 +74,94 @@ class Job(NamedTuple):
     """Which of the frame's trajectories those are."""
     shown_count: int
     """How many the frame has."""
+    profile: Cube
+    """By row, case and node. It has no rows if none is wanted."""
 
 
 @inlined
-def _lay_nodes(frame: Frame, batch: Batch, index: int, lane: int) -> None:
-    """Set a lane's clock, and interpolate the given controls and multipliers at its nodes."""
+def _set_clock(frame: Frame, batch: Batch, index: int, lane: int) -> None:
     positions = row_of(batch.positions, min(index, batch.positions.shape[0] - 1))
-    given = row_of(batch.given_positions, min(index, batch.given_positions.shape[0] - 1))
-    controls, multipliers = row_of(batch.controls, index), row_of(batch.multipliers, index)
-    _, control_count, given_nodes = batch.controls.shape
-    nodes, first_path = frame.node_count, FIRST_MULTIPLIER + batch.terminal_count
-    for row in range(first_path):
-        frame.multipliers[row, lane] = multipliers[row]
+    per_piece = frame.steps_per_piece + 1
     for piece in range(frame.piece_count):
         start = frame.pieces[piece * frame.piece_rows + START, lane]
         length = frame.pieces[piece * frame.piece_rows + LENGTH, lane]
-        left = piece * (batch.given_steps + 1)
-        last = left + batch.given_steps
-        for node in range(
-            piece * (frame.steps_per_piece + 1), (piece + 1) * (frame.steps_per_piece + 1)
-        ):
+        for node in range(piece * per_piece, (piece + 1) * per_piece):
             frame.clock[node, lane] = start + length * positions[node]
+
+
+@inlined
+def _locate(frame: Frame, batch: Batch, index: int) -> None:
+    """Find each of a case's nodes on the given mesh."""
+    positions = row_of(batch.positions, min(index, batch.positions.shape[0] - 1))
+    given = row_of(batch.given_positions, min(index, batch.given_positions.shape[0] - 1))
+    lefts, shares, per_piece = row_of(batch.lefts, 0), row_of(batch.shares, 0), frame.steps_per_piece + 1
+    for piece in range(frame.piece_count):
+        left = piece * (batch.given_steps + 1)
+        last = left + batch.given_steps - 1
+        for node in range(piece * per_piece, (piece + 1) * per_piece):
+            # The usual advance takes no branch, which would be mispredicted half the time.
+            left += (left < last) & (given[left + 1] <= positions[node])
             while left < last and given[left + 1] <= positions[node]:
                 left += 1
-            right, past = left, positions[node] - given[left]
-            if past > 0.0:
-                right, past = left + 1, past / (given[left + 1] - given[left])
-            for control in range(control_count):
-                value = controls[control * given_nodes + left]
-                rise = controls[control * given_nodes + right] - value
-                frame.controls[control * nodes + node, lane] = value + past * rise
-            for row in range(first_path, first_path + batch.path_rows):
-                value = multipliers[row + left * batch.path_rows]
-                rise = multipliers[row + right * batch.path_rows] - value
-                frame.multipliers[row + node * batch.path_rows, lane] = value + past * rise
+            lefts[node] = left
+            shares[node] = (positions[node] - given[left]) / (given[left + 1] - given[left])
+
+
+@inlined
+def _interpolate(
+    batch: Batch, source: Pointer, start: int, stride: int, target: Rows, lane: int
+) -> None:
+    """A given trajectory, from `start` in `source`, at the nodes that were last located."""
+    lefts, shares = row_of(batch.lefts, 0), row_of(batch.shares, 0)
+    for node in range(len(batch.lefts)):
+        at, share = start + lefts[node] * stride, shares[node]
+        value, after = source[at], source[at + stride]
+        target[node * stride, lane] = value + share * (after - value) if share < 1.0 else after
+
+
+@inlined
+def _transpose(
+    source: Pointer, stride: int, rows: int, target: Rows, first_lane: int, count: int
+) -> None:
+    """Copy `rows` numbers for each lane, from cases that lie `stride` apart."""
+    for first in range(0, rows, _TILE):
+        for lane in range(first_lane, first_lane + count):
+            offset = (lane - first_lane) * stride
+            for row in range(first, min(first + _TILE, rows)):
+                target[row, lane] = source[offset + row]
 
 
 @kernel
-def admit(frame: Frame, batch: Batch, index: int, lane: int) -> None:
-    """Load one case into one lane."""
-    case, table = item_of(batch.cases, index), row_of(batch.table, 0)
-    mesh = row_of(batch.meshes, item_of(batch.mesh_of, case))
+def admit(frame: Frame, batch: Batch, index: int, first_lane: int, count: int) -> None:
+    """Load `count` cases, from the one at `index`, into as many lanes."""
+    lanes, shift = range(first_lane, first_lane + count), index - first_lane
     for row in range(batch.table.shape[0]):
-        frame.case[row, lane] = table[row * batch.table.shape[1] + case]
-    for row in range(frame.piece_count * frame.piece_rows):
-        frame.pieces[row, lane] = mesh[row]
-    if batch.positions.shape[1]:
-        _lay_nodes(frame, batch, index, lane)
+        values = row_of(batch.table, row)
+        for lane in lanes:
+            frame.case[row, lane] = values[item_of(batch.cases, shift + lane)]
+    for lane in lanes:
+        mesh = row_of(batch.meshes, item_of(batch.mesh_of, item_of(batch.cases, shift + lane)))
+        for row in range(frame.piece_count * frame.piece_rows):
+            frame.pieces[row, lane] = mesh[row]
+    if not batch.positions.shape[1]:
+        return
+    rows = FIRST_MULTIPLIER + batch.terminal_count
+    for lane in lanes:
+        _set_clock(frame, batch, shift + lane, lane)
+        if not batch.is_same_mesh:
+            _locate(frame, batch, shift + lane)
+            controls, given_nodes = row_of(batch.controls, shift + lane), batch.controls.shape[2]
+            for control in range(batch.controls.shape[1]):
+                target = frame.controls + control * frame.node_count
+                _interpolate(batch, controls, control * given_nodes, 1, target, lane)
+            multipliers = row_of(batch.multipliers, shift + lane)
+            for row in range(rows, rows + batch.path_rows):
+                _interpolate(batch, multipliers, row, batch.path_rows, frame.multipliers + row, lane)
+    given, size = batch.multipliers.shape[1], batch.controls.shape[1] * frame.node_count
+    if batch.is_same_mesh:
+        rows += batch.path_rows * frame.node_count
+        _transpose(row_of(batch.controls, index), size, size, frame.controls, first_lane, count)
+    _transpose(row_of(batch.multipliers, index), given, rows, frame.multipliers, first_lane, count)
 
 
 @kernel
@@ -134,13 +183,12 @@ def _bound_multipliers(frame: Frame, batch: Batch, results: Rows) -> None:
 
 @inlined
 def run_cases(frame: Frame, batch: Batch, job: Job) -> None:
-    passes, weighted, bounds_at, summary, samples, kept, shown_count = job
+    passes, weighted, bounds_at, summary, samples, kept, shown_count, profile = job
     mode = flush_subnormals()
     width, count = width_of(frame.case), len(batch.cases)
     for first in range(0, count, width):
         used = min(width, count - first)
-        for lane in range(width):
-            admit(frame, batch, first + min(lane, used - 1), lane)
+        admit(frame, batch, first, 0 * first, used)
         if weighted:
             weigh_nodes(frame)
         for row in range(frame.time_count * shown_count):
@@ -152,6 +200,11 @@ def run_cases(frame: Frame, batch: Batch, job: Job) -> None:
         for row in range(summary.shape[0]):
             for lane in range(used):
                 row_of(summary, row)[first + lane] = frame.summary[row, lane]
+        for row in range(profile.shape[0]):
+            for lane in range(used):
+                target, at = row_of(profile, row), (first + lane) * frame.node_count
+                for node in range(frame.node_count):
+                    target[at + node] = frame.profile[node * PROFILE_ROWS + row, lane]
         for lane in range(used):
             for which in range(kept.shape[0]):
                 source, target = frame.samples + item_of(kept, which), row_of(samples, first + lane)

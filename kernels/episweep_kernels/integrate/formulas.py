@@ -4,6 +4,7 @@ from typing import NamedTuple, NoReturn, Protocol, TypeVar
 
 from ..simd.lanes import Lanes
 from ..simd.rows import Rows
+from ..simd.vectors import Packing
 
 R_co = TypeVar("R_co", covariant=True)
 Pair = tuple[Lanes, Lanes]
@@ -27,7 +28,7 @@ def _absent(*args: object) -> NoReturn:
 class Formulas(NamedTuple):
     """Each pass reads only its own part. A constraint is met where its value is at most zero."""
 
-    width: int
+    packing: Packing
     states: int
     controls: int
     terminal_count: int = 0
@@ -57,11 +58,15 @@ class Formulas(NamedTuple):
     control_scales: Formula[Pair] = _absent
     """(adjoint, terminal multipliers, shifted path multipliers, their penalties) -> for each
     control, the Hamiltonian's curvature and the size of its slope."""
+    slope_terms: Formula[Lanes] = _absent
+    """(adjoint) -> for each control, the size of the terms in its slope. Only for singles."""
     peaks: Formula[Pair] = _absent
     """(dx/dt, du/dt) -> (values, slopes) of the expressions whose peaks are wanted."""
     shown: Formula[Pair] = _absent
     """(dx/dt, du/dt) -> (values, slopes) of the trajectories that can be kept."""
     sizes: Formula[Lanes] = _absent
     """(h) -> magnitudes whose rough maximum over time is wanted."""
+    fastest_rate: Formula[Lanes] = _absent
+    """-> the fastest decay, which limits a step's length."""
     summary: Formula[Lanes] = _absent
     """(integrals, lowest states, sizes, peaks, peak times, h) -> what a trace returns."""

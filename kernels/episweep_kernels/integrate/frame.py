@@ -21,6 +21,7 @@ from ..simd.compiling import Args, Declared, Intrinsic, kernel
 from ..simd.cpu import align_stack
 from ..simd.lanes import ZERO
 from ..simd.rows import Rows, RowsType
+from ..simd.vectors import Packing
 
 # The first rows of a piece. One for each held control follows, then the model's own.
 START, LENGTH, FIRST_PERIOD = range(3)
@@ -31,6 +32,8 @@ OBJECTIVE, COST_SIZE, COMPLEMENTARITY, BACKWARD = range(4)
 PENALTY, MULTIPLIER_SCALE, FIRST_MULTIPLIER = range(3)
 # The row before the first constraint has the cost, without the constraints' terms.
 COST = FIRST_MULTIPLIER - 1
+# The rows of each node's profile.
+BEND, STIFFNESS, PROFILE_ROWS = range(3)
 
 T = TypeVar("T")
 Handle = NewType("Handle", int)
@@ -63,10 +66,15 @@ class Frame(NamedTuple):
     constraints: Rows
     """The value of each constraint, laid out like `multipliers`."""
     tape: Rows
-    """For every node, `tape_rows`: its states, then the integrator's stages of the next step."""
+    """For every node, `tape_rows`: its states, then the integrator's stages of the next step.
+    A trace of controls keeps the fastest rate in place of the stages."""
     gradient: Rows
     """Like `controls`: the objective's derivative, for each unit of time that a node stands for."""
     curvature: Rows
+    rounding: Rows
+    """For each control, the integral of its slope's rounding, where that exceeds the slope."""
+    profile: Rows
+    """From a trace of controls: for every node, the `BEND` and `STIFFNESS` of the next step."""
     weights: Rows
     """The time that each node stands for."""
     per_weight: Rows
@@ -78,20 +86,20 @@ class Frame(NamedTuple):
     """Every trajectory at each of `times`."""
 
 
-def type_of(record: type, width: int) -> types.Type:
+def type_of(record: type, packing: Packing) -> types.Type:
     """The numba type of a named tuple, or of one of its fields, from its annotations."""
-    known = {int: types.int64, float: types.float64, bool: types.boolean, Rows: RowsType(width)}
+    known = {int: types.int64, float: types.float64, bool: types.boolean, Rows: RowsType(packing)}
     if record in known:
         return known[record]
     if hasattr(record, "__metadata__"):
         return record.__metadata__[0]
-    fields = [type_of(kind, width) for kind in record.__annotations__.values()]
+    fields = [type_of(kind, packing) for kind in record.__annotations__.values()]
     return types.BaseTuple.from_types(fields, record)
 
 
-def signature_of(driver: Callable[..., None], width: int) -> Signature:
+def signature_of(driver: Callable[..., None], packing: Packing) -> Signature:
     kinds = [kind for name, kind in driver.__annotations__.items() if name != "return"]
-    return types.void(*(type_of(kind, width) for kind in kinds))
+    return types.void(*(type_of(kind, packing) for kind in kinds))
 
 
 @Intrinsic[[int, tuple[object, ...]], None]()
@@ -104,27 +112,21 @@ def run_pass(typing: object, address: types.Integer, frame: types.Type) -> Decla
     return types.void(types.int64, frame), emit
 
 
-def receiver(record: type[T]) -> Callable[[Handle, int], T]:
-    """An intrinsic that reads the `record` which `run_pass` handed over, given the lane width."""
+def receiver(record: type[T], packing: Packing) -> Callable[[Handle], T]:
+    """An intrinsic that reads the `record` which `run_pass` handed over."""
+    kind = type_of(record, packing)
 
-    @Intrinsic[[Handle, int], T](prefer_literal=True)
-    def receive(typing: object, handle: types.Type, width: types.Integer) -> Declared:
-        if not isinstance(width, types.IntegerLiteral):
-            return None
-        kind = type_of(record, width.literal_value)
-
+    @Intrinsic[[Handle], T]()
+    def receive(typing: object, handle: types.Type) -> Declared:
         def emit(
             context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Args
         ) -> ir.Value:
             align_stack(builder)
             return builder.load(builder.bitcast(args[0], context.get_value_type(kind).as_pointer()))
 
-        return kind(handle, width), emit
+        return kind(handle), emit
 
     return receive
-
-
-frame_at = receiver(Frame)
 
 
 @kernel

@@ -12,9 +12,10 @@ from ..simd.compiling import inlined
 from ..simd.lanes import ZERO, Lanes, anywhere, at_least, at_most, where
 from ..simd.rows import load, store_all
 from .formulas import Formulas, Pair
-from .frame import Frame, Handle, Pass, frame_at
+from .frame import Frame, Handle, Pass, receiver
 from .hermite import cubic_at, cubic_summit, hermite_cubic, make_sampler
 from .integrator import Integrator
+from .profile import make_profiler
 from .walk import STRETCH, Node, Step, make_walk
 
 _NO_PEAK = ZERO - np.inf
@@ -54,15 +55,23 @@ def _make_peak_search(count: int) -> Callable[[Frame, _Carried, int, Lanes, Lane
 
 
 def make_trace(integrator: Integrator, formulas: Formulas) -> Pass:
-    width, states = formulas.width, formulas.states
+    frame_at, states = receiver(Frame, formulas.packing), formulas.states
     peaks, shown, sizes, summary = formulas.peaks, formulas.shown, formulas.sizes, formulas.summary
     peak_count, shown_count = formulas.peak_count, formulas.shown_count
-    sample = make_sampler(shown_count)
+    sample, fill_profile = make_sampler(shown_count), make_profiler(formulas)
+    controls, fastest_rate = formulas.controls, formulas.fastest_rate
+
+    @inlined
+    def note_node(frame: Frame, node: Node) -> None:
+        if controls:
+            rate = fastest_rate(node.x, node.u, node.t, frame.case, node.piece)
+            store_all(frame.tape + node.row * (states + 1), (node.x, rate))
 
     @inlined
     def open_piece(frame: Frame, carried: _Carried, node: Node) -> _Carried:
         integrals, lowest, largest, (highest, highest_at), h, cursor = carried
         piece, _, _, t, x, u = node
+        note_node(frame, node)
         # The slopes are not used here, so x and u stand in for them.
         value = peaks(x, u, t, frame.case, piece, x, u)[0]
         raised = where(value > highest, value, highest), where(value > highest, t, highest_at)
@@ -81,6 +90,7 @@ def make_trace(integrator: Integrator, formulas: Formulas) -> Pass:
         (piece, k, _, t, x, u), (_, _, _, t_end, x_end, u_end), h, added, (dx, _, dx_end) = step
         case, du = frame.case, (u_end - u) * (1.0 / h)
         integrals, lowest = integrals + added, at_most(lowest, x_end)
+        note_node(frame, step.end)
         if peak_count:
             at_start = peaks(x, u, t, case, piece, dx, du)
             at_end = peaks(x_end, u_end, t_end, case, piece, dx_end, du)
@@ -98,12 +108,12 @@ def make_trace(integrator: Integrator, formulas: Formulas) -> Pass:
         at_piece=open_piece,
         before_stretch=measure_sizes,
         review=_make_peak_search(peak_count) if peak_count else None,
-        equal_steps=not formulas.controls,
+        equal_steps=not controls,
     )
 
     @inlined
     def trace(handle: Handle) -> None:
-        frame = frame_at(handle, width)
+        frame = frame_at(handle)
         case = frame.case
         carried, last = walk(frame, (ZERO, load(case, states, 1), ZERO, (_NO_PEAK, ZERO), ZERO, 0))
         integrals, lowest, largest, (highest, highest_at), h, _ = carried
@@ -112,5 +122,7 @@ def make_trace(integrator: Integrator, formulas: Formulas) -> Pass:
         frame.summary[0] = summary(
             x, u, t, case, piece, integrals, lowest, largest, highest, highest_at, h
         )
+        if controls:
+            fill_profile(frame)
 
     return trace

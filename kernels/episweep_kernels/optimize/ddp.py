@@ -6,7 +6,7 @@ of its bounds on its own, where an interior-point method would shorten the whole
 """
 
 from ..integrate.formulas import Formulas
-from ..integrate.frame import Frame, Handle, Indices, Pass
+from ..integrate.frame import Frame, Handle, Indices, Pass, receiver
 from ..integrate.integrator import Integrator
 from ..integrate.periods import is_tied
 from ..integrate.walk import Step, make_walk
@@ -15,7 +15,7 @@ from ..simd.lanes import Lanes, clip, where
 from ..simd.rows import Rows, item_of, load
 from .barrier import within_room
 from .ddp_memory import Layout
-from .search_state import STEP, Search, request_at
+from .search_state import STEP, Request, Search
 
 _Plan = tuple[Search, Indices]
 """The search, and `Batch.period_rows`."""
@@ -26,7 +26,8 @@ def make_rollout(integrator: Integrator, formulas: Formulas) -> Pass:
 
     In `formulas`, the cost has no integrand.
     """
-    width, states, controls = formulas.width, formulas.states, formulas.controls
+    request_at = receiver(Request, formulas.packing)
+    states, controls = formulas.states, formulas.controls
     terminal_count = formulas.terminal_count
     at_u, at_v = states + terminal_count, states + terminal_count + controls
     layout = Layout.of(integrator, states, terminal_count, controls)
@@ -66,7 +67,7 @@ def make_rollout(integrator: Integrator, formulas: Formulas) -> Pass:
 
     @inlined
     def rollout(handle: Handle) -> None:
-        frame, batch, search, _ = request_at(handle, width)
+        frame, batch, search, _ = request_at(handle)
         walk(frame, (search, batch.period_rows))
 
     return rollout

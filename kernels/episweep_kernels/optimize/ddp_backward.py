@@ -12,7 +12,7 @@ share `EXACTNESS`: a column's other terms are divided by that, and the whole is 
 """
 
 from ..integrate.formulas import Formulas, Pair
-from ..integrate.frame import FIRST_MULTIPLIER, Frame, Handle, Indices, Pass
+from ..integrate.frame import FIRST_MULTIPLIER, Frame, Handle, Indices, Pass, receiver
 from ..integrate.integrator import Integrator
 from ..integrate.periods import is_tied
 from ..integrate.walk import Node, TapedStep, make_walk_back
@@ -20,7 +20,7 @@ from ..simd.compiling import inlined
 from ..simd.lanes import HUGE, ZERO, Lanes, at_least, halves, joined, where
 from ..simd.rows import Rows, item_of, load, store_all
 from .ddp_memory import Layout
-from .search_state import EXACTNESS, INDEFINITE, PREDICTED, Search, request_at
+from .search_state import EXACTNESS, INDEFINITE, PREDICTED, Request, Search
 
 # By trial: the share of the barrier's and the damping's curvature that a pivot keeps.
 _LEAST_SHARE = 0.1
@@ -43,7 +43,8 @@ def make_backward_pass(integrator: Integrator, formulas: Formulas, tangents: For
 
     In `tangents`, the cost has no integrand.
     """
-    width, states, controls = formulas.width, formulas.states, formulas.controls
+    request_at = receiver(Request, formulas.packing)
+    states, controls = formulas.states, formulas.controls
     terminal_count, path_count = formulas.terminal_count, formulas.path_count
     terminal, path, middle_path = tangents.terminal, tangents.path, tangents.middle_path
     terminal_pullback, path_pullback = tangents.terminal_pullback, tangents.path_pullback
@@ -185,7 +186,7 @@ def make_backward_pass(integrator: Integrator, formulas: Formulas, tangents: For
 
     @inlined
     def backward(handle: Handle) -> None:
-        frame, batch, search, _ = request_at(handle, width)
+        frame, batch, search, _ = request_at(handle)
         search.lane[INDEFINITE] = 0.0
         search.lane[PREDICTED] = walk_back(frame, (search, batch.period_rows))[2]
 

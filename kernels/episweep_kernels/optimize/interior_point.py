@@ -21,6 +21,7 @@ from ..integrate.frame import (
     Frame,
     Handle,
     Pass,
+    receiver,
     run_pass,
 )
 from ..integrate.integrator import Integrator
@@ -64,7 +65,6 @@ from .search_state import (
     Options,
     Request,
     Search,
-    request_at,
 )
 
 # The numbers here are by trial, on problems with caps, budgets and least peaks.
@@ -133,7 +133,7 @@ def _search_line(request: Request) -> None:
         run_pass(options.ddp_rollout, request)
         run_pass(options.forward, frame)
         rise = frame.constraints[COST] - cost + added_by_trial(frame, batch, search)
-        allowed = armijo_allowance(cost, lane[STEP] * lane[PREDICTED], lane[BEST_COST_SIZE])
+        allowed = armijo_allowance(lane, cost, lane[STEP] * lane[PREDICTED], lane[BEST_COST_SIZE])
         failed = (lane[STEP] > 0.0) & ~((rise <= allowed) & (rise > -HUGE))
         if not anywhere(failed):
             break
@@ -249,12 +249,12 @@ def _settle_on_bounds(frame: Frame, batch: Batch, search: Search, options: Optio
 
 
 def make_newton(integrator: Integrator, formulas: Formulas) -> Pass:
-    """The pass that takes one step. Of the formulas it needs only the width."""
-    width = formulas.width
+    """The pass that takes one step. Of the formulas it needs only the packing."""
+    request_at = receiver(Request, formulas.packing)
 
     @inlined
     def newton(handle: Handle) -> None:
-        request = request_at(handle, width)
+        request = request_at(handle)
         frame, batch, search, options = request
         lane = search.lane
         if anywhere(lane[FRESH] > 0.0):

@@ -14,12 +14,14 @@ the control's size.
 from ..integrate.frame import BACKWARD, Frame
 from ..simd.compiling import inlined, kernel
 from ..simd.lanes import HUGE, ZERO, Lanes, at_least, at_most, clip, sqrt, where
-from ..simd.rows import Rows
+from ..simd.rows import Rows, by_precision
 from .search_state import (
     ACCEPTED,
     ALPHA,
+    DRIFT,
     FIRST_DOT,
     GAMMA,
+    NOISE,
     PAIR_ROWS,
     PAIRED,
     PREDICTED,
@@ -31,8 +33,8 @@ from .search_state import (
     Search,
 )
 
-# Stands in for zero under a division. Its square is still a normal number.
-_TINY = 1e-150
+# Stands in for zero under a division, in doubles and in singles: far below what each is used for.
+_TINY = 1e-150, 1e-30
 # A judgement: below this share of its reach, a control's size no longer sets the residual's scale.
 _NEGLIGIBLE = 1e-8
 # By trial: how gamma grows after a move along which there is no curvature.
@@ -65,18 +67,20 @@ def absorb_trial(frame: Frame, bounds: Rows, controls: int, search: Search, slot
     lane, weights = search.lane, frame.weights
     accepted, paired, gamma = lane[ACCEPTED] > 0.0, lane[PAIRED] > 0.0, lane[GAMMA]
     all_s, all_y = search.s + slot * controls * nodes, search.y + slot * controls * nodes
-    residual, sy, yy, sg = ZERO, ZERO, ZERO, ZERO
+    residual, drift, noise, sy, yy, sg = ZERO, ZERO, ZERO, ZERO, ZERO, ZERO
+    tiny = by_precision(lane, _TINY)
     for control in range(controls):
         lower, upper = bounds[control], bounds[controls + control]
-        per_reach = 1.0 / at_least(search.reach[control], _TINY)
+        per_reach = 1.0 / at_least(search.reach[control], tiny)
         # Where the Hamiltonian is not convex in the control, its typical slope sets the scale.
-        flat = at_least(frame.summary[BACKWARD + control] * per_reach, _TINY)
+        flat = at_least(frame.summary[BACKWARD + control] * per_reach, tiny)
+        scalings, owed, most_owed = ZERO, ZERO, ZERO
         distance, size, duration, last_y, last_scaling = ZERO, ZERO, ZERO, ZERO, ZERO
         for node in range(nodes):
             at, weight = control * nodes + node, weights[node]
             u, g, trial = search.best[at], search.slope[at], frame.controls[at]
             trial_g, curvature = clip(frame.gradient[at], -HUGE, HUGE), frame.curvature[at]
-            curvature = where((curvature > _TINY) & (curvature < HUGE), curvature, flat)
+            curvature = where((curvature > tiny) & (curvature < HUGE), curvature, flat)
             trial_scaling = 1.0 / at_least(curvature, abs(trial_g) * per_reach)
             all_s[at] = s = where(paired, trial - u, 0.0)
             all_y[at] = y = where(paired, trial_g - g, 0.0)
@@ -91,19 +95,25 @@ def absorb_trial(frame: Frame, bounds: Rows, controls: int, search: Search, slot
             yy += (y - last_y) * ((y - last_y) * link)
             last_y, last_scaling = y, signed
             distance += weight * gap * gap
+            owed += weight * gap
+            most_owed = at_least(most_owed, abs(owed))
             size += weight * u * u
+            scalings += weight * scaling
             duration += weight
             free_weight = where(free, weight, 0.0)
             sy += free_weight * s * y
             sg += free_weight * s * g
             yy += free_weight * y * (y * scaling)
         floor = _NEGLIGIBLE * search.reach[control]
-        relative = distance / (size + duration * floor * floor + _TINY)
+        scale = size + duration * floor * floor + tiny
+        relative, hidden = distance / scale, frame.rounding[control] * (scalings / duration)
+        per_total = 1.0 / sqrt(scale * duration)
+        drift, noise = at_least(drift, most_owed * per_total), at_least(noise, hidden * per_total)
         # A control that runs away must not pass for settled once its size overflows.
         residual = at_least(residual, where((size < HUGE) & (distance < HUGE), relative, 1.0))
         reach = at_most(upper - lower, 1.0 + REACH_FACTOR * sqrt(size / duration))
         search.reach[control] = reach
-    lane[RESIDUAL], lane[FIRST_DOT] = sqrt(residual), sg
+    lane[RESIDUAL], lane[DRIFT], lane[NOISE], lane[FIRST_DOT] = sqrt(residual), drift, noise, sg
 
     convex = paired & (sy > 0.0) & (yy > 0.0)
     search.pairs[slot * PAIR_ROWS + USABLE] = lane[PAIRED]

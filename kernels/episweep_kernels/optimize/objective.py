@@ -22,7 +22,7 @@ from ..integrate.frame import (
     Frame,
     Handle,
     Pass,
-    frame_at,
+    receiver,
 )
 from ..integrate.hermite import hermite_cubic, make_sampler
 from ..integrate.integrator import Integrator
@@ -38,9 +38,15 @@ _Adjoints = tuple[Lanes, Lanes, Lanes, Lanes, int, Lanes, Lanes]
 """The adjoint, the last step's share of the gradient at its start, the derivatives by constants,
 the sizes of the slopes, the next kept time; then the terminal multipliers and half of 1/horizon."""
 
+# The rounding of a slope in singles, as a share of its terms: a few units in the last place.
+_ROUNDING = 2.5e-7
+# A judgement: rounding that matters lasts for long, so it is looked for at one node in this many.
+_SELDOM = 8
+
 
 def make_forward(integrator: Integrator, formulas: Formulas) -> Pass:
-    width, terminal_count, path_count = formulas.width, formulas.terminal_count, formulas.path_count
+    frame_at = receiver(Frame, formulas.packing)
+    terminal_count, path_count = formulas.terminal_count, formulas.path_count
     terminal, path, middle_path = formulas.terminal, formulas.path, formulas.middle_path
     first_path = FIRST_MULTIPLIER + terminal_count
 
@@ -72,7 +78,7 @@ def make_forward(integrator: Integrator, formulas: Formulas) -> Pass:
 
     @inlined
     def forward(handle: Handle) -> None:
-        frame = frame_at(handle, width)
+        frame = frame_at(handle)
         (integrals, unsigned, terms, products), last = walk(frame, (ZERO, ZERO, ZERO, ZERO))
         piece, _, _, horizon, x, u = last
         at_end = terminal(x, u, horizon, frame.case, piece)
@@ -96,10 +102,12 @@ def make_backward(integrator: Integrator, formulas: Formulas) -> Pass:
     Its summary is the size of each control's slope, the adjoint at time 0, and the derivatives
     by whichever constants the pullbacks return.
     """
-    width, states, controls = formulas.width, formulas.states, formulas.controls
+    frame_at = receiver(Frame, formulas.packing)
+    states, controls = formulas.states, formulas.controls
     terminal_count, path_count = formulas.terminal_count, formulas.path_count
     terminal_pullback, path_pullback = formulas.terminal_pullback, formulas.path_pullback
     control_scales, shown_count = formulas.control_scales, formulas.shown_count
+    slope_terms, in_singles = formulas.slope_terms, formulas.packing.bits == 32
     reverse, sample = integrator.make_reverse(formulas), make_sampler(states)
     first_path = FIRST_MULTIPLIER + terminal_count
 
@@ -134,7 +142,7 @@ def make_backward(integrator: Integrator, formulas: Formulas) -> Pass:
         store(frame.curvature + node, curvature, frame.node_count)
 
         # The gradient at a node gathers a share from the step on each side of it.
-        share = ZERO
+        share, at_node = ZERO, adjoint
         if k > 0:
             if path_count:
                 row -= path_count
@@ -154,6 +162,10 @@ def make_backward(integrator: Integrator, formulas: Formulas) -> Pass:
             by_constants += added
         gradient += shares * frame.per_weight[node]
         store(frame.gradient + node, gradient, frame.node_count)
+        if in_singles and (k & (_SELDOM - 1)) == 1:
+            rounding = _ROUNDING * slope_terms(x, u, t, case, piece, at_node)
+            lost = where(abs(gradient) < rounding, _SELDOM * weight, 0.0) * rounding
+            frame.rounding[0] = load(frame.rounding, controls, 1) + lost
         # A root's infinite slope at zero sets no scale, but a NaN must show.
         slope_size = at_least(abs(gradient), slope_size)
         slope_sizes += weight * where(slope_size > HUGE, 0.0, slope_size)
@@ -163,7 +175,9 @@ def make_backward(integrator: Integrator, formulas: Formulas) -> Pass:
 
     @inlined
     def backward(handle: Handle) -> None:
-        frame = frame_at(handle, width)
+        frame = frame_at(handle)
+        for control in range(controls):
+            frame.rounding[control] = 0.0
         adjoint, _, by_constants, slope_sizes, _, _, _ = walk_back(frame, frame.time_count)
         frame.summary[BACKWARD] = slope_sizes / frame.clock[frame.node_count - 1]
         frame.summary[BACKWARD + controls] = adjoint

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from ..integrate.batch import Batch
-from ..integrate.frame import Frame, Matrix, receiver
+from ..integrate.frame import Frame, Matrix
 from ..simd.rows import Rows
 
 # Rows of `Search.lane`.
@@ -16,6 +16,10 @@ from ..simd.rows import Rows
     VALUE,  # the objective and the cost's size at the best control
     BEST_COST_SIZE,
     RESIDUAL,
+    DRIFT,  # the residual of the controls' running integrals, which is what the states feel
+    NOISE,  # the residual that the slopes' rounding could cause, or hide
+    LOOSER,  # a residual at which this search stops, if it is above the tolerance of all
+    FIRST_VALUE,  # the objective at the start
     STEP,  # the line search's share of the next step
     GAMMA,  # the first inverse Hessian's multiple of the diagonal scaling
     PREDICTED,  # the trial's change of the objective, to first order
@@ -32,7 +36,7 @@ from ..simd.rows import Rows
     INDEFINITE,  # the last backward pass met a pivot that was not positive
     EXACTNESS,  # from 0 for the Gauss-Newton Hessian to 1 for the exact one
     LANE_ROWS,
-) = range(24)
+) = range(28)
 # Rows of `Search.pairs`, for each pair.
 USABLE, RHO, ALPHA, PAIR_ROWS = range(4)
 
@@ -53,6 +57,7 @@ class Options(NamedTuple):
     max_passes: int
     forward_backward: bool
     tolerance: float
+    drift_tolerance: float
     stiff_tolerance: float
     """The residual allowed at the largest penalty, which exaggerates it in proportion."""
     feasibility: float
@@ -118,6 +123,3 @@ class Request(NamedTuple):
     batch: Batch
     search: Search
     options: Options
-
-
-request_at = receiver(Request)

@@ -14,13 +14,12 @@ from ..integrate.frame import FIRST_MULTIPLIER, PENALTY, Cube, Frame, Matrix, ru
 from ..integrate.periods import pool_periods
 from ..simd.compiling import inlined, kernel
 from ..simd.cpu import flush_subnormals, restore_subnormals
-from ..simd.rows import Rows, row_of, width_of
+from ..simd.rows import Rows, item_of, row_of, width_of
 from .armijo import judge_trial
 from .forward_backward import propose_average
 from .incumbent import note_feasible, retreat_if_beaten
 from .lbfgs import absorb_trial, propose_trial
 from .multipliers import largest_penalty, measure_violation, update_if_due, update_multipliers
-from .remesh import propose_mesh
 from .search_state import (
     ABANDONED,
     ACCEPTED,
@@ -29,12 +28,14 @@ from .search_state import (
     CASE,
     CONVERGED,
     DAMPING,
+    DRIFT,
     FIRST_RESIDUAL,
     FRESH,
     GAMMA,
     LANE_ROWS,
     LAST_VIOLATION,
     LEAST_FEASIBLE,
+    LOOSER,
     OUTCOME,
     PAIR_ROWS,
     PASSES,
@@ -63,19 +64,16 @@ _SHORTEST_STEP = 1e-9
 class Answers(NamedTuple):
     controls: Cube
     multipliers: Matrix
-    next_positions: Matrix
-    """By case, the nodes of a mesh with twice the steps; or with no columns, if none is wanted."""
-    scratch: Matrix
     report: Matrix
     """The last `Search.lane`, by row and case. On the way in, it has the `GAMMA`, `DAMPING`,
-    `BARRIER` and `BEST_COST_SIZE` with which each case begins."""
+    `BARRIER`, `LOOSER` and `BEST_COST_SIZE` with which each case begins."""
 
 
 @inlined
 def _begin(
     frame: Frame, batch: Batch, search: Search, options: Options, index: int, lane: int
 ) -> None:
-    admit(frame, batch, index, lane)
+    admit(frame, batch, index, lane, 1)
     state, controls = search.lane, len(batch.period_rows)
     for row in range(LANE_ROWS):
         state[row, lane] = 0.0
@@ -103,8 +101,10 @@ def _advance(frame: Frame, constraint_rows: int, state: Rows, options: Options, 
         return UNDEFINED
     accepted, feasible = state[ACCEPTED, lane] > 0.0, state[VIOLATION, lane] <= options.feasibility
     stiffness = frame.multipliers[PENALTY, lane] / largest_penalty(options)
-    tolerance = max(options.tolerance, options.stiff_tolerance * stiffness)
-    if accepted & feasible & (state[RESIDUAL, lane] <= tolerance):
+    tolerance = max(options.tolerance, options.stiff_tolerance * stiffness, state[LOOSER, lane])
+    drift = options.drift_tolerance * tolerance / options.tolerance
+    is_close = (state[RESIDUAL, lane] <= tolerance) & (state[DRIFT, lane] <= drift)
+    if accepted & feasible & is_close:
         update_multipliers(frame, constraint_rows, lane)
         return CONVERGED
     if (state[PASSES, lane] >= options.max_passes) | (state[STEP, lane] < _SHORTEST_STEP):
@@ -118,24 +118,28 @@ def _advance(frame: Frame, constraint_rows: int, state: Rows, options: Options, 
 
 @kernel
 def _finish(
-    frame: Frame, search: Search, answers: Answers, states: int, ending: int, lane: int
+    frame: Frame, batch: Batch, search: Search, answers: Answers, ending: int, lane: int
 ) -> None:
     state, index = search.lane, int(search.lane[CASE, lane])
     _, count, nodes = answers.controls.shape
     # If nothing was accepted, what the search holds is left over from an earlier case.
     controls = frame.controls if ending == UNDEFINED else search.best
     controls = search.cheapest if ending == RETREATED else controls
-    for row in range(count * nodes):
-        row_of(answers.controls, index)[row] = controls[row, lane]
+    case, found = item_of(batch.cases, index), row_of(answers.controls, index)
+    for control in range(count):
+        # Singles round the bounds, so a control that is at one gets the case's own.
+        rows = batch.states + control, batch.states + count + control
+        low, high = frame.case[rows[0], lane], frame.case[rows[1], lane]
+        lower, upper = row_of(batch.table, rows[0])[case], row_of(batch.table, rows[1])[case]
+        for at in range(control * nodes, (control + 1) * nodes):
+            u = controls[at, lane]
+            found[at] = lower if u <= low else upper if u >= high else u
     for row in range(answers.multipliers.shape[1]):
         row_of(answers.multipliers, index)[row] = frame.multipliers[row, lane]
     state[ENDING, lane] = ending
     for row in range(LANE_ROWS):
         is_stale = (ending == UNDEFINED) & (row != ENDING) & (row != PASSES)
         row_of(answers.report, row)[index] = np.nan if is_stale else state[row, lane]
-    if answers.next_positions.shape[1]:
-        positions, scratch = row_of(answers.next_positions, index), row_of(answers.scratch, 0)
-        propose_mesh(frame, controls, count, states, lane, positions, scratch)
     state[CASE, lane] = -1.0
 
 
@@ -155,7 +159,7 @@ def solve_cases(
         for lane in range(width):
             if (state[CASE, lane] < 0.0) & (begun < count):
                 _begin(frame, batch, search, options, begun, lane)
-                for row in (GAMMA, DAMPING, BARRIER, BEST_COST_SIZE):
+                for row in (GAMMA, DAMPING, BARRIER, LOOSER, BEST_COST_SIZE):
                     state[row, lane] = row_of(answers.report, row)[begun]
                 begun += 1
         if begun > begun_before:
@@ -184,7 +188,7 @@ def solve_cases(
                     ending = _advance(frame, constraint_rows, state, options, lane)
                 if ending != RUNNING:
                     ending = retreat_if_beaten(search, options, ending, lane)
-                    _finish(frame, search, answers, batch.states, ending, lane)
+                    _finish(frame, batch, search, answers, ending, lane)
                     finished += 1
         if options.forward_backward:
             propose_average(frame, bounds, controls, search)

@@ -48,6 +48,14 @@ def align_stack(builder: ir.IRBuilder) -> None:
     builder.asm(keep, "", "r", [slot], side_effect=True)
 
 
+def keep_loops_scalar(builder: ir.IRBuilder) -> None:
+    """Stop LLVM from vectorising this function's loops over one lane.
+
+    It would use scatters, which are slower than plain stores and take long to compile.
+    """
+    builder.function.attributes.add("noimplicitfloat")
+
+
 def _swap_mode(builder: ir.IRBuilder, new_mode: Callable[[ir.Value], ir.Value]) -> ir.Value:
     word = ir.IntType(32)
     if not _IS_X86:

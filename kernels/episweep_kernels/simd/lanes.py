@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Protocol, TypeAlias, TypeVar, cast
 
 from llvmlite import ir
@@ -25,7 +26,7 @@ from numba.extending import (
 
 from . import vector_math, vectors
 from .compiling import Args, Declared, Emit, Intrinsic
-from .vectors import DOUBLE, Vector
+from .vectors import Packing, Vector
 
 
 class Mask(Protocol):
@@ -61,28 +62,33 @@ Real = TypeVar("Real", Lanes, float)
 ZERO = cast(Lanes, 0.0)
 """The start of a sum. It takes its shape from what is added to it."""
 HUGE = 1e100
-"""Counts as infinite: past any model's numbers, yet the product of three such is still finite."""
+"""Counts as infinite: past any model's numbers, yet the product of three such is still finite.
+In single precision it is infinite."""
 
 _SCALARS = (types.Float, types.Integer, types.Boolean)
 
 
 class LanesType(types.Type):
-    def __init__(self, rows: int, width: int, is_mask: bool = False) -> None:
-        self.rows, self.width, self.is_mask = rows, width, is_mask
-        super().__init__(f"{'Mask' if is_mask else 'Lanes'}{rows}x{width}")
+    def __init__(self, rows: int, packing: Packing, is_mask: bool = False) -> None:
+        self.rows, self.packing, self.is_mask = rows, packing, is_mask
+        super().__init__(f"{'Mask' if is_mask else 'Lanes'}{rows}x{packing.width}x{packing.bits}")
 
     def unify(self, context: object, other: types.Type) -> LanesType | None:
         return self if self.can_convert_from(context, other) else None
 
     def can_convert_from(self, context: object, other: types.Type) -> Conversion | None:
         scalar = types.Boolean if self.is_mask else types.Float
-        is_narrower = isinstance(other, scalar) or other == LanesType(1, self.width, self.is_mask)
+        is_narrower = isinstance(other, scalar) or other == LanesType(1, self.packing, self.is_mask)
         return Conversion.safe if is_narrower else None
 
 
+def number_type(packing: Packing) -> types.Float:
+    return types.float64 if packing.bits == 64 else types.float32
+
+
 def _llvm_type(kind: LanesType) -> ir.Type:
-    element = ir.IntType(1) if kind.is_mask else DOUBLE
-    return ir.ArrayType(ir.VectorType(element, kind.width), kind.rows)
+    element = ir.IntType(1) if kind.is_mask else kind.packing.element
+    return ir.ArrayType(ir.VectorType(element, kind.packing.width), kind.rows)
 
 
 @register_model(LanesType)
@@ -97,8 +103,8 @@ def unpack(
     """A number or a `Lanes` value as the rows of `shape`."""
     if isinstance(kind, _SCALARS):
         if not isinstance(kind, types.Boolean):
-            value = context.cast(builder, value, kind, types.float64)
-        return [Vector.spread(builder, value, shape.width)] * shape.rows
+            value = context.cast(builder, value, kind, number_type(shape.packing))
+        return [Vector.spread(builder, value, shape.packing.width)] * shape.rows
     assert isinstance(kind, LanesType)
     rows = [Vector(builder, builder.extract_value(value, row)) for row in range(kind.rows)]
     return rows * shape.rows if kind.rows == 1 else rows
@@ -129,7 +135,7 @@ def _broadcast(kinds: Sequence[types.Type], is_mask: bool) -> LanesType | None:
     rows = {kind.rows for kind in lanes} - {1}
     if not lanes or len(rows) > 1 or not all(isinstance(k, (LanesType, *_SCALARS)) for k in kinds):
         return None
-    return LanesType(rows.pop() if rows else 1, lanes[0].width, is_mask)
+    return LanesType(rows.pop() if rows else 1, lanes[0].packing, is_mask)
 
 
 def _row_by_row(operation: Callable[..., Vector]) -> Emit:
@@ -211,24 +217,35 @@ def log(typing: object, x: LanesType) -> Declared:
     return _elementwise(vector_math.log, x)
 
 
-@Intrinsic[[Lanes], Lanes]()
-def row_sum(typing: object, x: LanesType) -> Declared:
-    """The sum of the rows, lane by lane."""
-    shape = LanesType(1, x.width)
+def _over_rows(operation: Callable[[Vector, Vector], Vector], x: LanesType) -> Declared:
+    shape = LanesType(1, x.packing)
 
     def emit(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Args
     ) -> ir.Value:
-        zero = Vector.spread(builder, DOUBLE(0), x.width)
-        return pack(builder, shape, [sum(unpack(context, builder, x, args[0], x), zero)])
+        zero = Vector(builder, x.packing.vector(None))
+        rows = unpack(context, builder, x, args[0], x)
+        return pack(builder, shape, [reduce(operation, rows, zero)])
 
     return shape(x), emit
+
+
+@Intrinsic[[Lanes], Lanes]()
+def row_sum(typing: object, x: LanesType) -> Declared:
+    """The sum of the rows, lane by lane."""
+    return _over_rows(operator.add, x)
+
+
+@Intrinsic[[Lanes], Lanes]()
+def row_max(typing: object, x: LanesType) -> Declared:
+    """The largest of the rows and zero, lane by lane. A NaN is ignored."""
+    return _over_rows(vectors.at_least, x)
 
 
 @Intrinsic[[Lanes, Lanes], Lanes]()
 def joined(typing: object, first: LanesType, second: LanesType) -> Declared:
     """The rows of one value, then those of another."""
-    shape = LanesType(first.rows + second.rows, first.width)
+    shape = LanesType(first.rows + second.rows, first.packing)
 
     def emit(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Args
@@ -241,7 +258,7 @@ def joined(typing: object, first: LanesType, second: LanesType) -> Declared:
 
 @Intrinsic[[Lanes], tuple[Lanes, Lanes]]()
 def halves(typing: object, x: LanesType) -> Declared:
-    half = LanesType(x.rows // 2, x.width)
+    half = LanesType(x.rows // 2, x.packing)
     pair = types.UniTuple(half, 2)
 
     def emit(
@@ -261,7 +278,7 @@ def anywhere(typing: object, mask: LanesType) -> Declared:
     def emit(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Args
     ) -> ir.Value:
-        word = ir.IntType(mask.width)
+        word = ir.IntType(mask.packing.width)
         bits = word(0)
         for row in unpack(context, builder, mask, args[0], mask):
             bits = builder.or_(bits, builder.bitcast(row.value, word))

@@ -5,7 +5,8 @@ n rows further on. Assigning a value of several rows fills as many. Nothing is b
 """
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import accumulate, pairwise
 from typing import TYPE_CHECKING, Protocol, overload
 
 import numpy as np
@@ -25,29 +26,32 @@ from numba.extending import (
 from numpy.typing import NDArray
 
 from .compiling import Args, Declared, Intrinsic
-from .cpu import CACHE_LINE
-from .lanes import Lanes, LanesType, Value, pack, unpack
-from .vectors import DOUBLE, INTEGER, Vector
+from .cpu import CACHE_LINE, keep_loops_scalar
+from .lanes import Lanes, LanesType, Value, number_type, pack, unpack
+from .vectors import INTEGER, Packing, Vector
 
 if TYPE_CHECKING:
     from numba.core.pythonapi import _UnboxContext
 
 
 class RowsType(types.Type):
-    def __init__(self, width: int) -> None:
-        self.width = width
-        super().__init__(f"Rows{width}")
+    def __init__(self, packing: Packing) -> None:
+        self.packing = packing
+        super().__init__(f"Rows{packing.width}x{packing.bits}")
 
 
 class Rows:
-    """Zeroed rows, aligned to the cache line. `array` is their view from Python."""
+    """Some rows of the memory that `allocate` returns. `array` is their view from Python."""
 
-    def __init__(self, count: int, width: int) -> None:
-        memory = np.zeros(count * width + CACHE_LINE // 8)
-        skip = -memory.ctypes.data % CACHE_LINE // 8
-        self.array = memory[skip : skip + count * width].reshape(count, width)
-        self.address = memory.ctypes.data + 8 * skip
-        self.width = width
+    __slots__ = "_memory", "_span", "address", "packing"
+
+    def __init__(self, memory: NDArray[np.uint8], span: slice, address: int, packing: Packing):
+        self._memory, self._span, self.address, self.packing = memory, span, address, packing
+
+    @property
+    def array(self) -> NDArray[np.floating]:
+        numbers = self._memory[self._span].view(f"float{self.packing.bits}")
+        return numbers.reshape(-1, self.packing.width)
 
     if TYPE_CHECKING:  # these exist only inside kernels
 
@@ -60,6 +64,15 @@ class Rows:
         def __add__(self, count: int) -> "Rows": ...
 
 
+def allocate(counts: Iterable[int], packing: Packing) -> list[Rows]:
+    """Zeroed runs of these many rows, one after another from the start of a cache line."""
+    edges = [0, *accumulate(count * packing.width * packing.bits // 8 for count in counts)]
+    memory = np.zeros(edges[-1] + CACHE_LINE, np.uint8)
+    skip = -memory.ctypes.data % CACHE_LINE
+    memory, start = memory[skip:], memory.ctypes.data + skip
+    return [Rows(memory, slice(a, b), start + a, packing) for a, b in pairwise(edges)]
+
+
 class Pointer(Protocol):
     """Numbers in a NumPy array, with no bounds."""
 
@@ -69,34 +82,34 @@ class Pointer(Protocol):
 
 @typeof_impl.register(Rows)
 def _typeof(rows: Rows, context: object) -> RowsType:
-    return RowsType(rows.width)
+    return RowsType(rows.packing)
 
 
 @register_model(RowsType)
 class _RowsModel(models.PrimitiveModel):
     def __init__(self, manager: object, kind: RowsType) -> None:
-        super().__init__(manager, kind, DOUBLE.as_pointer())
+        super().__init__(manager, kind, kind.packing.element.as_pointer())
 
 
 @unbox(RowsType)
 def _unbox(kind: RowsType, rows: ir.Value, c: "_UnboxContext") -> NativeValue:
     address = c.pyapi.object_getattr_string(rows, "address")
-    pointer = c.builder.bitcast(c.pyapi.long_as_voidptr(address), DOUBLE.as_pointer())
+    pointer = c.builder.bitcast(c.pyapi.long_as_voidptr(address), kind.packing.element.as_pointer())
     c.pyapi.decref(address)
     return NativeValue(pointer)
 
 
 def _row_pointer(builder: ir.IRBuilder, base: ir.Value, row: ir.Value, width: int) -> ir.Value:
     start = builder.gep(base, [builder.mul(row, INTEGER(width))], inbounds=True)
-    return builder.bitcast(start, ir.VectorType(DOUBLE, width).as_pointer())
+    return builder.bitcast(start, ir.VectorType(base.type.pointee, width).as_pointer())
 
 
 def read_row(builder: ir.IRBuilder, base: ir.Value, row: ir.Value, width: int) -> Vector:
-    return Vector(builder, builder.load(_row_pointer(builder, base, row, width), align=8))
+    return Vector(builder, builder.load(_row_pointer(builder, base, row, width), align=4))
 
 
 def write_row(builder: ir.IRBuilder, base: ir.Value, row: ir.Value, value: Vector) -> None:
-    builder.store(value.value, _row_pointer(builder, base, row, value.width), align=8)
+    builder.store(value.value, _row_pointer(builder, base, row, value.width), align=4)
 
 
 @Intrinsic[[Rows, int, int], Lanes](prefer_literal=True)
@@ -104,13 +117,15 @@ def load(typing: object, rows: RowsType, count: types.Integer, stride: types.Int
     """`count` rows that lie `stride` apart. The count must be known when compiling."""
     if not isinstance(count, types.IntegerLiteral):
         return None
-    shape = LanesType(count.literal_value, rows.width)
+    shape = LanesType(count.literal_value, rows.packing)
 
     def emit(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Args
     ) -> ir.Value:
         places = [builder.mul(args[2], INTEGER(row)) for row in range(shape.rows)]
-        return pack(builder, shape, [read_row(builder, args[0], at, rows.width) for at in places])
+        return pack(
+            builder, shape, [read_row(builder, args[0], at, rows.packing.width) for at in places]
+        )
 
     return shape(rows, count, types.int64), emit
 
@@ -125,7 +140,7 @@ def _emit_store(
 ) -> None:
     rows, kind = kinds
     assert isinstance(rows, RowsType)
-    shape = kind if isinstance(kind, LanesType) else LanesType(1, rows.width)
+    shape = kind if isinstance(kind, LanesType) else LanesType(1, rows.packing)
     for index, row in enumerate(unpack(context, builder, kind, value, shape)):
         write_row(builder, base, builder.mul(stride, INTEGER(index)), row)
 
@@ -155,7 +170,19 @@ def store_all(typing: object, rows: RowsType, values: types.Tuple) -> Declared:
 
 @Intrinsic[[Rows], int]()
 def width_of(typing: object, rows: RowsType) -> Declared:
-    return types.int64(rows), lambda context, builder, signature, args: INTEGER(rows.width)
+    return types.int64(rows), lambda context, builder, signature, args: INTEGER(rows.packing.width)
+
+
+@Intrinsic[[Rows, tuple[float, float]], float]()
+def by_precision(typing: object, rows: RowsType, pair: types.UniTuple) -> Declared:
+    """The first of a pair if these rows hold doubles, and the second if singles."""
+
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Args
+    ) -> ir.Value:
+        return builder.extract_value(args[1], int(rows.packing.bits == 32))
+
+    return types.float64(rows, pair), emit
 
 
 @Intrinsic[[NDArray[np.float64], int], Pointer]()
@@ -165,6 +192,7 @@ def row_of(typing: object, array: types.Array, index: types.Integer) -> Declared
     def emit(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Args
     ) -> ir.Value:
+        keep_loops_scalar(builder)
         parts = context.make_array(array)(context, builder, args[0])
         offset = args[1]
         for axis in range(1, array.ndim):
@@ -203,7 +231,7 @@ class _GetItem(AbstractTemplate):
         rows, index = args
         if not isinstance(rows, RowsType):
             return None
-        result = LanesType(1, rows.width) if isinstance(index, types.Integer) else types.float64
+        result = LanesType(1, rows.packing) if isinstance(index, types.Integer) else types.float64
         return result(rows, _index_type(index))
 
 
@@ -227,7 +255,8 @@ def _locate(
         row, lane = index, INTEGER(0)
     else:
         row, lane = (builder.extract_value(index, part) for part in range(2))
-    offset = builder.add(builder.mul(row, INTEGER(rows.width)), lane)
+        keep_loops_scalar(builder)
+    offset = builder.add(builder.mul(row, INTEGER(rows.packing.width)), lane)
     return builder.gep(base, [offset], inbounds=True)
 
 
@@ -236,14 +265,15 @@ def _get_row(
     context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Args
 ) -> ir.Value:
     shape = signature.return_type
-    return pack(builder, shape, [read_row(builder, args[0], args[1], shape.width)])
+    return pack(builder, shape, [read_row(builder, args[0], args[1], shape.packing.width)])
 
 
 @lower_builtin(operator.getitem, RowsType, types.UniTuple)
 def _get_number(
     context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Args
 ) -> ir.Value:
-    return builder.load(_locate(context, builder, signature, args))
+    number = builder.load(_locate(context, builder, signature, args))
+    return context.cast(builder, number, number_type(signature.args[0].packing), types.float64)
 
 
 @lower_builtin(operator.setitem, RowsType, types.Integer, types.Any)
@@ -258,4 +288,5 @@ def _set_rows(
 def _set_number(
     context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Args
 ) -> None:
-    builder.store(args[2], _locate(context, builder, signature, args))
+    number = context.cast(builder, args[2], types.float64, number_type(signature.args[0].packing))
+    builder.store(number, _locate(context, builder, signature, args))

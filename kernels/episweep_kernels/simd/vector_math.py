@@ -6,8 +6,9 @@ A Taylor series follows it, with as many terms as double precision needs on the 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from fractions import Fraction
+from functools import wraps
 
 from .vectors import DOUBLE, INTEGER, Vector, at_least, at_most, clip, where
 
@@ -29,6 +30,19 @@ _LN2 = _in_two_parts("0.693147180559945309417232121458176568")
 _PI = _in_two_parts("3.141592653589793238462643383279502884")
 
 
+def _in_doubles(function: Callable[..., Vector]) -> Callable[..., Vector]:
+    """The series and the bit patterns are those of doubles, so singles are widened for them."""
+
+    @wraps(function)
+    def in_either(x: Vector, *more: Vector) -> Vector:
+        if not x.is_single:
+            return function(x, *more)
+        wide = function(*(each.converted(DOUBLE) for each in (x, *more)))
+        return wide.converted(x.value.type.element)
+
+    return in_either
+
+
 def _polynomial(x: Vector, coefficients: Sequence[float]) -> Vector:
     """Pairs of terms first, then Horner's rule in x squared, which halves the chain's length."""
     pairs = [x * b + a for a, b in zip(coefficients[::2], coefficients[1::2], strict=True)]
@@ -48,12 +62,14 @@ def _reduced_exp(x: Vector) -> tuple[Vector, Vector]:
     return r * _polynomial(r, [1 / math.factorial(k) for k in range(1, 13)]), scale
 
 
+@_in_doubles
 def exp(x: Vector) -> Vector:
     # Beyond these the result is already zero or infinite, and the exponent would wrap around.
     p, scale = _reduced_exp(clip(x, -708.5, 710.0))
     return (p * 2.0 + 2.0) * scale
 
 
+@_in_doubles
 def tanh(x: Vector) -> Vector:
     # From 20 on, tanh rounds to one.
     p, half_scale = _reduced_exp(clip(x + x, -40.0, 40.0))
@@ -62,6 +78,7 @@ def tanh(x: Vector) -> Vector:
     return less_one / (less_one + 2.0)
 
 
+@_in_doubles
 def log(x: Vector) -> Vector:
     bits = x.reinterpret(INTEGER).emit("add", (_EXPONENT_BIAS << _MANTISSA_BITS) - _ROOT_HALF_BITS)
     biased = bits.emit("lshr", _MANTISSA_BITS) | (_EXPONENT_BIAS + 52) << _MANTISSA_BITS
@@ -74,6 +91,7 @@ def log(x: Vector) -> Vector:
     return where((x > 0.0) & (x < math.inf), result, special)
 
 
+@_in_doubles
 def power(x: Vector, y: Vector) -> Vector:
     size = where(y.compare("==", 0.0), 1.0, exp(y * log(abs(x))))
     halved = abs(y) * 0.5
@@ -95,10 +113,12 @@ def _sine(x: Vector, half_turns: float) -> Vector:
     return bounded.reinterpret(INTEGER).emit("xor", sign).reinterpret(DOUBLE)
 
 
+@_in_doubles
 def sin(x: Vector) -> Vector:
     return _sine(x, 0.0)
 
 
+@_in_doubles
 def cos(x: Vector) -> Vector:
     return _sine(x, 0.5)
 

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 
@@ -10,8 +13,28 @@ DOUBLE, INTEGER = ir.DoubleType(), ir.IntType(64)
 _FLAGS = ("contract", "nsz")
 
 
+class Packing(NamedTuple):
+    """How many lanes a value has, and the bits of the number in each: 64, or 32."""
+
+    width: int
+    bits: int = 64
+
+    @property
+    def element(self) -> ir.Type:
+        return DOUBLE if self.bits == 64 else ir.FloatType()
+
+    @property
+    def vector(self) -> ir.VectorType:
+        return ir.VectorType(self.element, self.width)
+
+    @property
+    def single(self) -> Packing:
+        """The same registers in single precision."""
+        return Packing(self.width * self.bits // 32, 32)
+
+
 class Vector:
-    """A value in the function being built, with a double, an integer or a truth in each lane."""
+    """A value in the function being built, with a float, an integer or a truth in each lane."""
 
     def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
         self.builder, self.value = builder, value
@@ -28,9 +51,21 @@ class Vector:
     def width(self) -> int:
         return self.value.type.count
 
+    @property
+    def is_single(self) -> bool:
+        return isinstance(self.value.type.element, ir.FloatType)
+
+    def converted(self, element: ir.Type) -> Vector:
+        """The same numbers in another precision."""
+        convert = self.builder.fpext if self.is_single else self.builder.fptrunc
+        return Vector(self.builder, convert(self.value, ir.VectorType(element, self.width)))
+
     def like(self, other: Vector | float) -> Vector:
         if isinstance(other, Vector):
             return other
+        if self.is_single:
+            with np.errstate(over="ignore"):
+                other = float(np.float32(other))
         return Vector(self.builder, self.value.type([other] * self.width))
 
     def emit(self, instruction: str, other: Vector | float, **options: tuple[str, ...]) -> Vector:
@@ -42,7 +77,9 @@ class Vector:
         args = [self.value, *(self.like(other).value for other in others)]
         signature = ir.FunctionType(self.value.type, [self.value.type] * len(args))
         function = cgutils.get_or_insert_function(
-            self.builder.module, signature, f"llvm.{name}.v{self.width}f64"
+            self.builder.module,
+            signature,
+            f"llvm.{name}.v{self.width}f{32 if self.is_single else 64}",
         )
         return Vector(self.builder, self.builder.call(function, args))
 
@@ -97,7 +134,8 @@ class Vector:
 def where(condition: Vector, chosen: Vector | float, otherwise: Vector | float) -> Vector:
     builder = condition.builder
     doubles = Vector(builder, ir.VectorType(DOUBLE, condition.width)(None))
-    branches = doubles.like(chosen).value, doubles.like(otherwise).value
+    kind = next(each for each in (chosen, otherwise, doubles) if isinstance(each, Vector))
+    branches = kind.like(chosen).value, kind.like(otherwise).value
     return Vector(builder, builder.select(condition.value, *branches))
 
 

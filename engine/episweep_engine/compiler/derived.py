@@ -1,0 +1,67 @@
+"""What is derived from a model and kept between calls, which would otherwise each take 20 ms."""
+
+from collections.abc import Mapping
+from functools import cached_property, lru_cache
+
+from episweep_kernels.integrate.integrator import Integrator
+from episweep_kernels.simd.cpu import register_width
+from episweep_kernels.simd.vectors import Packing
+
+from ..expressions import Evaluator
+from ..model import Model, Series
+from .passes import ObjectivePasses, TracePass
+from .system import System
+
+# By trial. A small model waits on latency unless two registers of cases run side by side.
+_MOST_STATES_FOR_DOUBLE_WIDTH = 8
+# A judgement: the models that a program goes back and forth among.
+_MOST_KEPT = 16
+
+
+class Derived:
+    """A model's passes, with its controls `free` or prescribed. Nothing here compiles."""
+
+    def __init__(
+        self,
+        model: Model,
+        integrator: Integrator,
+        free: bool,
+        keeps: bool,
+        schedule: Mapping[str, Series] | None = None,
+    ) -> None:
+        self.system, self._integrator = System(model, free, schedule or {}), integrator
+        self._free, self._keeps = free, keeps
+
+    @cached_property
+    def tracing(self) -> TracePass:
+        is_narrow = not self._free and len(self.system.x) <= _MOST_STATES_FOR_DOUBLE_WIDTH
+        packing = Packing(register_width() * (2 if is_narrow else 1))
+        return TracePass(self.system, self._integrator, packing, self._keeps)
+
+    @cached_property
+    def trace_rows(self) -> Evaluator:
+        return Evaluator(self.tracing.constants.rows)
+
+    @cached_property
+    def objective(self) -> ObjectivePasses:
+        packing = Packing(register_width())
+        return ObjectivePasses(self.system, self._integrator, packing, constrained=self._free)
+
+    @cached_property
+    def objective_rows(self) -> Evaluator:
+        return Evaluator(self.objective.constants.rows)
+
+    @cached_property
+    def fastest_rate(self) -> Evaluator:
+        return Evaluator([self.system.fastest_rate])
+
+
+_remembered = lru_cache(_MOST_KEPT)(Derived)
+
+
+def derive(
+    model: Model, integrator: Integrator, free: bool, keeps: bool, schedule: Mapping[str, Series]
+) -> Derived:
+    if schedule:
+        return Derived(model, integrator, free, keeps, schedule)
+    return _remembered(model, integrator, free, keeps)
