@@ -18,6 +18,7 @@ from .running.driver import Executor, run_in_memory, run_into_store
 from .running.plan import Plan, make_plan
 from .running.remote import Remote
 from .running.settings import is_count
+from .running.resources import default_workers
 from .running.threads import Threads
 from .store.files import Location
 from .store.opening import open_store
@@ -190,6 +191,8 @@ def _carry_out(
 ) -> xr.Dataset:
     executor = _executor(workers, client)
     if store is None:
+        if client is None and plan.layout.blocks > 1 and (workers or default_workers(plan)) == 1:
+            plan = plan.for_one_worker()
         done = run_in_memory(plan, executor, progress)
     else:
         done = run_into_store(plan, store, executor, progress)

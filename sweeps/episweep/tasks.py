@@ -16,7 +16,7 @@ _TYPICAL_OPERATIONS = 100
 _TYPICAL_STEPS = 200
 # How many times longer a case takes with the endemic equilibrium, and with constraints.
 _ENDEMIC_FACTOR = 10
-_CONSTRAINT_FACTOR = 10
+_CONSTRAINT_FACTOR = 20
 
 
 @dataclass(frozen=True)

@@ -27,16 +27,19 @@ class Derived:
         integrator: Integrator,
         free: bool,
         keeps: bool,
+        is_paced: bool,
         schedule: Mapping[str, Series] | None = None,
     ) -> None:
         self.system, self._integrator = System(model, free, schedule or {}), integrator
         self._free, self._keeps = free, keeps
+        # Steps would crowd without end where a state slides along a jump.
+        self.is_paced = is_paced and not (self.system.jumps or self.system.output_jumps)
 
     @cached_property
     def tracing(self) -> TracePass:
         is_narrow = not self._free and len(self.system.x) <= _MOST_STATES_FOR_DOUBLE_WIDTH
         packing = Packing(register_width() * (2 if is_narrow else 1))
-        return TracePass(self.system, self._integrator, packing, self._keeps)
+        return TracePass(self.system, self._integrator, packing, self._keeps, self.is_paced)
 
     @cached_property
     def trace_rows(self) -> Evaluator:
@@ -60,8 +63,8 @@ _remembered = lru_cache(_MOST_KEPT)(Derived)
 
 
 def derive(
-    model: Model, integrator: Integrator, free: bool, keeps: bool, schedule: Mapping[str, Series]
+    model: Model, integrator: Integrator, free: bool, keeps: bool, is_paced: bool, schedule: Mapping[str, Series]
 ) -> Derived:
     if schedule:
-        return Derived(model, integrator, free, keeps, schedule)
-    return _remembered(model, integrator, free, keeps)
+        return Derived(model, integrator, free, keeps, is_paced, schedule)
+    return _remembered(model, integrator, free, keeps, is_paced)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from episweep_kernels.integrate.integrator import Integrator
+from episweep_kernels.integrate.pacing import make_pacer
 from episweep_kernels.integrate.trace import make_trace, noted_rows
 from episweep_kernels.optimize.ddp import make_rollout
 from episweep_kernels.optimize.ddp_backward import make_backward_pass
@@ -24,6 +25,8 @@ NEGATIVITY, STIFFNESS, AGITATION, CROSSED, DEFINED, FIRST_RESULT = range(6)
 
 RTOL = symbol("@rtol")
 """A hidden input of an optimum's trace."""
+STEP_TOLERANCE, STEP_FLOOR = symbol("@step tolerance"), symbol("@step floor")
+"""Hidden inputs of a paced run."""
 
 
 @dataclass(frozen=True)
@@ -79,7 +82,7 @@ class TracePass(_Passes):
     """Measures the cost, each output, and each constraint's slack, in that order."""
 
     def __init__(
-        self, system: System, integrator: Integrator, packing: Packing, keeps: bool
+        self, system: System, integrator: Integrator, packing: Packing, keeps: bool, is_paced: bool
     ) -> None:
         super().__init__(system, integrator, packing)
         outputs = zip(system.model.outputs, system.outputs, strict=True)
@@ -115,9 +118,16 @@ class TracePass(_Passes):
             "fastest_rate": Formula([[system.fastest_rate]]),
             "summary": self._summary(step),
         }
+        if is_paced:
+            mode = _symbols("mode", len(system.x))
+            turned = pushforward(system.rates, dict(zip(system.x, mode, strict=True)))
+            formulas["linearised"] = Formula([turned, [system.fastest_rate]], [mode])
+            formulas["tolerances"] = Formula([[STEP_TOLERANCE], [STEP_FLOOR]])
         self.formulas = formulas = {name: self._hoist(each) for name, each in formulas.items()}
         counts = {"peak_count": len(self._peaked), "shown_count": len(shown) * keeps}
-        source = self._module(make_trace, self._bundle(formulas, **counts))
+        pacing = {name: formulas[name] for name in ("rates", "linearised", "tolerances") if is_paced}
+        self.pacer = Pass(self._module(make_pacer, self._bundle(pacing))) if is_paced else None
+        source = self._module(make_trace, self._bundle(formulas, is_paced=is_paced, **counts))
         self.trace = Pass(source, len(formulas["summary"].results[0]), counts["shown_count"])
         self.written_rows = max(self.trace.summary_rows, noted_rows(len(self._peaked)))
 

@@ -6,7 +6,7 @@ the last two changes, since one can be small by chance, and does not extrapolate
 """
 
 from copy import copy
-from dataclasses import astuple, dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,8 +31,7 @@ _UNSTABLE = 5e-3
 _SAFETY = 4.0
 
 
-@dataclass(frozen=True)
-class Convergence:
+class Convergence(NamedTuple):
     """The error is taken as the larger of these multiples of the last two changes."""
 
     last: float
@@ -43,11 +42,13 @@ class Convergence:
     def at_order(self, order: int) -> "Convergence":
         """No quicker than an integrator of this order allows."""
         last = _SAFETY / 2**order
-        return Convergence(max(self.last, last), max(self.before, last / 2**order), self.only)
+        return Convergence(max(self.last, last), max(self.before, last / 2**order), np.maximum(self.only, 2 * last))
 
 
 SMOOTH = Convergence(0, 0)
 """Only the integrator's order limits it."""
+PACED = Convergence(0, 0, 0)
+"""The same on steps that have each passed a test of their own, so that two levels are enough."""
 KINKED = Convergence(1, 1 / 8)
 """Second order leaves 1/3 of the last change and 1/12 of the one before. Margins are by trial."""
 GRADED = Convergence(2, 1 / 8)
@@ -95,27 +96,29 @@ class Doubling:
         part._results = None if self._results is None else self._results[:, cases]
         return part
 
+    def begin(self, results: Array, summary: Array) -> None:
+        """Take in a first level on which no case is to be judged."""
+        self._results, self._depth = results, summary[NEGATIVITY]
+
     def error(
-        self, cases: Array, results: Array, floors: Array, least: Array | float = 0.0
+        self, results: Array, floors: Array, least: Array | float = 0.0
     ) -> Array:
         """Take in the next level, by row and case; estimate its largest relative error.
 
         `least` is a change that is known to have happened, whatever the results show.
         """
-        if self._results is None:
-            self._results = np.full((len(results), len(self._change)), np.nan)
-        change = np.abs(results - self._results[:, cases])
-        change /= np.maximum(np.abs(results), floors + 1e-300)
-        change = np.maximum(change.max(axis=0), least)
-        (last, before, only), earlier = astuple(self.convergence), self._change[cases]
-        error = np.maximum(last * change, before * earlier)
-        error = np.where(np.isnan(earlier), only * change, error)
-        self._results[:, cases], self._change[cases] = results, change
-        return error
+        earlier, earlier_change, self._results = self._results, self._change, results
+        if earlier is None:
+            return earlier_change.copy()
+        change, size = np.subtract(results, earlier), np.abs(results)
+        change /= np.maximum(size, floors + 1e-300, out=size)
+        self._change = change = np.maximum(np.abs(change, out=change).max(axis=0), least)
+        last, before, only = self.convergence
+        error = np.maximum(last * change, before * earlier_change)
+        return np.where(np.isnan(earlier_change), only * change, error)
 
     def status(
         self,
-        cases: Array,
         summary: Array,
         error: Array,
         is_last: Array | bool,
@@ -126,8 +129,8 @@ class Doubling:
         status[(status == Status.OK) & ~(error <= self.rtol)] = Status.INACCURATE
         depth, stable = summary[NEGATIVITY], summary[STIFFNESS] < self._stable
         # A dip that coarse steps made shrinks when they are halved; a real one stays.
-        real_dip = stable & (np.abs(depth - self._depth[cases]) < _SAME_DEPTH * depth)
-        self._depth[cases] = depth
+        real_dip = stable & (np.abs(depth - self._depth) < _SAME_DEPTH * depth)
+        self._depth = depth
         settled = (status == Status.OK) | ((status == Status.NEGATIVE) & real_dip)
         settled |= (status == Status.DISCONTINUOUS) & (error < np.inf)
         # Three stable levels are needed for an estimate, so the limit binds before the last does.

@@ -29,6 +29,11 @@ from .policy import Group, Policy
 _WORKING_BYTES = 32 << 20
 _MOST_CASES_AT_ONCE = 8192
 _MOST_CASES_WITH_EVENTS = 512
+# A judgement: the spans that a paced run may have in a piece, however many pieces there are.
+_FEWEST_SPANS = 4
+# glibc returns freed memory to the system, to be faulted in again, until it has seen a block this
+# large freed; see M_MMAP_THRESHOLD in mallopt(3). The faults would be a tenth of an optimum's time.
+_LARGEST_REUSED_BYTES = 31 << 20
 
 
 class Integration(ABC):
@@ -45,10 +50,11 @@ class Integration(ABC):
         integrator: Integrator,
         free: bool,
         schedule: Mapping[str, Series],
+        paces: bool = False,
     ) -> None:
         variables.check_settings(settings)
         self.model, self.settings, self._free, self._schedule = model, settings, free, schedule
-        self.integrator = integrator
+        self.integrator, self._paces = integrator, paces
         self.measured = variables.measured(model)
         self.kept, self.kept_adjoints = variables.kept_trajectories(model, settings.keep, free)
         self.times = np.array(settings.times, float)
@@ -69,7 +75,7 @@ class Integration(ABC):
 
     @cached_property
     def derived(self) -> Derived:
-        return derive(self.model, self.integrator, self._free, bool(self.kept), self._schedule)
+        return derive(self.model, self.integrator, self._free, bool(self.kept), self._paces, self._schedule)
 
     @property
     def system(self) -> System:
@@ -103,9 +109,14 @@ class Integration(ABC):
     def _trace_address(self) -> int:
         return address_of(self.tracing.trace)
 
+    @cached_property
+    def _pacer_address(self) -> int:
+        return address_of(self.tracing.pacer) if self.tracing.pacer else 0
+
     def prepare(self) -> None:
+        np.empty(_LARGEST_REUSED_BYTES, np.uint8)
         pass_driver(self.tracing.packing)
-        _ = self._trace_address
+        _ = self._trace_address, self._pacer_address
         if self.gradient_inputs:
             pass_driver(self.objective.packing)
             self.gradients.prepare()
@@ -159,8 +170,8 @@ class Integration(ABC):
         power = 1 << np.ceil(np.log2(per_piece)).astype(np.int64)
         return np.where(4 * per_piece <= 3 * power, 3 * power // 4, power)
 
-    def is_last_level(self, group: Group) -> bool:
-        return group.steps >= self.step_limit and group.steps_per_piece >= 4
+    def is_last_level(self, group: Group, steps: Array | int) -> Array:
+        return np.greater_equal(steps, self.step_limit) & (group.steps_per_piece >= 4)
 
     def trace(
         self,
@@ -170,14 +181,17 @@ class Integration(ABC):
         keeps: bool,
         whole: bool = True,
         profiled: bool = False,
+        levels: int = 1,
     ) -> Outcome:
         """Unless it is `whole`, the summary ends with the results."""
         compiled = self.tracing.trace
         wanted = compiled.summary_rows if whole else FIRST_RESULT + len(self.measured)
         samples = self.times, list(self.kept) if keeps else [], compiled.sample_rows
         rows = wanted, self.tracing.written_rows
+        # Three levels are then within the limit.
+        pacing = self._pacer_address, max(self.step_limit // 4 // group.piece_count, _FEWEST_SPANS)
         return Machine(self.system, self.integrator, self.tracing.packing).run(
-            [self._trace_address], table, group, policy, rows, samples, profiled=profiled
+            [self._trace_address], table, group, policy, rows, samples, profiled=profiled, levels=levels, pacing=pacing
         )
 
     def slacks_in(self, summary: Array) -> tuple[Array, Array]:
@@ -219,10 +233,10 @@ class Integration(ABC):
                 block, cases, (inside[:, None] & ~np.isfinite(samples)).any(axis=(1, 2))
             )
 
-    def file_results(self, block: Block, group: Group, status: Array, summary: Array) -> None:
+    def file_results(self, block: Block, group: Group, status: Array, summary: Array, steps: Array | None = None) -> None:
         cases = group.cases if len(group) < block.count else slice(None)
         block.status[cases] = status
-        block.answers[variables.STEPS.name][cases] = group.steps
+        block.answers[variables.STEPS.name][cases] = group.steps if steps is None else steps
         for variable, row in zip(self.measured, summary[FIRST_RESULT:], strict=False):
             block.answers[variable.name][cases] = row
 

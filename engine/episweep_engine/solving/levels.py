@@ -19,9 +19,9 @@ from . import variables
 from .doubling import CURVED, CURVED_COST, FLOOR, GRADED, JUMPING, Doubling
 from .multistart import MultiStart
 from .pilot import Pilot
-from .policy import Found, Group
+from .policy import Found, Group, Policy
 from .precision import is_mismatched
-from .remeshing import finer_positions
+from .remeshing import on_even_mesh, on_finer_mesh
 from .rivals import Ranking
 from .shadow_prices import shadow_prices
 
@@ -83,9 +83,10 @@ class Levels:
         self.pilot, self._file = pilot, file
         self.task, self.multistart = pilot.task, multistart
         self.block, self.ledger, self.rtol = pilot.block, pilot.ledger, pilot.task.settings.rtol
-        self._first_doubt = _FIRST_DOUBT[self.multistart.methods.is_hard]
+        self._is_hard, self._path_rows = multistart.methods.is_hard, 2 * multistart.machine.path_count
+        self._first_doubt = _FIRST_DOUBT[self._is_hard]
         self._convergence = CURVED if self.task.system.outputs else CURVED_COST
-        if self.task.system.output_jumps or self.task.system.jumps or multistart.methods.is_hard:
+        if self.task.system.output_jumps or self.task.system.jumps or self._is_hard:
             self._convergence = JUMPING if self.task.system.output_jumps else GRADED
         passes = self.task.objective
         has_pulses = passes.constrains_states and any(passes.linear_controls)
@@ -105,7 +106,8 @@ class Levels:
         rough = coarse_steps < group.steps_per_piece
         field = self._start(replace(group, steps_per_piece=coarse_steps), rough)
         if rough:
-            field = self._refine(field, group.steps_per_piece, group.even_positions)
+            carried = on_even_mesh(group, field.found.policy, self._path_rows)
+            field = self._refine(field, group.steps_per_piece, carried)
         found = field.found[self._rank(field.group, field.found, rough=False).leaders]
         table = self.pilot.trace_table
         summary = self.task.trace(table, group, found.policy, keeps=False).summary
@@ -147,25 +149,20 @@ class Levels:
             finer = replace(field.group, steps_per_piece=2 * field.group.steps_per_piece)
             for part in self.multistart.slices(finer, 1):
                 coarse = field[part]
-                positions = finer_positions(
-                    coarse.group,
-                    self.multistart.methods.is_hard,
-                    coarse.found.policy.positions,
-                    bends[part],
-                )
-                self._double(self._refine(coarse, finer.steps_per_piece, positions), level + 1)
+                carried = on_finer_mesh(coarse.group, coarse.found.policy, bends[part], self._is_hard, self._path_rows)
+                self._double(self._refine(coarse, finer.steps_per_piece, carried), level + 1)
 
-    def _refine(self, coarse: _Field, steps_per_piece: int, positions: Array) -> _Field:
+    def _refine(self, coarse: _Field, steps_per_piece: int, carried: Policy) -> _Field:
         """Carry coarser answers to a finer mesh, and start afresh where they prove misleading."""
         group = replace(coarse.group, steps_per_piece=steps_per_piece)
-        found = self.multistart.refine(self.ledger, group, coarse.found, positions)
+        found = self.multistart.refine(self.ledger, group, coarse.found, carried)
         size = found.report[BEST_COST_SIZE] + 1e-300
         moved = np.abs(found.objective - coarse.found.objective) / size
         doubt = np.fmax(moved, coarse.doubt / _MOST_GAIN)
         # Carried to the finer mesh, the same control has another cost; the search then lowers it.
-        carried = found.report[FIRST_VALUE]
+        first = found.report[FIRST_VALUE]
         unrest = (
-            np.abs(carried - coarse.found.objective) + np.abs(carried - found.objective)
+            np.abs(first - coarse.found.objective) + np.abs(first - found.objective)
         ) / size
         field = replace(coarse, group=group, found=found, doubt=doubt, unrest=unrest)
 
@@ -186,9 +183,7 @@ class Levels:
         for part in multistart.slices(group, len(multistart.first)):
             rivals, fresh = self._from_starts(group[part], rough=True)
             cases.append(rivals.cases)
-            founds.append(
-                multistart.methods.resume(self.ledger, rivals, fresh, fresh.policy.positions)
-            )
+            founds.append(multistart.methods.resume(self.ledger, rivals, fresh))
         # A newcomer takes over its leader's history, which is its own if they are in one basin.
         count = len(field.group)
         field = field[np.r_[:count, leaders[np.searchsorted(group.cases, np.concatenate(cases))]]]
@@ -201,13 +196,13 @@ class Levels:
         results, sizes = (half[:count] for half in np.split(summary[FIRST_RESULT:], 2))
         slacks, limits = task.slacks_in(summary)
         floors = np.concatenate([FLOOR * sizes[: count - len(slacks)], limits])
-        unrest = 0.0 if self.multistart.methods.is_hard else field.unrest
-        error = field.doubling.error(np.arange(len(group)), results, floors, unrest)
+        unrest = 0.0 if self._is_hard else field.unrest
+        error = field.doubling.error(results, floors, unrest)
         if task.system.outputs and group.steps <= _FEW_STEPS:
             error *= 2
         if len(slacks):
             rows = slice(-len(slacks))
-            others = field.without_slacks.error(np.arange(len(group)), results[rows], floors[rows])
+            others = field.without_slacks.error(results[rows], floors[rows])
             field.steady[:] = np.where(others <= self.rtol, field.steady + 1, 0)
             error = np.where(field.steady >= _MOST_STEADY, others, error)
         error = np.maximum(error, (-slacks / limits).max(axis=0, initial=0))
@@ -227,8 +222,8 @@ class Levels:
         # An estimate takes three levels, however fine the first had to be. That one was rough, so
         # a case that it alone may be holding up gets a fourth.
         has_estimate = level > 2 or (level == 2 and ~(error < _NEARLY_ACCURATE * self.rtol))
-        is_last = self.task.is_last_level(group) & has_estimate | self.ledger.has_spent(group.cases)
-        status = field.doubling.status(np.arange(len(group)), summary, error, is_last, True)
+        is_last = self.task.is_last_level(group, group.steps) & has_estimate | self.ledger.has_spent(group.cases)
+        status = field.doubling.status(summary, error, is_last, True)
         verdict = self.multistart.methods.verdict(field.found)
         failed = verdict != Status.OK
         if level:
@@ -243,7 +238,7 @@ class Levels:
         """File the cases that end on this level. Returns the rivals that go on, and their bends."""
         group, found = field.group, field.found
         table, in_singles = self.pilot.trace_table, self.ledger.in_singles
-        summary, _, profile = self.task.trace(table, group, found.policy, False, profiled=True)
+        summary, _, profile, _ = self.task.trace(table, group, found.policy, False, profiled=True)
         error = self._error(field, summary)
         misjudged = in_singles[group.cases] & is_mismatched(found, summary[FIRST_RESULT], self.rtol)
         if level:

@@ -11,7 +11,6 @@ from episweep_kernels.integrate.batch import Batch, Job, run_cases
 from episweep_kernels.integrate.frame import BACKWARD, FIRST_MULTIPLIER, PROFILE_ROWS, Frame
 from episweep_kernels.integrate.integrator import Integrator
 from episweep_kernels.optimize.ddp_memory import Layout
-from episweep_kernels.optimize.remesh import place_nodes
 from episweep_kernels.optimize.search_state import LANE_ROWS, PAIR_ROWS, Interior, Options, Search
 from episweep_kernels.optimize.solver import Answers, solve_cases
 from episweep_kernels.simd.rows import allocate
@@ -52,8 +51,9 @@ def solver_driver(packing: Packing) -> Callable[[Frame, Batch, Search, Options, 
 
 
 @cache
-def mesh_driver() -> Callable[[Array, Array, Array], None]:
-    return _direct(driver_module(place_nodes, Packing(1)))
+def array_driver(driver: Callable[..., None]) -> Callable[..., None]:
+    """For a kernel that takes only NumPy arrays."""
+    return _direct(driver_module(driver, Packing(1)))
 
 
 class Outcome(NamedTuple):
@@ -63,6 +63,8 @@ class Outcome(NamedTuple):
     """By case, trajectory and time."""
     profile: Array
     """By row, case and node: that of the step which follows, and so zero at a piece's end."""
+    spans: Array
+    """By case: how many were each cut into the group's steps. Unless paced, they are the pieces."""
 
 
 @dataclass(frozen=True)
@@ -95,24 +97,28 @@ class Machine:
         samples: tuple[Array, Sequence[int], int] = (np.empty(0), (), 0),
         bounds_at: int = 0,
         profiled: bool = False,
+        levels: int = 1,
+        pacing: tuple[int, int] = (0, 0),
     ) -> Outcome:
         """Run these passes in turn on each case.
 
         `summary` counts the rows wanted and those written. `samples` gives the times, the
-        trajectories wanted, and the count of those written.
+        trajectories wanted, and the count of those written. `pacing` is the address of a pacer, or
+        0, and the most spans in a piece. The cases of each further level follow those of the last.
         """
-        times, rows, written = samples
+        (times, rows, written), (pacer, most_spans) = samples, pacing
         times = times if len(rows) else times[:0]
-        frame = self._frame(table, group, summary[1], times, written)
-        results = np.empty((summary[0], len(group)))
-        kept = np.empty((len(group), len(rows), len(times)))
+        frame = self._frame(table, group, summary[1], times, written, most_spans * bool(pacer))
+        results = np.empty((summary[0], levels * len(group)))
+        spans = np.full((1, len(group)), float(group.piece_count))
+        kept = np.empty((levels * len(group), len(rows), len(times)))
         addresses, wanted = np.array(passes, np.int64), np.array(rows, np.int64)
         profile = np.empty((PROFILE_ROWS * profiled, len(group), group.nodes))
         job = Job(
-            addresses, self.differentiates, bounds_at, results, kept, wanted, written, profile
+            addresses, self.differentiates, bounds_at, results, kept, wanted, written, profile, levels, pacer, spans
         )
-        pass_driver(self.packing)(frame, self._batch(table, group, policy, policy.positions), job)
-        return Outcome(results, kept, profile)
+        pass_driver(self.packing)(frame, self._batch(table, group, policy), job)
+        return Outcome(results, kept, profile, spans[0].astype(np.int64))
 
     def solve(
         self,
@@ -121,10 +127,9 @@ class Machine:
         table: Array,
         group: Group,
         start: Policy,
-        positions: Array,
         opening: Opening,
     ) -> Found:
-        """Search at these nodes."""
+        """Search from these controls, at their nodes."""
         states, controls, packing = len(self.system.x), len(self.system.u), self.packing
         size = controls * group.nodes
         frame = self._frame(table, group, BACKWARD + controls + states, np.empty(0), 0)
@@ -150,12 +155,12 @@ class Machine:
         for row, value in opening.items():
             answers.report[row] = value
         solver_driver(packing)(
-            frame, self._batch(table, group, start, positions), search, options, answers
+            frame, self._batch(table, group, start), search, options, answers
         )
-        policy = Policy(positions, answers.controls, answers.multipliers)
+        policy = Policy(start.positions, answers.controls, answers.multipliers)
         return Found(policy, answers.report)
 
-    def _frame(self, table: Array, group: Group, summary: int, times: Array, shown: int) -> Frame:
+    def _frame(self, table: Array, group: Group, summary: int, times: Array, shown: int, most_spans: int = 0) -> Frame:
         piece_rows, controls = group.meshes.rows.shape[2], len(self.system.u) * group.nodes
         nodes = group.nodes if self.differentiates else 0
         traced = group.nodes if controls and not nodes else 0
@@ -165,6 +170,8 @@ class Machine:
             "case": len(table),
             "pieces": group.piece_count * piece_rows,
             "clock": group.nodes if controls or nodes else 0,
+            "marks": group.piece_count * (most_spans + 1),
+            "spans": group.piece_count + 1,
             "controls": controls,
             "multipliers": self.multiplier_rows(nodes),
             "constraints": self.multiplier_rows(nodes),
@@ -184,25 +191,21 @@ class Machine:
         if len(times):
             rows["times"].array[:] = times[:, None]
         pieces, steps = group.piece_count, group.steps_per_piece
-        return Frame(pieces, piece_rows, steps, group.nodes, tape_rows, len(times), **rows)
+        return Frame(steps, pieces, piece_rows, group.nodes, tape_rows, len(times), most_spans, **rows)
 
-    def _batch(self, table: Array, group: Group, policy: Policy, positions: Array) -> Batch:
+    def _batch(self, table: Array, group: Group, policy: Policy) -> Batch:
         meshes = group.meshes
         return Batch(
             np.ascontiguousarray(table),
             np.ascontiguousarray(group.cases),
             meshes.rows.reshape(len(meshes.rows), -1),
             meshes.of_case,
-            np.ascontiguousarray(positions),
             np.ascontiguousarray(policy.positions),
             np.ascontiguousarray(policy.controls),
             np.ascontiguousarray(policy.multipliers),
-            policy.positions.shape[1] // group.piece_count - 1,
-            positions is policy.positions,
             len(self.system.x),
             self.terminal_count,
             2 * self.path_count,
             np.array(self.system.period_rows, np.int64),
-            np.empty(group.nodes, np.int64),
-            np.empty((1, group.nodes)),
+            np.arange(self.packing.width),
         )

@@ -209,16 +209,14 @@ class Methods:
             # The limit keeps a penalty for a start that is undefined on this mesh.
             excess = np.clip(violations / _FAR_FROM_FEASIBLE, 1, 1e12)
             start.multipliers[:, PENALTY] = penalty / excess
-        found = self._search(ledger, group, start, start.positions, opening, rough)
+        found = self._search(ledger, group, start, opening, rough)
         if newton and not self._refines_by_newton:
             penalty = found.policy.multipliers[:, PENALTY]
             np.minimum(penalty, _HANDED_PENALTY, out=penalty)
         return found
 
-    def resume(
-        self, ledger: Ledger, group: Group, earlier: Found, positions: Array, rough: bool = False
-    ) -> Found:
-        """Search on from an earlier answer, at these nodes."""
+    def resume(self, ledger: Ledger, group: Group, earlier: Found, rough: bool = False) -> Found:
+        """Search on from an earlier answer, whose policy must be on the group's mesh."""
         start = replace(earlier.policy, multipliers=earlier.policy.multipliers.copy())
         # Multipliers that are nearly right need a gentler penalty than it took to find them.
         penalty = start.multipliers[:, PENALTY]
@@ -229,19 +227,18 @@ class Methods:
         elif any(self.passes.linear_controls):
             np.maximum(penalty / _EASING, _LEAST_RESUMED_PENALTY, out=penalty)
         gamma = np.minimum(np.fmax(earlier.report[state.GAMMA], _LEAST_RESUMED_GAMMA), 1.0)
-        return self._search(ledger, group, start, positions, _warm(gamma), rough)
+        return self._search(ledger, group, start, _warm(gamma), rough)
 
     def _search(
         self,
         ledger: Ledger,
         group: Group,
         start: Policy,
-        positions: Array,
         opening: Opening,
         rough: bool,
     ) -> Found:
         """A search; and more from the feasible control that it passed, if it ended dearer."""
-        found = self._attempt(ledger, group, start, positions, opening, rough)
+        found = self._attempt(ledger, group, start, opening, rough)
         for penalty, barrier in _RETRIES:
             beaten = np.flatnonzero(found.report[ENDING] == state.RETREATED)
             if len(beaten):
@@ -250,7 +247,7 @@ class Methods:
                 start.multipliers[:, PENALTY] = penalty
                 start.multipliers[:, FIRST_MULTIPLIER:] = 0.0
                 opening = _warm(1.0) | {state.BARRIER: barrier}
-                again = self._attempt(ledger, group[beaten], start, start.positions, opening, rough)
+                again = self._attempt(ledger, group[beaten], start, opening, rough)
                 abandoned = again.report[state.ABANDONED]
                 np.fmax(abandoned, earlier.report[state.ABANDONED], out=abandoned)
                 found.put(beaten, again)
@@ -261,7 +258,6 @@ class Methods:
         ledger: Ledger,
         group: Group,
         start: Policy,
-        positions: Array,
         opening: Opening,
         rough: bool,
     ) -> Found:
@@ -270,8 +266,8 @@ class Methods:
         if group.steps > precision.MOST_STEPS:
             ledger.in_singles[group.cases] = False
         if ledger.in_singles[group.cases].any():
-            return self._in_singles(ledger, group, start, positions, opening, rough)
-        found = self._run(self.doubles, ledger, group, start, positions, opening, rough, newton)
+            return self._in_singles(ledger, group, start, opening, rough)
+        found = self._run(self.doubles, ledger, group, start, opening, rough, newton)
         # A search that fails at a jump in the equations is flagged whatever the method.
         if newton or rough or self.machine.system.jumps or group.nodes > self._most_newton_nodes:
             return found
@@ -280,7 +276,7 @@ class Methods:
         if len(failed):
             start = found.policy[failed]
             rescued = self._run(
-                self.doubles, ledger, group[failed], start, start.positions, _warm(1.0), rough, True
+                self.doubles, ledger, group[failed], start, _warm(1.0), rough, True
             )
             found.put(failed, rescued)
         return found
@@ -290,19 +286,17 @@ class Methods:
         ledger: Ledger,
         group: Group,
         start: Policy,
-        positions: Array,
         opening: Opening,
         rough: bool,
     ) -> Found:
         """`_attempt`, where some cases are in singles. Those that they spoil go over to doubles."""
 
-        def some(rows: Array) -> tuple[Group, Policy, Array, Opening]:
-            own = positions if len(positions) == 1 else positions[rows]
+        def some(rows: Array) -> tuple[Group, Policy, Opening]:
             opened = {row: np.broadcast_to(each, len(group))[rows] for row, each in opening.items()}
-            return group[rows], start[rows], own, opened
+            return group[rows], start[rows], opened
 
         rows = np.flatnonzero(ledger.in_singles[group.cases])
-        part = some(rows) if len(rows) < len(group) else (group, start, positions, opening)
+        part = some(rows) if len(rows) < len(group) else (group, start, opening)
         found = self._run(self._singles, ledger, *part, rough, newton=False)
         spoilt = precision.is_spoilt(found, self.settings.rtol, rough)
         ledger.in_singles[part[0].cases[spoilt]] = False
@@ -311,7 +305,7 @@ class Methods:
             if len(rows) < len(group):
                 found = found[np.searchsorted(rows, np.arange(len(group))).clip(max=len(rows) - 1)]
             found.put(rest, self._attempt(ledger, *some(rest), rough))
-            found = replace(found, policy=replace(found.policy, positions=positions))
+            found = replace(found, policy=replace(found.policy, positions=start.positions))
         return found
 
     def _run(
@@ -320,7 +314,6 @@ class Methods:
         ledger: Ledger,
         group: Group,
         start: Policy,
-        positions: Array,
         opening: Opening,
         rough: bool,
         newton: bool,
@@ -334,7 +327,7 @@ class Methods:
         options = options._replace(max_passes=min(options.max_passes, most))
         memory = 1 if newton or options.forward_backward else _MEMORY[self.is_hard]
         found = compiled.machine.solve(
-            options, memory, ledger.table, group, start, positions, opening
+            options, memory, ledger.table, group, start, opening
         )
         ledger.charge(group.cases, found.report[state.PASSES], work)
         return found

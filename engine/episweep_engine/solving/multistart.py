@@ -6,6 +6,7 @@ mesh, and adds starts only in the cases whose first few disagree: more, the more
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import chain, islice
 
 import numpy as np
@@ -53,7 +54,7 @@ _BISECTIONS = 6
 # then differs from that one's by more than this share of its size.
 _LOOSE, _JOINED = 0.1, 0.15
 # A judgement: memory for the controls in hand that every thread can have.
-_MOST_CONTROL_BYTES = 24 << 20
+_MOST_CONTROL_BYTES = 6 << 20
 
 
 class MultiStart:
@@ -79,15 +80,14 @@ class MultiStart:
         edges = np.unique(np.searchsorted(group.cases, group.cases[::size]))
         return np.split(np.arange(len(group)), edges[1:])
 
-    def refine(self, ledger: Ledger, group: Group, coarse: Found, positions: Array) -> Found:
-        """Search on from a coarser answer at these nodes, which may then move with its jumps."""
+    def refine(self, ledger: Ledger, group: Group, coarse: Found, carried: Policy) -> Found:
+        """Search on from a coarser answer, `carried` to a mesh that may then move with its jumps."""
         methods, rtol = self.methods, self.settings.rtol
-        found = methods.resume(ledger, group, coarse, positions)
+        found = methods.resume(ledger, group, replace(coarse, policy=carried))
         if self.settings.steps:
             return found
 
-        def search(group: Group, start: Found) -> Found:
-            return methods.resume(ledger, group, start, start.policy.positions)
+        search = partial(methods.resume, ledger)
 
         def objective(group: Group, policy: Policy) -> Array:
             return self._forward(ledger, group, policy)[frame.OBJECTIVE]
@@ -168,7 +168,7 @@ class MultiStart:
         rivals, found = self._search(starts, ledger, group, rough=True, looser=_LOOSE)
         theirs = leaders.policy.controls[:, None]
         gaps = found.policy.controls.reshape(len(group), -1, *theirs.shape[2:]) - theirs
-        has_joined = (np.vecdot(gaps, gaps) <= _JOINED**2 * np.vecdot(theirs, theirs)).all(axis=2)
+        has_joined = (_squares(gaps) <= _JOINED**2 * _squares(theirs)).all(axis=2)
         least = leaders.objective - self.same_cost * leaders.report[BEST_COST_SIZE]
         has_joined &= found.objective.reshape(len(group), -1) >= least[:, None]
         has_joined &= leaders.report[ENDING, :, None] == CONVERGED
@@ -177,10 +177,7 @@ class MultiStart:
             return []
         rivals, found = rivals[rows], found[rows]
         if len(rows := np.flatnonzero(found.report[ENDING] == CONVERGED)):
-            start = found[rows]
-            found.put(
-                rows, self.methods.resume(ledger, rivals[rows], start, start.policy.positions, True)
-            )
+            found.put(rows, self.methods.resume(ledger, rivals[rows], found[rows], rough=True))
         return [(rivals, found)]
 
     def _disagree(self, ranking: Ranking, found: Found) -> Array:
@@ -276,6 +273,10 @@ class MultiStart:
             trial.controls[:] = anchor + tried[:, None, None] * way
             share = np.where(self._violations(ledger, lanes, trial) <= allowed, tried, share)
         start.controls[rows[share < 1]] = (anchor + share[:, None, None] * way)[share < 1]
+
+
+def _squares(controls: Array) -> Array:
+    return np.einsum("...i,...i", controls, controls)
 
 
 def _joined(parts: Sequence[tuple[Group, Found]]) -> tuple[Group, Found]:

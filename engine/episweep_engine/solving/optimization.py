@@ -23,12 +23,13 @@ from .block import Block
 from .integration import Integration
 from .ledger import Ledger
 from .levels import Levels
-from .machine import address_of, mesh_driver
+from .machine import address_of
 from .methods import Methods
 from .multistart import MultiStart
 from .pilot import NO_SIZE, Pilot
 from .policy import Found, Group
 from .precision import fit_singles
+from .remeshing import prepare_remeshing
 from .shadow_prices import shadow_prices
 
 # By trial: with fixed steps, the starts run on a mesh that is up to this many times coarser.
@@ -73,8 +74,7 @@ class Optimization(Integration):
     def prepare(self) -> None:
         super().prepare()
         _ = self.multistart
-        if self.settings.steps is None:
-            mesh_driver()
+        prepare_remeshing()
         if self.kept_adjoints:
             address_of(self.objective.forward)
             address_of(self.objective.adjoints)

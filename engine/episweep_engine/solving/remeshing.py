@@ -11,9 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from episweep_kernels.optimize.remesh import interpolate, place_nodes
+
 from ..inputs import Array
-from .machine import mesh_driver
-from .policy import Group
+from .machine import array_driver
+from .policy import Group, Policy
 
 # By trial. Every step is cut at least this much, so that no part of the error escapes the next
 # comparison; and at most this much, so that one kink cannot take all the new steps.
@@ -38,12 +40,41 @@ _BRIEF = _Ends((0.25, 0.35, 0.49, 0.69), (0.9, 0.6, 0.4), 16)
 _GRADUAL = _Ends((0.2, 0.22, 0.25, 0.28, 0.32, 0.37, 0.44, 0.53, 0.65, 0.8), (0.6,), 32)
 
 
-def _placed(positions: Array, cuts: Array, steps: int) -> Array:
-    """By case and node. `cuts` is by case, piece and step, and adds up to `steps` in each piece."""
-    old = np.broadcast_to(positions, (len(cuts), positions.shape[1])).reshape(*cuts.shape[:2], -1)
-    new = np.empty((*cuts.shape[:2], steps + 1))
-    mesh_driver()(np.ascontiguousarray(old), np.ascontiguousarray(cuts), new)
-    return new.reshape(len(new), -1)
+def prepare_remeshing() -> None:
+    array_driver(place_nodes), array_driver(interpolate)
+
+
+def _placed(cuts: Array, steps: int) -> Array:
+    """Places by case and node, from `cuts` by case, piece and step."""
+    places = np.empty((*cuts.shape[:2], steps + 1))
+    array_driver(place_nodes)(np.ascontiguousarray(cuts), places)
+    return places.reshape(len(places), -1)
+
+
+def _at(places: Array, values: Array) -> Array:
+    """Trajectories by case, row and node."""
+    found = np.empty((max(len(values), len(places)), values.shape[1], places.shape[1]))
+    array_driver(interpolate)(np.ascontiguousarray(values), places, found)
+    return found
+
+
+def _carried(policy: Policy, places: Array, positions: Array, path_rows: int) -> Policy:
+    multipliers = policy.multipliers
+    if path_rows:
+        first = multipliers.shape[1] - path_rows * policy.positions.shape[1]
+        by_row = multipliers[:, first:].reshape(len(multipliers), -1, path_rows).swapaxes(1, 2)
+        by_node = _at(places, by_row).swapaxes(1, 2).reshape(len(multipliers), -1)
+        multipliers = np.hstack([multipliers[:, :first], by_node])
+    return Policy(positions, _at(places, policy.controls), multipliers)
+
+
+def on_even_mesh(group: Group, policy: Policy, path_rows: int) -> Policy:
+    """A policy whose cases share their positions, carried to the group's even steps."""
+    positions = group.even_positions
+    old, new = (each.reshape(group.piece_count, -1) for each in (policy.positions, positions))
+    counts = np.arange(old.size).reshape(old.shape)
+    places = np.concatenate(list(map(np.interp, new, old, counts)))
+    return _carried(policy, places[None], positions, path_rows)
 
 
 def first_positions(group: Group, is_hard: bool, densities: Array | None) -> Array:
@@ -56,18 +87,18 @@ def first_positions(group: Group, is_hard: bool, densities: Array | None) -> Arr
     if group.steps_per_piece >= ends.fewest_steps:
         steps[0, : len(ends.opening)] = ends.opening
         steps[-1, -len(ends.closing) :] = ends.closing
-    positions = np.pad(steps.cumsum(axis=1), ((0, 0), (1, 0)))
+    positions = np.hstack([np.zeros((len(steps), 1)), steps.cumsum(axis=1)])
     positions = (positions / positions[:, -1:]).reshape(1, -1)
     if densities is None or not len(uneven := np.flatnonzero(densities[:, 0])):
         return positions
     positions, spans = positions.repeat(len(group), axis=0), densities.shape[1]
     cuts = group.steps * densities[uneven, None]
-    positions[uneven] = _placed(np.linspace(0, 1, spans + 1)[None], cuts, group.steps)
+    positions[uneven] = _placed(cuts, group.steps) / spans
     return positions
 
 
-def finer_positions(group: Group, is_hard: bool, positions: Array, bends: Array) -> Array:
-    """A mesh with twice the group's steps, from the `bends` of a trace on these positions."""
+def on_finer_mesh(group: Group, policy: Policy, bends: Array, is_hard: bool, path_rows: int) -> Policy:
+    """A policy carried to a mesh of twice the group's steps, by the `bends` of its trace."""
     steps = group.steps_per_piece
     bends = bends.reshape(len(group), group.piece_count, -1)[..., :-1]
     # A control may leave its bound for an instant at either end, where no node would show it.
@@ -82,4 +113,5 @@ def finer_positions(group: Group, is_hard: bool, positions: Array, bends: Array)
     cuts[~((gain > 0) & (gain < np.inf))] = 0.0
     cuts += at_ends
     cuts += 2 - cuts.sum(axis=2, keepdims=True) / steps
-    return _placed(positions, cuts, 2 * steps)
+    places = _placed(cuts, 2 * steps)
+    return _carried(policy, places, _at(places, policy.positions[:, None])[:, 0], path_rows)

@@ -1,18 +1,20 @@
 """Simulation with each control at its baseline, or on a given schedule."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from episweep_kernels.integrate.integrator import Integrator
 from episweep_kernels.integrate.rk4 import RK4
 
-from ..compiler.passes import FIRST_RESULT
+from ..compiler.passes import FIRST_RESULT, STEP_FLOOR, STEP_TOLERANCE
 from ..inputs import Array
 from ..model import Model
 from ..status import Status
 from ..task import Settings
 from . import variables
 from .block import Block
-from .doubling import FLOOR, JUMPING, KINKED, SMOOTH, Doubling
+from .doubling import FLOOR, JUMPING, KINKED, PACED, SMOOTH, Doubling
 from .integration import Integration
 from .policy import Group, Policy
 
@@ -22,6 +24,13 @@ _TRAJECTORY_FLOOR = 1e-3
 _UNKEPT_STATE_FLOOR = 1e-1
 # A judgement: coarse meshes can all step over a short visit to the far side of a jump.
 _FEWEST_STEPS_WITH_JUMPS = 256
+# By trial, so that most cases settle on their second level. A paced step's estimate is of third
+# order, and is held to this multiple of the matching power of rtol.
+_STEP_TOLERANCE = 1.5
+# The share of a state's largest size under which that is absolute; without kept states, then with.
+_STEP_FLOORS = 1e-3, FLOOR
+# A judgement: cases that need fewer stable steps than this are alike enough to share lanes.
+_FEW_STEPS = 64
 
 
 class Simulation(Integration):
@@ -29,73 +38,75 @@ class Simulation(Integration):
     step_limit = 1 << 17
     fewest_steps = 16
 
-    def __init__(self, model: Model, settings: Settings, integrator: Integrator = RK4) -> None:
+    def __init__(
+        self, model: Model, settings: Settings, integrator: Integrator = RK4, even: bool = False
+    ) -> None:
+        """If the steps are to be `even`, a result's `steps` serve as a setting for nearby cases."""
         keys = variables.by_control("schedule", settings.schedule, model)
         schedule = {name: settings.schedule[key] for name, key in keys.items()}
-        super().__init__(model, settings, integrator, False, schedule)
+        # The adjoint walks back over a mesh that all lanes share.
+        paces = settings.steps is None and not (even or settings.gradients)
+        super().__init__(model, settings, integrator, False, schedule, paces)
 
     def _solve_block(self, block: Block) -> None:
+        order, rtol = self.integrator.order, self.settings.rtol
+        block.values[STEP_TOLERANCE.name] = np.array(_STEP_TOLERANCE * rtol ** (3 / order))
+        block.values[STEP_FLOOR.name] = np.array(_STEP_FLOORS[bool(self.kept)])
         table, cases = block.table(self.derived.trace_rows), block.pending
         if self.settings.steps is None:
-            per_piece = self._double(block, table)
+            for group in block.groups(cases, self._first_level(block)[cases]):
+                first = replace(group, steps_per_piece=1) if self.derived.is_paced else group
+                self._double(block, table, first)
         else:
-            per_piece = block.steps_per_piece(self.settings.steps)
-            for group in block.groups(cases, per_piece[cases]):
+            for group in block.groups(cases, block.steps_per_piece(self.settings.steps)[cases]):
                 policy = Policy.without_controls(len(group))
                 adjoint_matters = bool(self.gradient_inputs)
-                summary, samples, _ = self.trace(table, group, policy, keeps=True, whole=False)
+                summary, samples, _, _ = self.trace(table, group, policy, keeps=True, whole=False)
                 status = self.fixed_step_status(table, group, policy, summary, adjoint_matters)
                 self.file_results(block, group, status, summary)
                 self.file_trajectories(block, group.cases, self.kept, samples)
         if self.gradient_inputs:
-            table, cases = (
-                block.table(self.derived.objective_rows),
-                np.flatnonzero(block.status == Status.OK),
-            )
-            for group in block.groups(cases, per_piece[cases]):
-                self.file_gradients(
-                    block, table, group, Policy.without_controls(len(group), group.even_positions)
-                )
+            table = block.table(self.derived.objective_rows)
+            cases = np.flatnonzero(block.status == Status.OK)
+            pieces = block.meshes.piece_count[block.meshes.of_case[cases]]
+            for group in block.groups(cases, block.answers[variables.STEPS.name][cases] // pieces):
+                policy = Policy.without_controls(len(group), group.even_positions)
+                self.file_gradients(block, table, group, policy)
 
-    def _double(self, block: Block, table: Array) -> Array:
-        """Double each case's steps until it is judged; return its last steps to a piece."""
-        system = self.system
+    def _first_level(self, block: Block) -> Array:
+        """For each case, its first steps to a piece. Paced cases are only sorted by it, so that a
+        stiff one does not hold up the lanes of mild ones."""
+        steps, system = self.stable_steps(block, []), self.system
+        if self.derived.is_paced:
+            return np.frexp(np.maximum(steps, _FEW_STEPS))[1]
         jumps = system.jumps or system.output_jumps
-        doubling = Doubling(
-            block.count,
-            self.settings.rtol,
-            JUMPING if jumps else KINKED if system.has_kinks else SMOOTH,
-            self.integrator,
-        )
-        per_piece = self.first_level(
-            block,
-            np.maximum(self.stable_steps(block, []), _FEWEST_STEPS_WITH_JUMPS if jumps else 0),
-        )
-        while len(cases := block.pending):
-            cases = cases[per_piece[cases] == per_piece[cases].min()]
-            for group in block.groups(cases, per_piece[cases]):
-                self._level(block, table, group, doubling)
-            per_piece[cases[block.status[cases] == Status.PENDING]] *= 2
-        return per_piece
+        return self.first_level(block, np.maximum(steps, _FEWEST_STEPS_WITH_JUMPS if jumps else 0))
 
-    def _level(self, block: Block, table: Array, group: Group, doubling: Doubling) -> None:
-        summary, samples, _ = self.trace(
-            table, group, Policy.without_controls(len(group)), keeps=True
-        )
-        error = doubling.error(group.cases, *self._checked(summary, samples))
-        status = doubling.status(
-            group.cases, summary, error, self.is_last_level(group), bool(self.gradient_inputs)
-        )
-        ended = np.flatnonzero(status != Status.PENDING)
-        if len(ended):
-            self.file_results(
-                block,
-                group[ended],
-                status[ended],
-                summary[: FIRST_RESULT + len(self.measured), ended],
-            )
-            block.answers[variables.ERROR.name][group.cases[ended]] = error[ended]
-            self.file_trajectories(block, group.cases[ended], self.kept, samples[ended])
+    def _double(self, block: Block, table: Array, group: Group) -> None:
+        """Double each case's steps until it is judged. No case ends on the first level."""
+        system = self.system
+        convergence = KINKED if system.has_kinks else PACED if self.derived.is_paced else SMOOTH
+        convergence = JUMPING if system.jumps or system.output_jumps else convergence
+        doubling = Doubling(len(group), self.settings.rtol, convergence, self.integrator)
+        levels = 2
+        while count := len(group):
+            policy = Policy.without_controls(count)
+            summary, samples, _, spans = self.trace(table, group, policy, True, levels=levels)
+            if levels == 2:
+                first = summary[:, :count]
+                doubling.begin(self._checked(first, samples[:count])[0], first)
+                summary, samples = summary[:, count:], samples[count:]
+                group = replace(group, steps_per_piece=2 * group.steps_per_piece)
+            error, steps = doubling.error(*self._checked(summary, samples)), spans * group.steps_per_piece
+            is_last = self.is_last_level(group, steps)
+            status = doubling.status(summary, error, is_last, bool(self.gradient_inputs))
+            # Those that go on are filed too, which is quicker than picking out the rest.
+            self.file_results(block, group, status, summary, steps)
+            block.answers[variables.ERROR.name][group.cases] = error
+            self.file_trajectories(block, group.cases, self.kept, samples)
+            going = np.flatnonzero(status == Status.PENDING)
+            group = replace(group[going], steps_per_piece=2 * group.steps_per_piece)
+            doubling, levels = doubling[going], 1
 
     def _checked(self, summary: Array, samples: Array) -> tuple[Array, Array]:
         """Everything that must settle, and its floors: the results, the final states, and the

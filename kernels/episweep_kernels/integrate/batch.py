@@ -22,8 +22,8 @@ from .frame import (
 )
 from .periods import pool_periods
 
-# A judgement: the rows that are filled lane by lane while they stay in the first-level cache.
-_TILE = 128
+TILE = 128
+"""A judgement: the rows that are copied lane by lane while they stay in the first-level cache."""
 
 
 class Batch(NamedTuple):
@@ -38,23 +38,18 @@ class Batch(NamedTuple):
     """The row of `meshes` for each case of the block."""
     positions: Matrix
     """By case and node, its place in its piece, from 0 to 1. One row may stand for all cases."""
-    given_positions: Matrix
-    """The same for the mesh, of `given_steps` steps to a piece, on which the next two are given."""
     controls: Cube
     """By case, control and node."""
     multipliers: Matrix
     """By case, laid out as in the frame."""
-    given_steps: int
-    is_same_mesh: bool
     states: int
     terminal_count: int
     path_rows: int
     """Rows of path multipliers for each node."""
     period_rows: Indices
     """For each control, which of a piece's period rows is its own; -1 if it is not held."""
-    lefts: Indices
-    """Scratch, like the next: for each node, the given node before it, and its share of that step."""
-    shares: Matrix
+    lanes: Indices
+    """Scratch: a list of the lanes whose cases are to be moved in or out."""
 
 
 class Job(NamedTuple):
@@ -76,92 +71,49 @@ class Job(NamedTuple):
     """How many the frame has."""
     profile: Cube
     """By row, case and node. It has no rows if none is wanted."""
-
-
-@inlined
-def _set_clock(frame: Frame, batch: Batch, index: int, lane: int) -> None:
-    positions = row_of(batch.positions, min(index, batch.positions.shape[0] - 1))
-    per_piece = frame.steps_per_piece + 1
-    for piece in range(frame.piece_count):
-        start = frame.pieces[piece * frame.piece_rows + START, lane]
-        length = frame.pieces[piece * frame.piece_rows + LENGTH, lane]
-        for node in range(piece * per_piece, (piece + 1) * per_piece):
-            frame.clock[node, lane] = start + length * positions[node]
-
-
-@inlined
-def _locate(frame: Frame, batch: Batch, index: int) -> None:
-    """Find each of a case's nodes on the given mesh."""
-    positions = row_of(batch.positions, min(index, batch.positions.shape[0] - 1))
-    given = row_of(batch.given_positions, min(index, batch.given_positions.shape[0] - 1))
-    lefts, shares, per_piece = row_of(batch.lefts, 0), row_of(batch.shares, 0), frame.steps_per_piece + 1
-    for piece in range(frame.piece_count):
-        left = piece * (batch.given_steps + 1)
-        last = left + batch.given_steps - 1
-        for node in range(piece * per_piece, (piece + 1) * per_piece):
-            # The usual advance takes no branch, which would be mispredicted half the time.
-            left += (left < last) & (given[left + 1] <= positions[node])
-            while left < last and given[left + 1] <= positions[node]:
-                left += 1
-            lefts[node] = left
-            shares[node] = (positions[node] - given[left]) / (given[left + 1] - given[left])
-
-
-@inlined
-def _interpolate(
-    batch: Batch, source: Pointer, start: int, stride: int, target: Rows, lane: int
-) -> None:
-    """A given trajectory, from `start` in `source`, at the nodes that were last located."""
-    lefts, shares = row_of(batch.lefts, 0), row_of(batch.shares, 0)
-    for node in range(len(batch.lefts)):
-        at, share = start + lefts[node] * stride, shares[node]
-        value, after = source[at], source[at + stride]
-        target[node * stride, lane] = value + share * (after - value) if share < 1.0 else after
-
-
-@inlined
-def _transpose(
-    source: Pointer, stride: int, rows: int, target: Rows, first_lane: int, count: int
-) -> None:
-    """Copy `rows` numbers for each lane, from cases that lie `stride` apart."""
-    for first in range(0, rows, _TILE):
-        for lane in range(first_lane, first_lane + count):
-            offset = (lane - first_lane) * stride
-            for row in range(first, min(first + _TILE, rows)):
-                target[row, lane] = source[offset + row]
+    levels: int
+    """Without controls, the passes may run again on halved steps. Each level's cases then follow
+    the last one's, in the arrays above."""
+    pacer: int
+    """The address of the pass that chooses the spans, or 0."""
+    spans: Matrix
+    """One row: how many it chose for each case."""
 
 
 @kernel
-def admit(frame: Frame, batch: Batch, index: int, first_lane: int, count: int) -> None:
-    """Load `count` cases, from the one at `index`, into as many lanes."""
-    lanes, shift = range(first_lane, first_lane + count), index - first_lane
-    for row in range(batch.table.shape[0]):
-        values = row_of(batch.table, row)
-        for lane in lanes:
-            frame.case[row, lane] = values[item_of(batch.cases, shift + lane)]
-    for lane in lanes:
-        mesh = row_of(batch.meshes, item_of(batch.mesh_of, item_of(batch.cases, shift + lane)))
+def _transpose(
+    source: Pointer, stride: int, rows: int, target: Rows, lanes: Indices, count: int
+) -> None:
+    """Copy `rows` numbers into each lane, from cases that lie `stride` apart."""
+    for first in range(0, rows, TILE):
+        for which in range(count):
+            lane = item_of(lanes, which)
+            for row in range(first, min(first + TILE, rows)):
+                target[row, lane] = source[which * stride + row]
+
+
+@kernel
+def admit(frame: Frame, batch: Batch, index: int, count: int) -> None:
+    """Load `count` cases, from the one at `index`, into the lanes that are listed."""
+    table, columns, lanes = row_of(batch.table, 0), batch.table.shape[1], batch.lanes
+    nodes, per_piece = batch.positions.shape[1], frame.steps_per_piece + 1
+    for which in range(count):
+        case, lane = item_of(batch.cases, index + which), item_of(lanes, which)
+        for row in range(batch.table.shape[0]):
+            frame.case[row, lane] = table[row * columns + case]
+        mesh = row_of(batch.meshes, item_of(batch.mesh_of, case))
         for row in range(frame.piece_count * frame.piece_rows):
             frame.pieces[row, lane] = mesh[row]
-    if not batch.positions.shape[1]:
-        return
-    rows = FIRST_MULTIPLIER + batch.terminal_count
-    for lane in lanes:
-        _set_clock(frame, batch, shift + lane, lane)
-        if not batch.is_same_mesh:
-            _locate(frame, batch, shift + lane)
-            controls, given_nodes = row_of(batch.controls, shift + lane), batch.controls.shape[2]
-            for control in range(batch.controls.shape[1]):
-                target = frame.controls + control * frame.node_count
-                _interpolate(batch, controls, control * given_nodes, 1, target, lane)
-            multipliers = row_of(batch.multipliers, shift + lane)
-            for row in range(rows, rows + batch.path_rows):
-                _interpolate(batch, multipliers, row, batch.path_rows, frame.multipliers + row, lane)
-    given, size = batch.multipliers.shape[1], batch.controls.shape[1] * frame.node_count
-    if batch.is_same_mesh:
-        rows += batch.path_rows * frame.node_count
-        _transpose(row_of(batch.controls, index), size, size, frame.controls, first_lane, count)
-    _transpose(row_of(batch.multipliers, index), given, rows, frame.multipliers, first_lane, count)
+        positions = row_of(batch.positions, min(index + which, batch.positions.shape[0] - 1))
+        for piece in range(frame.piece_count if nodes else 0):
+            start, length = mesh[piece * frame.piece_rows + START], mesh[piece * frame.piece_rows + LENGTH]
+            for node in range(piece * per_piece, (piece + 1) * per_piece):
+                frame.clock[node, lane] = start + length * positions[node]
+    if nodes:
+        size, given = batch.controls.shape[1] * nodes, batch.multipliers.shape[1]
+        rows = FIRST_MULTIPLIER + batch.terminal_count + batch.path_rows * nodes
+        _transpose(row_of(batch.controls, index), size, size, frame.controls, lanes, count)
+        _transpose(row_of(batch.multipliers, index), given, rows, frame.multipliers, lanes, count)
 
 
 @kernel
@@ -181,33 +133,44 @@ def _bound_multipliers(frame: Frame, batch: Batch, results: Rows) -> None:
         results[control], results[controls + control] = by_lower, by_upper
 
 
+@kernel
+def _write_out(frame: Frame, job: Job, first: int, used: int) -> None:
+    """Copy what the passes left in these many lanes to the job's arrays, from case `first`."""
+    summary, profile, times = job.summary, job.profile, frame.time_count
+    for row in range(summary.shape[0]):
+        for lane in range(used):
+            row_of(summary, row)[first + lane] = frame.summary[row, lane]
+    for lane in range(used):
+        for row in range(profile.shape[0]):
+            target, at = row_of(profile, row), (first + lane) * frame.node_count
+            for node in range(frame.node_count):
+                target[at + node] = frame.profile[node * PROFILE_ROWS + row, lane]
+        for which in range(job.kept.shape[0]):
+            source, target = frame.samples + item_of(job.kept, which), row_of(job.samples, first + lane)
+            for time in range(times):
+                target[which * times + time] = source[time * job.shown_count, lane]
+
+
 @inlined
 def run_cases(frame: Frame, batch: Batch, job: Job) -> None:
-    passes, weighted, bounds_at, summary, samples, kept, shown_count, profile = job
     mode = flush_subnormals()
     width, count = width_of(frame.case), len(batch.cases)
     for first in range(0, count, width):
         used = min(width, count - first)
-        admit(frame, batch, first, 0 * first, used)
-        if weighted:
+        admit(frame, batch, first, used)
+        if job.weighted:
             weigh_nodes(frame)
-        for row in range(frame.time_count * shown_count):
-            frame.samples[row] = np.nan
-        for which in range(passes.shape[0]):
-            run_pass(item_of(passes, which), frame)
-        if bounds_at:
-            _bound_multipliers(frame, batch, frame.summary + bounds_at)
-        for row in range(summary.shape[0]):
+        if job.pacer:
+            run_pass(job.pacer, frame)
             for lane in range(used):
-                row_of(summary, row)[first + lane] = frame.summary[row, lane]
-        for row in range(profile.shape[0]):
-            for lane in range(used):
-                target, at = row_of(profile, row), (first + lane) * frame.node_count
-                for node in range(frame.node_count):
-                    target[at + node] = frame.profile[node * PROFILE_ROWS + row, lane]
-        for lane in range(used):
-            for which in range(kept.shape[0]):
-                source, target = frame.samples + item_of(kept, which), row_of(samples, first + lane)
-                for time in range(frame.time_count):
-                    target[which * frame.time_count + time] = source[time * shown_count, lane]
+                row_of(job.spans, 0)[first + lane] = frame.spans[frame.piece_count, lane]
+        for level in range(job.levels):
+            cut = Frame(frame.steps_per_piece << level, *frame[1:])
+            for row in range(frame.time_count * job.shown_count):
+                frame.samples[row] = np.nan
+            for which in range(job.passes.shape[0]):
+                run_pass(item_of(job.passes, which), cut)
+            if job.bounds_at:
+                _bound_multipliers(frame, batch, frame.summary + job.bounds_at)
+            _write_out(frame, job, level * count + first, used)
     restore_subnormals(mode)

@@ -38,6 +38,7 @@ class Formulas(NamedTuple):
     peak_count: int = 0
     shown_count: int = 0
     """Trajectories to write. With none, their values need not outlive a step."""
+    is_paced: bool = False
     rates: Formula[Pair] = _absent
     """-> (dx/dt, integrands)"""
     terminal: Formula[Lanes] = _absent
@@ -68,5 +69,9 @@ class Formulas(NamedTuple):
     """(h) -> magnitudes whose rough maximum over time is wanted."""
     fastest_rate: Formula[Lanes] = _absent
     """-> the fastest decay, which limits a step's length."""
+    linearised: Formula[Pair] = _absent
+    """(direction) -> (the derivative of dx/dt in that direction of the states, `fastest_rate`)."""
+    tolerances: Formula[Pair] = _absent
+    """-> (a step's relative error, the share of a state's largest size under which it is absolute)."""
     summary: Formula[Lanes] = _absent
     """(integrals, lowest states, sizes, peaks, peak times, h) -> what a trace returns."""

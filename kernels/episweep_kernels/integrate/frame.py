@@ -2,7 +2,8 @@
 
 Time is cut into pieces, within which everything is smooth, and every piece into the same count of
 steps. A piece has its own nodes, one more than its steps, so controls are linear within a step and
-may jump between pieces.
+may jump between pieces. A paced simulation has no controls: there a piece is parted into spans, and
+it is each span that is cut into that count of steps.
 
 Passes are called by address. The drivers and the solver therefore compile once for all models.
 """
@@ -47,17 +48,23 @@ Cube = Annotated[NDArray[np.float64], types.float64[:, :, ::1]]
 
 
 class Frame(NamedTuple):
+    steps_per_piece: int
     piece_count: int
     piece_rows: int
-    steps_per_piece: int
     node_count: int
     tape_rows: int
     time_count: int
+    most_spans: int
+    """In one piece, if the run is paced."""
     case: Rows
     """Initial states, lower bounds, upper bounds, then the constants of the formulas."""
     pieces: Rows
     clock: Rows
     """The time of every node. A plain simulation, whose steps are equal, does without."""
+    marks: Rows
+    """For a paced run: the times that part each piece into spans, its two ends included."""
+    spans: Rows
+    """The count of each piece's spans; then, lane by lane, of all those that are not empty."""
     controls: Rows
     """For each control, its value at every node."""
     multipliers: Rows

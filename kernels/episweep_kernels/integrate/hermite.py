@@ -6,6 +6,8 @@ the step's ends, so that a peak is the summit of one cubic.
 
 from collections.abc import Callable
 
+import numpy as np
+
 from ..simd.compiling import inlined
 from ..simd.lanes import Lanes, anywhere, at_least, at_most, sqrt, where
 from ..simd.rows import load
@@ -43,11 +45,12 @@ def make_sampler(count: int) -> Callable[[Frame, int, Lanes, Lanes, Cubic], int]
     @inlined
     def sample(frame: Frame, cursor: int, t: Lanes, h: Lanes, cubic: Cubic) -> int:
         """Write `count` trajectories at the kept times within a step; return the next cursor."""
+        end = where(h > 0.0, (t + h) * _JUST_OVER_ONE, -np.inf)
+        t = where(h > 0.0, t, np.inf)
         while cursor > 0 and anywhere(frame.times[cursor - 1] >= t):
             cursor -= 1
         while cursor < frame.time_count and not anywhere(frame.times[cursor] >= t):
             cursor += 1
-        end = (t + h) * _JUST_OVER_ONE
         for index in range(cursor, frame.time_count):
             time = frame.times[index]
             if not anywhere(time <= end):

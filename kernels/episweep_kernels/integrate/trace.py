@@ -47,7 +47,7 @@ def _make_peak_search(count: int) -> Callable[[Frame, _Carried, int, Lanes, Lane
             top_at = where(turning & (summit > top), t + fraction * (t_end - t), top_at)
             top = where(turning & (summit > top), summit, top)
         # A NaN is taken as a new peak, and then stays.
-        rises = ~(top <= highest) & (highest <= highest)
+        rises = ~(top <= highest) & (highest <= highest) & (t_end > t)
         raised = where(rises, top, highest), where(rises, top_at, highest_at)
         return integrals, lowest, largest, raised, h, cursor
 
@@ -80,13 +80,13 @@ def make_trace(integrator: Integrator, formulas: Formulas) -> Pass:
     @inlined
     def measure_sizes(frame: Frame, carried: _Carried, node: Node, h: Lanes) -> _Carried:
         """Sizes only set floors and name a failure's cause, so a look now and then serves."""
-        integrals, lowest, largest, highest, _, cursor = carried
-        largest = at_least(largest, sizes(node.x, node.u, node.t, frame.case, node.piece, h))
-        return integrals, lowest, largest, highest, h, cursor
+        integrals, lowest, largest, highest, last_h, cursor = carried
+        now = sizes(node.x, node.u, node.t, frame.case, node.piece, h)
+        return integrals, lowest, at_least(largest, where(h > 0.0, now, 0.0)), highest, last_h, cursor
 
     @inlined
     def note_step(frame: Frame, carried: _Carried, step: Step) -> _Carried:
-        integrals, lowest, largest, highest, _, cursor = carried
+        integrals, lowest, largest, highest, last_h, cursor = carried
         (piece, k, _, t, x, u), (_, _, _, t_end, x_end, u_end), h, added, (dx, _, dx_end) = step
         case, du = frame.case, (u_end - u) * (1.0 / h)
         integrals, lowest = integrals + added, at_most(lowest, x_end)
@@ -99,7 +99,7 @@ def make_trace(integrator: Integrator, formulas: Formulas) -> Pass:
             kept, rate = shown(x, u, t, case, piece, dx, du)
             kept_end, rate_end = shown(x_end, u_end, t_end, case, piece, dx_end, du)
             cursor = sample(frame, cursor, t, h, hermite_cubic(kept, rate, kept_end, rate_end, h))
-        return integrals, lowest, largest, highest, h, cursor
+        return integrals, lowest, largest, highest, where(h > 0.0, h, last_h), cursor
 
     walk = make_walk(
         formulas,

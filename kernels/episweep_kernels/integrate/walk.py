@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 from ..simd.compiling import inlined
-from ..simd.lanes import Lanes
+from ..simd.lanes import Lanes, where
 from ..simd.rows import Rows, load, store_all
 from .formulas import Formulas
 from .frame import LENGTH, START, Frame
@@ -73,15 +73,20 @@ def make_walk(
         steer: Sets the controls at a node just before they are read. It gets that node's `piece`,
             `k` and `row`, and the states at the node before.
         taping: Keep the states and stages for a walk back.
-        equal_steps: Cut each piece evenly, for a frame that has no clock.
+        equal_steps: Cut each piece evenly, or each of its spans, for a frame that has no clock.
+            An empty span gives steps of length zero, which visitors must ignore.
     """
     states, controls = formulas.states, formulas.controls
     advance, interpolate = integrator.make_step(formulas), integrator.make_dense(formulas)
-    tape_rows = integrator.tape_rows(states)
+    tape_rows, is_paced = integrator.tape_rows(states), formulas.is_paced
 
     @inlined
-    def span(clock: Rows, origin: Lanes, h: Lanes, k: int) -> tuple[Lanes, Lanes, Lanes]:
+    def span(clock: Rows, origin: Lanes, h: Lanes, cuts: int, k: int) -> tuple[Lanes, Lanes, Lanes]:
         """When step k of a piece begins and ends, and its length."""
+        if is_paced:
+            marks, part = clock + k // cuts, k % cuts
+            h = (marks[1] - marks[0]) * (1.0 / cuts)
+            return marks[0] + part * h, marks[1] - (cuts - 1 - part) * h, h
         if equal_steps:
             return origin + k * h, origin + (k + 1) * h, h
         t, t_end = clock[k], clock[k + 1]
@@ -89,12 +94,15 @@ def make_walk(
 
     @inlined
     def walk(frame: Frame, initial: C) -> tuple[C, Node]:
-        case, steps, nodes = frame.case, frame.steps_per_piece, frame.node_count
-        x = load(case, states, 1)
+        case, cuts, nodes = frame.case, frame.steps_per_piece, frame.node_count
+        x, steps, marks = load(case, states, 1), cuts, frame.marks
         carried = initial
         for index in range(frame.piece_count):
             piece, first = frame.pieces + index * frame.piece_rows, index * (steps + 1)
             clock, origin, even = frame.clock + first, piece[START], piece[LENGTH] / steps
+            if is_paced:
+                spans = int(frame.spans[index, 0])
+                clock, steps, marks = marks, spans * cuts, marks + (spans + 1)
             if steer is not None:
                 steer(frame, carried, piece, 0, first, x)
             u = load(frame.controls + first, controls, nodes)
@@ -103,7 +111,7 @@ def make_walk(
             for done in range(0, steps, STRETCH):
                 count = min(STRETCH, steps - done)
                 if before_stretch is not None:
-                    t, _, h = span(clock, origin, even, done)
+                    t, _, h = span(clock, origin, even, cuts, done)
                     opening = Node(piece, done, first + done, t, x, u)
                     carried = before_stretch(frame, carried, opening, h)
                 # The tape has the states at the last node too, where no step begins.
@@ -115,9 +123,11 @@ def make_walk(
                             break
                     if steer is not None:
                         steer(frame, carried, piece, k + 1, row + 1, x)
-                    t, t_end, h = span(clock, origin, even, k)
+                    t, t_end, h = span(clock, origin, even, cuts, k)
                     u_end = load(frame.controls + (row + 1), controls, nodes)
                     x_end, added, taped, others = advance(x, u, u_end, t, h, case, piece)
+                    if is_paced:
+                        x_end, added = where(h > 0.0, x_end, x), where(h > 0.0, added, 0.0)
                     if taping:
                         store_all(frame.tape + (row * tape_rows + states), taped)
                     start = Node(piece, k, row, t, x, u)
@@ -127,7 +137,7 @@ def make_walk(
                     x, u = x_end, u_end
                 if review is not None:
                     for k in range(done, done + count):
-                        t, t_end, _ = span(clock, origin, even, k)
+                        t, t_end, _ = span(clock, origin, even, cuts, k)
                         carried = review(frame, carried, k, t, t_end)
         piece = frame.pieces + (frame.piece_count - 1) * frame.piece_rows
         u = load(frame.controls + (nodes - 1), controls, nodes)

@@ -11,15 +11,16 @@ integrals over time. The residual is the characterisation's distance from the co
 the control's size.
 """
 
+from ..integrate.formulas import Pair
 from ..integrate.frame import BACKWARD, Frame
 from ..simd.compiling import inlined, kernel
 from ..simd.lanes import HUGE, ZERO, Lanes, at_least, at_most, clip, sqrt, where
-from ..simd.rows import Rows, by_precision
+from ..simd.rows import Rows, by_precision, store_all
 from .search_state import (
     ACCEPTED,
     ALPHA,
+    CROSS,
     DRIFT,
-    FIRST_DOT,
     GAMMA,
     NOISE,
     PAIR_ROWS,
@@ -28,7 +29,9 @@ from .search_state import (
     REACH_FACTOR,
     RESIDUAL,
     RHO,
+    SQ,
     STEP,
+    SY,
     USABLE,
     Search,
 )
@@ -68,6 +71,9 @@ def absorb_trial(frame: Frame, bounds: Rows, controls: int, search: Search, slot
     accepted, paired, gamma = lane[ACCEPTED] > 0.0, lane[PAIRED] > 0.0, lane[GAMMA]
     all_s, all_y = search.s + slot * controls * nodes, search.y + slot * controls * nodes
     residual, drift, noise, sy, yy, sg = ZERO, ZERO, ZERO, ZERO, ZERO, ZERO
+    older = (slot - 1) % search.memory
+    older_s, older_y = search.s + older * controls * nodes, search.y + older * controls * nodes
+    older_sg, older_sy, cross = ZERO, ZERO, ZERO
     tiny = by_precision(lane, _TINY)
     for control in range(controls):
         lower, upper = bounds[control], bounds[controls + control]
@@ -104,6 +110,8 @@ def absorb_trial(frame: Frame, bounds: Rows, controls: int, search: Search, slot
             sy += free_weight * s * y
             sg += free_weight * s * g
             yy += free_weight * y * (y * scaling)
+            s = free_weight * older_s[at]
+            older_sg, older_sy, cross = older_sg + s * g, older_sy + s * older_y[at], cross + s * y
         floor = _NEGLIGIBLE * search.reach[control]
         scale = size + duration * floor * floor + tiny
         relative, hidden = distance / scale, frame.rounding[control] * (scalings / duration)
@@ -113,11 +121,12 @@ def absorb_trial(frame: Frame, bounds: Rows, controls: int, search: Search, slot
         residual = at_least(residual, where((size < HUGE) & (distance < HUGE), relative, 1.0))
         reach = at_most(upper - lower, 1.0 + REACH_FACTOR * sqrt(size / duration))
         search.reach[control] = reach
-    lane[RESIDUAL], lane[DRIFT], lane[NOISE], lane[FIRST_DOT] = sqrt(residual), drift, noise, sg
+    lane[RESIDUAL], lane[DRIFT], lane[NOISE] = sqrt(residual), drift, noise
 
     convex = paired & (sy > 0.0) & (yy > 0.0)
     search.pairs[slot * PAIR_ROWS + USABLE] = lane[PAIRED]
-    search.pairs[slot * PAIR_ROWS + RHO] = where(convex, 1.0 / sy, 0.0)
+    store_all(search.pairs + (older * PAIR_ROWS + SQ), (older_sg, older_sy, cross))
+    store_all(search.pairs + (slot * PAIR_ROWS + SQ), (sg, where(convex, sy, 0.0)))
     # With no curvature along an accepted move, a longer one is worth trying.
     longer = where(paired, _LENGTHENING * gamma, gamma)
     # The last move saw mostly the stiffest directions; for the rest, the scaling itself is right.
@@ -126,75 +135,95 @@ def absorb_trial(frame: Frame, bounds: Rows, controls: int, search: Search, slot
     lane[GAMMA] = clip(where(convex, seen, longer), _LEAST_GAMMA, _MOST_GAMMA)
 
 
+@inlined
+def _alphas(search: Search, newer: int, older: int) -> Pair:
+    """The first loop's coefficients for two pairs, from their products with the same vector."""
+    first, second = search.pairs + newer * PAIR_ROWS, search.pairs + older * PAIR_ROWS
+    for pair in (first, second):
+        pair[RHO] = where((pair[USABLE] > 0.0) & (pair[SY] > 0.0), 1.0 / pair[SY], 0.0)
+    first[ALPHA] = where(first[RHO] > 0.0, first[RHO] * first[SQ], 0.0)
+    rest = second[SQ] - where(first[RHO] > 0.0, first[ALPHA] * second[CROSS], 0.0)
+    second[ALPHA] = where(second[RHO] > 0.0, second[RHO] * rest, 0.0)
+    return first[ALPHA], second[ALPHA]
+
+
+@inlined
+def _corrections(search: Search, newer: int, older: int, yr: Pair) -> Pair:
+    """The second loop's coefficients for two pairs, from the products of their y with one vector."""
+    first, second = search.pairs + newer * PAIR_ROWS, search.pairs + older * PAIR_ROWS
+    earlier = where(second[RHO] > 0.0, second[ALPHA] - second[RHO] * yr[1], 0.0)
+    rest = yr[0] + where(second[RHO] > 0.0, earlier * second[CROSS], 0.0)
+    return where(first[RHO] > 0.0, first[ALPHA] - first[RHO] * rest, 0.0), earlier
+
+
 @kernel
 def propose_trial(frame: Frame, bounds: Rows, controls: int, search: Search, newest: int) -> None:
-    """The two-loop recursion over the free controls. Each loop also takes the next one's sums."""
+    """The two-loop recursion over the free controls.
+
+    Its time goes in memory traffic. So a loop takes two pairs at once, and the next loop's sums.
+    """
     nodes = frame.node_count
     size, memory = controls * nodes, search.memory
-    weights, pairs, direction = frame.weights, search.pairs, search.direction
-    gamma, dot, source = search.lane[GAMMA], search.lane[FIRST_DOT], search.slope
-    for age in range(memory - 1):
-        slot, older = (newest - age) % memory, (newest - age - 1) % memory
-        alpha, all_y = _alpha(pairs + slot * PAIR_ROWS, dot), search.y + slot * size
-        older_s, older_y = search.s + older * size, search.y + older * size
-        dot, sy = ZERO, ZERO
+    weights, direction, all_s, all_y = frame.weights, search.direction, search.s, search.y
+    gamma, source = search.lane[GAMMA], search.slope
+    a, b = newest, (newest - 1) % memory
+    for _ in range(memory // 2 - 1):
+        alpha_a, alpha_b = _alphas(search, a, b)
+        c, d = (a - 2) % memory, (b - 2) % memory
+        sq_c, sy_c, sq_d, sy_d, cross = ZERO, ZERO, ZERO, ZERO, ZERO
         for control in range(controls):
             for node in range(nodes):
                 at = control * nodes + node
-                direction[at] = q = source[at] - alpha * all_y[at]
-                s = where(search.scaling[at] > 0.0, weights[node], 0.0) * older_s[at]
-                dot += s * q
-                sy += s * older_y[at]
-        pair = pairs + older * PAIR_ROWS
-        pair[RHO] = where((pair[USABLE] > 0.0) & (sy > 0.0), 1.0 / sy, 0.0)
-        source = direction
+                q = source[at] - alpha_a * all_y[a * size + at] - alpha_b * all_y[b * size + at]
+                direction[at], weight = q, where(search.scaling[at] > 0.0, weights[node], 0.0)
+                s_c, s_d = weight * all_s[c * size + at], weight * all_s[d * size + at]
+                y_c, y_d = all_y[c * size + at], all_y[d * size + at]
+                sq_c, sy_c = sq_c + s_c * q, sy_c + s_c * y_c
+                sq_d, sy_d, cross = sq_d + s_d * q, sy_d + s_d * y_d, cross + s_d * y_c
+        store_all(search.pairs + (c * PAIR_ROWS + SQ), (sq_c, sy_c))
+        store_all(search.pairs + (d * PAIR_ROWS + SQ), (sq_d, sy_d, cross))
+        a, b, source = c, d, direction
 
-    oldest = (newest + 1) % memory
-    alpha, all_y = _alpha(pairs + oldest * PAIR_ROWS, dot), search.y + oldest * size
-    dot = ZERO
+    alpha_a, alpha_b = _alphas(search, a, b)
+    y_a, y_b, yr_a, yr_b = all_y + a * size, all_y + b * size, ZERO, ZERO
     for control in range(controls):
         first = control * nodes
-        q, scaling, flux = source[first] - alpha * all_y[first], search.scaling[first], ZERO
+        q = source[first] - alpha_a * y_a[first] - alpha_b * y_b[first]
+        scaling, flux = search.scaling[first], ZERO
         for node in range(nodes):
             at, after = first + node, min(node + 1, nodes - 1)
-            next_q = source[first + after] - alpha * all_y[first + after]
-            next_scaling = search.scaling[first + after]
+            ahead = first + after
+            next_q = source[ahead] - alpha_a * y_a[ahead] - alpha_b * y_b[ahead]
+            next_scaling = search.scaling[ahead]
             link = _smoothing(frame, search, control, after, scaling, next_scaling)
             next_flux = link * (next_q - q)
             direction[at] = r = gamma * (scaling * q + (flux - next_flux) * frame.per_weight[node])
-            dot += where(scaling > 0.0, weights[node], 0.0) * all_y[at] * r
+            weighted = where(scaling > 0.0, weights[node], 0.0) * r
+            yr_a, yr_b = yr_a + y_a[at] * weighted, yr_b + y_b[at] * weighted
             q, scaling, flux = next_q, next_scaling, next_flux
 
-    for age in range(memory - 1, 0, -1):
-        slot, newer = (newest - age) % memory, (newest - age + 1) % memory
-        correction = _correction(pairs + slot * PAIR_ROWS, dot)
-        all_s, newer_y = search.s + slot * size, search.y + newer * size
-        dot = ZERO
+    for _ in range(memory // 2 - 1):
+        by_a, by_b = _corrections(search, a, b, (yr_a, yr_b))
+        c, d, yr_a, yr_b = (a + 2) % memory, (b + 2) % memory, ZERO, ZERO
         for control in range(controls):
             for node in range(nodes):
                 at = control * nodes + node
-                direction[at] = r = direction[at] + correction * all_s[at]
-                dot += where(search.scaling[at] > 0.0, weights[node], 0.0) * newer_y[at] * r
+                r = direction[at] + by_a * all_s[a * size + at] + by_b * all_s[b * size + at]
+                direction[at] = r
+                weighted = where(search.scaling[at] > 0.0, weights[node], 0.0) * r
+                yr_a += all_y[c * size + at] * weighted
+                yr_b += all_y[d * size + at] * weighted
+        a, b = c, d
 
-    correction, all_s = _correction(pairs + newest * PAIR_ROWS, dot), search.s + newest * size
+    by_a, by_b = _corrections(search, a, b, (yr_a, yr_b))
     step, predicted = search.lane[STEP], ZERO
     for control in range(controls):
         lower, upper = bounds[control], bounds[controls + control]
         for node in range(nodes):
             at = control * nodes + node
             u, g, scaling = search.best[at], search.slope[at], search.scaling[at]
-            r = where(scaling > 0.0, direction[at] + correction * all_s[at], -gamma * scaling * g)
+            r = direction[at] + by_a * all_s[a * size + at] + by_b * all_s[b * size + at]
+            r = where(scaling > 0.0, r, -gamma * scaling * g)
             frame.controls[at] = trial = clip(where(step > 0.0, u - step * r, u), lower, upper)
             predicted += weights[node] * g * (trial - u)
     search.lane[PREDICTED] = predicted
-
-
-@inlined
-def _alpha(pair: Rows, dot: Lanes) -> Lanes:
-    pair[ALPHA] = alpha = where(pair[RHO] > 0.0, pair[RHO] * dot, 0.0)
-    return alpha
-
-
-@inlined
-def _correction(pair: Rows, dot: Lanes) -> Lanes:
-    return where(pair[RHO] > 0.0, pair[ALPHA] - pair[RHO] * dot, 0.0)

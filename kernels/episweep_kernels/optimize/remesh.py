@@ -1,23 +1,47 @@
-"""Equidistribution (de Boor 1973): a new mesh, from how many steps each old one should become."""
+"""Laying a new mesh on an old one, and carrying trajectories over to it.
 
-from ..integrate.frame import Cube
+A new node is given by its place: the count of the old node before it, plus its share of that step.
+"""
+
+from ..integrate.frame import Cube, Matrix
 from ..simd.compiling import inlined
 from ..simd.rows import row_of
 
 
 @inlined
-def place_nodes(old: Cube, cuts: Cube, new: Cube) -> None:
-    """Each is by case, piece, and node or step. A piece's `cuts` add up to its new steps."""
+def place_nodes(cuts: Cube, places: Cube) -> None:
+    """Equidistribution (de Boor 1973). Both are by case, piece, and step or node.
+
+    `cuts` says how many steps each old one becomes. In a piece they add up to its new steps.
+    """
     cases, pieces, steps = cuts.shape
-    last = new.shape[2] - 1
-    for line in range(cases * pieces):
-        positions, first = row_of(old, 0), line * (steps + 1)
-        target, node, passed = line * (last + 1), 0, 0.0
-        for step in range(steps):
-            start, cut = positions[first + step], row_of(cuts, 0)[line * steps + step]
-            spacing = (positions[first + step + 1] - start) / cut
-            while node < min(passed + cut, last):
-                row_of(new, 0)[target + node] = start + (node - passed) * spacing
-                node += 1
-            passed += cut
-        row_of(new, 0)[target + last] = 1.0
+    last = places.shape[2] - 1
+    for case in range(cases):
+        own_cuts, own_places = row_of(cuts, case), row_of(places, case)
+        for piece in range(pieces):
+            first, target, node, passed = piece * (steps + 1), piece * (last + 1), 0, 0.0
+            for step in range(steps):
+                cut = own_cuts[piece * steps + step]
+                per_cut = 1.0 / cut
+                while node < min(passed + cut, last):
+                    own_places[target + node] = first + step + (node - passed) * per_cut
+                    node += 1
+                passed += cut
+            own_places[target + last] = first + steps
+
+
+@inlined
+def interpolate(given: Cube, places: Matrix, found: Cube) -> None:
+    """Trajectories by case, row and node. In `given` and `places`, one case may stand for all."""
+    cases, rows, nodes = found.shape
+    given_nodes = given.shape[2]
+    for case in range(cases):
+        source, target = row_of(given, min(case, given.shape[0] - 1)), row_of(found, case)
+        own_places = row_of(places, min(case, places.shape[0] - 1))
+        for node in range(nodes):
+            left = int(own_places[node])
+            share = own_places[node] - left
+            right = left + (share > 0.0)
+            for row in range(rows):
+                value = source[row * given_nodes + left]
+                target[row * nodes + node] = value + share * (source[row * given_nodes + right] - value)

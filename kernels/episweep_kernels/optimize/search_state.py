@@ -23,7 +23,6 @@ from ..simd.rows import Rows
     STEP,  # the line search's share of the next step
     GAMMA,  # the first inverse Hessian's multiple of the diagonal scaling
     PREDICTED,  # the trial's change of the objective, to first order
-    FIRST_DOT,  # s . gradient for the newest pair, with which the two-loop recursion begins
     VIOLATION,
     LAST_VIOLATION,
     UPDATED_AT,  # the count of passes at the last multiplier update
@@ -36,9 +35,10 @@ from ..simd.rows import Rows
     INDEFINITE,  # the last backward pass met a pivot that was not positive
     EXACTNESS,  # from 0 for the Gauss-Newton Hessian to 1 for the exact one
     LANE_ROWS,
-) = range(28)
-# Rows of `Search.pairs`, for each pair.
-USABLE, RHO, ALPHA, PAIR_ROWS = range(4)
+) = range(27)
+# Rows of `Search.pairs`, for each pair. The last three are the products of its s with the vector in
+# hand, with its own y, and with the y of the next pair.
+USABLE, RHO, ALPHA, SQ, SY, CROSS, PAIR_ROWS = range(7)
 
 # How a search ends.
 RUNNING, CONVERGED, STALLED, UNDEFINED, INFEASIBLE, RETREATED = range(6)
@@ -113,7 +113,7 @@ class Search(NamedTuple):
     interior: Interior
     lane: Rows
     memory: int
-    """The count of L-BFGS pairs."""
+    """The count of L-BFGS pairs, which is even."""
 
 
 class Request(NamedTuple):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..integrate.batch import Batch, admit
+from ..integrate.batch import TILE, Batch, admit
 from ..integrate.frame import FIRST_MULTIPLIER, PENALTY, Cube, Frame, Matrix, run_pass, weigh_nodes
 from ..integrate.periods import pool_periods
 from ..simd.compiling import inlined, kernel
@@ -59,6 +59,8 @@ ENDING = CASE
 
 # A judgement: a line search that has shrunk to this has met rounding or a kink.
 _SHORTEST_STEP = 1e-9
+# The largest gap between singles, for their size.
+_LAST_PLACE = 2.0**-23
 
 
 class Answers(NamedTuple):
@@ -69,11 +71,19 @@ class Answers(NamedTuple):
     `BARRIER`, `LOOSER` and `BEST_COST_SIZE` with which each case begins."""
 
 
+@kernel
+def _widen(frame: Frame, batch: Batch, row: int, outwards: float, index: int, lane: int) -> float:
+    """A case's bound. In the frame, it is moved outwards if rounding has moved it inwards."""
+    bound = row_of(batch.table, row)[item_of(batch.cases, index)]
+    if outwards * (bound - frame.case[row, lane]) > 0.0:
+        frame.case[row, lane] = bound + outwards * _LAST_PLACE * abs(bound)
+    return bound
+
+
 @inlined
 def _begin(
     frame: Frame, batch: Batch, search: Search, options: Options, index: int, lane: int
 ) -> None:
-    admit(frame, batch, index, lane, 1)
     state, controls = search.lane, len(batch.period_rows)
     for row in range(LANE_ROWS):
         state[row, lane] = 0.0
@@ -86,8 +96,10 @@ def _begin(
         time_scale = row_of(options.smoothing, control)[1] * frame.clock[nodes - 1, lane]
         search.smoothing[2 * control, lane] = row_of(options.smoothing, control)[0]
         search.smoothing[2 * control + 1, lane] = time_scale * time_scale
-        lower = frame.case[batch.states + control, lane]
-        span, largest = frame.case[batch.states + controls + control, lane] - lower, 0.0
+        # Singles must round a bound outwards, for a control that reaches it to be put back on it.
+        lower = _widen(frame, batch, batch.states + control, -1.0, index, lane)
+        upper = _widen(frame, batch, batch.states + controls + control, 1.0, index, lane)
+        span, largest = upper - lower, 0.0
         if span > 1.0:
             for node in range(nodes):
                 largest = max(largest, abs(frame.controls[control * nodes + node, lane]))
@@ -117,30 +129,32 @@ def _advance(frame: Frame, constraint_rows: int, state: Rows, options: Options, 
 
 
 @kernel
-def _finish(
-    frame: Frame, batch: Batch, search: Search, answers: Answers, ending: int, lane: int
-) -> None:
-    state, index = search.lane, int(search.lane[CASE, lane])
-    _, count, nodes = answers.controls.shape
-    # If nothing was accepted, what the search holds is left over from an earlier case.
-    controls = frame.controls if ending == UNDEFINED else search.best
-    controls = search.cheapest if ending == RETREATED else controls
-    case, found = item_of(batch.cases, index), row_of(answers.controls, index)
-    for control in range(count):
-        # Singles round the bounds, so a control that is at one gets the case's own.
-        rows = batch.states + control, batch.states + count + control
-        low, high = frame.case[rows[0], lane], frame.case[rows[1], lane]
-        lower, upper = row_of(batch.table, rows[0])[case], row_of(batch.table, rows[1])[case]
-        for at in range(control * nodes, (control + 1) * nodes):
-            u = controls[at, lane]
-            found[at] = lower if u <= low else upper if u >= high else u
-    for row in range(answers.multipliers.shape[1]):
-        row_of(answers.multipliers, index)[row] = frame.multipliers[row, lane]
-    state[ENDING, lane] = ending
-    for row in range(LANE_ROWS):
-        is_stale = (ending == UNDEFINED) & (row != ENDING) & (row != PASSES)
-        row_of(answers.report, row)[index] = np.nan if is_stale else state[row, lane]
-    state[CASE, lane] = -1.0
+def _finish(frame: Frame, batch: Batch, search: Search, answers: Answers, count: int) -> None:
+    """Write out the first `count` lanes that are listed, whose searches have ended."""
+    state, (_, controls, nodes) = search.lane, answers.controls.shape
+    for control in range(controls):
+        rows = batch.states + control, batch.states + controls + control
+        for first in range(control * nodes, (control + 1) * nodes, TILE):
+            for which in range(count):
+                lane = item_of(batch.lanes, which)
+                index, ending = int(state[CASE, lane]), state[OUTCOME, lane]
+                # If nothing was accepted, what the search holds is left over from an earlier case.
+                source = frame.controls if ending == UNDEFINED else search.best
+                source = search.cheapest if ending == RETREATED else source
+                case, found = item_of(batch.cases, index), row_of(answers.controls, index)
+                lower, upper = row_of(batch.table, rows[0])[case], row_of(batch.table, rows[1])[case]
+                for at in range(first, min(first + TILE, (control + 1) * nodes)):
+                    found[at] = min(max(source[at, lane], lower), upper)
+    for which in range(count):
+        lane = item_of(batch.lanes, which)
+        index, ending = int(state[CASE, lane]), state[OUTCOME, lane]
+        for row in range(answers.multipliers.shape[1]):
+            row_of(answers.multipliers, index)[row] = frame.multipliers[row, lane]
+        state[ENDING, lane] = ending
+        for row in range(LANE_ROWS):
+            is_stale = (ending == UNDEFINED) & (row != ENDING) & (row != PASSES)
+            row_of(answers.report, row)[index] = np.nan if is_stale else state[row, lane]
+        state[CASE, lane] = -1.0
 
 
 @inlined
@@ -150,20 +164,24 @@ def solve_cases(
     mode = flush_subnormals()
     width, count, state = width_of(frame.case), len(batch.cases), search.lane
     constraint_rows, controls = answers.multipliers.shape[1], len(batch.period_rows)
-    bounds = frame.case + batch.states
+    bounds, lanes = frame.case + batch.states, row_of(batch.lanes, 0)
     state[CASE] = -1.0
     # A literal zero here would make numba compile the functions below twice.
     begun = finished = slot = 0 * count
     while finished < count:
-        begun_before = begun
+        listed = 0 * count
         for lane in range(width):
-            if (state[CASE, lane] < 0.0) & (begun < count):
-                _begin(frame, batch, search, options, begun, lane)
-                for row in (GAMMA, DAMPING, BARRIER, LOOSER, BEST_COST_SIZE):
-                    state[row, lane] = row_of(answers.report, row)[begun]
-                begun += 1
-        if begun > begun_before:
+            if (state[CASE, lane] < 0.0) & (begun + listed < count):
+                lanes[listed] = lane
+                listed += 1
+        if listed:
+            admit(frame, batch, begun, listed)
             weigh_nodes(frame)
+        for which in range(listed):
+            _begin(frame, batch, search, options, begun, lanes[which])
+            for row in (GAMMA, DAMPING, BARRIER, LOOSER, BEST_COST_SIZE):
+                state[row, lanes[which]] = row_of(answers.report, row)[begun]
+            begun += 1
 
         if options.newton:
             run_pass(options.newton, Request(frame, batch, search, options))
@@ -180,6 +198,7 @@ def solve_cases(
         if constraint_rows > FIRST_MULTIPLIER:
             note_feasible(frame, constraint_rows, controls, search)
 
+        listed = 0 * count
         for lane in range(width):
             if state[CASE, lane] >= 0.0:
                 if options.newton:
@@ -187,9 +206,11 @@ def solve_cases(
                 else:
                     ending = _advance(frame, constraint_rows, state, options, lane)
                 if ending != RUNNING:
-                    ending = retreat_if_beaten(search, options, ending, lane)
-                    _finish(frame, batch, search, answers, ending, lane)
-                    finished += 1
+                    state[OUTCOME, lane] = retreat_if_beaten(search, options, ending, lane)
+                    lanes[listed] = lane
+                    listed += 1
+        _finish(frame, batch, search, answers, listed)
+        finished += listed
         if options.forward_backward:
             propose_average(frame, bounds, controls, search)
         elif not options.newton:

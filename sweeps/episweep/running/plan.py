@@ -1,7 +1,7 @@
 """Everything that is decided about a study before any case is solved."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from episweep_engine import InputError, Task
 
@@ -20,6 +20,13 @@ class Plan:
     schema: Schema
     layout: Layout
     attrs: Mapping[str, object]
+    case_seconds: float
+    """A guess."""
+
+    def for_one_worker(self) -> "Plan":
+        """For a run in memory, whose layout no other machine has to agree with."""
+        layout = _layout(self.design, self.schema, self.case_seconds, shared=False)
+        return replace(self, layout=layout)
 
 
 def make_plan(
@@ -34,11 +41,12 @@ def make_plan(
     schema = Schema(design, task)
     if design.count >= 1 << 62:
         raise InputError(f"The design has {design.count:,} cases. Use a sample instead.")
+    seconds = kind.case_seconds(design.model, settings)
+    attrs = describe(name, design, settings, study_text)
+    return Plan(design, task, schema, _layout(design, schema, seconds), attrs, seconds)
+
+
+def _layout(design: Design, schema: Schema, case_seconds: float, shared: bool = True) -> Layout:
     swept = sum(column.ndim > 0 for column in design.columns.values())
-    layout = choose_layout(
-        schema.sizes,
-        kind.case_seconds(design.model, settings),
-        schema.case_bytes + 8 * swept,
-        len(schema.fields),
-    )
-    return Plan(design, task, schema, layout, describe(name, design, settings, study_text))
+    case_bytes = schema.case_bytes + 8 * swept
+    return choose_layout(schema.sizes, case_seconds, case_bytes, len(schema.fields), shared)

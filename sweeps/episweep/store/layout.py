@@ -63,15 +63,16 @@ class Layout:
 
 
 def choose_layout(
-    sizes: Mapping[str, int], case_seconds: float, case_bytes: int, arrays: int
+    sizes: Mapping[str, int], case_seconds: float, case_bytes: int, arrays: int, shared: bool = True
 ) -> Layout:
     """Near-cubic blocks, which serve a slice along any dimension equally well.
 
     `case_seconds` is a guess from the study, never a measurement, so that every machine agrees.
+    Work that is not `shared` among workers needs no balancing, so its blocks are the longest.
     """
     shape = tuple(sizes.values())
     seconds = math.prod(shape) * case_seconds / _WANTED_BLOCKS
-    seconds = min(max(seconds, _SHORTEST_SECONDS), _LONGEST_SECONDS)
+    seconds = min(max(seconds, _SHORTEST_SECONDS), _LONGEST_SECONDS) if shared else _LONGEST_SECONDS
     wanted = min(max(seconds / case_seconds, _FEWEST_CASES), _USUAL_BLOCK_BYTES // case_bytes)
     affordable = max(MOST_BLOCK_BYTES // case_bytes, 1)
     late = [dim in _CUT_LAST for dim in sizes]

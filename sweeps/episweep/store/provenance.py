@@ -5,6 +5,7 @@ import json
 import platform
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict
+from functools import cache
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
@@ -41,9 +42,14 @@ def describe(
         "model_tables": json.dumps(dict(design.model.tables)),
         "settings": json.dumps(asdict(settings)),
         "design": json.dumps(_fingerprints(design)),
-        "versions": json.dumps(versions | {name: version(name) for name in _LIBRARIES}),
+        "versions": json.dumps(versions | _library_versions()),
     }
     return attrs if study_text is None else attrs | {"study_text": study_text}
+
+
+@cache
+def _library_versions() -> dict[str, str]:
+    return {name: version(name) for name in _LIBRARIES}
 
 
 def model_of(ds: "xr.Dataset") -> Model:

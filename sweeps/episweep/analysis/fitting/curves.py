@@ -127,7 +127,7 @@ class Curves:
         if (rtol, steps) not in self._tasks:
             times = tuple(self._times.tolist())
             settings = Settings(keep=self._kept, times=times, rtol=rtol, steps=steps)
-            self._tasks[rtol, steps] = Simulation(self._model, settings)
+            self._tasks[rtol, steps] = Simulation(self._model, settings, even=True)
         return self._tasks[rtol, steps]
 
 
