@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+import episweep as es
 from episweep_engine.inputs import resolve_inputs
 from episweep_engine.model import Model
 
@@ -28,6 +29,29 @@ def along_case(cases: dict[str, np.ndarray]) -> xr.Dataset:
 
 def one_by_one(cases: dict[str, np.ndarray], count: int) -> list[dict[str, float]]:
     return [{name: values[index] for name, values in cases.items()} for index in range(count)]
+
+
+def seasonal_measles() -> Model:
+    """SEIR with births and a yearly wave of transmission, in years. The numbers are illustrative."""
+    return es.parse_model("""
+name = "seasonal_measles"
+horizon = 10
+states = { S = 0.06, E = 0.001, I = 0.001 }
+parameters = { mu = 0.02, beta = 1250, wave = 0.08, sigma = 45.6, gamma = 73 }
+definitions = { incidence = "beta*(1 + wave*cos(2*pi*t))*S*I" }
+outputs = { infections = "integral(incidence)", final_S = "final(S)", final_I = "final(I)" }
+[equations]
+S = "mu - incidence - mu*S"
+E = "incidence - (sigma + mu)*E"
+I = "sigma*E - (gamma + mu)*I"
+""")
+
+
+def seasonal_sveitr() -> Model:
+    """sveitr with a cosine, an exponential, a logarithm and a real power."""
+    text = es.load_model("sveitr").text.replace("A2*I", "A2*log(1 + I)")
+    force = "beta*(1 + 0.3*cos(0.05*t))*exp(-0.01*I)*(cI*I + cT*T)^0.93/N"
+    return es.parse_model(text.replace("beta * (cI*I + cT*T) / N", force))
 
 
 def age_model(groups: int) -> str:

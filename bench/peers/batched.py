@@ -6,10 +6,10 @@ import diffrax
 import jax
 import jax.numpy as jnp
 
-from .equations import HORIZON, adjoint_rates, control_law, make_rates
+from .equations import HORIZON, adjoint_rates, control_law
+from .equations import rates as _rates
 
 jax.config.update("jax_enable_x64", True)
-_rates = make_rates(jnp)
 
 
 def _rk4(rates, x, h):
@@ -39,7 +39,7 @@ def simulate(starts, parameters, controls, steps):
     u, q = tuple(controls), tuple(parameters)
 
     def step(carried, _):
-        x = _rk4(lambda x, _: _rates(x, u, q, 0.0), carried[0], HORIZON / steps)
+        x = _rk4(lambda x, _: _rates(x, u, q), carried[0], HORIZON / steps)
         return (x, jnp.maximum(carried[1], x[3])), None
 
     (x, peak), _ = jax.lax.scan(step, (_with_integrals(starts), starts[3]), length=steps)
@@ -51,7 +51,7 @@ def adaptive(starts, parameters, controls):
     """The cost by diffrax's Tsit5 at a relative tolerance of 1e-6, mapped over cases."""
 
     def one(x, q, u):
-        term = diffrax.ODETerm(lambda t, x, _: _rates(x, tuple(u), tuple(q), t))
+        term = diffrax.ODETerm(lambda t, x, _: _rates(x, tuple(u), tuple(q)))
         control = diffrax.PIDController(rtol=1e-6, atol=1e-9)
         span = 0.0, HORIZON, None
         solved = diffrax.diffeqsolve(
@@ -71,7 +71,7 @@ def averaged_sweep(starts, parameters, uppers, steps, tolerance, most_passes, we
     q, h = tuple(parameters), HORIZON / steps
 
     def forward(x, ends):
-        return _rk4(lambda x, at: _rates(x, _between(*ends, at), q, 0.0), x, h), x[:6]
+        return _rk4(lambda x, at: _rates(x, _between(*ends, at), q), x, h), x[:6]
 
     def backward(carried, step):
         (a, x_end), (x, u, u_end) = carried, step

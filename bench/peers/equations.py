@@ -11,13 +11,6 @@ CONTROLS = ["v1", "v2", "v3", "v4"]
 HORIZON = 100.0
 
 
-def seasonal_model():
-    """sveitr with an exponential, a logarithm, a cosine and a real power."""
-    text = es.load_model("sveitr").text.replace("A2*I", "A2*log(1 + I)")
-    force = "beta*(1 + 0.3*cos(0.05*t))*exp(-0.01*I)*(cI*I + cT*T)^0.93/N"
-    return es.parse_model(text.replace("beta * (cI*I + cT*T) / N", force))
-
-
 def columns(cases):
     """Arrays by row and case: initial states, parameters, baselines and upper bounds."""
     model = es.load_model("sveitr")
@@ -27,31 +20,22 @@ def columns(cases):
     return [np.array([np.broadcast_to(values[name], count) for name in names]) for names in groups]
 
 
-def make_rates(math, seasonal=False):
-    def rates(x, u, q, t):
-        """The states' derivatives, then the running cost and the incidence."""
-        S, V, E, I, T, R = x[:6]
-        v1, v2, v3, v4 = u
-        Lambda, p, mu, alpha, beta, cI, cT, sigma, rI, rT, A1, A2, B1, B2, B3, B4 = q
-        infectious, burden = cI * I + cT * T, I
-        if seasonal:
-            infectious = (1 + 0.3 * math.cos(0.05 * t)) * math.exp(-0.01 * I) * infectious**0.93
-            burden = math.log(1 + I)
-        incidence, waning = beta * infectious * S / (S + V + E + I + T + R), (1 - v2) * alpha
-        return (
-            (1 - p) * Lambda + waning * V - (v1 + mu) * S - incidence,
-            p * Lambda + v1 * S - (mu + waning) * V,
-            incidence - (v3 + mu + sigma) * E,
-            sigma * E - (v4 + mu + rI) * I,
-            v4 * I - (mu + rT) * T,
-            v3 * E + rI * I + rT * T - mu * R,
-            A1 * E
-            + A2 * burden
-            + 0.5 * (B1 * v1 * v1 + B2 * v2 * v2 + B3 * v3 * v3 + B4 * v4 * v4),
-            incidence,
-        )
-
-    return rates
+def rates(x, u, q):
+    """The states' derivatives, then the running cost and the incidence."""
+    S, V, E, I, T, R = x[:6]
+    v1, v2, v3, v4 = u
+    Lambda, p, mu, alpha, beta, cI, cT, sigma, rI, rT, A1, A2, B1, B2, B3, B4 = q
+    incidence, waning = beta * (cI * I + cT * T) * S / (S + V + E + I + T + R), (1 - v2) * alpha
+    return (
+        (1 - p) * Lambda + waning * V - (v1 + mu) * S - incidence,
+        p * Lambda + v1 * S - (mu + waning) * V,
+        incidence - (v3 + mu + sigma) * E,
+        sigma * E - (v4 + mu + rI) * I,
+        v4 * I - (mu + rT) * T,
+        v3 * E + rI * I + rT * T - mu * R,
+        A1 * E + A2 * I + 0.5 * (B1 * v1 * v1 + B2 * v2 * v2 + B3 * v3 * v3 + B4 * v4 * v4),
+        incidence,
+    )
 
 
 def adjoint_rates(a, x, u, q):

@@ -5,15 +5,15 @@ import shutil
 import casadi
 import numpy as np
 
-from .equations import HORIZON, make_rates
+from .equations import HORIZON, rates
 
 
 def _step(steps):
     x, u, q = casadi.SX.sym("x", 6), casadi.SX.sym("u", 4), casadi.SX.sym("q", 16)
-    h, rates = HORIZON / steps, make_rates(casadi)
+    h = HORIZON / steps
 
     def slope(x):
-        return casadi.vertcat(*rates(*map(casadi.vertsplit, (x, u, q)), 0.0)[:7])
+        return casadi.vertcat(*rates(*map(casadi.vertsplit, (x, u, q)))[:7])
 
     k1 = slope(x)
     k2 = slope(x + h / 2 * k1[:6])

@@ -63,7 +63,12 @@ _remembered = lru_cache(_MOST_KEPT)(Derived)
 
 
 def derive(
-    model: Model, integrator: Integrator, free: bool, keeps: bool, is_paced: bool, schedule: Mapping[str, Series]
+    model: Model,
+    integrator: Integrator,
+    free: bool,
+    keeps: bool,
+    is_paced: bool,
+    schedule: Mapping[str, Series],
 ) -> Derived:
     if schedule:
         return Derived(model, integrator, free, keeps, is_paced, schedule)

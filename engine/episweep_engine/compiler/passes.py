@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from episweep_kernels.integrate.integrator import Integrator
-from episweep_kernels.integrate.pacing import make_pacer
 from episweep_kernels.integrate.trace import make_trace, noted_rows
 from episweep_kernels.optimize.ddp import make_rollout
 from episweep_kernels.optimize.ddp_backward import make_backward_pass
@@ -125,8 +124,8 @@ class TracePass(_Passes):
             formulas["tolerances"] = Formula([[STEP_TOLERANCE], [STEP_FLOOR]])
         self.formulas = formulas = {name: self._hoist(each) for name, each in formulas.items()}
         counts = {"peak_count": len(self._peaked), "shown_count": len(shown) * keeps}
-        pacing = {name: formulas[name] for name in ("rates", "linearised", "tolerances") if is_paced}
-        self.pacer = Pass(self._module(make_pacer, self._bundle(pacing))) if is_paced else None
+        pacing = self._bundle(formulas, lays_mesh=True, **counts)
+        self.pacer = Pass(self._module(make_trace, pacing)) if is_paced else None
         source = self._module(make_trace, self._bundle(formulas, is_paced=is_paced, **counts))
         self.trace = Pass(source, len(formulas["summary"].results[0]), counts["shown_count"])
         self.written_rows = max(self.trace.summary_rows, noted_rows(len(self._peaked)))
@@ -345,7 +344,9 @@ class ObjectivePasses(_Passes):
         rates, integrands = self._values["rates"].results
         sizes = []
         for u in self.system.u:
-            slopes = zip([*self._adjoint, ONE], pushforward([*rates, *integrands], {u: ONE}), strict=True)
+            slopes = zip(
+                [*self._adjoint, ONE], pushforward([*rates, *integrands], {u: ONE}), strict=True
+            )
             sizes.append(total(_size(seed * slope) for seed, slope in slopes))
         return Formula([sizes], [self._adjoint])
 

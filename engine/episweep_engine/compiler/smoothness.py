@@ -18,7 +18,7 @@ from ..expressions import (
     walk,
 )
 
-_ROUGH = (*COMPARISONS, "min", "max", "abs", "sqrt", "log")
+_CORNERS = (*COMPARISONS, "min", "max", "abs")
 _CHOICES = ("min", "max", "abs", "where")
 # Judgements: formulas that differ hardly ever agree, to this share, at this many random points
 # that lie up to this many powers of ten from one.
@@ -26,9 +26,14 @@ _ROUNDING, _PROBES, _MOST_DECADES = 1e-9, 32, 3
 
 
 def has_kinks(roots: Sequence[Expr], variables: Sequence[Expr]) -> bool:
-    """Whether anything that changes may pass through a corner or a singular point."""
+    """Whether anything that changes may pass through a corner."""
+    return any(node.op in _CORNERS for node in dependents(roots, variables))
+
+
+def has_singularities(roots: Sequence[Expr], variables: Sequence[Expr]) -> bool:
+    """Whether anything that changes may reach a point where its derivatives are infinite."""
     return any(
-        node.op in _ROUGH or (node.op == "pow" and not _is_plain_power(node))
+        node.op in ("sqrt", "log") or (node.op == "pow" and not _is_plain_power(node))
         for node in dependents(roots, variables)
     )
 

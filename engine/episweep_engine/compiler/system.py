@@ -19,7 +19,7 @@ from ..expressions import (
 from ..inputs import Array
 from ..model import Constraint, Control, Model, Series, suffixed
 from .rewrite import regroup
-from .smoothness import has_kinks, jump_conditions
+from .smoothness import has_kinks, has_singularities, jump_conditions
 from .timeline import Timeline
 
 
@@ -82,6 +82,7 @@ class System:
         }
         self.timeline = Timeline(roots, self.x + self.u, series, periods)
         self.has_kinks = has_kinks(roots, [*self.x, *self.u, TIME])
+        self.has_singularities = has_singularities(roots, [*self.x, *self.u, TIME])
         roots = substitute(roots, self.timeline.replacements)
         self.ranks = dict.fromkeys([TIME, *self.timeline.row_symbols, *self.u], 1)
         self.ranks.update(dict.fromkeys(self.x, 2))

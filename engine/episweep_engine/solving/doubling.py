@@ -39,16 +39,20 @@ class Convergence(NamedTuple):
     only: float = np.nan
     """The multiple of a first change, which has none before it. With NaN, that is no estimate."""
 
+    def paced(self) -> "Convergence":
+        """On steps that have each passed a test of their own, two levels give an estimate."""
+        return self._replace(only=self.last)
+
     def at_order(self, order: int) -> "Convergence":
         """No quicker than an integrator of this order allows."""
         last = _SAFETY / 2**order
-        return Convergence(max(self.last, last), max(self.before, last / 2**order), np.maximum(self.only, 2 * last))
+        return Convergence(
+            max(self.last, last), max(self.before, last / 2**order), np.maximum(self.only, 2 * last)
+        )
 
 
 SMOOTH = Convergence(0, 0)
 """Only the integrator's order limits it."""
-PACED = Convergence(0, 0, 0)
-"""The same on steps that have each passed a test of their own, so that two levels are enough."""
 KINKED = Convergence(1, 1 / 8)
 """Second order leaves 1/3 of the last change and 1/12 of the one before. Margins are by trial."""
 GRADED = Convergence(2, 1 / 8)
@@ -60,6 +64,12 @@ CURVED_COST = Convergence(2, 0, 2)
 """The same with no outputs. The cost's change is given in parts that cannot cancel."""
 JUMPING = Convergence(3, 3 / 2)
 """First order leaves all of the last change and half of the one before. Tripled, by trial."""
+
+
+def results_in(summary: Array) -> tuple[Array, Array]:
+    """From a trace's summary: its results followed by the final states, and the size of each."""
+    middle = (FIRST_RESULT + len(summary)) // 2
+    return summary[FIRST_RESULT:middle], summary[middle:]
 
 
 def plain_status(summary: Array, adjoint_matters: bool) -> Array:
@@ -74,7 +84,7 @@ def plain_status(summary: Array, adjoint_matters: bool) -> Array:
 
 def is_unstable(summary: Array, halved: Array, count: int) -> Array:
     """Whether a trace's `count` results, or its final states, change much on halved steps."""
-    (values, _), (better, sizes) = (np.split(each[FIRST_RESULT:], 2) for each in (summary, halved))
+    (values, _), (better, sizes) = map(results_in, (summary, halved))
     floors = np.where(np.arange(len(sizes)) < count, _UNSTABLE, 1.0)[:, None] * sizes
     return ~(np.abs(values - better) <= _UNSTABLE * np.maximum(np.abs(better), floors)).all(axis=0)
 
@@ -100,9 +110,7 @@ class Doubling:
         """Take in a first level on which no case is to be judged."""
         self._results, self._depth = results, summary[NEGATIVITY]
 
-    def error(
-        self, results: Array, floors: Array, least: Array | float = 0.0
-    ) -> Array:
+    def error(self, results: Array, floors: Array, least: Array | float = 0.0) -> Array:
         """Take in the next level, by row and case; estimate its largest relative error.
 
         `least` is a change that is known to have happened, whatever the results show.

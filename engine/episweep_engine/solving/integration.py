@@ -13,13 +13,13 @@ from ..compiler.derived import Derived, derive
 from ..compiler.passes import AGITATION, FIRST_RESULT, STIFFNESS, ObjectivePasses, TracePass
 from ..compiler.system import System
 from ..expressions import TIME
-from ..inputs import Array, Inputs, select
+from ..inputs import Array, Inputs, resolve_inputs, select
 from ..model import Model, Series, entries_named
 from ..status import Status
 from ..task import STATUS, Settings, Variable
 from . import variables
 from .block import Block
-from .doubling import is_unstable, plain_status
+from .doubling import is_unstable, plain_status, results_in
 from .gradients import Gradients
 from .machine import Machine, Outcome, address_of, pass_driver
 from .policy import Group, Policy
@@ -75,7 +75,9 @@ class Integration(ABC):
 
     @cached_property
     def derived(self) -> Derived:
-        return derive(self.model, self.integrator, self._free, bool(self.kept), self._paces, self._schedule)
+        return derive(
+            self.model, self.integrator, self._free, bool(self.kept), self._paces, self._schedule
+        )
 
     @property
     def system(self) -> System:
@@ -130,7 +132,7 @@ class Integration(ABC):
             )
             for each in self.variables
         }
-        size = self._cases_at_once()
+        size = self._cases_at_once(inputs)
         with np.errstate(all="ignore"):
             for first in range(0, count, size):
                 part = slice(first, first + size)
@@ -139,10 +141,14 @@ class Integration(ABC):
                 self._blank_failures(block)
         return answers
 
-    def _cases_at_once(self) -> int:
+    def _cases_at_once(self, inputs: Inputs) -> int:
         rows = len(self.tracing.constants.rows) + 3 * self.tracing.trace.summary_rows
         rows += 4 * len(self.times) * (len(self.kept) + len(self.kept_adjoints))
-        most = _MOST_CASES_AT_ONCE if self.system.timeline.is_plain else _MOST_CASES_WITH_EVENTS
+        timeline, most = self.system.timeline, _MOST_CASES_AT_ONCE
+        if not timeline.is_plain:
+            values = resolve_inputs(self.model, select(inputs, slice(1)))
+            if any(np.ndim(values[name]) for name in timeline.inputs):
+                most = _MOST_CASES_WITH_EVENTS
         return int(np.clip(_WORKING_BYTES // (8 * rows), self.tracing.packing.width, most))
 
     @abstractmethod
@@ -191,13 +197,21 @@ class Integration(ABC):
         # Three levels are then within the limit.
         pacing = self._pacer_address, max(self.step_limit // 4 // group.piece_count, _FEWEST_SPANS)
         return Machine(self.system, self.integrator, self.tracing.packing).run(
-            [self._trace_address], table, group, policy, rows, samples, profiled=profiled, levels=levels, pacing=pacing
+            [self._trace_address],
+            table,
+            group,
+            policy,
+            rows,
+            samples,
+            profiled=profiled,
+            levels=levels,
+            pacing=pacing,
         )
 
     def slacks_in(self, summary: Array) -> tuple[Array, Array]:
         """From a trace's summary: the constraints' slacks, and the sizes they are judged by."""
         rows = slice(len(self.measured) - len(self.model.constraints), len(self.measured))
-        results, sizes = np.split(summary[FIRST_RESULT:], 2)
+        results, sizes = results_in(summary)
         return results[rows], sizes[rows]
 
     def fixed_step_status(
@@ -233,7 +247,9 @@ class Integration(ABC):
                 block, cases, (inside[:, None] & ~np.isfinite(samples)).any(axis=(1, 2))
             )
 
-    def file_results(self, block: Block, group: Group, status: Array, summary: Array, steps: Array | None = None) -> None:
+    def file_results(
+        self, block: Block, group: Group, status: Array, summary: Array, steps: Array | None = None
+    ) -> None:
         cases = group.cases if len(group) < block.count else slice(None)
         block.status[cases] = status
         block.answers[variables.STEPS.name][cases] = group.steps if steps is None else steps

@@ -16,7 +16,7 @@ from ..compiler.passes import FIRST_RESULT
 from ..inputs import Array, select
 from ..status import Status
 from . import variables
-from .doubling import CURVED, CURVED_COST, FLOOR, GRADED, JUMPING, Doubling
+from .doubling import CURVED, CURVED_COST, FLOOR, GRADED, JUMPING, Doubling, results_in
 from .multistart import MultiStart
 from .pilot import Pilot
 from .policy import Found, Group, Policy
@@ -83,7 +83,10 @@ class Levels:
         self.pilot, self._file = pilot, file
         self.task, self.multistart = pilot.task, multistart
         self.block, self.ledger, self.rtol = pilot.block, pilot.ledger, pilot.task.settings.rtol
-        self._is_hard, self._path_rows = multistart.methods.is_hard, 2 * multistart.machine.path_count
+        self._is_hard, self._path_rows = (
+            multistart.methods.is_hard,
+            2 * multistart.machine.path_count,
+        )
         self._first_doubt = _FIRST_DOUBT[self._is_hard]
         self._convergence = CURVED if self.task.system.outputs else CURVED_COST
         if self.task.system.output_jumps or self.task.system.jumps or self._is_hard:
@@ -149,7 +152,9 @@ class Levels:
             finer = replace(field.group, steps_per_piece=2 * field.group.steps_per_piece)
             for part in self.multistart.slices(finer, 1):
                 coarse = field[part]
-                carried = on_finer_mesh(coarse.group, coarse.found.policy, bends[part], self._is_hard, self._path_rows)
+                carried = on_finer_mesh(
+                    coarse.group, coarse.found.policy, bends[part], self._is_hard, self._path_rows
+                )
                 self._double(self._refine(coarse, finer.steps_per_piece, carried), level + 1)
 
     def _refine(self, coarse: _Field, steps_per_piece: int, carried: Policy) -> _Field:
@@ -161,9 +166,7 @@ class Levels:
         doubt = np.fmax(moved, coarse.doubt / _MOST_GAIN)
         # Carried to the finer mesh, the same control has another cost; the search then lowers it.
         first = found.report[FIRST_VALUE]
-        unrest = (
-            np.abs(first - coarse.found.objective) + np.abs(first - found.objective)
-        ) / size
+        unrest = (np.abs(first - coarse.found.objective) + np.abs(first - found.objective)) / size
         field = replace(coarse, group=group, found=found, doubt=doubt, unrest=unrest)
 
         best = self.multistart.rank(group, found, rough=False).leaders
@@ -193,7 +196,7 @@ class Levels:
     def _error(self, field: _Field, summary: Array) -> Array:
         """The largest relative error of each rival's results."""
         task, group, count = self.task, field.group, len(self.task.measured)
-        results, sizes = (half[:count] for half in np.split(summary[FIRST_RESULT:], 2))
+        results, sizes = (half[:count] for half in results_in(summary))
         slacks, limits = task.slacks_in(summary)
         floors = np.concatenate([FLOOR * sizes[: count - len(slacks)], limits])
         unrest = 0.0 if self._is_hard else field.unrest
@@ -222,7 +225,9 @@ class Levels:
         # An estimate takes three levels, however fine the first had to be. That one was rough, so
         # a case that it alone may be holding up gets a fourth.
         has_estimate = level > 2 or (level == 2 and ~(error < _NEARLY_ACCURATE * self.rtol))
-        is_last = self.task.is_last_level(group, group.steps) & has_estimate | self.ledger.has_spent(group.cases)
+        is_last = self.task.is_last_level(
+            group, group.steps
+        ) & has_estimate | self.ledger.has_spent(group.cases)
         status = field.doubling.status(summary, error, is_last, True)
         verdict = self.multistart.methods.verdict(field.found)
         failed = verdict != Status.OK

@@ -115,7 +115,17 @@ class Machine:
         addresses, wanted = np.array(passes, np.int64), np.array(rows, np.int64)
         profile = np.empty((PROFILE_ROWS * profiled, len(group), group.nodes))
         job = Job(
-            addresses, self.differentiates, bounds_at, results, kept, wanted, written, profile, levels, pacer, spans
+            addresses,
+            self.differentiates,
+            bounds_at,
+            results,
+            kept,
+            wanted,
+            written,
+            profile,
+            levels,
+            pacer,
+            spans,
         )
         pass_driver(self.packing)(frame, self._batch(table, group, policy), job)
         return Outcome(results, kept, profile, spans[0].astype(np.int64))
@@ -154,13 +164,19 @@ class Machine:
         )
         for row, value in opening.items():
             answers.report[row] = value
-        solver_driver(packing)(
-            frame, self._batch(table, group, start), search, options, answers
-        )
+        solver_driver(packing)(frame, self._batch(table, group, start), search, options, answers)
         policy = Policy(start.positions, answers.controls, answers.multipliers)
         return Found(policy, answers.report)
 
-    def _frame(self, table: Array, group: Group, summary: int, times: Array, shown: int, most_spans: int = 0) -> Frame:
+    def _frame(
+        self,
+        table: Array,
+        group: Group,
+        summary: int,
+        times: Array,
+        shown: int,
+        most_spans: int = 0,
+    ) -> Frame:
         piece_rows, controls = group.meshes.rows.shape[2], len(self.system.u) * group.nodes
         nodes = group.nodes if self.differentiates else 0
         traced = group.nodes if controls and not nodes else 0
@@ -170,7 +186,6 @@ class Machine:
             "case": len(table),
             "pieces": group.piece_count * piece_rows,
             "clock": group.nodes if controls or nodes else 0,
-            "marks": group.piece_count * (most_spans + 1),
             "spans": group.piece_count + 1,
             "controls": controls,
             "multipliers": self.multiplier_rows(nodes),
@@ -188,10 +203,14 @@ class Machine:
             "samples": len(times) * shown,
         }
         rows = dict(zip(counts, allocate(counts.values(), self.packing), strict=True))
+        # Few of the marks are ever used, and none before it is written.
+        (rows["marks"],) = allocate([group.piece_count * (most_spans + 1)], self.packing, False)
         if len(times):
             rows["times"].array[:] = times[:, None]
         pieces, steps = group.piece_count, group.steps_per_piece
-        return Frame(steps, pieces, piece_rows, group.nodes, tape_rows, len(times), most_spans, **rows)
+        return Frame(
+            steps, pieces, piece_rows, group.nodes, tape_rows, len(times), most_spans, **rows
+        )
 
     def _batch(self, table: Array, group: Group, policy: Policy) -> Batch:
         meshes = group.meshes

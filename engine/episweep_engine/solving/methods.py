@@ -275,9 +275,7 @@ class Methods:
         failed = np.flatnonzero(failed & (found.report[ENDING] == state.STALLED))
         if len(failed):
             start = found.policy[failed]
-            rescued = self._run(
-                self.doubles, ledger, group[failed], start, _warm(1.0), rough, True
-            )
+            rescued = self._run(self.doubles, ledger, group[failed], start, _warm(1.0), rough, True)
             found.put(failed, rescued)
         return found
 
@@ -326,9 +324,7 @@ class Methods:
             most = min(most, precision.MOST_PASSES)
         options = options._replace(max_passes=min(options.max_passes, most))
         memory = 1 if newton or options.forward_backward else _MEMORY[self.is_hard]
-        found = compiled.machine.solve(
-            options, memory, ledger.table, group, start, opening
-        )
+        found = compiled.machine.solve(options, memory, ledger.table, group, start, opening)
         ledger.charge(group.cases, found.report[state.PASSES], work)
         return found
 

@@ -15,7 +15,7 @@ from ..compiler.passes import FIRST_RESULT, STIFFNESS
 from ..inputs import Array
 from ..status import Status
 from .block import Block
-from .doubling import plain_status
+from .doubling import plain_status, results_in
 from .integration import Integration
 from .ledger import Ledger
 from .machine import Outcome
@@ -129,9 +129,7 @@ class Pilot:
         """The sizes of the cost and the constraints by row, case and start, or NaN for none; and
         whether each run was sound."""
         summary = self._trace(starts, group)
-        sizes = np.concatenate(
-            [np.split(summary[FIRST_RESULT:], 2)[1][:1], self.task.slacks_in(summary)[1]]
-        )
+        sizes = np.concatenate([results_in(summary)[1][:1], self.task.slacks_in(summary)[1]])
         is_sound = plain_status(summary, adjoint_matters=False) == Status.OK
         is_sound &= summary[STIFFNESS] < self.task.integrator.stability_limit
         return np.where((sizes > NO_SIZE) & (sizes < np.inf), sizes, np.nan), is_sound

@@ -97,7 +97,9 @@ def first_positions(group: Group, is_hard: bool, densities: Array | None) -> Arr
     return positions
 
 
-def on_finer_mesh(group: Group, policy: Policy, bends: Array, is_hard: bool, path_rows: int) -> Policy:
+def on_finer_mesh(
+    group: Group, policy: Policy, bends: Array, is_hard: bool, path_rows: int
+) -> Policy:
     """A policy carried to a mesh of twice the group's steps, by the `bends` of its trace."""
     steps = group.steps_per_piece
     bends = bends.reshape(len(group), group.piece_count, -1)[..., :-1]

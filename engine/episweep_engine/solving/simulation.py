@@ -14,7 +14,7 @@ from ..status import Status
 from ..task import Settings
 from . import variables
 from .block import Block
-from .doubling import FLOOR, JUMPING, KINKED, PACED, SMOOTH, Doubling
+from .doubling import FLOOR, JUMPING, KINKED, SMOOTH, Doubling, results_in
 from .integration import Integration
 from .policy import Group, Policy
 
@@ -28,7 +28,7 @@ _FEWEST_STEPS_WITH_JUMPS = 256
 # order, and is held to this multiple of the matching power of rtol.
 _STEP_TOLERANCE = 1.5
 # The share of a state's largest size under which that is absolute; without kept states, then with.
-_STEP_FLOORS = 1e-3, FLOOR
+_STEP_FLOORS = 3e-3, FLOOR
 # A judgement: cases that need fewer stable steps than this are alike enough to share lanes.
 _FEW_STEPS = 64
 
@@ -85,7 +85,10 @@ class Simulation(Integration):
     def _double(self, block: Block, table: Array, group: Group) -> None:
         """Double each case's steps until it is judged. No case ends on the first level."""
         system = self.system
-        convergence = KINKED if system.has_kinks else PACED if self.derived.is_paced else SMOOTH
+        convergence = KINKED if system.has_kinks or system.has_singularities else SMOOTH
+        # Two meshes can both step over a brief visit to the far side of a corner.
+        if self.derived.is_paced and not system.has_kinks:
+            convergence = convergence.paced()
         convergence = JUMPING if system.jumps or system.output_jumps else convergence
         doubling = Doubling(len(group), self.settings.rtol, convergence, self.integrator)
         levels = 2
@@ -97,7 +100,10 @@ class Simulation(Integration):
                 doubling.begin(self._checked(first, samples[:count])[0], first)
                 summary, samples = summary[:, count:], samples[count:]
                 group = replace(group, steps_per_piece=2 * group.steps_per_piece)
-            error, steps = doubling.error(*self._checked(summary, samples)), spans * group.steps_per_piece
+            error, steps = (
+                doubling.error(*self._checked(summary, samples)),
+                spans * group.steps_per_piece,
+            )
             is_last = self.is_last_level(group, steps)
             status = doubling.status(summary, error, is_last, bool(self.gradient_inputs))
             # Those that go on are filed too, which is quicker than picking out the rest.
@@ -111,7 +117,7 @@ class Simulation(Integration):
     def _checked(self, summary: Array, samples: Array) -> tuple[Array, Array]:
         """Everything that must settle, and its floors: the results, the final states, and the
         kept states at every kept time."""
-        results, sizes = np.split(summary[FIRST_RESULT:], 2)
+        results, sizes = results_in(summary)
         first_slack, first_state = (
             len(self.measured) - len(self.model.constraints),
             len(self.measured),

@@ -106,7 +106,10 @@ def admit(frame: Frame, batch: Batch, index: int, count: int) -> None:
             frame.pieces[row, lane] = mesh[row]
         positions = row_of(batch.positions, min(index + which, batch.positions.shape[0] - 1))
         for piece in range(frame.piece_count if nodes else 0):
-            start, length = mesh[piece * frame.piece_rows + START], mesh[piece * frame.piece_rows + LENGTH]
+            start, length = (
+                mesh[piece * frame.piece_rows + START],
+                mesh[piece * frame.piece_rows + LENGTH],
+            )
             for node in range(piece * per_piece, (piece + 1) * per_piece):
                 frame.clock[node, lane] = start + length * positions[node]
     if nodes:
@@ -146,7 +149,10 @@ def _write_out(frame: Frame, job: Job, first: int, used: int) -> None:
             for node in range(frame.node_count):
                 target[at + node] = frame.profile[node * PROFILE_ROWS + row, lane]
         for which in range(job.kept.shape[0]):
-            source, target = frame.samples + item_of(job.kept, which), row_of(job.samples, first + lane)
+            source, target = (
+                frame.samples + item_of(job.kept, which),
+                row_of(job.samples, first + lane),
+            )
             for time in range(times):
                 target[which * times + time] = source[time * job.shown_count, lane]
 
@@ -160,15 +166,16 @@ def run_cases(frame: Frame, batch: Batch, job: Job) -> None:
         admit(frame, batch, first, used)
         if job.weighted:
             weigh_nodes(frame)
-        if job.pacer:
-            run_pass(job.pacer, frame)
-            for lane in range(used):
-                row_of(job.spans, 0)[first + lane] = frame.spans[frame.piece_count, lane]
         for level in range(job.levels):
-            cut = Frame(frame.steps_per_piece << level, *frame[1:])
             for row in range(frame.time_count * job.shown_count):
                 frame.samples[row] = np.nan
-            for which in range(job.passes.shape[0]):
+            cut = Frame(frame.steps_per_piece << level, *frame[1:])
+            if job.pacer and level == 0:
+                run_pass(job.pacer, frame)
+                for lane in range(used):
+                    row_of(job.spans, 0)[first + lane] = frame.spans[frame.piece_count, lane]
+            # On its own steps, the pacer has done what the passes would.
+            for which in range(0 if job.pacer and cut.steps_per_piece == 1 else len(job.passes)):
                 run_pass(item_of(job.passes, which), cut)
             if job.bounds_at:
                 _bound_multipliers(frame, batch, frame.summary + job.bounds_at)

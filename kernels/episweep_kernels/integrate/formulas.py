@@ -38,7 +38,10 @@ class Formulas(NamedTuple):
     peak_count: int = 0
     shown_count: int = 0
     """Trajectories to write. With none, their values need not outlive a step."""
+    lays_mesh: bool = False
+    """Whether the walk chooses its own steps."""
     is_paced: bool = False
+    """Whether it follows those that such a walk chose."""
     rates: Formula[Pair] = _absent
     """-> (dx/dt, integrands)"""
     terminal: Formula[Lanes] = _absent

@@ -15,6 +15,7 @@ from .formulas import Formulas, Pair
 from .frame import Frame, Handle, Pass, receiver
 from .hermite import cubic_at, cubic_summit, hermite_cubic, make_sampler
 from .integrator import Integrator
+from .pacing import make_pacing_walk
 from .profile import make_profiler
 from .walk import STRETCH, Node, Step, make_walk
 
@@ -82,7 +83,14 @@ def make_trace(integrator: Integrator, formulas: Formulas) -> Pass:
         """Sizes only set floors and name a failure's cause, so a look now and then serves."""
         integrals, lowest, largest, highest, last_h, cursor = carried
         now = sizes(node.x, node.u, node.t, frame.case, node.piece, h)
-        return integrals, lowest, at_least(largest, where(h > 0.0, now, 0.0)), highest, last_h, cursor
+        return (
+            integrals,
+            lowest,
+            at_least(largest, where(h > 0.0, now, 0.0)),
+            highest,
+            last_h,
+            cursor,
+        )
 
     @inlined
     def note_step(frame: Frame, carried: _Carried, step: Step) -> _Carried:
@@ -101,15 +109,19 @@ def make_trace(integrator: Integrator, formulas: Formulas) -> Pass:
             cursor = sample(frame, cursor, t, h, hermite_cubic(kept, rate, kept_end, rate_end, h))
         return integrals, lowest, largest, highest, where(h > 0.0, h, last_h), cursor
 
-    walk = make_walk(
-        formulas,
-        integrator,
-        note_step,
-        at_piece=open_piece,
-        before_stretch=measure_sizes,
-        review=_make_peak_search(peak_count) if peak_count else None,
-        equal_steps=not controls,
-    )
+    review = _make_peak_search(peak_count) if peak_count else None
+    if formulas.lays_mesh:
+        walk = make_pacing_walk(formulas, integrator, note_step, open_piece, measure_sizes, review)
+    else:
+        walk = make_walk(
+            formulas,
+            integrator,
+            note_step,
+            at_piece=open_piece,
+            before_stretch=measure_sizes,
+            review=review,
+            equal_steps=not controls,
+        )
 
     @inlined
     def trace(handle: Handle) -> None:

@@ -44,4 +44,6 @@ def interpolate(given: Cube, places: Matrix, found: Cube) -> None:
             right = left + (share > 0.0)
             for row in range(rows):
                 value = source[row * given_nodes + left]
-                target[row * nodes + node] = value + share * (source[row * given_nodes + right] - value)
+                target[row * nodes + node] = value + share * (
+                    source[row * given_nodes + right] - value
+                )

@@ -142,7 +142,10 @@ def _finish(frame: Frame, batch: Batch, search: Search, answers: Answers, count:
                 source = frame.controls if ending == UNDEFINED else search.best
                 source = search.cheapest if ending == RETREATED else source
                 case, found = item_of(batch.cases, index), row_of(answers.controls, index)
-                lower, upper = row_of(batch.table, rows[0])[case], row_of(batch.table, rows[1])[case]
+                lower, upper = (
+                    row_of(batch.table, rows[0])[case],
+                    row_of(batch.table, rows[1])[case],
+                )
                 for at in range(first, min(first + TILE, (control + 1) * nodes)):
                     found[at] = min(max(source[at, lane], lower), upper)
     for which in range(count):

@@ -217,6 +217,11 @@ def log(typing: object, x: LanesType) -> Declared:
     return _elementwise(vector_math.log, x)
 
 
+@Intrinsic[[Lanes], Lanes]()
+def rough_inverse(typing: object, x: LanesType) -> Declared:
+    return _elementwise(vector_math.rough_inverse, x)
+
+
 def _over_rows(operation: Callable[[Vector, Vector], Vector], x: LanesType) -> Declared:
     shape = LanesType(1, x.packing)
 

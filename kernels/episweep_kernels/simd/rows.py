@@ -64,10 +64,10 @@ class Rows:
         def __add__(self, count: int) -> "Rows": ...
 
 
-def allocate(counts: Iterable[int], packing: Packing) -> list[Rows]:
-    """Zeroed runs of these many rows, one after another from the start of a cache line."""
+def allocate(counts: Iterable[int], packing: Packing, zeroed: bool = True) -> list[Rows]:
+    """Runs of these many rows, one after another from the start of a cache line."""
     edges = [0, *accumulate(count * packing.width * packing.bits // 8 for count in counts)]
-    memory = np.zeros(edges[-1] + CACHE_LINE, np.uint8)
+    memory = (np.zeros if zeroed else np.empty)(edges[-1] + CACHE_LINE, np.uint8)
     skip = -memory.ctypes.data % CACHE_LINE
     memory, start = memory[skip:], memory.ctypes.data + skip
     return [Rows(memory, slice(a, b), start + a, packing) for a, b in pairwise(edges)]

@@ -17,6 +17,7 @@ _ROUNDER = 1.5 * 2**52
 # The layout of an IEEE 754 double, and the bits of the square root of a half.
 _MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
+_INVERSE_BITS = 2 * _EXPONENT_BIAS << _MANTISSA_BITS
 
 
 def _in_two_parts(digits: str) -> tuple[float, float]:
@@ -121,6 +122,12 @@ def sin(x: Vector) -> Vector:
 @_in_doubles
 def cos(x: Vector) -> Vector:
     return _sine(x, 0.5)
+
+
+def rough_inverse(x: Vector) -> Vector:
+    """1/x to within 13%, for a positive double, by negating its exponent. It takes one cycle."""
+    bits = x.reinterpret(INTEGER)
+    return bits.like(_INVERSE_BITS).emit("sub", bits).reinterpret(DOUBLE)
 
 
 def sqrt(x: Vector) -> Vector:

@@ -224,12 +224,13 @@ def _is_label(model: Model, label: str, array: Labelled, swept: set[str]) -> boo
 def _checked(model: Model, name: str, label: str, array: Labelled, picked: set[str]) -> Labelled:
     values = numbers(name, array.values)
     may_be_unset = _MAY_LEAVE_UNSET & {*array.dims, *picked} or array.attrs.get("unset") == "model"
-    if np.isnan(values).any() and not may_be_unset:
+    is_finite = np.isfinite(values).all()
+    if not (is_finite or may_be_unset) and np.isnan(values).any():
         raise InputError(
             f"{name} holds NaN. Give a number for every case; designs that are merged must have "
             "the same length and labels along a dimension that they share."
         )
-    if np.isinf(values).any():
+    if not is_finite and np.isinf(values).any():
         ends = {suffixed(each.name, end) for each in model.controls for end in _MAY_BE_INFINITE}
         if strata.entries_of(model, name)[0] not in ends:
             raise InputError(f"{name} is infinite. Give a finite number.")
