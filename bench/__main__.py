@@ -9,30 +9,34 @@ import sys
 from dataclasses import asdict
 from importlib import import_module
 from importlib.metadata import version
+from importlib.util import find_spec
 
 from . import tables
 
 RESULTS = tables.ROOT / "bench" / "results.json"
 # The function, its title, and whether it is held to one core.
 SECTIONS = {
-    "control.against_peers": ("Optimal control", True),
-    "control.default_accuracy": ("Optimal control as it runs by default", True),
+    "control.by_default": ("Optimal control with default settings", True),
     "control.constraints": ("Constraints", True),
+    "simulation.by_default": ("Simulation with default settings", True),
+    "control.against_peers": ("Optimal control on a fixed mesh", True),
     "control.robustness": ("Convergence, starts and accuracy", False),
     "control.limits": ("The same under a cap on hospital beds", False),
     "published.boxes": ("Boxes against a far wider search", False),
     "published.problems": ("Published problems", True),
-    "simulation.against_peers": ("Simulation", True),
+    "simulation.against_peers": ("Simulation on a fixed mesh", True),
     "simulation.against_the_core": ("The simulation kernel", True),
     "overheads.stores": ("Stores", True),
     "overheads.workers": ("Threads", False),
     "overheads.starting": ("Compiling and starting", False),
+    "overheads.demo": ("The demo", False),
     "overheads.growth": ("Growth with states and steps", True),
     "overheads.narrower": ("Narrower vectors", True),
     "large.stores": ("Large sweeps and queries", False),
     "large.thresholds": ("Thresholds", True),
     "large.analyses": ("Analyses", False),
 }
+_LIBRARIES = "numba", "casadi", "jax", "diffrax", "heyoka"
 _AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"}
 
 
@@ -60,9 +64,7 @@ def _run_apart(section, keywords):
 def _machine():
     from episweep_kernels.simd import cpu
 
-    versions = ", ".join(
-        f"{name} {version(name)}" for name in ("numba", "casadi", "jax", "diffrax")
-    )
+    versions = ", ".join(f"{name} {version(name)}" for name in _LIBRARIES if find_spec(name))
     return (
         f"Measured on {os.cpu_count()} cores of `{cpu.target()[0]}`, with {cpu.register_width()} "
         f"doubles in a vector: Python {platform.python_version()}, {versions}."

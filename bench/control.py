@@ -2,6 +2,8 @@
 
 import contextlib
 import tempfile
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -9,15 +11,16 @@ import numpy as np
 import episweep as es
 
 from .designs import along_case, one_by_one, varied
-from .measuring import STEPS, Row, best_of, scaled
-from .peers import equations, fatrop, scalar
+from .measuring import STEPS, Row, best_of, scaled, side_by_side
+from .peers import equations, fatrop, lanes
 from .peers.ipopt import Ipopt
 from .simulation import our_rate
 
 CONTROLLED = ["sveitr", "sveir_jakarta", "two_dose", "seijr"]
 PROBLEMS = Path(__file__).parents[1] / "tests" / "data" / "problems"
-# The textbook weight of one half oscillates on these cases; 0.3 is the fastest that converges.
-_SWEEP = STEPS, 1e-4, 600, 0.3
+# The textbook weight of one half oscillates on these cases, and 0.3 does on a few.
+_MOST_SWEEPS, _JAX_WEIGHT = 200, 0.3
+_SWEEP_MESHES = 100, 150, 200, 300, 400, 600, 800, 1200, 1600
 _TIGHT = {"starts": 8, "rtol": 3e-6}
 _MESHES = [100 << doublings for doublings in range(6)]
 _WARM = {"warm_start_init_point": "yes"}
@@ -43,72 +46,118 @@ def _timed(oracle, cases):
     }
 
 
-def _sweep_rates(cases, count, costs):
-    """The averaged sweeps, timed only on the cases where they converge."""
+def _sweep(cases, count, steps, tolerance, weight):
+    """A run of the batched numba sweep, which returns its results and passes by row and case."""
+    starts, parameters, _, uppers = (
+        lanes.in_lanes(each[:, :count]) for each in equations.columns(cases)
+    )
+    return partial(
+        lanes.averaged_sweep, starts, parameters, uppers, steps, tolerance, _MOST_SWEEPS, weight
+    )
+
+
+def _jax_rate(cases, count, costs):
+    """Timed only on the cases where it converges."""
     from .peers import batched
 
-    starts, parameters, _, uppers = (each[:, :count] for each in equations.columns(cases))
-    by_case = [each.T.copy() for each in (starts, parameters, uppers)]
-    passes = scalar.averaged_sweep(*by_case, *_SWEEP)[1]
+    passes = _sweep(cases, count, STEPS, 1e-4, _JAX_WEIGHT)()[3]
     # In order of passes, so that no batch waits long for its slowest case.
-    chosen = np.argsort(passes)[: (passes < _SWEEP[2]).sum()]
-    by_case = [each[chosen] for each in by_case]
-    seconds, (found, _) = best_of(lambda: scalar.averaged_sweep(*by_case, *_SWEEP))
-    np.testing.assert_allclose(found, costs[chosen], rtol=1e-3)
-    rates = {"a scalar numba averaged sweep": len(chosen) / seconds}
-
+    chosen = np.argsort(passes)[: (passes < _MOST_SWEEPS).sum()]
+    starts, parameters, _, uppers = (each[:, chosen] for each in equations.columns(cases))
     size = min(128, len(chosen))
     batches = [
-        [each[at : at + size].T.copy() for each in by_case]
+        [each[:, at : at + size].copy() for each in (starts, parameters, uppers)]
         for at in range(0, len(chosen) - size + 1, size)
     ]
+    settings = STEPS, 1e-4, _MOST_SWEEPS, _JAX_WEIGHT
     seconds, found = best_of(
-        lambda: np.concatenate([batched.averaged_sweep(*each, *_SWEEP) for each in batches]), 2
+        lambda: np.concatenate([batched.averaged_sweep(*each, *settings) for each in batches]), 2
     )
     np.testing.assert_allclose(found, costs[chosen[: len(found)]], rtol=1e-3)
-    return rates | {"a batched JAX averaged sweep": len(found) / seconds}
+    return len(found) / seconds
 
 
-def _fatrop_rate(cases, count, costs, compiled):
+def _fastest_sweep(cases, count, wanted, meshes):
+    """The tuning with the least work whose results are within 1e-4 of the rows of `wanted`."""
+    for steps in meshes:
+        fitting = []
+        for tolerance, weight in product((1e-2, 3e-3, 1e-3, 3e-4, 1e-4), (0.15, 0.2, 0.25, 0.3)):
+            run = _sweep(cases, count, steps, tolerance, weight)
+            found = run()
+            if np.abs(found[: len(wanted)] / wanted - 1).max() <= 1e-4:
+                work = found[3].reshape(-1, lanes.LANES).max(axis=1).sum()
+                fitting.append((work, run, f"{steps} steps, a weight of {weight}"))
+        if fitting:
+            return min(fitting, key=lambda each: each[0])[1:]
+    raise AssertionError("No tuning of the sweep agrees with our answers.")
+
+
+def _against_sweep(model, cases, scale):
+    count, design, rows = lanes.LANES * scaled(16, scale), along_case(cases), []
+
+    def ours():
+        return es.optimize(model, design, workers=1, progress=False)
+
+    result = ours()
+    wanted = np.array([result[name][:count] for name in ("cost", "infections", "final_R")])
+    for what, checked in ("the cost and outputs", wanted), ("the cost alone", wanted[:1]):
+        run, tuning = _fastest_sweep(cases, count, checked, _SWEEP_MESHES)
+        seconds, others = side_by_side(ours, run, 3)
+        rate, peer = int((result["status"] == 1).sum()) / seconds, count / others
+        job = f"Optimal control of sveitr, against a batched numba sweep that gets {what} right"
+        rows.append(
+            Row(job, rate / peer, "times", f"{rate:,.0f} and {peer:,.0f} cases/s; {tuning}")
+        )
+    return rows
+
+
+def _fatrop_run(cases, count, steps, compiled):
+    """Solves a second once warm, and the costs."""
     starts, parameters, _, uppers = (each[:, :count].T for each in equations.columns(cases))
     chosen = list(zip(starts, parameters, uppers, strict=True))
     # CasADi compiles in the current folder.
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        solve = fatrop.make_solver(STEPS, compiled)
+        solve = fatrop.make_solver(steps, compiled)
     solve(*chosen[-1])
     seconds, found = best_of(lambda: [solve(*each) for each in chosen], 1)
-    np.testing.assert_allclose(found, costs[:count], rtol=5e-3)
-    return count / seconds
+    return count / seconds, np.array(found)
+
+
+def _against_fatrop(model, cases, scale):
+    """On the coarsest even mesh on which its cost matches ours. It is spared the outputs."""
+    rate, ours = our_rate(model, cases, es.optimize, repeats=1)
+    count = scaled(20, scale)
+    for steps in _MESHES:
+        costs = _fatrop_run(cases, count, steps, compiled=False)[1]
+        if (gap := np.abs(costs / ours["cost"].values[:count] - 1).max()) <= 1e-4:
+            break
+    assert gap <= 1e-4
+    peer = _fatrop_run(cases, count, steps, compiled=scale >= 0.1)[0]
+    note = f"{rate:,.0f} and {peer:.1f} cases/s; Fatrop on {steps} steps, within {gap:.0e}"
+    return Row("Optimal control of sveitr, against CasADi with Fatrop", rate / peer, "times", note)
 
 
 def against_peers(scale):
     model = es.load_model("sveitr")
-    cases = varied(model, scaled(40_000, scale, 16), factor=1.3)
+    cases = varied(model, scaled(40_000, scale, 2 * lanes.LANES), factor=1.3)
     rate, ours = our_rate(model, cases, es.optimize, steps=STEPS, starts=1)
     assert (ours["status"] == 1).all()
     costs, few = ours["cost"].values, scaled(40, scale)
     peer, answers = _ipopt_rate(model, STEPS, one_by_one(cases, few))
     np.testing.assert_allclose(answers["cost"], costs[:few], rtol=1e-6)
-    rows = [
-        Row("Optimal control", rate, "cases/s"),
-        Row(
-            "Optimal control against CasADi with IPOPT",
-            rate / peer,
-            "times",
-            note=f"{peer:.1f} cases/s",
-        ),
-    ]
-    others = _sweep_rates(cases, scaled(1024, scale, 8), costs)
-    others["CasADi with Fatrop"] = _fatrop_rate(cases, few, costs, compiled=scale >= 0.1)
-    return rows + [
-        Row(f"Optimal control against {name}", rate / peer, "times", note=f"{peer:,.0f} cases/s")
+    others = {"CasADi with IPOPT": peer}
+    others["a batched JAX averaged sweep"] = _jax_rate(
+        cases, lanes.LANES * scaled(64, scale), costs
+    )
+    return [Row("Optimal control on 200 steps, from one start", rate, "cases/s")] + [
+        Row(f"The same against {name}", rate / peer, "times", note=f"{peer:,.1f} cases/s")
         for name, peer in others.items()
     ]
 
 
-def _against_ipopt(job, model, cases, scale, meshes=_MESHES, tolerance=1e-4, **keywords):
+def _against_ipopt(job, model, cases, scale, meshes=_MESHES, tolerance=1e-4, repeats=1, **keywords):
     """Against IPOPT on the coarsest even mesh on which its answers match ours to `tolerance`."""
-    rate, ours = our_rate(model, cases, es.optimize, repeats=1, **keywords)
+    rate, ours = our_rate(model, cases, es.optimize, repeats, **keywords)
     assert (ours["status"] == 1).all()
     chosen = np.linspace(0, ours.sizes["case"] - 1, scaled(5, scale)).astype(int)
     sample = one_by_one({name: values[chosen] for name, values in cases.items()}, len(chosen))
@@ -124,13 +173,15 @@ def _against_ipopt(job, model, cases, scale, meshes=_MESHES, tolerance=1e-4, **k
     return Row(job, rate / peer, "times", note=note)
 
 
-def default_accuracy(scale):
-    rows = []
+def by_default(scale):
+    model = es.load_model("sveitr")
+    cases = varied(model, scaled(20_000, scale, 2 * lanes.LANES), factor=1.3)
+    rows = [*_against_sweep(model, cases, scale), _against_fatrop(model, cases, scale)]
     for name in CONTROLLED if scale >= 0.1 else CONTROLLED[-1:]:
         model = es.load_model(name)
-        cases = varied(model, scaled(8000, scale), factor=1.3)
-        job = f"Default accuracy and starts, {name}, against IPOPT at that accuracy"
-        rows.append(_against_ipopt(job, model, cases, scale))
+        cases = varied(model, scaled(20_000, scale), factor=1.3)
+        job = f"Optimal control of {name}, against CasADi with IPOPT"
+        rows.append(_against_ipopt(job, model, cases, scale, repeats=3))
     return rows
 
 
@@ -142,8 +193,8 @@ def constraints(scale):
         job = f"{count:,} values of `{swept}` in {name}"
         fixed = {"meshes": [STEPS], "tolerance": 3e-3, "steps": STEPS, "starts": 1}
         rows += [
-            _against_ipopt(f"{job}, against IPOPT", model, cases, scale, **fixed),
-            _against_ipopt(f"{job}, with default accuracy and starts", model, cases, scale),
+            _against_ipopt(f"{job}, against IPOPT", model, cases, scale),
+            _against_ipopt("The same on 200 steps, from one start", model, cases, scale, **fixed),
         ]
     return rows
 

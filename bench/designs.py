@@ -32,7 +32,7 @@ def one_by_one(cases: dict[str, np.ndarray], count: int) -> list[dict[str, float
 
 
 def seasonal_measles() -> Model:
-    """SEIR with births and a yearly wave of transmission, in years. The numbers are illustrative."""
+    """SEIR with births and a yearly wave of transmission. The numbers are illustrative."""
     return es.parse_model("""
 name = "seasonal_measles"
 horizon = 10

@@ -44,7 +44,7 @@ def stores(scale):
         return call
 
     for name in "pass_driver", "solver_driver":
-        setattr(machine, name, lambda width, load=getattr(machine, name): timed(load(width)))  # noqa: B008
+        setattr(machine, name, lambda packing, load=getattr(machine, name): timed(load(packing)))  # noqa: B008
     rows = []
     for job, run, count, keywords in _TASKS:
         _into_store(run, count * scale / 20, 1, **keywords)
@@ -117,10 +117,18 @@ def starting(scale):
         )
         study.write_text('model = "sveitr"\ntask = "optimize"\n')
 
+        first = "import episweep as es; assert es.optimize('sveitr')['status'] == 1"
+        seconds, _ = _command("-c", first, cache=f"{folder}/first" if full else None)
+
         def compiling(model):
             return float(_command("-c", _COMPILE, model, cache=cache)[1].stdout)
 
         rows = [
+            Row(
+                "From starting Python to a first optimum of sveitr, with an empty cache",
+                seconds,
+                "s",
+            ),
             Row(
                 "First compile of sveitr's optimal control, with an empty cache",
                 compiling("sveitr"),
@@ -139,6 +147,27 @@ def starting(scale):
     rows.append(Row("`episweep run` of one optimal-control case, warm", min(runs), "s"))
     helps = [_command("-m", "episweep", "--help")[0] for _ in range(3)]
     return [*rows, Row("`episweep --help`", min(helps), "s")]
+
+
+def demo(scale):
+    """What `make demo` does after installing, with nothing compiled."""
+    if scale < 1:  # it has one size
+        return []
+    with tempfile.TemporaryDirectory() as folder:
+        store, query = (
+            f"{folder}/demo.zarr",
+            Path(__file__).parents[1] / "scripts" / "demo_query.py",
+        )
+        times = [
+            _command(*each, cache=f"{folder}/cache")[0]
+            for each in (
+                ("-m", "episweep", "run", "demo", "-o", store),
+                (query, store),
+                ("-m", "episweep", "report", store, "-o", f"{folder}/report.html"),
+            )
+        ]
+    note = "run {:.0f} s, query {:.0f} s, report {:.0f} s".format(*times)
+    return [Row("`make demo` on every core, with an empty cache", sum(times), "s", note)]
 
 
 def growth(scale):

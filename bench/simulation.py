@@ -1,6 +1,7 @@
 """Simulation on one core, against its peers and against the core's own limit."""
 
 from collections import Counter
+from importlib.util import find_spec
 
 import numba
 import numpy as np
@@ -17,9 +18,9 @@ from episweep_kernels.simd.cpu import register_width
 from episweep_kernels.simd.rows import allocate, load
 from episweep_kernels.simd.vectors import Packing
 
-from .designs import along_case, varied
-from .measuring import STEPS, Row, best_of, scaled
-from .peers import equations, scalar
+from .designs import along_case, seasonal_measles, seasonal_sveitr, varied
+from .measuring import STEPS, Row, best_of, scaled, side_by_side
+from .peers import equations, lanes
 
 CHECKED = ["cost", "infections", "final_R"]
 
@@ -42,11 +43,9 @@ def _peer_rate(action, count, ours, tolerance=1e-10):
     return count / seconds
 
 
-def _scalar_rate(cases, count, ours, seasonal):
-    arrays = [np.ascontiguousarray(each[:, :count].T) for each in equations.columns(cases)[:3]]
-    simulate = scalar.make_simulator(seasonal)
-    # Our mesh has edges at the cosine's turns, and so a few more steps than the peer's.
-    return _peer_rate(lambda: simulate(*arrays, STEPS), count, ours, 1e-6 if seasonal else 1e-10)
+def _numba_rate(cases, count, ours):
+    arrays = [lanes.in_lanes(each[:, :count]) for each in equations.columns(cases)[:3]]
+    return _peer_rate(lambda: lanes.simulate(*arrays, STEPS), count, ours)
 
 
 def _jax_rate(function, cases, count, ours, tolerance):
@@ -66,13 +65,15 @@ def _jax_rate(function, cases, count, ours, tolerance):
 
 
 def _odeint_rate(cases, count, ours):
-    rates = equations.make_rates(np)
     arrays = [each[:, :count].T.tolist() for each in equations.columns(cases)[:3]]
 
     def costs():
         return [
             odeint(
-                lambda x, t, u=u, q=q: rates(x.tolist(), u, q, t), [*x, 0, 0], [0, 100], rtol=1e-6
+                lambda x, t, u=u, q=q: equations.rates(x.tolist(), u, q),
+                [*x, 0, 0],
+                [0, 100],
+                rtol=1e-6,
             )[1, 6]
             for x, q, u in zip(*arrays, strict=True)
         ]
@@ -92,31 +93,68 @@ def against_peers(scale):
     cases = varied(model, scaled(1_000_000, scale, 300), factor=1.3)
     whole, ours = our_rate(model, cases, steps=STEPS)
     rate = _kernel_rate(model, cases)
-    few = scaled(16_384, scale, 64)
+    few = lanes.LANES * scaled(1024, scale, 4)
     peers = {
+        "batched numba": _numba_rate(cases, few, ours),
         "JAX, batched by hand": _jax_rate(
             lambda *a: batched.simulate(*a, STEPS), cases, few, ours, 1e-10
         ),
-        "scalar numba": _scalar_rate(cases, few, ours, False),
         "diffrax, Tsit5 at 1e-6": _jax_rate(batched.adaptive, cases, few // 4, ours, 1e-3),
         "SciPy `odeint` at 1e-6": _odeint_rate(cases, scaled(300, scale), ours),
     }
     rows = [
-        Row("Simulation", whole, "cases/s"),
-        Row("Simulation, the kernel alone", rate, "cases/s"),
+        Row("Simulation on 200 steps", whole, "cases/s"),
+        Row("The kernel alone", rate, "cases/s"),
     ]
     rows += [
-        Row(f"Simulation against {name}", rate / peer, "times", note=f"{peer:,.0f} cases/s")
+        Row(f"The kernel against {name}", rate / peer, "times", note=f"{peer:,.0f} cases/s")
         for name, peer in peers.items()
     ]
-    rows.append(Row("Simulation with default accuracy", our_rate(model, cases)[0], "cases/s"))
+    return rows
 
-    cases = {name: values[: 4 * few] for name, values in cases.items()}
-    model = equations.seasonal_model()
-    rate, ours = _kernel_rate(model, cases), our_rate(model, cases, repeats=1, steps=STEPS)[1]
-    peer = _scalar_rate(cases, few // 4, ours, True)
-    job = "Simulation with `exp`, `log`, `cos` and a real power, against scalar numba"
-    return [*rows, Row(job, rate / peer, "times", note=f"{rate:,.0f} and {peer:,.0f} cases/s")]
+
+def _gap(found, exact):
+    return max(np.abs(np.asarray(found[name]) / values - 1).max() for name, values in exact.items())
+
+
+def _against_heyoka(job, model, cases):
+    """At the loosest tolerance that meets 1e-4 on these cases, and the fastest count of lanes."""
+    from .peers import taylor
+
+    design, count = along_case(cases), len(cases["beta"])
+    exact = taylor.make_simulator(model, cases, 1e-13, 8)()
+    for tolerance in 10.0 ** -np.arange(2, 13):
+        if (gap := _gap(taylor.make_simulator(model, cases, tolerance, 8)(), exact)) <= 1e-4:
+            break
+    peers = [taylor.make_simulator(model, cases, tolerance, width) for width in (8, 16, 32)]
+
+    def ours():
+        return es.simulate(model, design, workers=1, progress=False)
+
+    own_gap = _gap(ours(), exact)
+    assert max(gap, own_gap) <= 1e-4
+    seconds, others = side_by_side(ours, min(peers, key=lambda run: best_of(run)[0]))
+    note = f"{count / seconds:,.0f} and {count / others:,.0f} cases/s; "
+    note += f"worst errors {own_gap:.0e} and {gap:.0e}, at its `tol` of {tolerance:.0e}"
+    return Row(f"Simulation of {job}, against heyoka", others / seconds, "times", note=note)
+
+
+def by_default(scale):
+    if not find_spec("heyoka"):  # the bench extra installs it on x86-64 Linux alone
+        return []
+    sveitr, count = es.load_model("sveitr"), 32 * scaled(4096, scale)
+    measles, rich = seasonal_measles(), seasonal_sveitr()
+    jobs = [
+        ("sveitr", sveitr, varied(sveitr, count, factor=1.3)),
+        ("sveitr over `beta` alone", sveitr, {"beta": np.linspace(0.21, 1.2, count)}),
+        (
+            "ten years of seasonal measles",
+            measles,
+            varied(measles, 32 * scaled(512, scale), factor=1.1),
+        ),
+        ("sveitr with `cos`, `exp`, `log` and a real power", rich, varied(rich, count, factor=1.3)),
+    ]
+    return [_against_heyoka(*each) for each in (jobs if scale >= 0.1 else jobs[:1])]
 
 
 def kernel_seconds(model, cases, steps):

@@ -7,13 +7,15 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 _HEADLINES = (
-    "Optimal control",
-    "Optimal control against CasADi with IPOPT",
-    "Optimal control against a scalar numba averaged sweep",
-    "Simulation",
-    "Simulation, the kernel alone",
-    "Simulation against JAX, batched by hand",
-    "Simulation against scalar numba",
+    "Optimal control of sveitr, against a batched numba sweep that gets the cost and outputs right",
+    "Optimal control of sveitr, against a batched numba sweep that gets the cost alone right",
+    "Optimal control of sveitr, against CasADi with Fatrop",
+    "Optimal control of sveitr, against CasADi with IPOPT",
+    "10,000 values of `budget` in lockdown_budget, against IPOPT",
+    "10,000 values of `beds` in flatten_the_curve, against IPOPT",
+    "Simulation of sveitr, against heyoka",
+    "Simulation of ten years of seasonal measles, against heyoka",
+    "Simulation of sveitr with `cos`, `exp`, `log` and a real power, against heyoka",
 )
 # These stand beside the promise that they measure.
 _ON_ACCURACY = (
@@ -33,7 +35,9 @@ def _cells(row: dict, brief: bool) -> dict[str, str]:
     if "cells" in row:
         return row["cells"]
     cells = {"Job": row["job"], "Measured": amount(row["value"], row["unit"])}
-    return cells if brief else cells | {"Notes": row["note"]}
+    return cells | (
+        {"Ours and theirs": row["note"].split(";")[0]} if brief else {"Notes": row["note"]}
+    )
 
 
 def table(rows: Iterable[dict], brief: bool = False) -> str:

@@ -9,10 +9,10 @@ import numpy as np
 from . import equations
 from .equations import HORIZON
 
-LANES = 32
-"""The fastest of 8 to 128. With fewer, LLVM unrolls the loop and does not vectorise it."""
+LANES = 16
+"""Of 16, 32 and 64, the first two are about as fast, and the fewer wait less for their slowest."""
 
-_compiled = numba.njit(fastmath=True, error_model="numpy", cache=False)
+_compiled = numba.njit(fastmath=True, error_model="numpy")
 _inlined = numba.njit(fastmath=True, error_model="numpy", forceinline=True)
 _rates, _adjoint_rates, _control_law = map(
     _inlined, (equations.rates, equations.adjoint_rates, equations.control_law)

@@ -17,8 +17,8 @@ from .models import load_model
 from .running.driver import Executor, run_in_memory, run_into_store
 from .running.plan import Plan, make_plan
 from .running.remote import Remote
-from .running.settings import is_count
 from .running.resources import default_workers
+from .running.settings import is_count
 from .running.threads import Threads
 from .store.files import Location
 from .store.opening import open_store

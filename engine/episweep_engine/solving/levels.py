@@ -21,7 +21,6 @@ from .multistart import MultiStart
 from .pilot import Pilot
 from .policy import Found, Group, Policy
 from .precision import is_mismatched
-from .remeshing import on_even_mesh, on_finer_mesh
 from .rivals import Ranking
 from .shadow_prices import shadow_prices
 
@@ -33,7 +32,6 @@ _MISLEADING = 0.05, 0.005
 _FIRST_DOUBT = 0.01, 0.05
 # By trial: on so few steps, three meshes can miss a kink alike, so outputs get twice the margin.
 _FEW_STEPS = 128
-REC = None
 # A judgement: the multiple of rtol that a rough search can leave in an estimate.
 _NEARLY_ACCURATE = 100.0
 # RK4's order: the most by which one level can cut a cost's error.
@@ -42,6 +40,8 @@ _MOST_GAIN = 16.0
 _MOST_FAILURES, _MOST_INFEASIBLE = 3, 2
 # A judgement: on later levels, a search fails for want of work and not of a good start.
 _LAST_RESTART = 3
+# By trial: the level before which nearly all smooth optima have settled.
+_LATE = 4
 # A judgement: past this share of a case's work, the rest is kept for its leader.
 _SHARE_FOR_RIVALS = 0.2
 # A judgement: a spare amount that still moves after all else has held for this many levels is not
@@ -52,7 +52,8 @@ _IF_CONVERGED = np.array([Status.OK, Status.PENDING, Status.INACCURATE])
 """The statuses that a failed search overrules."""
 
 Filing = Callable[[Group, Found, Array, Array, Array], None]
-"""Takes cases that have ended, with some answers, their rows in those, their statuses and traces' summaries."""
+"""Takes cases that have ended, with some answers, their rows in those, their statuses and their
+traces' summaries."""
 
 
 @dataclass(frozen=True)
@@ -83,10 +84,7 @@ class Levels:
         self.pilot, self._file = pilot, file
         self.task, self.multistart = pilot.task, multistart
         self.block, self.ledger, self.rtol = pilot.block, pilot.ledger, pilot.task.settings.rtol
-        self._is_hard, self._path_rows = (
-            multistart.methods.is_hard,
-            2 * multistart.machine.path_count,
-        )
+        self._is_hard, self._remesher = multistart.methods.is_hard, multistart.remesher
         self._first_doubt = _FIRST_DOUBT[self._is_hard]
         self._convergence = CURVED if self.task.system.outputs else CURVED_COST
         if self.task.system.output_jumps or self.task.system.jumps or self._is_hard:
@@ -109,13 +107,13 @@ class Levels:
         rough = coarse_steps < group.steps_per_piece
         field = self._start(replace(group, steps_per_piece=coarse_steps), rough)
         if rough:
-            carried = on_even_mesh(group, field.found.policy, self._path_rows)
-            field = self._refine(field, group.steps_per_piece, carried)
+            carried = self._remesher.on_even_mesh(group, field.found.policy)
+            field = self._refine(field, group.steps_per_piece, carried, 1)
         found = field.found[self._rank(field.group, field.found, rough=False).leaders]
         table = self.pilot.trace_table
         summary = self.task.trace(table, group, found.policy, keeps=False).summary
         status = self.task.fixed_step_status(table, group, found.policy, summary, True)
-        verdict = self.multistart.methods.verdict(found)
+        verdict = self.multistart.methods.stopping.verdict(found)
         status = np.where(status == Status.OK, verdict, status)
         self._file(group, found, np.arange(len(group)), status, summary)
 
@@ -152,15 +150,17 @@ class Levels:
             finer = replace(field.group, steps_per_piece=2 * field.group.steps_per_piece)
             for part in self.multistart.slices(finer, 1):
                 coarse = field[part]
-                carried = on_finer_mesh(
-                    coarse.group, coarse.found.policy, bends[part], self._is_hard, self._path_rows
+                carried = self._remesher.on_finer_mesh(
+                    coarse.group, coarse.found.policy, bends[part]
                 )
-                self._double(self._refine(coarse, finer.steps_per_piece, carried), level + 1)
+                self._double(
+                    self._refine(coarse, finer.steps_per_piece, carried, level + 1), level + 1
+                )
 
-    def _refine(self, coarse: _Field, steps_per_piece: int, carried: Policy) -> _Field:
+    def _refine(self, coarse: _Field, steps_per_piece: int, carried: Policy, level: int) -> _Field:
         """Carry coarser answers to a finer mesh, and start afresh where they prove misleading."""
         group = replace(coarse.group, steps_per_piece=steps_per_piece)
-        found = self.multistart.refine(self.ledger, group, coarse.found, carried)
+        found = self.multistart.refine(self.ledger, group, coarse.found, carried, level >= _LATE)
         size = found.report[BEST_COST_SIZE] + 1e-300
         moved = np.abs(found.objective - coarse.found.objective) / size
         doubt = np.fmax(moved, coarse.doubt / _MOST_GAIN)
@@ -229,7 +229,7 @@ class Levels:
             group, group.steps
         ) & has_estimate | self.ledger.has_spent(group.cases)
         status = field.doubling.status(summary, error, is_last, True)
-        verdict = self.multistart.methods.verdict(field.found)
+        verdict = self.multistart.methods.stopping.verdict(field.found)
         failed = verdict != Status.OK
         if level:
             counts = failed & (verdict != Status.NON_FINITE)
@@ -270,7 +270,5 @@ class Levels:
         if len(ended := best[~goes_on]):
             self.block.answers[variables.ERROR.name][group.cases[ended]] = error[ended]
             self._file(group[ended], found, ended, status[ended], summary[:, ended])
-        if REC:
-            REC(self, level, field, summary, best, goes_on, error)
         kept = kept[goes_on[np.searchsorted(cases, group.cases[kept])]]
         return field[kept], profile[frame.BEND][kept]

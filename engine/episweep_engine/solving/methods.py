@@ -23,14 +23,8 @@ from .ledger import Ledger, affordable_passes
 from .machine import Machine, Opening, address_of, solver_driver
 from .policy import Found, Group, Policy
 from .starts import Approach
+from .stopping import Stopping
 
-# By trial: the residual and violation at which a rough search stops. It still ranks the starts.
-_ROUGH = 2e-3
-# By trial, as divisors of rtol. A mesh's error is only seen if the search's own is well under it.
-# Outputs are first order in the controls' drift, and the cost is second order.
-_RESIDUAL_DIVISOR, _VIOLATION_DIVISOR = 10, 5
-# By trial: the residual allowed at the largest penalty, as a multiple of the root of rtol.
-_STIFF_RESIDUAL = 0.3
 # By trial: the least penalty that a finer mesh inherits.
 _LEAST_RESUMED_PENALTY = 0.3
 # By trial: two of the penalty's increases, undone on a finer mesh.
@@ -38,8 +32,6 @@ _EASING = 16.0
 # Each pair is for curved costs, then for linear controls and constraints.
 # By trial: more L-BFGS pairs did not repay their memory traffic.
 _MEMORY = 2, 8
-# Judgements: limits on the time of a search that will not converge.
-_MOST_PASSES, _MOST_ROUGH_PASSES = (600, 2000), (80, 320)
 # By trial: `Options.smoothing` for a curved cost, the same under a state constraint, and a control
 # that the Hamiltonian is linear in. A held control has no neighbours to be linked to.
 _CURVED, _CURVED_ON_STATES, _LINEAR, _HELD = (0.4, 0.0), (0.4, 0.01), (3.0, 0.007), (0.0, 0.0)
@@ -51,14 +43,6 @@ _LEAST_RESUMED_GAMMA = 1e-3
 _FEW_VARIABLES, _MOST_VARIABLES = 32, 100
 # A judgement: memory for the gains that every thread can have.
 _MOST_NEWTON_BYTES = 256 << 20
-# Judgements: a mesh usually takes some 20 Newton steps, and a chattering control ten times that.
-_MOST_NEWTON_PASSES, _MOST_ROUGH_NEWTON_PASSES = 400, 100
-# By trial: past this many steps, constraints are held more closely, in proportion.
-_MANY_STEPS = 512
-# By trial: an output can move by many times what a constraint is broken by.
-_CLOSER_FOR_OUTPUTS = 0.1
-# By trial: the residual at which a rough search by Newton steps stops.
-_ROUGH_NEWTON = 1e-2
 
 
 class _Outset(NamedTuple):
@@ -110,7 +94,7 @@ class Methods:
         self.passes, self.machine, self.settings = passes, machine, settings
         self.is_constrained = bool(machine.terminal_count or machine.path_count)
         self.is_hard = self.is_constrained or any(passes.linear_controls)
-        self._checks_outputs = bool(machine.system.outputs) and settings.steps is None
+        self.stopping = Stopping(passes, settings, self.is_hard)
         is_usual = settings.steps is None and settings.method != "fbs" and not machine.system.jumps
         self.tries_singles = is_usual and not self.is_hard and settings.rtol >= precision.LEAST_RTOL
         _ = self._singles if self.tries_singles else self.doubles
@@ -130,7 +114,7 @@ class Methods:
         # switching time, in which outputs are first order.
         has_path, competes = bool(machine.path_count), self.is_constrained and len(kinds) > 1
         switches = any(linear and not control.held for control, linear in kinds)
-        switches = switches and self._checks_outputs
+        switches = switches and self.stopping.checks_outputs
         is_small = insists or layout.size <= _FEW_VARIABLES
         self.has_reserve = bool(self._most_newton_nodes) and (has_path or competes) and not is_small
         """Whether `insists` would change how the starts are searched."""
@@ -154,33 +138,6 @@ class Methods:
     def takes_newton(self, group: Group, rough: bool) -> bool:
         wanted = self._starts_by_newton if rough else self._refines_by_newton
         return wanted and group.nodes <= self._most_newton_nodes
-
-    def tolerances(self, rough: bool) -> tuple[float, float]:
-        """The residual and the violation at which a search stops."""
-        rtol = self.settings.rtol
-        tolerance = rtol / _RESIDUAL_DIVISOR if self.is_hard and self._checks_outputs else rtol
-        if rough:
-            return max(_ROUGH, tolerance), max(_ROUGH, tolerance)
-        return tolerance, rtol / _VIOLATION_DIVISOR
-
-    @property
-    def _residual_for_cost(self) -> float:
-        """The cost is flat at an optimum, so without outputs a rougher control serves."""
-        return self.settings.rtol**0.5 / _RESIDUAL_DIVISOR
-
-    def verdict(self, found: Found) -> Array:
-        """How each search ended, as a status."""
-        report, rtol = found.report, self.settings.rtol
-        close = (report[ENDING] == state.STALLED) & (report[state.VIOLATION] <= rtol / 2)
-        close &= report[state.RESIDUAL] <= max(self._residual_for_cost, rtol)
-        status = np.where(close, Status.OK, Status.UNCONVERGED)
-        if self.machine.system.outputs:
-            short = Status.UNCONVERGED if self.settings.steps else Status.INACCURATE
-            status[close & (report[state.RESIDUAL] > rtol)] = short
-        status[report[ENDING] == state.CONVERGED] = Status.OK
-        status[report[ENDING] == state.INFEASIBLE] = Status.INFEASIBLE
-        status[report[ENDING] == state.UNDEFINED] = Status.NON_FINITE
-        return status
 
     def begin(
         self,
@@ -230,12 +187,7 @@ class Methods:
         return self._search(ledger, group, start, _warm(gamma), rough)
 
     def _search(
-        self,
-        ledger: Ledger,
-        group: Group,
-        start: Policy,
-        opening: Opening,
-        rough: bool,
+        self, ledger: Ledger, group: Group, start: Policy, opening: Opening, rough: bool
     ) -> Found:
         """A search; and more from the feasible control that it passed, if it ended dearer."""
         found = self._attempt(ledger, group, start, opening, rough)
@@ -254,12 +206,7 @@ class Methods:
         return found
 
     def _attempt(
-        self,
-        ledger: Ledger,
-        group: Group,
-        start: Policy,
-        opening: Opening,
-        rough: bool,
+        self, ledger: Ledger, group: Group, start: Policy, opening: Opening, rough: bool
     ) -> Found:
         """A search by the method that suits; and by Newton steps, where L-BFGS then fails."""
         newton = self.takes_newton(group, rough)
@@ -271,7 +218,7 @@ class Methods:
         # A search that fails at a jump in the equations is flagged whatever the method.
         if newton or rough or self.machine.system.jumps or group.nodes > self._most_newton_nodes:
             return found
-        failed = (self.verdict(found) != Status.OK) & ~ledger.has_spent(group.cases)
+        failed = (self.stopping.verdict(found) != Status.OK) & ~ledger.has_spent(group.cases)
         failed = np.flatnonzero(failed & (found.report[ENDING] == state.STALLED))
         if len(failed):
             start = found.policy[failed]
@@ -280,12 +227,7 @@ class Methods:
         return found
 
     def _in_singles(
-        self,
-        ledger: Ledger,
-        group: Group,
-        start: Policy,
-        opening: Opening,
-        rough: bool,
+        self, ledger: Ledger, group: Group, start: Policy, opening: Opening, rough: bool
     ) -> Found:
         """`_attempt`, where some cases are in singles. Those that they spoil go over to doubles."""
 
@@ -316,58 +258,27 @@ class Methods:
         rough: bool,
         newton: bool,
     ) -> Found:
-        options = self._options(compiled, group, rough, newton)
-        options = self._with_newton(options, rough) if newton else options
+        rule, by_sweeps = self.stopping.rule(group, rough, newton), self.settings.method == "fbs"
         work = group.steps * (self.machine.layout.size if newton else 1)
-        most = options.max_passes if self.settings.steps else affordable_passes(work)
+        most = rule.max_passes if self.settings.steps else affordable_passes(work)
         if compiled.machine.packing.bits == 32:
             most = min(most, precision.MOST_PASSES)
-        options = options._replace(max_passes=min(options.max_passes, most))
-        memory = 1 if newton or options.forward_backward else _MEMORY[self.is_hard]
+        rule = rule._replace(max_passes=min(rule.max_passes, most))
+        step, backward, rollout = self._newton_addresses if newton else (0, 0, 0)
+        options = state.Options(
+            compiled.forward,
+            compiled.backward,
+            step,
+            backward,
+            rollout,
+            by_sweeps,
+            rule,
+            self._smoothing,
+        )
+        memory = 1 if newton or by_sweeps else _MEMORY[self.is_hard]
         found = compiled.machine.solve(options, memory, ledger.table, group, start, opening)
         ledger.charge(group.cases, found.report[state.PASSES], work)
         return found
-
-    def _options(
-        self, compiled: _Compiled, group: Group, rough: bool, newton: bool
-    ) -> state.Options:
-        forward_backward, rtol = self.settings.method == "fbs", self.settings.rtol
-        tolerance, feasibility = self.tolerances(rough)
-        has_outputs = bool(self.machine.system.outputs)
-        # L-BFGS cannot hold a path constraint any closer.
-        if not rough and (newton or not self.machine.path_count):
-            # A case that gets this far may be waiting for a closer hold, and not for more steps.
-            closer = 1.0 if self.settings.steps else min(_MANY_STEPS / group.steps, 1.0)
-            feasibility *= min(closer, _CLOSER_FOR_OUTPUTS) if has_outputs else closer
-        most = _MOST_ROUGH_PASSES if rough and not forward_backward else _MOST_PASSES
-        return state.Options(
-            compiled.forward,
-            compiled.backward,
-            newton=0,
-            ddp_backward=0,
-            ddp_rollout=0,
-            max_passes=most[self.is_hard],
-            forward_backward=forward_backward,
-            tolerance=tolerance,
-            drift_tolerance=rtol / _RESIDUAL_DIVISOR
-            if self._checks_outputs and not rough
-            else np.inf,
-            stiff_tolerance=_STIFF_RESIDUAL * rtol**0.5 * self.passes.constrains_states,
-            feasibility=feasibility,
-            same_cost=feasibility if rough else rtol / 2,
-            smoothing=self._smoothing,
-        )
-
-    def _with_newton(self, usual: state.Options, rough: bool) -> state.Options:
-        tolerance = usual.tolerance if self.machine.system.outputs else self._residual_for_cost
-        newton, backward, rollout = self._newton_addresses
-        return usual._replace(
-            newton=newton,
-            ddp_backward=backward,
-            ddp_rollout=rollout,
-            max_passes=_MOST_ROUGH_NEWTON_PASSES if rough else _MOST_NEWTON_PASSES,
-            tolerance=_ROUGH_NEWTON if rough else tolerance,
-        )
 
 
 def _warm(gamma: Array | float) -> dict[int, Array | float]:

@@ -1,7 +1,8 @@
 """Searches for the optimal controls on one mesh: from several starts, or from a coarser answer.
 
 This is multistart (Martí 2003). Ours draws nothing at random, compares rough searches on a coarse
-mesh, and adds starts only in the cases whose first few disagree: more, the more basins they find.
+mesh, drops a start once it joins the first, and adds starts only in the cases whose first few
+disagree: more, the more basins they find.
 """
 
 from collections.abc import Mapping, Sequence
@@ -21,7 +22,7 @@ from .doubling import FLOOR
 from .ledger import Ledger
 from .methods import Methods
 from .policy import Found, Group, Policy
-from .remeshing import first_positions
+from .remeshing import Remesher
 from .rivals import Ranking
 from .starts import (
     BASELINE,
@@ -50,10 +51,10 @@ _NEARLY_AS_CHEAP = 0.01
 _WORTH_FOLLOWING = 0.3
 # By trial: a tethered start is put this many halvings from the edge of the feasible set.
 _BISECTIONS = 6
-# By trial. A later start is first taken to this residual. It has joined an earlier one if no control
+# By trial. A later start is first taken to this residual. It has joined the first if no control
 # then differs from that one's by more than this share of its size.
 _LOOSE, _JOINED = 0.1, 0.15
-# A judgement: memory for the controls in hand that every thread can have.
+# By trial: with more controls in hand, time goes in memory traffic; with fewer, in Python.
 _MOST_CONTROL_BYTES = 6 << 20
 
 
@@ -61,6 +62,7 @@ class MultiStart:
     def __init__(self, methods: Methods, guess: Mapping[int, Series]) -> None:
         self.methods, self.guess = methods, guess
         self.machine, self.settings = methods.machine, methods.settings
+        self.remesher = Remesher(methods.machine, methods.is_hard)
         controls, is_constrained = len(self.machine.system.u), methods.is_constrained
         usual = probes(controls, is_constrained)
         self.even = usual[:3]
@@ -80,8 +82,14 @@ class MultiStart:
         edges = np.unique(np.searchsorted(group.cases, group.cases[::size]))
         return np.split(np.arange(len(group)), edges[1:])
 
-    def refine(self, ledger: Ledger, group: Group, coarse: Found, carried: Policy) -> Found:
-        """Search on from a coarser answer, `carried` to a mesh that may then move with its jumps."""
+    def refine(
+        self, ledger: Ledger, group: Group, coarse: Found, carried: Policy, is_late: bool
+    ) -> Found:
+        """Search on from a coarser answer, `carried` to a mesh that may then move with its jumps.
+
+        A control that cannot jump may still turn so sharply that, if it `is_late` in settling, it
+        is treated as one that does.
+        """
         methods, rtol = self.methods, self.settings.rtol
         found = methods.resume(ledger, group, replace(coarse, policy=carried))
         if self.settings.steps:
@@ -100,7 +108,7 @@ class MultiStart:
             slides = methods.passes.controls_can_stick
         else:
             linear = methods.passes.linear_controls
-            slides = methods.passes.controls_can_stick or any(linear)
+            slides = methods.passes.controls_can_stick or any(linear) or is_late
             slides = slides and (has_outputs or not all(linear))
         if slides and len(rows := with_jumps(found.policy, group.piece_count)):
             group, jumping = group[rows], found[rows]
@@ -115,14 +123,15 @@ class MultiStart:
 
     def _forward(self, ledger: Ledger, group: Group, policy: Policy) -> Array:
         rows = frame.BACKWARD, frame.BACKWARD
-        return self.machine.run([self.methods.doubles.forward], ledger.table, group, policy, rows)[
-            0
-        ]
+        passes = [self.methods.doubles.forward]
+        return self.machine.run(passes, ledger.table, group, policy, rows).summary
 
     def rank(self, group: Group, found: Found, rough: bool) -> Ranking:
         # Where no constraint binds, the least cost may be zero, and rounding is no disagreement.
         scale = found.policy.multipliers[:, frame.MULTIPLIER_SCALE] * self.methods.is_constrained
-        return Ranking(group.cases, found, self.methods.tolerances(rough)[1], FLOOR * scale)
+        return Ranking(
+            group.cases, found, self.methods.stopping.tolerances(rough)[1], FLOOR * scale
+        )
 
     def is_plain(self, ledger: Ledger, group: Group) -> Array:
         """For each case, whether most of its first starts converge, and all that do agree."""
@@ -230,12 +239,9 @@ class MultiStart:
         rough: bool,
         looser: float = 0.0,
     ) -> tuple[Group, Found]:
-        densities = None if ledger.densities is None else ledger.densities[group.cases]
-        positions = (
-            first_positions(group, self.methods.is_hard, densities)
-            if rough
-            else group.even_positions
-        )
+        positions = group.even_positions
+        if rough:
+            positions = self.remesher.first_positions(group, ledger.densities)
         repeated, start = self.policy_of(starts, ledger, group, positions)
         violations = np.zeros(len(repeated))
         if self.methods.is_constrained:

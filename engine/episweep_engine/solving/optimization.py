@@ -29,7 +29,6 @@ from .multistart import MultiStart
 from .pilot import NO_SIZE, Pilot
 from .policy import Found, Group
 from .precision import fit_singles
-from .remeshing import prepare_remeshing
 from .shadow_prices import shadow_prices
 
 # By trial: with fixed steps, the starts run on a mesh that is up to this many times coarser.
@@ -74,7 +73,6 @@ class Optimization(Integration):
     def prepare(self) -> None:
         super().prepare()
         _ = self.multistart
-        prepare_remeshing()
         if self.kept_adjoints:
             address_of(self.objective.forward)
             address_of(self.objective.adjoints)

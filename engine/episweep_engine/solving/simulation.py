@@ -7,7 +7,7 @@ import numpy as np
 from episweep_kernels.integrate.integrator import Integrator
 from episweep_kernels.integrate.rk4 import RK4
 
-from ..compiler.passes import FIRST_RESULT, STEP_FLOOR, STEP_TOLERANCE
+from ..compiler.passes import STEP_FLOOR, STEP_TOLERANCE
 from ..inputs import Array
 from ..model import Model
 from ..status import Status
@@ -27,7 +27,7 @@ _FEWEST_STEPS_WITH_JUMPS = 256
 # By trial, so that most cases settle on their second level. A paced step's estimate is of third
 # order, and is held to this multiple of the matching power of rtol.
 _STEP_TOLERANCE = 1.5
-# The share of a state's largest size under which that is absolute; without kept states, then with.
+# By trial: the share of a state's peak below which that is absolute; with none kept, then some.
 _STEP_FLOORS = 3e-3, FLOOR
 # A judgement: cases that need fewer stable steps than this are alike enough to share lanes.
 _FEW_STEPS = 64

@@ -85,7 +85,7 @@ def finite_range(lower: Array, upper: Array) -> tuple[Array, Array]:
 
 
 def _times(group: Group, positions: Array, period_row: int) -> tuple[Array, Array, Array]:
-    """The times for which a control's nodes stand, by mesh; each mesh's horizon; each case's mesh."""
+    """The times for which a control's nodes stand, and the horizon, by mesh; each case's mesh."""
     meshes, of_case = group.meshes.of_case[group.cases], np.arange(len(group))
     if len(positions) == 1:
         meshes, of_case = np.unique(meshes, return_inverse=True)

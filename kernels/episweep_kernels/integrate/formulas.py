@@ -75,6 +75,6 @@ class Formulas(NamedTuple):
     linearised: Formula[Pair] = _absent
     """(direction) -> (the derivative of dx/dt in that direction of the states, `fastest_rate`)."""
     tolerances: Formula[Pair] = _absent
-    """-> (a step's relative error, the share of a state's largest size under which it is absolute)."""
+    """-> (a step's relative error, the share of a state's peak under which it is absolute)."""
     summary: Formula[Lanes] = _absent
     """(integrals, lowest states, sizes, peaks, peak times, h) -> what a trace returns."""

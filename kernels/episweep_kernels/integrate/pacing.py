@@ -2,7 +2,7 @@
 
 This is step-size control by an embedded estimate (Hairer, Nørsett and Wanner 1993, II.4): the
 difference between a step and the trapezoid rule on its own end slopes. Ours only shapes the mesh,
-which later walks cut evenly to compare with this one, so that the error which is judged is that of a whole run.
+which later walks cut evenly to compare with this one. So the error that is judged is a whole run's.
 
 Steps are also kept well inside the stability limit. At the limit, control by the error alone would
 leave the fastest mode ringing. That mode's rate comes from a power iteration that runs alongside.
@@ -32,8 +32,8 @@ from .frame import LENGTH, START, Frame
 from .integrator import Integrator
 from .walk import STRETCH, C, Node, Step
 
-# By trial: the share of the stability limit that a step may take, and the first step's share of that.
-_STABLE, _FIRST = 0.86, 0.1
+# By trial: the share of the stability limit that a step may take, and the first step's of that.
+_STABLE, _FIRST = 0.86, 0.15
 # Judgements: the multiple of the tolerance at which a step is refused, and the shortest and longest
 # steps, as shares of the horizon.
 _REFUSED, _SHORTEST, _LONGEST = 4.0, 1e-12, 1 / 16

@@ -7,8 +7,6 @@ with whatever has changed. All of them are inlined, so that tuple stays in regis
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-from numba.cpython.unsafe.numbers import trailing_zeros
-
 from ..simd.compiling import inlined
 from ..simd.lanes import Lanes, where
 from ..simd.rows import Rows, load, store_all
@@ -76,7 +74,8 @@ def make_walk(
             `k` and `row`, and the states at the node before.
         taping: Keep the states and stages for a walk back.
         equal_steps: Cut each piece evenly, or each of its spans, for a frame that has no clock.
-            A span's steps are a power of two. An empty span gives steps of length zero, which visitors must ignore.
+            A span's steps are a power of two. Those of an empty one have a length of zero, and
+            visitors must ignore them.
     """
     states, controls = formulas.states, formulas.controls
     advance, interpolate = integrator.make_step(formulas), integrator.make_dense(formulas)
@@ -86,7 +85,7 @@ def make_walk(
     def span(clock: Rows, origin: Lanes, h: Lanes, cuts: int, k: int) -> tuple[Lanes, Lanes, Lanes]:
         """When step k of a piece begins and ends, and its length."""
         if is_paced:
-            marks, part = clock + (k >> trailing_zeros(cuts)), k & (cuts - 1)
+            marks, part = clock + k // cuts, k % cuts
             h = (marks[1] - marks[0]) * (1.0 / cuts)
             return marks[0] + part * h, marks[1] - (cuts - 1 - part) * h, h
         if equal_steps:

@@ -41,10 +41,10 @@ def retreat_if_beaten(search: Search, options: Options, ending: int, lane: int) 
     """How a search ends, once its end is compared with the cheapest feasible control."""
     state = search.lane
     least, value = state[LEAST_FEASIBLE, lane], state[VALUE, lane]
-    is_beaten = least < value - options.same_cost * state[BEST_COST_SIZE, lane]
+    is_beaten = least < value - options.stop.same_cost * state[BEST_COST_SIZE, lane]
     if not (is_beaten | ((ending == INFEASIBLE) & (least < np.inf))):
         return ending
-    if state[VIOLATION, lane] <= options.feasibility:
+    if state[VIOLATION, lane] <= options.stop.feasibility:
         state[ABANDONED, lane] = value
     state[VALUE, lane], state[VIOLATION, lane] = least, 0.0
     return RETREATED

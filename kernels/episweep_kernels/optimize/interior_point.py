@@ -171,16 +171,16 @@ def _advance(frame: Frame, batch: Batch, search: Search, options: Options) -> No
     lane[BEST_COST_SIZE], lane[VALUE] = size, frame.constraints[COST] + worth
     lane[VIOLATION] = violation = at_least(worst, missed / size)
     promised = abs(lane[PREDICTED]) * (1.0 + _HIDDEN_BY_DAMPING * damping)
-    wanted = options.tolerance * options.tolerance
+    wanted = options.stop.tolerance * options.stop.tolerance
     least = max(wanted, _LEAST_BARRIER) * size
     is_last = barrier <= 2.0 * least
     lane[RESIDUAL] = sqrt((promised + where(is_last, 0.0, barrier)) / size)
 
     settled = promised <= _SETTLED * barrier + _SETTLED_MISS * missed
-    feasible = violation <= options.feasibility
+    feasible = violation <= options.stop.feasibility
     allowed = wanted * size * where(lane[STEP] < 1.0, _AFTER_PART, 1.0)
     converged = is_last & feasible & (promised <= allowed)
-    stalled = (lane[PASSES] >= options.max_passes) | (damping >= _MOST_DAMPING)
+    stalled = (lane[PASSES] >= options.stop.max_passes) | (damping >= _MOST_DAMPING)
     hopeless = (settled | stalled) & (worth > HOPELESS * (size + multipliers[MULTIPLIER_SCALE]))
     outcome = where(hopeless, INFEASIBLE, where(stalled, STALLED, RUNNING))
     outcome = where(converged, CONVERGED, outcome)
@@ -238,7 +238,7 @@ def _settle_on_bounds(frame: Frame, batch: Batch, search: Search, options: Optio
     for row in range(FIRST_MULTIPLIER, constraint_rows(frame, batch)):
         worst = at_least(worst, frame.constraints[row])
         worth += search.interior.shares[row] * frame.multipliers[row] * frame.constraints[row]
-    harmless = (worst <= options.feasibility) & (
+    harmless = (worst <= options.stop.feasibility) & (
         frame.constraints[COST] + worth <= lane[VALUE] + lane[BARRIER]
     )
     lane[VALUE] = where(ended & harmless, frame.constraints[COST] + worth, lane[VALUE])

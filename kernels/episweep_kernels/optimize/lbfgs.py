@@ -149,7 +149,7 @@ def _alphas(search: Search, newer: int, older: int) -> Pair:
 
 @inlined
 def _corrections(search: Search, newer: int, older: int, yr: Pair) -> Pair:
-    """The second loop's coefficients for two pairs, from the products of their y with one vector."""
+    """The second loop's coefficients for two pairs, from their y's products with one vector."""
     first, second = search.pairs + newer * PAIR_ROWS, search.pairs + older * PAIR_ROWS
     earlier = where(second[RHO] > 0.0, second[ALPHA] - second[RHO] * yr[1], 0.0)
     rest = yr[0] + where(second[RHO] > 0.0, earlier * second[CROSS], 0.0)

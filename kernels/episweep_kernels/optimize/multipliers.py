@@ -52,7 +52,7 @@ LEAST_COST = 1e-6
 @inlined
 def largest_penalty(options: Options) -> float:
     """Beyond this, the penalty's edge is so near that every step crosses it."""
-    return _PENALTY_CAP / options.feasibility
+    return _PENALTY_CAP / options.stop.feasibility
 
 
 @inlined
@@ -80,7 +80,7 @@ def update_if_due(frame: Frame, rows: int, state: Rows, options: Options, lane: 
     """For a lane whose accepted control breaks a constraint. Returns RUNNING or INFEASIBLE."""
     residual, violation = state[RESIDUAL, lane], state[VIOLATION, lane]
     wanted = min(_SETTLED_SHARE * state[FIRST_RESIDUAL, lane], _SETTLED_SIZE)
-    settled = residual <= max(wanted, _SETTLED_ANYWAY * options.feasibility)
+    settled = residual <= max(wanted, _SETTLED_ANYWAY * options.stop.feasibility)
     if not settled and state[PASSES, lane] - state[UPDATED_AT, lane] < _MOST_PASSES_BETWEEN_UPDATES:
         return RUNNING
     usual = state[BEST_COST_SIZE, lane] + frame.multipliers[MULTIPLIER_SCALE, lane]

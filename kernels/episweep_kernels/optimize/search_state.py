@@ -47,6 +47,19 @@ REACH_FACTOR = 10.0
 """A judgement: one step moves a control by at most its range, or one plus this times its size."""
 
 
+class StoppingRule(NamedTuple):
+    max_passes: int
+    tolerance: float
+    """For `RESIDUAL`."""
+    drift: float
+    """The same for `DRIFT`."""
+    stiff_tolerance: float
+    """The residual allowed at the largest penalty, which exaggerates it in proportion."""
+    feasibility: float
+    same_cost: float
+    """The share of the cost by which a feasible control must beat the end of its search."""
+
+
 class Options(NamedTuple):
     forward: int
     backward: int
@@ -54,15 +67,8 @@ class Options(NamedTuple):
     """The address of the pass that takes a Newton step, or 0 to use L-BFGS."""
     ddp_backward: int
     ddp_rollout: int
-    max_passes: int
     forward_backward: bool
-    tolerance: float
-    drift_tolerance: float
-    stiff_tolerance: float
-    """The residual allowed at the largest penalty, which exaggerates it in proportion."""
-    feasibility: float
-    same_cost: float
-    """The share of the cost by which a feasible control must beat the end of its search."""
+    stop: StoppingRule
     smoothing: Matrix
     """By control, how neighbouring nodes are linked: by the step, and by a share of the horizon."""
 

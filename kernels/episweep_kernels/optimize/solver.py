@@ -111,15 +111,20 @@ def _advance(frame: Frame, constraint_rows: int, state: Rows, options: Options, 
     """How a lane's search has ended, if it has."""
     if state[FRESH, lane] > 0.0:
         return UNDEFINED
-    accepted, feasible = state[ACCEPTED, lane] > 0.0, state[VIOLATION, lane] <= options.feasibility
+    accepted, feasible = (
+        state[ACCEPTED, lane] > 0.0,
+        state[VIOLATION, lane] <= options.stop.feasibility,
+    )
     stiffness = frame.multipliers[PENALTY, lane] / largest_penalty(options)
-    tolerance = max(options.tolerance, options.stiff_tolerance * stiffness, state[LOOSER, lane])
-    drift = options.drift_tolerance * tolerance / options.tolerance
+    tolerance = max(
+        options.stop.tolerance, options.stop.stiff_tolerance * stiffness, state[LOOSER, lane]
+    )
+    drift = options.stop.drift * tolerance / options.stop.tolerance
     is_close = (state[RESIDUAL, lane] <= tolerance) & (state[DRIFT, lane] <= drift)
     if accepted & feasible & is_close:
         update_multipliers(frame, constraint_rows, lane)
         return CONVERGED
-    if (state[PASSES, lane] >= options.max_passes) | (state[STEP, lane] < _SHORTEST_STEP):
+    if (state[PASSES, lane] >= options.stop.max_passes) | (state[STEP, lane] < _SHORTEST_STEP):
         return STALLED
     if state[PASSES, lane] == state[UPDATED_AT, lane] + 1.0:
         state[FIRST_RESIDUAL, lane] = state[RESIDUAL, lane]
@@ -167,7 +172,7 @@ def solve_cases(
     mode = flush_subnormals()
     width, count, state = width_of(frame.case), len(batch.cases), search.lane
     constraint_rows, controls = answers.multipliers.shape[1], len(batch.period_rows)
-    bounds, lanes = frame.case + batch.states, row_of(batch.lanes, 0)
+    bounds, lanes = frame.case + batch.states, batch.lanes
     state[CASE] = -1.0
     # A literal zero here would make numba compile the functions below twice.
     begun = finished = slot = 0 * count
