@@ -24,6 +24,27 @@ def apply_all(x, y, results, count):
         results[8 * row] = every_function(x[row], y[row])
 
 
+@formula(Packing(WIDTH).single, (len(NAMES),), inline=True)
+def every_function_in_singles(number, x, y):
+    functions = [getattr(vector_math, name) for name in NAMES]
+    return [f(x[0]) for f in functions[:5]] + [f(x[0], y[0]) for f in functions[5:]]
+
+
+@numba.njit(error_model="numpy")
+def apply_in_singles(x, y, results):
+    results[0] = every_function_in_singles(x[0], y[0])
+
+
+def test_singles_are_right_to_their_own_rounding():
+    x, y, results = allocate([1, 1, len(NAMES)], Packing(WIDTH).single)
+    x.array[:], y.array[:] = np.random.default_rng(3).uniform(0.1, 9, (2, 1, 2 * WIDTH))
+    apply_in_singles(x, y, results)
+    arguments = x.array[0].astype(float), y.array[0].astype(float)
+    for row, name in enumerate(NAMES):
+        expected = getattr(np, name)(*arguments[: 1 if row < 5 else 2])
+        np.testing.assert_allclose(results.array[row], expected, rtol=1e-7, err_msg=name)
+
+
 def computed(name, x, y=1.0):
     count = len(x) // WIDTH
     first, second, results = allocate([count, count, 8 * count], Packing(WIDTH))

@@ -24,8 +24,8 @@ NEGATIVITY, STIFFNESS, AGITATION, CROSSED, DEFINED, FIRST_RESULT = range(6)
 
 RTOL = symbol("@rtol")
 """A hidden input of an optimum's trace."""
-STEP_TOLERANCE, STEP_FLOOR = symbol("@step tolerance"), symbol("@step floor")
-"""Hidden inputs of a paced run."""
+STEP_TOLERANCE = symbol("@step tolerance")
+"""A hidden input of a paced run."""
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,7 @@ class TracePass(_Passes):
             mode = _symbols("mode", len(system.x))
             turned = pushforward(system.rates, dict(zip(system.x, mode, strict=True)))
             formulas["linearised"] = Formula([turned, [system.fastest_rate]], [mode])
-            formulas["tolerances"] = Formula([[STEP_TOLERANCE], [STEP_FLOOR]])
+            formulas["tolerance"] = Formula([[STEP_TOLERANCE]])
         self.formulas = formulas = {name: self._hoist(each) for name, each in formulas.items()}
         counts = {"peak_count": len(self._peaked), "shown_count": len(shown) * keeps}
         pacing = self._bundle(formulas, lays_mesh=True, **counts)

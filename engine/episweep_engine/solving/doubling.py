@@ -39,16 +39,18 @@ class Convergence(NamedTuple):
     only: float = np.nan
     """The multiple of a first change, which has none before it. With NaN, that is no estimate."""
 
+    def error(self, change: Array, earlier: Array) -> Array:
+        error = np.maximum(self.last * change, self.before * earlier)
+        return np.where(np.isnan(earlier), self.only * change, error)
+
     def paced(self) -> "Convergence":
         """On steps that have each passed a test of their own, two levels give an estimate."""
-        return self._replace(only=self.last)
+        return self._replace(only=max(self.last, 0.5))
 
     def at_order(self, order: int) -> "Convergence":
         """No quicker than an integrator of this order allows."""
         last = _SAFETY / 2**order
-        return Convergence(
-            max(self.last, last), max(self.before, last / 2**order), np.maximum(self.only, 2 * last)
-        )
+        return Convergence(max(self.last, last), max(self.before, last / 2**order), self.only)
 
 
 SMOOTH = Convergence(0, 0)
@@ -98,17 +100,22 @@ class Doubling:
         self._results: Array | None = None
         self._change = np.full(count, np.nan)
         self._depth = np.full(count, np.nan)
+        self._is_rough = np.zeros(count, bool)
 
     def __getitem__(self, cases: Array) -> "Doubling":
         """A copy that has the history of these cases, in this order."""
         part = copy(self)
         part._change, part._depth = self._change[cases], self._depth[cases]
+        part._is_rough = self._is_rough[cases]
         part._results = None if self._results is None else self._results[:, cases]
         return part
 
-    def begin(self, results: Array, summary: Array) -> None:
-        """Take in a first level on which no case is to be judged."""
-        self._results, self._depth = results, summary[NEGATIVITY]
+    def begin(self, results: Array, summary: Array, is_rough: Array) -> None:
+        """Take in a first level on which no case is to be judged.
+
+        A case that `is_rough` has a steep turn, which coarse steps meet as they would a kink.
+        """
+        self._results, self._depth, self._is_rough = results, summary[NEGATIVITY], is_rough
 
     def error(self, results: Array, floors: Array, least: Array | float = 0.0) -> Array:
         """Take in the next level, by row and case; estimate its largest relative error.
@@ -121,9 +128,12 @@ class Doubling:
         change, size = np.subtract(results, earlier), np.abs(results)
         change /= np.maximum(size, floors + 1e-300, out=size)
         self._change = change = np.maximum(np.abs(change, out=change).max(axis=0), least)
-        last, before, only = self.convergence
-        error = np.maximum(last * change, before * earlier_change)
-        return np.where(np.isnan(earlier_change), only * change, error)
+        error = self.convergence.error(change, earlier_change)
+        if self._is_rough.any():
+            error = np.where(
+                self._is_rough, np.maximum(error, KINKED.error(change, earlier_change)), error
+            )
+        return error
 
     def status(
         self,

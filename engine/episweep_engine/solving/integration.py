@@ -75,9 +75,9 @@ class Integration(ABC):
 
     @cached_property
     def derived(self) -> Derived:
-        return derive(
-            self.model, self.integrator, self._free, bool(self.kept), self._paces, self._schedule
-        )
+        # A trace lays an optimum's next mesh, so its last digits must not depend on what is kept.
+        keeps = self._free or bool(self.kept)
+        return derive(self.model, self.integrator, self._free, keeps, self._paces, self._schedule)
 
     @property
     def system(self) -> System:

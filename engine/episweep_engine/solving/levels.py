@@ -243,7 +243,7 @@ class Levels:
         """File the cases that end on this level. Returns the rivals that go on, and their bends."""
         group, found = field.group, field.found
         table, in_singles = self.pilot.trace_table, self.ledger.in_singles
-        summary, _, profile, _ = self.task.trace(table, group, found.policy, False, profiled=True)
+        summary, _, profile, *_ = self.task.trace(table, group, found.policy, False, profiled=True)
         error = self._error(field, summary)
         misjudged = in_singles[group.cases] & is_mismatched(found, summary[FIRST_RESULT], self.rtol)
         if level:

@@ -28,7 +28,7 @@ from .methods import Methods
 from .multistart import MultiStart
 from .pilot import NO_SIZE, Pilot
 from .policy import Found, Group
-from .precision import fit_singles
+from .precision import fit_singles, snap_to_bounds
 from .shadow_prices import shadow_prices
 
 # By trial: with fixed steps, the starts run on a mesh that is up to this many times coarser.
@@ -143,6 +143,8 @@ class Optimization(Integration):
         if not (self.model.constraints or self.kept or self.kept_adjoints or self.gradient_inputs):
             return
         found = found[rows]
+        if self.multistart.methods.tries_singles:
+            snap_to_bounds(found.policy.controls, *self.system.bounds_in(table[:, cases]))
         if self.model.constraints:
             values = select(block.values, cases)
             for name, price in shadow_prices(self.objective, group, found.policy, values).items():

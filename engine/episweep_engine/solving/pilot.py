@@ -70,7 +70,7 @@ class Pilot:
         Controls can bring a fast phase forward, so no span gets fewer than a later one.
         """
         needs, edges = [], np.arange(_SPANS) * group.steps // _SPANS
-        for summary, _, profile, _ in self._traces(starts, group, profiled=True):
+        for summary, _, profile, *_ in self._traces(starts, group, profiled=True):
             stiffness = np.maximum.reduceat(profile[frame.STIFFNESS], edges, axis=1)
             stiffness[plain_status(summary, adjoint_matters=False) != Status.OK] = np.nan
             needs.append(stiffness.reshape(-1, len(starts), _SPANS).max(axis=1))

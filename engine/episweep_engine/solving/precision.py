@@ -35,6 +35,12 @@ def fit_singles(table: Array, lower: Array, upper: Array) -> Array:
     return fits & ((upper - lower > _NARROWEST) | (upper == lower)).all(axis=0)
 
 
+def snap_to_bounds(controls: Array, lower: Array, upper: Array) -> None:
+    """Put on each bound the controls that rest on its rounding. Bounds are by control and case."""
+    for bound in (lower.T[..., None], upper.T[..., None]):
+        np.copyto(controls, bound, where=controls == bound.astype(np.float32))
+
+
 def is_spoilt(found: Found, rtol: float, rough: bool) -> Array:
     """Whether each search in singles must be done again. A start may fail in any precision."""
     report = found.report

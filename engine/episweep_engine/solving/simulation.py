@@ -7,7 +7,7 @@ import numpy as np
 from episweep_kernels.integrate.integrator import Integrator
 from episweep_kernels.integrate.rk4 import RK4
 
-from ..compiler.passes import STEP_FLOOR, STEP_TOLERANCE
+from ..compiler.passes import STEP_TOLERANCE
 from ..inputs import Array
 from ..model import Model
 from ..status import Status
@@ -27,8 +27,6 @@ _FEWEST_STEPS_WITH_JUMPS = 256
 # By trial, so that most cases settle on their second level. A paced step's estimate is of third
 # order, and is held to this multiple of the matching power of rtol.
 _STEP_TOLERANCE = 1.5
-# By trial: the share of a state's peak below which that is absolute; with none kept, then some.
-_STEP_FLOORS = 3e-3, FLOOR
 # A judgement: cases that need fewer stable steps than this are alike enough to share lanes.
 _FEW_STEPS = 64
 
@@ -51,7 +49,6 @@ class Simulation(Integration):
     def _solve_block(self, block: Block) -> None:
         order, rtol = self.integrator.order, self.settings.rtol
         block.values[STEP_TOLERANCE.name] = np.array(_STEP_TOLERANCE * rtol ** (3 / order))
-        block.values[STEP_FLOOR.name] = np.array(_STEP_FLOORS[bool(self.kept)])
         table, cases = block.table(self.derived.trace_rows), block.pending
         if self.settings.steps is None:
             for group in block.groups(cases, self._first_level(block)[cases]):
@@ -61,7 +58,7 @@ class Simulation(Integration):
             for group in block.groups(cases, block.steps_per_piece(self.settings.steps)[cases]):
                 policy = Policy.without_controls(len(group))
                 adjoint_matters = bool(self.gradient_inputs)
-                summary, samples, _, _ = self.trace(table, group, policy, keeps=True, whole=False)
+                summary, samples, *_ = self.trace(table, group, policy, keeps=True, whole=False)
                 status = self.fixed_step_status(table, group, policy, summary, adjoint_matters)
                 self.file_results(block, group, status, summary)
                 self.file_trajectories(block, group.cases, self.kept, samples)
@@ -85,19 +82,25 @@ class Simulation(Integration):
     def _double(self, block: Block, table: Array, group: Group) -> None:
         """Double each case's steps until it is judged. No case ends on the first level."""
         system = self.system
-        convergence = KINKED if system.has_kinks or system.has_singularities else SMOOTH
+        # A peak's time is only of third order, and its error varies with its place in a step.
+        is_erratic = system.has_kinks or any(
+            each.kind == "peak_time" for each in self.model.outputs
+        )
+        convergence = KINKED if is_erratic or system.has_singularities else SMOOTH
         # Two meshes can both step over a brief visit to the far side of a corner.
-        if self.derived.is_paced and not system.has_kinks:
+        if self.derived.is_paced and not is_erratic:
             convergence = convergence.paced()
         convergence = JUMPING if system.jumps or system.output_jumps else convergence
         doubling = Doubling(len(group), self.settings.rtol, convergence, self.integrator)
         levels = 2
         while count := len(group):
             policy = Policy.without_controls(count)
-            summary, samples, _, spans = self.trace(table, group, policy, True, levels=levels)
+            summary, samples, _, spans, is_rough = self.trace(
+                table, group, policy, True, levels=levels
+            )
             if levels == 2:
                 first = summary[:, :count]
-                doubling.begin(self._checked(first, samples[:count])[0], first)
+                doubling.begin(self._checked(first, samples[:count])[0], first, is_rough)
                 summary, samples = summary[:, count:], samples[count:]
                 group = replace(group, steps_per_piece=2 * group.steps_per_piece)
             error, steps = (

@@ -77,7 +77,7 @@ class Job(NamedTuple):
     pacer: int
     """The address of the pass that chooses the spans, or 0."""
     spans: Matrix
-    """One row: how many it chose for each case."""
+    """By case, in two rows: how many it chose, and how many steps it refused."""
 
 
 @kernel
@@ -172,8 +172,11 @@ def run_cases(frame: Frame, batch: Batch, job: Job) -> None:
             cut = Frame(frame.steps_per_piece << level, *frame[1:])
             if job.pacer and level == 0:
                 run_pass(job.pacer, frame)
-                for lane in range(used):
-                    row_of(job.spans, 0)[first + lane] = frame.spans[frame.piece_count, lane]
+                for row in range(job.spans.shape[0]):
+                    for lane in range(used):
+                        row_of(job.spans, row)[first + lane] = frame.spans[
+                            frame.piece_count + row, lane
+                        ]
             # On its own steps, the pacer has done what the passes would.
             for which in range(0 if job.pacer and cut.steps_per_piece == 1 else len(job.passes)):
                 run_pass(item_of(job.passes, which), cut)

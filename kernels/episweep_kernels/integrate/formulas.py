@@ -74,7 +74,7 @@ class Formulas(NamedTuple):
     """-> the fastest decay, which limits a step's length."""
     linearised: Formula[Pair] = _absent
     """(direction) -> (the derivative of dx/dt in that direction of the states, `fastest_rate`)."""
-    tolerances: Formula[Pair] = _absent
-    """-> (a step's relative error, the share of a state's peak under which it is absolute)."""
+    tolerance: Formula[Lanes] = _absent
+    """-> the relative error that a step's own estimate may show."""
     summary: Formula[Lanes] = _absent
     """(integrals, lowest states, sizes, peaks, peak times, h) -> what a trace returns."""

@@ -64,7 +64,8 @@ class Frame(NamedTuple):
     marks: Rows
     """For a paced run: the times that part each piece into spans, its two ends included."""
     spans: Rows
-    """The count of each piece's spans; then, lane by lane, of all those that are not empty."""
+    """The count of each piece's spans; then, lane by lane, of all those that are not empty, and
+    of the steps that were refused."""
     controls: Rows
     """For each control, its value at every node."""
     multipliers: Rows

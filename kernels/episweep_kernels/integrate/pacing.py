@@ -27,9 +27,9 @@ from ..simd.lanes import (
     where,
 )
 from ..simd.rows import load
-from .formulas import Formulas
+from .formulas import Formulas, Pair
 from .frame import LENGTH, START, Frame
-from .integrator import Integrator
+from .integrator import Dense, Integrator
 from .walk import STRETCH, C, Node, Step
 
 # By trial: the share of the stability limit that a step may take, and the first step's of that.
@@ -39,10 +39,35 @@ _STABLE, _FIRST = 0.86, 0.15
 _REFUSED, _SHORTEST, _LONGEST = 4.0, 1e-12, 1 / 16
 # A judgement: a step is stretched by up to this much, so as not to leave a sliver of its piece.
 _REACH = 1.1
+# By trial: the steps in which a refusal says that the first guess was poor, and not the run rough.
+_SETTLING = 3
+# By trial: the share of its peak below which a falling state's error is absolute. Long steps leave
+# it too high, and the outbreak that follows too soon, which finer levels show. A rising state has
+# no floor: long steps would hold it back, and every level could then miss that outbreak.
+_FLOOR = 1e-3
 # A judgement: a share of every direction, so that the iteration can find a mode that appears later.
 _SEED = 1e-3
 # By trial: the steps to one round of the iteration.
 _SELDOM = 2
+
+
+@inlined
+def _state_errors(x: Lanes, x_end: Lanes, h: Lanes, dense: Dense, largest: Lanes) -> Pair:
+    """A step's largest relative error: with a floor for falling states, and with one for all."""
+    slope, _, slope_end = dense
+    # A state that has yet to leave zero has no size to be judged by.
+    error = where(largest > 0.0, abs(x_end - x - 0.5 * h * (slope + slope_end)), 0.0)
+    is_falling = (abs(x_end) <= abs(x)) & (where(x_end < 0.0, -slope_end, slope_end) <= 0.0)
+    scale = abs(x) + h * abs(slope)
+    lenient = error * rough_inverse(scale + _FLOOR * largest)
+    return row_max(where(is_falling, lenient, error * rough_inverse(scale))), row_max(lenient)
+
+
+@inlined
+def _integral_error(added: Lanes, trapezoid: Lanes, sums: Lanes) -> Lanes:
+    """The same for what a step adds to the integrals, given the `sums` of their steps' sizes."""
+    error = abs(added - trapezoid) * rough_inverse(sums + abs(added))
+    return row_max(where(sums > 0.0, error, 0.0))
 
 
 def make_pacing_walk(
@@ -56,7 +81,7 @@ def make_pacing_walk(
     """Like `make_walk`, with the same visitors. It leaves the frame's `marks` and `spans`."""
     states = formulas.states
     advance, interpolate = integrator.make_step(formulas), integrator.make_dense(formulas)
-    tolerances, linearised = formulas.tolerances, formulas.linearised
+    rates, tolerance, linearised = formulas.rates, formulas.tolerance, formulas.linearised
     stable = _STABLE * integrator.stability_limit
 
     @inlined
@@ -66,12 +91,12 @@ def make_pacing_walk(
         x, u = load(case, states, 1), load(case, 0, 1)
         last = frame.pieces + (frame.piece_count - 1) * frame.piece_rows
         horizon = last[START] + last[LENGTH]
-        tolerance, floor = tolerances(x, u, horizon, case, last)
-        per_tolerance = 1.0 / tolerance
+        per_tolerance = 1.0 / tolerance(x, u, horizon, case, last)
         rate = linearised(x, u, 0.0 * horizon, case, frame.pieces, x)[1]
         longest = at_most(_LONGEST * horizon, stable / at_least(rate, 0.0))
         wanted = _FIRST * longest
         largest, mode, taken = abs(x), 0.0 * x + 1.0, ZERO
+        sums, refusals = ZERO, ZERO
         was_defined = abs(row_sum(x)) < np.inf
         for index in range(frame.piece_count):
             piece, count = frame.pieces + index * frame.piece_rows, 0
@@ -88,17 +113,19 @@ def make_pacing_walk(
 
                 x_end, added, taped, others = advance(x, u, u, t, h, case, piece)
                 dense = interpolate(x, x_end, h, taped, others)
-                slope, _, slope_end = dense
-                error = abs(x_end - x - 0.5 * h * (slope + slope_end))
-                # A state that has yet to leave zero has no size to be judged by.
-                scale = abs(x) + floor * largest + h * abs(slope)
-                per_scale = where(largest > 0.0, rough_inverse(scale), 0.0)
-                excess = at_most(row_max(error * per_scale) * per_tolerance, 1e3)
+                ends = rates(x, u, t, case, piece)[1] + rates(x_end, u, t_end, case, piece)[1]
+                errors = _state_errors(x, x_end, h, dense, largest)
+                missed = _integral_error(added, 0.5 * h * ends, sums)
+                excess = at_most(at_least(errors[0], missed) * per_tolerance, 1e3)
                 is_defined = abs(row_sum(x_end)) < np.inf
                 excess = where(is_defined, excess, where(was_defined, 1e3, 0.0))
                 is_running = t < end
                 accepted = is_running & (is_forced | (excess < _REFUSED))
 
+                sums += where(accepted, abs(added), 0.0)
+                # Where a state turns to rise and so loses its floor, a refusal is no surprise.
+                is_sudden = at_least(errors[1], missed) * per_tolerance > _REFUSED
+                refusals += where(is_running & is_sudden & (taken > _SETTLING), 1.0, 0.0)
                 was_defined = was_defined & (is_defined | ~accepted)
 
                 # This follows the cube root near one, and stays between a half and two.
@@ -133,6 +160,7 @@ def make_pacing_walk(
             frame.spans[index] = count
             marks = marks + (count + 1)
         frame.spans[frame.piece_count] = taken
+        frame.spans[frame.piece_count + 1] = refusals
         return carried, Node(last, 0, 0, horizon, x, u)
 
     return walk

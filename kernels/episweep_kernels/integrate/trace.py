@@ -103,7 +103,7 @@ def make_trace(integrator: Integrator, formulas: Formulas) -> Pass:
             at_start = peaks(x, u, t, case, piece, dx, du)
             at_end = peaks(x_end, u_end, t_end, case, piece, dx_end, du)
             store_all(frame.summary + k % STRETCH * 4 * peak_count, at_start + at_end)
-        if shown_count:
+        if shown_count and frame.time_count:
             kept, rate = shown(x, u, t, case, piece, dx, du)
             kept_end, rate_end = shown(x_end, u_end, t_end, case, piece, dx_end, du)
             cursor = sample(frame, cursor, t, h, hermite_cubic(kept, rate, kept_end, rate_end, h))

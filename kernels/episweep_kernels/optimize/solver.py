@@ -59,8 +59,6 @@ ENDING = CASE
 
 # A judgement: a line search that has shrunk to this has met rounding or a kink.
 _SHORTEST_STEP = 1e-9
-# The largest gap between singles, for their size.
-_LAST_PLACE = 2.0**-23
 
 
 class Answers(NamedTuple):
@@ -69,15 +67,6 @@ class Answers(NamedTuple):
     report: Matrix
     """The last `Search.lane`, by row and case. On the way in, it has the `GAMMA`, `DAMPING`,
     `BARRIER`, `LOOSER` and `BEST_COST_SIZE` with which each case begins."""
-
-
-@kernel
-def _widen(frame: Frame, batch: Batch, row: int, outwards: float, index: int, lane: int) -> float:
-    """A case's bound. In the frame, it is moved outwards if rounding has moved it inwards."""
-    bound = row_of(batch.table, row)[item_of(batch.cases, index)]
-    if outwards * (bound - frame.case[row, lane]) > 0.0:
-        frame.case[row, lane] = bound + outwards * _LAST_PLACE * abs(bound)
-    return bound
 
 
 @inlined
@@ -96,10 +85,8 @@ def _begin(
         time_scale = row_of(options.smoothing, control)[1] * frame.clock[nodes - 1, lane]
         search.smoothing[2 * control, lane] = row_of(options.smoothing, control)[0]
         search.smoothing[2 * control + 1, lane] = time_scale * time_scale
-        # Singles must round a bound outwards, for a control that reaches it to be put back on it.
-        lower = _widen(frame, batch, batch.states + control, -1.0, index, lane)
-        upper = _widen(frame, batch, batch.states + controls + control, 1.0, index, lane)
-        span, largest = upper - lower, 0.0
+        lower = frame.case[batch.states + control, lane]
+        span, largest = frame.case[batch.states + controls + control, lane] - lower, 0.0
         if span > 1.0:
             for node in range(nodes):
                 largest = max(largest, abs(frame.controls[control * nodes + node, lane]))
@@ -146,6 +133,7 @@ def _finish(frame: Frame, batch: Batch, search: Search, answers: Answers, count:
                 # If nothing was accepted, what the search holds is left over from an earlier case.
                 source = frame.controls if ending == UNDEFINED else search.best
                 source = search.cheapest if ending == RETREATED else source
+                # Singles round the bounds, perhaps outwards.
                 case, found = item_of(batch.cases, index), row_of(answers.controls, index)
                 lower, upper = (
                     row_of(batch.table, rows[0])[case],
