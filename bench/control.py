@@ -193,7 +193,8 @@ def constraints(scale):
         job = f"{count:,} values of `{swept}` in {name}"
         fixed = {"meshes": [STEPS], "tolerance": 3e-3, "steps": STEPS, "starts": 1}
         rows += [
-            _against_ipopt(f"{job}, against IPOPT", model, cases, scale),
+            # The first run may compile the Newton steps that rescue a few cases.
+            _against_ipopt(f"{job}, against IPOPT", model, cases, scale, repeats=2),
             _against_ipopt("The same on 200 steps, from one start", model, cases, scale, **fixed),
         ]
     return rows
