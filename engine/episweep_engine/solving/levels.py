@@ -222,8 +222,8 @@ class Levels:
     def _status(self, field: _Field, summary: Array, error: Array, level: int) -> Array:
         """How each rival ends, or PENDING if a finer mesh may yet put it right."""
         group = field.group
-        # An estimate takes three levels, however fine the first had to be. That one was rough, so
-        # a case that it alone may be holding up gets a fourth.
+        # An estimate may take three levels, however fine the first had to be. That one was rough,
+        # so a case that it alone may be holding up gets a fourth.
         has_estimate = level > 2 or (level == 2 and ~(error < _NEARLY_ACCURATE * self.rtol))
         is_last = self.task.is_last_level(
             group, group.steps

@@ -34,7 +34,7 @@ def address_of(compiled: Pass) -> int:
 def _direct(source: str) -> Callable[..., None]:
     """A driver without numba's dispatch, which takes a quarter of a millisecond to type our tuples.
 
-    So the arrays' types go unchecked: `Machine` alone builds them, all contiguous.
+    So the arrays' types go unchecked: callers must pass contiguous ones, of the declared types.
     """
     entry = load_module(source).entry
     return entry.get_overload(*entry.signatures)
