@@ -4,7 +4,7 @@ Callers use the names listed here, those that each subpackage lists, and `expres
 subpackages are imported apart because two are slow to load: `solving` needs numba, `display` sympy.
 """
 
-from .errors import InputError, suggestion
+from .errors import InputError, suggestion, warn
 from .inputs import Array, Inputs, resolve_inputs, select
 from .loosening import Loosening
 from .model import Model, Series, entries_named, split_entry, suffixed
@@ -29,4 +29,5 @@ __all__ = [
     "split_entry",
     "suffixed",
     "suggestion",
+    "warn",
 ]

@@ -1,11 +1,21 @@
-"""The one exception for bad input."""
+"""The one exception for bad input, and the warning for input that may be."""
 
+import inspect
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 
 
 class InputError(ValueError):
     """A model, design, setting or file is wrong. The message names the place and the remedy."""
+
+
+def warn(message: str) -> None:
+    """A warning that points at the caller's own line, however deep in the packages it arose."""
+    frame, level = inspect.currentframe(), 1
+    while frame and str(frame.f_globals.get("__name__")).startswith("episweep"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

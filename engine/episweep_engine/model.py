@@ -5,7 +5,7 @@ Strata are already expanded. An entry of a stratified name is spelt `S[young]` o
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from .errors import InputError, suggestion
@@ -33,6 +33,21 @@ class Series:
     times: tuple[float, ...]
     values: tuple[float, ...]
     interpolation: Literal["step", "linear"]
+
+    def later_by(self, lag: float) -> "Series":
+        return replace(self, times=tuple(time + lag for time in self.times))
+
+
+@dataclass(frozen=True)
+class TimeZero:
+    """The date that is time 0, in seconds from 1970, as the table `origin` sets it."""
+
+    moment: float
+    is_stated: bool
+    """By a `start`, and not just by being the earliest date."""
+    origin: str
+    series: frozenset[str]
+    """Those that have dates."""
 
 
 @dataclass(frozen=True)
@@ -91,6 +106,7 @@ class Model:
     description: str = ""
     source: str = ""
     time_unit: str = ""
+    time_zero: TimeZero | None = None
     renderer: Callable[["Model"], str] | None = None
     """Makes the HTML that a notebook shows. Loading attaches it, so this file needs no display."""
 

@@ -11,8 +11,7 @@ from hypothesis import strategies as st
 
 from episweep import InputError, parse_model, read_cases
 from episweep.design.cases import with_model_spelling
-from episweep_engine.formats.tables import parse_table, read_table
-from episweep_engine.formats.text import read_text
+from episweep_engine.formats import Hints, date_at, parse_table, read_table, read_text, read_times
 
 CLEAN = "case,beta,N\nZürich,0.25,1200\nhigh,1.125,45000\n"
 SEMICOLONS = "case;beta;N\nZürich;0,25;1200\nhigh;1,125;45000\n"
@@ -52,10 +51,12 @@ def assert_is_the_clean_table(path):
         SEMICOLONS.replace("1200", "1.200").replace("45000", "45\u202f000"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*skipped line")
 def test_variants_give_the_clean_table(tmp_path, content):
     assert_is_the_clean_table(saved(tmp_path, content))
 
 
+@pytest.mark.filterwarnings("ignore:.*skipped line")
 def test_a_workbook_gives_the_clean_table_and_asks_which_sheet(tmp_path):
     book, path = openpyxl.Workbook(), tmp_path / "cases.xlsx"
     book.active.append(["Notes only"])
@@ -76,7 +77,8 @@ def test_a_workbook_gives_the_clean_table_and_asks_which_sheet(tmp_path):
     book.save(path)
     with pytest.raises(InputError, match="sheets Runs, Counts"):
         read_cases(path)
-    assert list(read_table(path, sheet="counts").elapsed("date", "day")) == [0, 1.5]
+    marks = read_times(read_table(path, sheet="counts"), Hints("day"), [1]).marks
+    assert list(map(date_at, marks)) == [dt.datetime(2024, 1, 2), dt.datetime(2024, 1, 3, 12)]
 
 
 @pytest.mark.parametrize(
@@ -122,35 +124,6 @@ def test_headers_match_the_models_inputs_in_any_case(tmp_path):
         with_model_spelling(model, read_cases(saved(tmp_path, "Ab\n1\n")))
 
 
-@pytest.mark.parametrize(
-    "dates",
-    [
-        ("2024-02-01", "2024-02-15"),
-        ("2024/2/1 00:00", "2024/2/15 12:00 AM"),
-        ("01/02/2024", "15/02/2024"),
-        ("2/1/24", "2/15/24"),
-        ("01.02.2024", "15.02.2024"),
-        ("1-Feb-24", "15-Feb-24"),
-        ("February 1, 2024", "Thu, 15th Feb 2024"),
-        ("20240201", "20240215"),
-        ("2024-W05-4", "2024-W07-4"),
-        ("45323", "45337"),
-    ],
-)
-def test_spellings_of_dates(dates):
-    table = parse_table("Date;n\n" + "".join(f"{date};1\n" for date in dates), "t")
-    assert table.has_dates("date")
-    assert table.dates("date") == [dt.datetime(2024, 2, 1), dt.datetime(2024, 2, 15)]
-
-
-def test_dates_that_read_both_ways_need_an_order():
-    table = parse_table("date,n\n01/02/2024,1\n01/03/2024,2\n", "t")
-    with pytest.raises(InputError, match=r"t:2: .* day or the month first"):
-        table.dates("date")
-    gaps = [table.elapsed("date", "day", order=order)[1] for order in ("day-first", "month-first")]
-    assert gaps == [29, 1]
-
-
 def test_a_guessed_code_page_is_told(tmp_path):
     text = "# Модель распространения кори в городе, с вакцинацией детей и взрослых\nbeta = 1\n"
     with pytest.warns(UserWarning, match="cp1251"):
@@ -175,11 +148,13 @@ def test_one_far_cell_does_not_make_a_vast_table(tmp_path):
 
 @settings(max_examples=500, deadline=None, derandomize=True, database=None)
 @given(st.text(alphabet='ab01.,,;;\t\n\n\n "-e%/#²', max_size=40))
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_any_text_gives_a_table_or_a_refusal(text):
     with contextlib.suppress(InputError):
         table = parse_table(text, "t")
         assert all(len(row.cells) == len(table.header) for row in table.rows)
         for column in range(len(table.header)):
             with contextlib.suppress(InputError):
-                read = table.dates if table.has_dates(column) else table.numbers
-                assert len(read(column)) == len(table)
+                assert len(table.numbers(column)) == len(table)
+            with contextlib.suppress(InputError):
+                assert len(read_times(table, Hints("day"), [column]).marks) == len(table)

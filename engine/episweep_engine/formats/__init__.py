@@ -1,20 +1,38 @@
 """The one reader of text, TOML and tables, as people and spreadsheets save them."""
 
-from .cells import decimal_mark
+from .calendar import DAY, UNEVEN, Hints, Times, date_at, moment, one_date, seconds_in, spelt
+from .headings import heading
+from .periods import periods
+from .series import course, repeated
 from .tables import Table, parse_table, read_table
 from .text import FilePath, folded, read_text
+from .time_column import is_row_index, read_times
 from .toml import TomlDocument, TooManyMistakes
 from .toml_scan import KeyPath
 
 __all__ = [
+    "DAY",
+    "UNEVEN",
     "FilePath",
+    "Hints",
     "KeyPath",
     "Table",
+    "Times",
     "TomlDocument",
     "TooManyMistakes",
-    "decimal_mark",
+    "course",
+    "date_at",
     "folded",
+    "heading",
+    "is_row_index",
+    "moment",
+    "one_date",
     "parse_table",
+    "periods",
     "read_table",
     "read_text",
+    "read_times",
+    "repeated",
+    "seconds_in",
+    "spelt",
 ]

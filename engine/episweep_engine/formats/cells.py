@@ -1,25 +1,24 @@
-"""Numbers and dates as spreadsheets around the world spell them."""
+"""Numbers as spreadsheets around the world spell them, and what stands in their place."""
 
 import re
 import unicodedata
-from collections.abc import Iterable
-from datetime import datetime, timedelta
+
+from .dates import date_readings, month_and_number, period_label
 
 MISSING = frozenset(("", "na", "n/a", "nan", "#n/a", "null", "none", "-", "–", "—", "."))
+WITHHELD_REMEDY = "Among counts, an empty cell is a period with no report. Elsewhere, give a value."
 
 _NARROW = str.maketrans("．，－＋％", ".,-+%")
 _NUMBER = re.compile(r"([+-]?)([0-9.,]*+)([eE][+-]?[0-9]++)?( ?%)?")
 _GROUPED = re.compile(r"(?<=[0-9])[ '’](?=[0-9]{3}(?![0-9]))")
 _COULD_BE_THOUSANDS = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 _THOUSANDS = re.compile(r"[1-9][0-9]{0,2}(?:_[0-9]{2,3})*_[0-9]{3}")
-_CLOCK = re.compile(r"[T ](\d\d?):(\d\d)(?::(\d\d)(?:\.\d+)?)? ?([AP]M)? ?(?:Z|UTC|[+-][\d:]+)?$")
-_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ", re.IGNORECASE)
-# Spelt out here, because strptime reads month names in the language of the machine.
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-# A judgement: room for a weekday, a month, a time and a zone, while long text is skipped at once.
-_LONGEST_DATE = 60
-# Two-digit years from this on are in the 1900s, as in POSIX's and Python's strptime.
-_PIVOT_YEAR = 69
+_ERROR = re.compile(r"(?i)#[^\W\d][\w/ ]{1,20}[!?]|#N/?[AVD]|#{3,}|Err:\d+")
+_WITHHELD = re.compile(
+    r"(?:[<>≤≥]=?|less than|fewer than|under) ?\d+|\d ?(?:-|to) ?\d+|\*+|\.{2,}|-{2,}|[:…?]"
+    r"|[\[(]?(?:x+|c|s|d|u|z|n\.?[pr]\.?)[\])]?"
+    r"|(?:suppress|withh[eo]ld|censor|redact|mask|confiden|missing|unknown|not |no data).*"
+)
 
 
 def _plain(cell: str) -> str:
@@ -57,51 +56,27 @@ def is_value(cell: str) -> bool:
     """Whether a cell is a number or a date, and so no heading."""
     mark = decimal_mark(cell)
     is_number = mark is not None and to_number(cell, mark.strip("?") or ".") is not None
-    return is_number or mark == "?" or bool(date_readings(cell))
+    if is_number or mark == "?" or date_readings(cell):
+        return True
+    # A season, such as 2019-20, may well be a heading.
+    label = period_label(cell)
+    return bool(label and (label.kind or label.number <= 12))
 
 
-def date_readings(cell: str) -> dict[str, datetime]:
-    """A cell as a date: under "day-first" and "month-first", wherever that order gives one."""
-    if len(cell) > _LONGEST_DATE:
-        return {}
-    clock = timedelta()
-    if match := _CLOCK.search(cell):
-        hour = int(match[1]) % 12 + 12 * (match[4] == "PM") if match[4] else int(match[1])
-        clock = timedelta(hours=hour, minutes=int(match[2]), seconds=int(match[3] or 0))
-        cell = cell[: match.start()]
-    found = {}
-    for order in ("day-first", "month-first"):
-        try:
-            found[order] = _date(_WEEKDAY.sub("", cell.strip()).casefold(), order) + clock
-        except (ValueError, OverflowError):
-            continue
-    return found
+def is_broken(cell: str) -> bool:
+    """Whether a cell is a spreadsheet's error, or a formula in place of its value."""
+    return cell.startswith("=") or bool(_ERROR.fullmatch(cell))
 
 
-def _date(text: str, order: str) -> datetime:
-    if match := re.fullmatch(r"(\d{4})-?w(\d\d?)(?:-?(\d))?", text):
-        return datetime.fromisocalendar(int(match[1]), int(match[2]), int(match[3] or 1))
-    if match := re.fullmatch(r"((?:18|19|20)\d\d)(\d\d)(\d\d)", text):
-        return _from_parts(match.groups())
-    parts = re.split(r"[-/.,\s年月–]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b|[日.]$", "", text))
-    months = [part for part in parts if part[:3] in _MONTHS and part.isalpha()]
-    numbers = [part for part in parts if part not in months]
-    if len(parts) == 2 and numbers and len(numbers[0]) == 4 and (months or "-" in text):
-        numbers.append("1")
-    if len(months) == 1 and len(numbers) == 2:
-        year, day = numbers if len(numbers[0]) == 4 else numbers[::-1]
-        return _from_parts((year, str(_MONTHS.index(months[0][:3]) + 1), day))
-    if months or len(numbers) != 3:
-        raise ValueError(text)
-    if len(numbers[0]) == 4:
-        return _from_parts(numbers)
-    is_day_first = order == "day-first" or "." in text
-    return _from_parts(numbers[::-1] if is_day_first else (numbers[2], *numbers[:2]))
-
-
-def _from_parts(parts: Iterable[str]) -> datetime:
-    year, month, day = parts
-    if len(year) not in (2, 4):
-        raise ValueError(year)
-    century = 0 if len(year) == 4 else 2000 if int(year) < _PIVOT_YEAR else 1900
-    return datetime(century + int(year), int(month), int(day))
+def fault_in(cell: str) -> tuple[str, str]:
+    """Why a cell is no number, and the remedy."""
+    if cell.startswith("="):
+        remedy = "Open the file in a spreadsheet and save it again, or type the number."
+        return "is a formula with no stored value", remedy
+    if is_broken(cell):
+        return "is not a number but a spreadsheet's error", "Mend the formula, or type the number."
+    if _WITHHELD.fullmatch(_plain(cell).casefold()):
+        return "is not a number but the mark of a withheld one", WITHHELD_REMEDY
+    if date_readings(cell) or month_and_number(cell):
+        return "is a date, not a number", "Format the cell as a number, and type it again."
+    return "is not a number", "Give a plain number, without units."

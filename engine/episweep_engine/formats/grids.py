@@ -1,25 +1,20 @@
-"""From the bytes of a CSV file or a workbook to rows of text, with nothing yet interpreted."""
+"""From delimited text to rows, with nothing yet interpreted."""
 
 import csv
 import io
 import re
-import zipfile
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
 
-from ..errors import InputError, suggestion
-from .text import folded
+from ..errors import InputError
 
 # A judgement: a million cases of 20 inputs, against the memory of a Python string for each cell.
 MOST_CELLS = 20_000_000
-# The first bytes of a zip archive (xlsx, ods) and of a compound file (xls).
-WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
-# Bytes. A judgement: twice the largest text table, since XML is wordier, yet safe to unpack.
-_LARGEST_UNPACKED = 512 * 2**20
 _DELIMITERS = ("\t", ";", "|", ",", " ")
+_BAND = re.compile(r"(?<![^\s,;|])\[\d{1,3}, ?(?:\d{1,3}|Inf)\)(?![^\s,;|])")
 # Rows that vote on the delimiter. A judgement: enough to outvote the titles, and quick.
 _SAMPLE_ROWS = 200
 # Characters from which those rows are taken. A judgement: 5,000 for each.
@@ -38,9 +33,11 @@ def text_rows(text: str, origin: str) -> tuple[list[Row], str]:
     declared = re.match(r'"?sep=(.)"?[,;]*\n', text, re.IGNORECASE)
     if declared:
         text = "\n" + text[declared.end() :]
+    # The comma of an age band such as [0,5) separates nothing, with or without quotes.
+    text = _BAND.sub(r'"\g<0>"', text) if "[" in text and '"' not in text else text
     delimiter = declared[1] if declared else _delimiter(text[:_SAMPLE_LENGTH])
     if text.count(delimiter if delimiter != " " else "\n") + text.count("\n") > MOST_CELLS:
-        raise _too_many_cells(origin)
+        raise too_many_cells(origin)
     return list(_split(text, delimiter, origin)), delimiter
 
 
@@ -52,13 +49,13 @@ def _split(text: str, delimiter: str, origin: str) -> Iterator[Row]:
         for cells in reader:
             if reader.line_num > line + _MOST_CELL_BREAKS:
                 raise csv.Error("a quote is never closed")
-            yield Row(line, [_trimmed(cell) for cell in cells])
+            yield Row(line, [trimmed(cell) for cell in cells])
             line = reader.line_num + 1
     except (csv.Error, ValueError) as error:
         raise InputError(f"{origin}:{line}: {error}. Check the quotes on this line.") from None
 
 
-def _trimmed(cell: str) -> str:
+def trimmed(cell: str) -> str:
     return (
         cell.strip() if cell.isascii() else re.sub("[\u200b\u200e\u200f\ufeff]", "", cell).strip()
     )
@@ -84,60 +81,7 @@ def _delimiter(sample: str) -> str:
     return max(shares, key=shares.__getitem__) if any(shares.values()) else ","
 
 
-def workbook_rows(data: bytes, origin: str, sheet: str | None) -> list[Row]:
-    """The rows of the named sheet, or of the only one that holds a table."""
-    from python_calamine import CalamineWorkbook
-
-    try:
-        if data.startswith(WORKBOOK_MARKS[0]):
-            _check_unpacked_size(data, origin)
-        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        names = [name for name in book.sheet_names if not sheet or folded(name) == folded(sheet)]
-        if sheet and not names:
-            raise InputError(
-                f"{origin} has no sheet {sheet!r}. {suggestion(sheet, book.sheet_names)}"
-            )
-        sheets = {name: book.get_sheet_by_name(name).to_python(False) for name in names}
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(
-            f"{origin} cannot be read as a workbook ({error}). Save it again as xlsx or CSV, "
-            "without a password."
-        ) from None
-    filled = [name for name, rows in sheets.items() if any(map(_has_number, rows))] or names[:1]
-    if len(filled) != 1:
-        raise InputError(f"{origin} has the sheets {', '.join(filled)}. Name one with `sheet`.")
-    return [Row(at + 1, [*map(_cell_text, cells)]) for at, cells in enumerate(sheets[filled[0]])]
-
-
-def _check_unpacked_size(data: bytes, origin: str) -> None:
-    """A small archive can unpack without end, or name one far cell and so a vast empty grid."""
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if sum(member.file_size for member in archive.infolist()) > _LARGEST_UNPACKED:
-            raise _too_many_cells(origin)
-        for name in (name for name in archive.namelist() if "worksheets/" in name):
-            columns, rows = 0, 0
-            for cell in re.finditer(rb'c r="([A-Z]{1,3})(\d{1,9})"[^>/]*+>', archive.read(name)):
-                column = sum((letter - 64) * 26**at for at, letter in enumerate(cell[1][::-1]))
-                columns, rows = max(columns, column), max(rows, int(cell[2]))
-            if columns * rows > MOST_CELLS:
-                raise _too_many_cells(origin)
-
-
-def _has_number(cells: Sequence[object]) -> bool:
-    return any(not isinstance(cell, str) or re.fullmatch(r"[-\d.,]+", cell) for cell in cells)
-
-
-def _cell_text(value: object) -> str:
-    if isinstance(value, float):
-        text = repr(value).removesuffix(".0")
-        # A stored 1.234 is no thousand, whatever the text cells around it look like.
-        return f"{text}0" if re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", text) else text
-    return _trimmed(str(value))
-
-
-def _too_many_cells(origin: str) -> InputError:
+def too_many_cells(origin: str) -> InputError:
     return InputError(
         f"{origin} is larger than the limit of {MOST_CELLS:,} cells. Keep only the rows and "
         "columns that are needed."

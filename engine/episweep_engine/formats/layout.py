@@ -1,11 +1,12 @@
 """Finding the table among a file's rows: below its titles, and above its totals and footnotes."""
 
 import math
+import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from ..errors import InputError
-from .cells import MISSING, is_value, to_number
+from .cells import MISSING, is_broken, is_value, to_number
 from .grids import MOST_CELLS, Row
 from .text import folded
 
@@ -19,35 +20,98 @@ _WIDTH_SAMPLE = 1000
 # A judgement: the parts of a total may be rounded, yet a case seldom comes this near by chance.
 _TOTAL_TOLERANCE = 1e-3
 _TOTALS = ("total", "totals", "grandtotal", "sum")
+# A judgement: what a warning can list and still be read.
+_MOST_NAMED = 6
+_GAPS = MISSING - {""}
+_NOTE = re.compile(r"(?i)[*†‡©]|(sources?|notes?|nb|data|generated|exported|downloaded|last up)\b")
+# Of folded text. The words that are not `sure` could as well be headings.
+_UNIT = re.compile(
+    r"(?P<sure>\w*(?:/\w+)+|\w*per(?:hour|day|week|month|year|capita|\d).*|\w+\^?-1|%|[(\[][^,]*[)\]]"
+    r"|[ymd]{2,4}([-./][ymd]{2,4})+|#[a-z][\w+]*|people|persons|individuals|dimensionless|unitless)"
+    r"|-|1|n|(hour|day|week|month|year|date|dose|case|count|number|fraction|proportion|label)s?|text"
+)
 
 
-def header_and_rows(
-    rows: list[Row], origin: str, delimiter: str
-) -> tuple[tuple[str, ...], list[Row]]:
-    """The header, of empty texts if there is none, and rows that are all as wide as it."""
-    rows = [row for row in rows if any(row.cells) and not _is_comment(row.cells[0])]
-    widths = Counter(_extent(row.cells) for row in rows[:_WIDTH_SAMPLE])
-    width = max(widths, key=lambda each: (widths[each] * min(each, 2), each), default=0)
-    header, rows = _split_header(rows, width)
-    while width > 1 and len(rows) > 1 and _is_footnote(rows[-1], rows[-2]):
-        rows.pop()
-    rows = _without_units_and_total(rows) if header else rows
-    if not rows:
-        raise InputError(f"{origin} has no rows of values. Check that it is the right file.")
-    # R leaves the column of row names out of the header.
-    if header and len(header) == width - 1 and (delimiter != "," or not is_value(rows[0].cells[0])):
-        header = ["", *header]
-    width = len(header) or width
-    if width * len(rows) > MOST_CELLS:
-        raise InputError(f"{origin} has more than {MOST_CELLS:,} cells. Remove some columns.")
-    needed = _extent(header) or width
-    for row in rows:
-        _fit(row, needed, width, origin)
-    header = header or [""] * width
-    used = [at for at in range(width) if header[at] or any(row.cells[at] for row in rows)]
-    if len(used) < width:
-        rows = [Row(row.line, [row.cells[at] for at in used]) for row in rows]
-    return tuple(header[at] for at in used), rows
+class Layout:
+    """Reads one file. Every row with text in it that is left out is named through `tell`."""
+
+    def __init__(
+        self, origin: str, delimiter: str, tell: Callable[[str], None], bare_labels: bool = False
+    ) -> None:
+        self.origin, self.delimiter, self.tell = origin, delimiter, tell
+        self._bare_labels = bare_labels
+        self._skipped: list[tuple[Row, str]] = []
+
+    def header_and_rows(self, rows: list[Row]) -> tuple[tuple[str, ...], list[Row]]:
+        """The header, of empty texts if there is none, and rows that are all as wide as it."""
+        origin = self.origin
+        comments = [row for row in rows if row.cells and _is_comment(row.cells[0])]
+        rows = [row for row in rows if any(row.cells) and not _is_comment(row.cells[0])]
+        widths = Counter(_extent(row.cells) for row in rows[:_WIDTH_SAMPLE])
+        width = max(widths, key=lambda each: (widths[each] * min(each, 2), each), default=0)
+        self._skipped += [(row, "a comment") for row in comments if _extent(row.cells) == width > 1]
+        header, rows = self._below_titles(rows, width)
+        while width > 1 and len(rows) > 1 and self._is_footnote(rows, width):
+            self._skipped.append((rows.pop(), "a footnote"))
+        if header and len(rows) > 1 and _is_units(rows[0].cells, header, stands_below=True):
+            self._skipped.append((rows.pop(0), "units, which are not converted"))
+        if header and _ends_in_total(rows):
+            self._skipped.append((rows.pop(), "a total"))
+        if not rows:
+            raise InputError(f"{origin} has no rows of values. Check that it is the right file.")
+        # R leaves the column of row names out of the header.
+        is_named = self.delimiter != "," or not is_value(rows[0].cells[0])
+        if header and len(header) == width - 1 and is_named:
+            header = ["", *header]
+        width = len(header) or width
+        if width * len(rows) > MOST_CELLS:
+            raise InputError(f"{origin} has more than {MOST_CELLS:,} cells. Remove some columns.")
+        needed = _extent(header) or width
+        for row in rows:
+            _fit(row, needed, width, origin)
+        header = header or [""] * width
+        used = [at for at in range(width) if header[at] or any(row.cells[at] for row in rows)]
+        if len(used) < width:
+            rows = [Row(row.line, [row.cells[at] for at in used]) for row in rows]
+        self._report()
+        return tuple(header[at] for at in used), rows
+
+    def _below_titles(self, rows: list[Row], width: int) -> tuple[list[str], list[Row]]:
+        top, has_header = _top(rows, width)
+        self._skipped += [(row, "a title") for row in rows[:top]]
+        return rows[top].cells if has_header else [], rows[top + has_header :]
+
+    def _is_footnote(self, rows: list[Row], width: int) -> bool:
+        """A lone text below the table: after an empty line, or a phrase such as `Source: ...`."""
+        row, first = rows[-1], rows[-1].cells[0]
+        if any(map(is_value, row.cells)):
+            return False
+        is_phrase, is_apart = ": " in first or first.count(" ") > 2, row.line > rows[-2].line + 1
+        has_labels = self._bare_labels and not all(
+            is_value(each.cells[0]) for each in rows[:-1][:9]
+        )
+        is_like_a_row = has_labels and len(row.cells) >= width and not is_apart
+        if is_phrase and is_like_a_row and not _NOTE.match(first):
+            if not any(row.cells[1:]):
+                self.tell(
+                    f"{self.origin}:{row.line}: {_shown(row)} has no values, and is read as a case "
+                    "with the model's own. If it is a footnote, put an empty line above it."
+                )
+            return False
+        return is_phrase or (is_apart and _extent(row.cells) == 1 == len(row.cells))
+
+    def _report(self) -> None:
+        # Titles come last, since a row that is lost below the header matters more.
+        skipped = sorted(self._skipped, key=lambda each: (each[1] == "a title", each[0].line))
+        parts = [f"line {row.line} as {kind} ({_shown(row)})" for row, kind in skipped]
+        if parts:
+            rest = f", and {len(parts) - _MOST_NAMED} more" * (len(parts) > _MOST_NAMED)
+            self.tell(f"{self.origin}: skipped {', '.join(parts[:_MOST_NAMED])}{rest}.")
+
+
+def _shown(row: Row) -> str:
+    text = ", ".join(filter(None, row.cells))
+    return repr(text[:40] + "..." * (len(text) > 40))
 
 
 def _fit(row: Row, needed: int, width: int, origin: str) -> None:
@@ -66,57 +130,65 @@ def _is_comment(first_cell: str) -> bool:
     return is_remark or first_cell.startswith("```")
 
 
-def _without_units_and_total(rows: list[Row]) -> list[Row]:
-    if len(rows) > 1 and not rows[0].cells[0] and not any(map(is_value, rows[0].cells)):
-        rows = rows[1:]
+def _is_units(cells: list[str], header: list[str], stands_below: bool = False) -> bool:
+    """Whether a row under a header gives its units. It must say so to be no header itself."""
+    first, rest = folded(cells[0]), [cell for cell in cells[1:] if cell]
+    # The unit of a ratio is written 1.
+    if all(map(is_value, rest)) or any(is_value(c) or is_broken(c) for c in cells if c != "1"):
+        return False
+    if re.fullmatch(r"[(\[]?units?[)\]]?:?", first):
+        return True
+    if stands_below and not first and "1" not in rest:
+        return True
+    # A heading that is merged over two rows stands in both.
+    filled = [
+        folded(cell) for cell, above in zip(cells, header, strict=False) if cell not in ("", above)
+    ]
+    kinds = [_UNIT.fullmatch(cell) for cell in filled]
+    return bool(kinds) and all(kinds) and any(kind and kind["sure"] for kind in kinds)
+
+
+def _ends_in_total(rows: list[Row]) -> bool:
     if len(rows) < 3 or folded(rows[-1].cells[0]).rstrip(":") not in _TOTALS:
-        return rows
+        return False
     # A case may well be called "total", so the row must also add up.
     column = _extent(rows[-1].cells) - 1
     cells = ["".join(row.cells[column : column + 1]) for row in rows]
     for mark in ".,":
         *parts, whole = (to_number(cell, mark) or 0.0 for cell in cells)
         if whole and math.isclose(sum(parts), whole, rel_tol=_TOTAL_TOLERANCE):
-            return rows[:-1]
-    return rows
+            return True
+    return False
 
 
 def _extent(cells: Sequence[str]) -> int:
     return next((at + 1 for at in reversed(range(len(cells))) if cells[at]), 0)
 
 
-def _is_footnote(row: Row, before: Row) -> bool:
-    """A lone text below the table: after an empty line, or a phrase such as `Source: ...`."""
-    if any(map(is_value, row.cells[:1])) or any(map(is_value, row.cells[1:])):
-        return False
-    is_phrase = ": " in row.cells[0] or row.cells[0].count(" ") > 2
-    return is_phrase or (row.line > before.line + 1 and _extent(row.cells) == 1 == len(row.cells))
-
-
-def _split_header(rows: list[Row], width: int) -> tuple[list[str], list[Row]]:
-    """The header, which is the fullest row of text above the values, and the rows below it."""
+def _top(rows: list[Row], width: int) -> tuple[int, bool]:
+    """The table's first row, and whether it is a header: the fullest text above the values."""
     best, best_count, first_values = None, 0, len(rows)
     for at, row in enumerate(rows[:_MOST_TITLE_ROWS]):
         filled = [cell for cell in row.cells if cell]
         values = sum(map(is_value, filled))
         is_wide = _extent(row.cells) >= width or len(filled) >= max(width - 1, 2)
+        is_headed = best is not None and _extent(rows[best].cells) >= width
+        if is_headed and best == at - 1 and width > 1:
+            is_case = any(is_broken(cell) or cell.casefold() in _GAPS for cell in row.cells)
+            if is_case or _is_units(row.cells, rows[best].cells):
+                break
         if not values and is_wide and len(filled) >= best_count:
             best, best_count = at, len(filled)
         elif values and is_wide:
-            is_headed = best is not None and _extent(rows[best].cells) >= width
             if not is_headed and _is_preamble(rows, at):
                 continue
             first_values = at
             break
     if best is not None:
-        return rows[best].cells, rows[best + 1 :]
-    rows = rows[first_values:]
-    if len(rows) > 1 and any(
-        not is_value(above) and above.casefold() not in MISSING - {""} and is_value(below)
-        for above, below in zip(rows[0].cells[:1], rows[1].cells, strict=False)
-    ):
-        return rows[0].cells, rows[1:]
-    return [], rows
+        return best, True
+    first = [row.cells[0] for row in rows[first_values : first_values + 2]]
+    is_heading = len(first) == 2 and not is_value(first[0]) and first[0].casefold() not in _GAPS
+    return first_values, is_heading and is_value(first[1])
 
 
 def _is_preamble(rows: list[Row], at: int) -> bool:
@@ -124,6 +196,6 @@ def _is_preamble(rows: list[Row], at: int) -> bool:
     below = rows[at + 1 : at + 1 + _PREAMBLE_REACH]
     return not is_value(rows[at].cells[0]) and any(
         sum(map(bool, row.cells)) > 1
-        and not any(is_value(cell) or cell.casefold() in MISSING - {""} for cell in row.cells)
+        and not any(is_value(cell) or cell.casefold() in _GAPS for cell in row.cells)
         for row in below[: len(rows) - at - 2]
     )

@@ -1,34 +1,32 @@
 """The one reader of tables: cases, matrices, time tables and counts, from CSV or a workbook."""
 
 import csv
-import datetime as dt
 import io
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ..errors import InputError, suggestion
+from ..errors import InputError, suggestion, warn
 from ..inputs import Array
-from .cells import MISSING, date_readings, decimal_mark, to_number
-from .grids import WORKBOOK_MARKS, Row, text_rows, workbook_rows
-from .layout import header_and_rows
+from .cells import MISSING, WITHHELD_REMEDY, decimal_mark, fault_in, is_broken, to_number
+from .dates import date_readings
+from .grids import Row, text_rows
+from .headings import heading
+from .layout import Layout
 from .text import FilePath, decode, folded, plain_lines, printable, read_bytes
+from .workbooks import WORKBOOK_MARKS, workbook_rows
 
 # Bytes. A judgement: the limit on cells at 13 bytes each, against holding a wrong file in memory.
 LARGEST_TABLE = 256 * 2**20
-# The Julian year, and a twelfth of it.
-DAYS_IN = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 Column = str | int
 """A header, in any letter case, or a position."""
 
-_ORDERS = ("day-first", "month-first")
-# Spreadsheets count 1900-01-01 as day 1 and 1900 as a leap year, so later dates count from here.
-_SERIAL_EPOCH = dt.datetime(1899, 12, 30)
-# Those counts have five digits from 1927 to 2173.
-_SERIAL_DIGITS = 5
+_WHOLE = re.compile(r"(\d+|[1-9]\d{0,2}[,\s'’]\d{3})(?:[.,]00?)?")
+_CODE = re.compile(r"-(9{2,}8?|8{2,}|7{2,})")
 # The shortest dotted date with a full year. Shorter cells are spared the slow test for one.
 _SHORTEST_DATE = len("1.2.2024")
 
@@ -41,6 +39,10 @@ class Table:
     rows: Sequence[Row]
     delimiter: str = ","
     decimal: str | None = None
+    tell: Callable[[str], None] = warn
+    """Where a reading that could be wrong is reported."""
+    hides_errors: bool = False
+    """The format shows an error as an empty cell."""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -76,6 +78,11 @@ class Table:
         position = self.column(column)
         return [row.cells[position] for row in self.rows]
 
+    def codes(self, column: Column) -> list[str]:
+        """Texts, with a year or a serial that was saved as 2020.0 or 44,200 as its digits alone."""
+        matches = ((cell, _WHOLE.fullmatch(cell)) for cell in self.texts(column))
+        return [re.sub(r"\D", "", match[1]) if match else cell for cell, match in matches]
+
     def numbers(self, column: Column, *, missing: bool = False) -> Array:
         """A column as floats. With `missing`, empty cells and NA are NaN, and not refused."""
         cells = self.texts(column)
@@ -91,11 +98,13 @@ class Table:
             if value is not None and math.isfinite(value):
                 values[row] = value
             elif cell.casefold() not in MISSING:
-                raise self._bad(
-                    row, column, "is not a number", "Give a plain number, without units."
-                )
+                raise self.bad(row, column, *fault_in(cell))
             elif not missing:
-                raise self._bad(row, column, "holds no value", "Fill it in, or remove the row.")
+                raise self.bad(row, column, "holds no value", "Fill it in, or remove the row.")
+        if self.hides_errors and "" in cells:
+            remedy = "If it may be one, save the workbook as xlsx."
+            fault = "is empty, and in this format an error such as #DIV/0! looks the same"
+            self.tell(str(self.bad(cells.index(""), column, fault, remedy)))
         return values
 
     def _plain_numbers(self, cells: list[str]) -> Array | None:
@@ -128,61 +137,37 @@ class Table:
         if "." in self._cell(row, column) and self.delimiter != ";":
             return "."
         remedy = 'Say which with decimal = "," or decimal = ".", or remove thousands separators.'
-        raise self._bad(row, column, "could have a decimal mark or a thousands separator", remedy)
+        raise self.bad(row, column, "could have a decimal mark or a thousands separator", remedy)
 
     def _cell(self, row: int, column: Column) -> str:
         return self.rows[row].cells[self.column(column)]
 
-    def _bad(self, row: int, column: Column, fault: str, remedy: str) -> InputError:
+    def bad(self, row: int, column: Column, fault: str, remedy: str) -> InputError:
         position = self.column(column)
         name = repr(self.header[position]) if self.header[position] else position + 1
         cell = self._cell(row, column)[:60]
         subject = repr(cell) if cell else "the cell"
         return InputError(f"{self.place(row)}: {subject} in column {name} {fault}. {remedy}")
 
-    def has_dates(self, column: Column) -> bool:
-        return bool(date_readings(self._cell(0, column))) or self._has_serials(column)
+    def withheld(self, column: Column, values: Array) -> InputError | None:
+        """The complaint at a code such as -99, in a column that has no other negative number."""
+        negative = np.flatnonzero(values < 0)
+        if negative.size and all(_CODE.fullmatch(f"{each:g}") for each in values[negative]):
+            fault = "looks like the code for a missing or withheld number"
+            return self.bad(int(negative[0]), column, fault, WITHHELD_REMEDY)
+        return None
 
-    def _has_serials(self, column: Column) -> bool:
-        """Whether these are dates that a spreadsheet saved as its own count of days."""
-        return "date" in folded(self.header[self.column(column)]) and all(
-            cell.isdecimal() and len(cell) == _SERIAL_DIGITS for cell in self.texts(column)
-        )
-
-    def dates(self, column: Column, order: str | None = None) -> list[dt.datetime]:
-        """A column as dates. `order` settles 01/02/2024 where no other date in it does."""
-        if order not in (None, *_ORDERS):
-            raise InputError(f'dates is {order!r}. Use "day-first" or "month-first".')
-        if self._has_serials(column):
-            return [_SERIAL_EPOCH + dt.timedelta(int(n)) for n in self.texts(column)]
-        orders = [order] if order else list(_ORDERS)
-        readings = [date_readings(cell) for cell in self.texts(column)]
-        for row, reading in enumerate(readings):
-            if not (orders := [each for each in orders if each in reading]):
-                raise self._bad(
-                    row, column, "is not a date like the rest", "Write it as 2024-01-31."
-                )
-        for row, reading in enumerate(readings):
-            if reading[orders[0]] != reading[orders[-1]]:
-                remedy = 'Write it as 2024-01-31, or give dates = "day-first" or "month-first".'
-                raise self._bad(row, column, "could have the day or the month first", remedy)
-        return [reading[orders[0]] for reading in readings]
-
-    def elapsed(
-        self, column: Column, unit: str, *, start: dt.date | None = None, order: str | None = None
-    ) -> Array:
-        """Dates as times in a model's unit, counted from `start` or else from the earliest."""
-        dates = self.dates(column, order)
-        days = DAYS_IN.get(unit.strip().casefold().removesuffix("s"))
-        if days is None:
-            raise InputError(
-                f"{self.origin} holds dates, so the model needs a time_unit. "
-                f"Use one of {', '.join(DAYS_IN)}."
-            )
-        if start is not None and not isinstance(start, dt.datetime):
-            start = dt.datetime.combine(start, dt.time())
-        zero = start.replace(tzinfo=None) if start else min(dates)
-        return np.array([(date - zero) / dt.timedelta(days) for date in dates])
+    def is_text(self, column: Column) -> bool:
+        """Whether a column holds words, and not numbers with a mistake among them."""
+        cells = [cell for cell in self.texts(column) if cell]
+        if self._plain_numbers(cells) is not None:
+            return False
+        words = [cell for cell in cells if decimal_mark(cell) is None]
+        if heading(self.header[self.column(column)]).is_notes:
+            return bool(words)
+        if len(words) == len(cells):
+            return bool(words) and not all(map(is_broken, words))
+        return 2 * sum(map(_is_word, words)) > len(cells)
 
     def as_csv(self) -> str:
         """Text from which `parse_table` gives this table again."""
@@ -198,26 +183,40 @@ def _is_number(cell: str) -> bool:
     return decimal_mark(cell) is not None and not date_readings(cell)
 
 
+def _is_word(cell: str) -> bool:
+    return cell[0].isalpha() and cell.casefold() not in MISSING
+
+
 def read_table(
     path: FilePath,
     *,
     sheet: str | None = None,
     decimal: str | None = None,
     limit: int = LARGEST_TABLE,
+    bare_labels: bool = False,
 ) -> Table:
-    """Read delimited text or a workbook, going by the contents and not by the file's name."""
+    """Read delimited text or a workbook, going by the contents and not by the file's name.
+
+    With `bare_labels`, a label with no values beside it is a row, and no footnote.
+    """
     data, origin = read_bytes(path, limit), printable(str(path))
     if data.startswith(WORKBOOK_MARKS):
-        return _table(workbook_rows(data, origin, sheet), origin, "", decimal)
-    return parse_table(decode(data, origin), origin, decimal=decimal)
+        rows, shows_errors = workbook_rows(data, origin, sheet, warn)
+        table = _table(rows, Layout(origin, "", warn, bare_labels), decimal)
+        return replace(table, hides_errors=not shows_errors)
+    rows, delimiter = text_rows(decode(data, origin), origin)
+    return _table(rows, Layout(origin, delimiter, warn, bare_labels), decimal)
 
 
-def parse_table(text: str, origin: str, *, decimal: str | None = None) -> Table:
+def parse_table(
+    text: str, origin: str, *, decimal: str | None = None, tell: Callable[[str], None] = warn
+) -> Table:
     rows, delimiter = text_rows(plain_lines(text), origin)
-    return _table(rows, origin, delimiter, decimal)
+    return _table(rows, Layout(origin, delimiter, tell), decimal)
 
 
-def _table(rows: list[Row], origin: str, delimiter: str, decimal: str | None) -> Table:
+def _table(rows: list[Row], layout: Layout, decimal: str | None) -> Table:
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal is {decimal!r}. Use "." or ",".')
-    return Table(origin, *header_and_rows(rows, origin, delimiter), delimiter or ",", decimal)
+    header, rows = layout.header_and_rows(rows)
+    return Table(layout.origin, header, rows, layout.delimiter or ",", decimal, layout.tell)

@@ -93,7 +93,7 @@ class Entries:
         """A function from an entry's positions to its value and the path of that value."""
         with self.placing(key.path, what):
             if self._tabulated.claims(key.value, key.free):
-                values = self._tabulated.read(key.path, key.value, key.free)
+                values = self._tabulated.read(key, key.value)
                 return lambda positions: (values[positions], key.path)
             leaves = dict(self._leaves(key.value, key.path, key.free, ()))
             bound = [axis.letter for axis in key.axes]

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 from ..errors import InputError, suggestion
 from ..expressions import ZERO, Expr, number, substitute, symbol
 from ..formats.text import FilePath, printable
 from ..formats.toml import TomlDocument
+from ..inputs import resolve_inputs
 from ..model import Constraint, Control, Model, Output, Series, split_entry, suffixed
 from .declarations import Declaration, Key, read_declarations, section
 from .entries import Entries, Entry, field_of
@@ -105,7 +107,7 @@ class _Reader:
         signed = self._state_list(("signed",), self._document.data.get("signed"))
         infected, new_infections = self._epidemic()
         self._document.raise_mistakes()
-        return Model(
+        model = Model(
             **outline.texts,
             text=self._document.text,
             equations={state: equations[state] for state in self._states},
@@ -124,8 +126,14 @@ class _Reader:
             shapes={name: shape for name, shape in outline.shapes.items() if shape},
             definition_shapes={n: d.shape for n, d in outline.definitions.items() if d.shape},
             tables=self._tabulated.used,
+            time_zero=None,
             renderer=None,
         )
+        if not self._series:
+            return model
+        horizon = float(resolve_inputs(model, {})["horizon"])
+        series, time_zero = self._tabulated.placed(self._series, horizon)
+        return replace(model, series=series, time_zero=time_zero)
 
     def _listed(
         self, declarations: Mapping[str, Declaration], what: str, complete: bool = False

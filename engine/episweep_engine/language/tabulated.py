@@ -7,22 +7,27 @@ from itertools import pairwise, product
 from pathlib import Path
 from typing import Any, TypeGuard
 
-from ..errors import InputError
+import numpy as np
+
+from ..errors import InputError, warn
+from ..formats.arrays import Index, Positions, numbers, read_array
+from ..formats.calendar import Hints, Times, moment, one_date, seconds_in
+from ..formats.headings import heading
+from ..formats.series import course
 from ..formats.tables import Table, parse_table, read_table
 from ..formats.text import FilePath
+from ..formats.time_column import is_row_index, read_times
 from ..formats.toml import TomlDocument
-from ..formats.toml_scan import KeyPath
-from ..inputs import Array
-from ..model import Series
+from ..model import Series, TimeZero
+from .declarations import Key
 from .limits import MOST_SERIES_POINTS
 from .scope import Scope, Shape
 from .syntax import Mistake
+from .time_zero import Source, name_those_outside, on_one_calendar
 
-Positions = tuple[int, ...]
 _TABLE_KEYS = ("table", "column", "sheet", "decimal")
 _TIME_KEYS = ("interpolation", "time", "start", "dates")
 _INLINE_KEYS = ("times", "values", "interpolation")
-_TIME_HEADERS = ("time", "t", "date", "day", "week", "month", "year")
 # Bytes. A judgement: room for `MOST_SERIES_POINTS` short rows, though a store keeps a copy.
 _LARGEST_TABLE = 32 * 2**20
 
@@ -48,6 +53,10 @@ class Tabulated:
         self._folder, self._stored = Path(folder or ""), stored
         self._open: dict[tuple[str, str | None], Table] = {}
         self._points_left = MOST_SERIES_POINTS
+        self._sources: dict[int, tuple[Series, Source]] = {}
+        self._time_unit = str(document.data.get("time_unit", ""))
+        # What there is to say of a stored table was said when its file was read.
+        self._tell = warn if stored is None else lambda _: None
         self.used: dict[str, str] = {}
 
     def claims(self, value: object, shape: Shape) -> TypeGuard[Mapping[str, object]]:
@@ -57,10 +66,14 @@ class Tabulated:
         markers = [key for key in value if key in (*_TABLE_KEYS, *_INLINE_KEYS, "file")]
         return any(not shape or self._scope.position(shape[0], key) is None for key in markers)
 
-    def read(
-        self, path: KeyPath, spec: Mapping[str, Any], shape: Shape
-    ) -> Mapping[Positions, float | Series]:
+    def read(self, declared: Key, spec: Mapping[str, Any]) -> Mapping[Positions, float | Series]:
         """A number or a `Series` for each entry."""
+        path, shape = declared.path, declared.free
+        indices = [
+            Index(axis.stratum, axis.letter or axis.stratum, self._scope.strata[axis.stratum])
+            for axis in declared.axes
+            if axis.position is None
+        ]
         if "times" in spec or "values" in spec:
             self._document.check_keys(path, _INLINE_KEYS)
             return self._inline(spec, shape)
@@ -72,10 +85,21 @@ class Tabulated:
         try:
             table = self._table(spec)
             if not shape or any(key in spec for key in _TIME_KEYS):
-                return self._time_table(table, spec, shape)
-            return self._array(table, spec.get("column"), shape)
+                return self._time_table(table, spec, indices)
+            return read_array(table, indices, spec.get("column"))
         except InputError as error:
             raise Mistake("a table cannot be used", str(error)) from None
+
+    def placed(
+        self, series: Mapping[str, Series], horizon: float
+    ) -> tuple[dict[str, Series], TimeZero | None]:
+        """The model's series on one calendar, and its time zero if any of them has dates."""
+        known = {name: self._sources.get(id(each)) for name, each in series.items()}
+        sources = {name: each[1] for name, each in known.items() if each}
+        moved, zero = on_one_calendar(series, sources, seconds_in(self._time_unit) or 1, self._tell)
+        origins = {name: source.origin for name, source in sources.items()}
+        name_those_outside(moved, origins, horizon, self._tell)
+        return moved, zero
 
     def _table(self, spec: Mapping[str, Any]) -> Table:
         name, sheet, decimal = spec["table"], spec.get("sheet"), spec.get("decimal")
@@ -86,7 +110,7 @@ class Tabulated:
             path = self._folder / name.replace("\\", "/")
             table = read_table(path, sheet=sheet, decimal=decimal, limit=_LARGEST_TABLE)
         elif isinstance(self._stored.get(key), str):
-            table = parse_table(self._stored[key], name, decimal=decimal)
+            table = parse_table(self._stored[key], name, decimal=decimal, tell=self._tell)
         else:
             raise InputError(f"{name} is not among the tables that were stored with the model.")
         self.used[key] = table.as_csv()
@@ -95,110 +119,60 @@ class Tabulated:
     def _all(self, shape: Shape) -> list[Positions]:
         return list(product(*(range(self._scope.size([stratum])) for stratum in shape)))
 
-    def _array(self, table: Table, column: str | None, shape: Shape) -> dict[Positions, float]:
-        """Labels down the side and values in one column, or the last stratum across the top."""
-        if not table.has_header and len(table) == self._scope.size(shape[:-1]) + 1:
-            # Labels that are numbers make a header look like one more row.
-            headed = table.headed_by_first_row()
-            table = headed if self._across(headed, shape[-1]) else table
-        across = None if column else self._across(table, shape[-1])
-        if across is not None:
-            rows = self._rows(table, shape[:-1], across)
-            columns = [table.numbers(each) for each in across]
-            return {(*at, j): c[row] for at, row in rows.items() for j, c in enumerate(columns)}
-        if (
-            len(shape) == 2
-            and not column
-            and not table.has_header
-            and self._is_square(table, shape)
-        ):
-            columns = [table.numbers(each) for each in range(len(table.header))]
-            return {(i, j): columns[j][i] for i, j in self._all(shape)}
-        if not column and len(table.header) > len(shape) + 1:
-            labels = ", ".join(self._scope.strata[shape[-1]])
-            raise InputError(
-                f"{table.origin} has the columns {', '.join(table.header[:20])}. Head one column "
-                f'with each of {labels}, or pick the values with column = "...".'
-            )
-        values = table.column(column) if column else len(table.header) - 1
-        numbers = table.numbers(values)
-        return {at: numbers[row] for at, row in self._rows(table, shape, [values]).items()}
-
-    def _is_square(self, table: Table, shape: Shape) -> bool:
-        return [len(table), len(table.header)] == [self._scope.size([each]) for each in shape]
-
-    def _across(self, table: Table, stratum: str) -> list[int] | None:
-        """The column of each label, if the header has them all."""
-        found = {self._scope.position(stratum, text): at for at, text in enumerate(table.header)}
-        positions = range(self._scope.size([stratum]))
-        if not table.has_header or any(position not in found for position in positions):
-            return None
-        return [found[position] for position in positions]
-
-    def _rows(self, table: Table, shape: Shape, values: Sequence[int]) -> dict[Positions, int]:
-        """The row of each entry: by its labels, or in order if the table has only values."""
-        spare = [at for at in range(len(table.header)) if at not in values]
-        wanted = self._all(shape)
-        if not spare or not shape:
-            if len(table) != len(wanted):
-                raise InputError(f"{table.origin} has {len(table)} rows. Give it {len(wanted)}.")
-            return {at: row for row, at in enumerate(wanted)}
-        sides = [self._side(table, stratum, spare) for stratum in shape]
-        rows: dict[Positions, int] = {}
-        for row, at in enumerate(zip(*sides, strict=True)):
-            if rows.setdefault(at, row) != row:
-                raise InputError(f"{table.place(row)}: the labels repeat. Keep one row for each.")
-        for at in wanted:
-            if at not in rows:
-                labels = ", ".join(self._scope.strata[s][i] for s, i in zip(shape, at, strict=True))
-                raise InputError(f"{table.origin} has no row for {labels}. Add one.")
-        return rows
-
-    def _side(self, table: Table, stratum: str, spare: list[int]) -> list[int]:
-        """The position of each row in a stratum, from a column that is then no longer spare."""
-        if not spare:
-            raise InputError(f"{table.origin} has no column of {stratum} labels. Add one.")
-        named = table.find(stratum)
-        column = named if named is not None and named in spare else spare[0]
-        spare.remove(column)
-        positions = []
-        for row, label in enumerate(table.texts(column)):
-            position = self._scope.position(stratum, label)
-            if position is None:
-                raise InputError(
-                    f"{table.place(row)}: {label!r} is not a label of {stratum}. Use "
-                    f"{', '.join(self._scope.strata[stratum][:20])}; format the cells as text if "
-                    "a spreadsheet turns labels such as 5-9 into dates."
-                )
-            positions.append(position)
-        return positions
-
     def _time_table(
-        self, table: Table, spec: Mapping[str, Any], shape: Shape
+        self, table: Table, spec: Mapping[str, Any], indices: Sequence[Index]
     ) -> dict[Positions, Series]:
-        named = (at for at in map(table.find, _TIME_HEADERS) if at is not None)
-        time = table.column(spec["time"]) if "time" in spec else min(named, default=0)
-        others = [at for at in range(len(table.header)) if at != time]
-        across = self._across(table, shape[0]) if len(shape) == 1 and "column" not in spec else None
-        if across is None and "column" not in spec and len(others) != 1:
-            raise InputError(
-                f"{table.origin} has the columns {', '.join(table.header[:20])}. It needs one of "
-                'times and one of values; pick them with time = "..." and column = "...".'
-            )
-        times = self._times(table, time, spec)
-        if across is not None:
-            return {(j,): self._series(times, table.numbers(c), spec) for j, c in enumerate(across)}
-        values = table.numbers(table.column(spec["column"]) if "column" in spec else others[0])
-        return dict.fromkeys(self._all(shape), self._series(times, values, spec))
+        """One series for all entries, or a column or a set of rows for each label."""
+        index = indices[0] if len(indices) == 1 else None
+        across = index.across(table) if index and "column" not in spec else None
+        columns = across or ([table.column(spec["column"])] if "column" in spec else [])
+        hints = self._hints(spec)
+        times = self._times(table, hints, columns)
+        others = [at for at in range(len(table.header)) if at not in (*times.columns, *columns)]
+        rows: list[Sequence[int]] = [range(len(table))]
+        if index and not across and len(np.unique(times.marks)) < len(table):
+            for at in [at for at in others if index.labels_rows(table, at)][:1]:
+                others.remove(at)
+                rows = _rows_by_label(table, index, at)
+        columns = columns or [_values_column(table, others)]
+        # A store holds results of the table as it was read then, and must still open.
+        groups = [at for at in others if at not in columns and self._stored is None]
+        steps = spec.get("interpolation") == "step"
+        courses = [course(table, times, hints, each, steps=steps, groups=groups) for each in rows]
+        zero = _zero(hints.start, times, min(each.marks[0] for each in courses))
+        scale = (hints.seconds or 1) if times.dated else 1
+        if times.doubt and hints.start is not None:
+            table.tell(times.doubt)
+        source, found = Source(table.origin, zero if times.dated else None, "start" in spec), []
+        for column in columns:
+            values = np.array(numbers(table, column))
+            for each in courses:
+                elapsed = (each.marks - zero) / scale
+                found.append(self._series(elapsed.tolist(), values[each.rows].tolist(), spec))
+                self._sources[id(found[-1])] = found[-1], source
+        entries = self._all(tuple(each.stratum for each in indices))
+        return dict(zip(entries, found * (len(entries) // len(found)), strict=True))
 
-    def _times(self, table: Table, column: int, spec: Mapping[str, Any]) -> Sequence[float]:
-        start = spec.get("start")
-        if not table.has_dates(column):
-            return list(table.numbers(column) - (0 if start is None else as_number(start)))
-        if start is not None and not isinstance(start, datetime.date):
-            raise Mistake("`start` is not a date", "Write it without quotes: start = 2024-01-31.")
-        unit = str(self._document.data.get("time_unit", ""))
-        return list(table.elapsed(column, unit, start=start, order=spec.get("dates")))
+    def _hints(self, spec: Mapping[str, Any]) -> Hints:
+        start, horizon = spec.get("start"), self._document.data.get("horizon")
+        if isinstance(start, datetime.date):
+            start = one_date(start.isoformat())
+        elif isinstance(start, str):
+            if (start := one_date(start, spec.get("dates"))) is None:
+                raise Mistake("`start` is not a date", "Write it like start = 2024-01-31.")
+        elif start is not None:
+            start = as_number(start)
+        reach = as_number(horizon) if type(horizon) in (int, float) else 0.0
+        return Hints(self._time_unit, spec.get("time"), start, spec.get("dates"), horizon=reach)
+
+    def _times(self, table: Table, hints: Hints, values: Sequence[int]) -> Times:
+        try:
+            return read_times(table, hints, values, leftmost=True)
+        except InputError:
+            if self._stored is None:
+                raise
+            column = table.column(hints.column or 0)
+            return Times((column,), table.numbers(column))
 
     def _inline(self, spec: Mapping[str, Any], shape: Shape) -> dict[Positions, Series]:
         times, values = spec.get("times"), spec.get("values")
@@ -209,7 +183,7 @@ class Tabulated:
         return dict.fromkeys(self._all(shape), series)
 
     def _series(
-        self, times: Sequence[float], values: Sequence[float] | Array, spec: Mapping[str, Any]
+        self, times: Sequence[float], values: Sequence[float], spec: Mapping[str, Any]
     ) -> Series:
         if spec.get("interpolation") not in ("step", "linear"):
             remedy = 'Add interpolation = "step" to hold each value, or "linear" to join them.'
@@ -226,3 +200,36 @@ class Tabulated:
             if later < earlier:
                 raise Mistake(f"time {later:g} follows {earlier:g}", "Sort the rows by time.")
         return Series(tuple(map(float, times)), tuple(map(float, values)), spec["interpolation"])
+
+
+def _zero(start: float | datetime.datetime | None, times: Times, earliest: float) -> float:
+    if start is None:
+        return earliest if times.dated else 0.0
+    if isinstance(start, datetime.datetime) != times.dated:
+        kind, example = ("a date", "2024-01-31") if times.dated else ("a number", "10")
+        raise Mistake(f"`start` is not {kind}, as the times are", f"Write start = {example}.")
+    return moment(start) if isinstance(start, datetime.datetime) else start
+
+
+def _rows_by_label(table: Table, index: Index, column: int) -> list[Sequence[int]]:
+    positions = np.array(index.down(table, column))
+    for position, label in enumerate(index.labels):
+        if position not in positions:
+            raise InputError(f"{table.origin} has no row for {label}. Add one.")
+    return [np.flatnonzero(positions == at).tolist() for at in range(len(index.labels))]
+
+
+def _values_column(table: Table, others: Sequence[int]) -> int:
+    """The one column that is left when times, notes and a row index are put aside."""
+    found = [
+        at
+        for at in others
+        if not (table.is_text(at) or is_row_index(table, at) or heading(table.header[at]).unit)
+        and any(table.texts(at))
+    ]
+    if len(others) != 1 and len(found) != 1:
+        raise InputError(
+            f"{table.origin} has the columns {', '.join(table.header[:20])}. It needs one of "
+            'times and one of values; pick them with time = "..." and column = "...".'
+        )
+    return (found or others)[0]

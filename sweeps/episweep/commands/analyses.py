@@ -7,7 +7,7 @@ from pathlib import Path
 
 from episweep_engine import InputError
 
-_FIT_OPTIONS = ("loss", "time", "sheet", "decimal", "dates")
+_FIT_OPTIONS = ("loss", "time", "sheet", "decimal", "dates", "period")
 _PICTURES = (".png", ".pdf", ".svg")
 
 

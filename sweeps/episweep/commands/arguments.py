@@ -93,7 +93,8 @@ def _fit_flags(command: ArgumentParser) -> None:
     add("--start", metavar="WHEN", help="the time or date that is the model's time 0")
     add("--sheet", help="the sheet, if a workbook has several")
     add("--decimal", metavar="MARK", help="'.' or ',', if the numbers are ambiguous")
-    add("--dates", metavar="ORDER", help="day-first or month-first, if the dates are ambiguous")
+    add("--dates", metavar="SPELLING", help="such as day-first or mmwr-weeks, if in doubt")
+    add("--period", metavar="LENGTH", help="of a report, such as 7 or week, if the rows hide it")
     _output(command, "FILE", "draw the fit to a .png, .pdf or .svg file", required=False)
 
 

@@ -1,10 +1,12 @@
 """A design with one case for each row of a table."""
 
+import re
+
 import numpy as np
 import xarray as xr
 
 from episweep_engine import Array, InputError, Model, split_entry
-from episweep_engine.formats import FilePath, Table, decimal_mark, folded, read_table
+from episweep_engine.formats import FilePath, Table, folded, heading, read_table
 from episweep_engine.language import canonical_name, spelt_out
 
 from .axes import input_label
@@ -21,10 +23,10 @@ def read_cases(
     coordinates. An empty cell leaves its input at the model's value.
     Give `sheet` or `decimal` ("." or ",") only if the file is ambiguous.
     """
-    table = read_table(path, sheet=sheet, decimal=decimal)
+    table = read_table(path, sheet=sheet, decimal=decimal, bare_labels=True)
     if not table.has_header:
         raise InputError(f"{table.origin} has no header. Put the inputs' names in its first row.")
-    texts = [column for column in range(len(table.header)) if _is_text(table, column)]
+    texts = [column for column in range(len(table.header)) if table.is_text(column)]
     labels = _label_column(table, texts)
     coords: dict[str, object] = {} if labels is None else {"case": _labels(table, labels)}
     variables = {}
@@ -36,7 +38,7 @@ def read_cases(
             fault = f"two columns headed {text!r}" if name else f"no name for column {column + 1}"
             raise InputError(f"{table.origin} has {fault}. Give each column one input's name.")
         if column in texts:
-            coords[name] = ("case", np.array(table.texts(column), object))
+            coords[name] = ("case", np.array(table.texts(column), object), {_HEADED: text})
         else:
             variables[name] = ("case", _values(table, column), {"unset": "model", _HEADED: text})
     if not variables:
@@ -46,18 +48,23 @@ def read_cases(
 
 def with_model_spelling(model: Model, design: xr.Dataset) -> xr.Dataset:
     """A design whose table headers, such as `Beta` or `β`, are spelt as the model's inputs."""
-    headed = [str(name) for name, each in design.data_vars.items() if _HEADED in each.attrs]
+    headed = [str(name) for name, each in design.variables.items() if _HEADED in each.attrs]
     if not headed:
         return design
     known = {*model.inputs, *(split_entry(name)[0] for name in model.inputs)}
     alike: dict[str, list[str]] = {}
     for name in sorted(known):
         alike.setdefault(folded(spelt_out(name)), []).append(name)
-    for name in (name for name in headed if name not in known):
-        meant = alike.get(folded(spelt_out(name)), [])
+    for name in headed:
+        meant = [name] if name in known else alike.get(folded(spelt_out(name)), [])
+        if design[name].dtype == object:
+            _refuse_text_for_input(design[name], meant)
+            continue
+        if not meant and heading(name).is_notes:
+            design = design.set_coords(name)
         if len(meant) > 1:
             raise InputError(f"The column {name!r} could be {' or '.join(meant)}. Spell it as one.")
-        if meant and (label := input_label(meant[0])) != name:
+        if meant and name not in known and (label := input_label(meant[0])) != name:
             if label in design.variables:
                 raise InputError(f"The design sets {label} twice, once as {name!r}. Remove one.")
             design = design.rename_vars({name: label})
@@ -72,13 +79,20 @@ def _values(table: Table, column: int) -> Array:
                 f"{table.place(row)}: {table.header[column]!r} is {cell!r}. Give a number, or "
                 "leave the cell empty for the model's own value."
             )
+    if complaint := table.withheld(column, values):
+        table.tell(str(complaint))
     return values
 
 
-def _is_text(table: Table, column: int) -> bool:
-    """A column with even one number in it is a column of numbers with mistakes."""
-    cells = table.texts(column)
-    return not any(decimal_mark(cell) is not None for cell in cells) and any(cells)
+def _refuse_text_for_input(column: xr.DataArray, meant: list[str]) -> None:
+    """A column that is named for an input must not pass for notes, and leave it at its default."""
+    cells = [str(cell) for cell in column.values.ravel() if cell]
+    if meant and (column.name in meant or any(re.search(r"\d|^[#=]", cell) for cell in cells)):
+        word = next((cell for cell in cells if not cell[0].isdecimal()), "".join(cells[:1]))
+        raise InputError(
+            f"The column {column.attrs[_HEADED]!r} sets {meant[0]}, and {word[:60]!r} in it is not "
+            "a number. Give a plain number, or leave the cell empty for the model's own value."
+        )
 
 
 def _label_column(table: Table, texts: list[int]) -> int | None:

@@ -7,7 +7,15 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from episweep_engine import InputError, Model, Series, Status, split_entry, suggestion
+from episweep_engine import (
+    InputError,
+    Model,
+    Series,
+    Status,
+    resolve_inputs,
+    split_entry,
+    suggestion,
+)
 from episweep_engine.language import canonical_name
 
 from ..design import strata
@@ -65,20 +73,35 @@ def _from_result(what: str, result: xr.Dataset, known: list[str]) -> dict[str, x
 
 
 def _from_table(model: Model, path: Path) -> dict[str, xr.DataArray]:
-    """The first column is time, as numbers or as dates from the earliest; the rest are controls."""
-    from episweep_engine.formats import read_table
+    """A column of times, and one for each control. Dates count from the model's time zero."""
+    from episweep_engine.formats import Hints, course, heading, is_row_index, read_table, read_times
 
     table = read_table(path)
     controls = {name for each in model.controls for name in (split_entry(each.name)[0], each.name)}
     columns = {at: name for name in sorted(controls) if (at := table.find(name)) is not None}
-    if len(table.header) < 2 or not table.has_header or 0 in columns:
-        raise InputError(f"{path} needs a column of times first, then one named for each control.")
-    times = table.elapsed(0, model.time_unit) if table.has_dates(0) else table.numbers(0)
-    return {
-        name if name in controls else columns.get(at, name): xr.DataArray(
-            table.numbers(at), {"time": times}, "time"
+    if len(table.header) < 2 or not table.has_header:
+        raise InputError(f"{path} needs a column of times, and one named for each control.")
+    hints = Hints(model.time_unit, horizon=float(resolve_inputs(model, {})["horizon"]))
+    times = read_times(table, hints, columns, leftmost=True)
+    others = [at for at in range(len(table.header)) if at not in (*columns, *times.columns)]
+    rows, marks = course(table, times, hints, range(len(table)), steps=False, groups=others)
+    if times.dated and hints.seconds:
+        zero = model.time_zero.moment if model.time_zero else marks[0]
+        marks = (marks - zero) / hints.seconds
+    if len(marks) > 1 and (marks[0] >= hints.horizon or marks[-1] < 0):
+        table.tell(
+            f"{table.origin} lies outside the run: its times are {marks[0]:g} to {marks[-1]:g}, "
+            f"and the model's horizon is {hints.horizon:g}. Count them from the model's time 0."
         )
-        for at, name in list(enumerate(table.header))[1:]
+    # Any other column of numbers is a control that was misspelt, and is refused as one.
+    for at in others:
+        if not (table.is_text(at) or is_row_index(table, at) or heading(table.header[at]).unit):
+            columns[at] = table.header[at]
+    if not columns:
+        raise InputError(f"{path} has no column named for a control. Add one.")
+    return {
+        name: xr.DataArray(table.numbers(at)[rows], {"time": marks}, "time")
+        for at, name in columns.items()
     }
 
 

@@ -1,7 +1,9 @@
 """Counts from a table, on the model's time axis."""
 
 import datetime as dt
-from dataclasses import dataclass
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from importlib.resources.abc import Traversable
 from os import PathLike
 from typing import TypeAlias
@@ -10,16 +12,32 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from episweep_engine import Array, InputError
-from episweep_engine.formats import Table, parse_table, read_table
+from episweep_engine import Array, InputError, Model
+from episweep_engine.formats import (
+    DAY,
+    Hints,
+    Table,
+    Times,
+    heading,
+    one_date,
+    parse_table,
+    periods,
+    read_table,
+    read_times,
+    repeated,
+    seconds_in,
+)
+
+from .alignment import aligned
 
 # `importlib.resources` types a package's files as Traversable; those on disk are paths.
 Data: TypeAlias = str | PathLike[str] | Traversable | pd.DataFrame | xr.Dataset
 Moment = float | str | dt.date | np.datetime64
 
-_TIME_WORDS = ("time", "date", "t", "day", "week", "month", "year")
-# Calendar months differ by about this much: 3 days in 30.
-_UNEVEN = 0.1
+# Reports a week apart in a row, among daily rows that are empty or 0, that show weekly reporting. A
+# judgement: sporadic cases seldom fall so, and seldom come `_BATCH` at a time.
+_WEEKLY = 3
+_BATCH = 5
 
 
 @dataclass(frozen=True)
@@ -34,53 +52,90 @@ class Counts:
     places: list[str]
 
 
-@dataclass(frozen=True)
-class Calendar:
-    """How to read a table's times. None leaves a choice to the table."""
+def as_hints(
+    model: Model,
+    time: str | None,
+    start: Moment | None,
+    dates: str | None,
+    period: float | str | None,
+) -> Hints:
+    hints = Hints(model.time_unit, time or None, None, dates)
+    return replace(hints, start=_start(start, dates), period=_period(period, hints))
 
-    column: str | None
-    start: Moment | None
-    order: str | None
-    unit: str
 
-
-def read_counts(table: Table, series: list[str], calendar: Calendar, has_incidence: bool) -> Counts:
-    observed, start = [table.column(str(name)) for name in series], calendar.start
-    column = table.column(calendar.column or _time_column(table, observed))
-    if has_dates := table.has_dates(column):
-        zero = None if start is None else _date(start)
-        times = table.elapsed(column, calendar.unit, start=zero, order=calendar.order)
-    else:
-        times = table.numbers(column) - (0 if start is None else _number(start))
-    order = np.argsort(times, kind="stable")
-    times, places = times[order], [table.place(row) for row in order]
-    if (repeats := np.flatnonzero(np.diff(times) == 0)).size:
-        raise InputError(
-            f"{places[repeats[0] + 1]}: this time is there more than once. Keep one row for each "
-            "time, or name another column with `time`."
-        )
-    if len(times) < 2:
-        raise InputError(f"{table.origin} has one row. A fit needs counts at several times.")
-    opens = _openings(times) if has_incidence else times
-    # A first period that is a little short, as a February is, still begins at the start.
-    if opens[0] < 0 and times[0] >= (1 - _UNEVEN) * (times[0] - opens[0]):
-        opens[0] = 0
-    if opens[0] < 0 and start is not None:
-        raise InputError(
-            f"{places[0]}: this count is from before the start. Give an earlier `start`, or "
-            "remove the row."
-        )
-    shift = min(opens[0], 0)
-    return Counts(
-        np.array([table.numbers(each, missing=True)[order] for each in observed]),
-        times - shift,
-        opens - shift,
-        np.array(table.dates(column, calendar.order), "datetime64[s]")[order]
-        if has_dates
-        else None,
-        table.origin,
-        places,
+def read_counts(
+    table: Table, model: Model, is_incidence: Mapping[str, bool], hints: Hints
+) -> tuple[Counts, Model]:
+    """The counts in the columns named, and the model with its tables on the same calendar."""
+    observed = [table.column(str(name)) for name in is_incidence]
+    # Against dated tables, only dates place a count.
+    wanted = (
+        replace(hints, start=dt.datetime.min) if model.time_zero and hints.start is None else hints
     )
+    times = _in_periods(table, read_times(table, wanted, observed), hints)
+    order = np.argsort(times.marks, kind="stable")
+    if (repeats := np.flatnonzero(np.diff(times.marks[order]) == 0)).size:
+        first, second = order[repeats[0] : repeats[0] + 2]
+        raise InputError(
+            f"{repeated(table, times, first, second, range(len(table.header)))}. Keep one row for "
+            "each time, by choosing a group or adding them up, or name another column with `time`."
+        )
+    if len(order) < 2:
+        raise InputError(f"{table.origin} has one row. A fit needs counts at several times.")
+    values = [table.numbers(each, missing=True) for each in observed]
+    for column, counts, incidence in zip(observed, values, is_incidence.values(), strict=True):
+        if complaint := table.withheld(column, counts):
+            raise complaint
+        if incidence:
+            _doubt_incidence(table, column, counts, times, order, hints)
+    if any(is_incidence.values()):
+        opens, closes = periods(table, times, order, hints)
+    else:
+        opens = closes = times.marks[order]
+    places = [table.place(row) for row in order]
+    opens, closes, model = aligned(table, places[0], times, opens, closes, model, hints)
+    dates = times.marks[order].astype(np.int64).astype("datetime64[s]") if times.dated else None
+    return Counts(np.array(values)[:, order], closes, opens, dates, table.origin, places), model
+
+
+def _in_periods(table: Table, times: Times, hints: Hints) -> Times:
+    """Numbers are in the model's unit. Under another unit's name, `period` can make them that."""
+    text = table.header[times.columns[0]]
+    unit = heading(text).unit
+    if times.dated or not hints.seconds or seconds_in(unit) in (None, hints.seconds):
+        return times
+    if hints.period and hints.has_period(unit) and np.diff(np.unique(times.marks)).min() == 1:
+        start = hints.start if isinstance(hints.start, float) else 0.0
+        return replace(times, marks=start + (times.marks - start) * hints.period)
+    if not hints.period:
+        table.tell(
+            f"{table.origin}: the numbers under {text!r} are read in the model's time_unit, "
+            f'{hints.time_unit}. If they count {unit}s, give period="{unit}".'
+        )
+    return times
+
+
+def _doubt_incidence(
+    table: Table, column: int, counts: Array, times: Times, order: Array, hints: Hints
+) -> None:
+    name, counts = table.header[column], counts[order]
+    is_total = any(word.startswith("cum") or word == "total" for word in heading(name).words)
+    if is_total and not (np.diff(counts) < 0).any():
+        table.tell(
+            f"{table.origin}: {name!r} never falls, yet is fitted as new cases. If it is a running "
+            "total, add a counter to the model and observe its prevalence."
+        )
+    days = times.marks[order] * (1 if times.dated else hints.seconds or DAY) / DAY
+    if np.median(np.diff(days)) == 1 and not hints.period:
+        rows = np.flatnonzero(counts > 0)
+        is_batch = (counts[rows[1:]] >= _BATCH) & (np.diff(rows) == 7)
+        weekly = "".join("w" if each else " " for each in is_batch & (np.diff(days[rows]) == 7))
+        if (at := weekly.find("w" * min(_WEEKLY, max(len(weekly), 2)))) >= 0:
+            table.tell(
+                f"{table.place(order[rows[at + 1]])}: from here {name!r} is reported once a week, "
+                "among daily rows, and each report is fitted as one day's. If they are weekly "
+                "totals, remove the rows between them."
+            )
 
 
 def as_table(data: Data, sheet: str | None, decimal: str | None) -> Table:
@@ -101,45 +156,40 @@ def as_table(data: Data, sheet: str | None, decimal: str | None) -> Table:
         )
     if data.index.name is None and isinstance(data.index, pd.DatetimeIndex):
         data = data.rename_axis("date")
-    has_own_index = data.index.name is not None and data.index.name not in data
+    # An index of dates, periods or labels is the time, unlike one that only numbers the rows.
+    names = [name for name in data.index.names if name is not None]
+    has_own_index = any(name not in data for name in names) or (
+        not names and data.index.dtype.kind == "O"
+    )
     return parse_table(data.to_csv(index=has_own_index), "the data", decimal=".")
 
 
-def _time_column(table: Table, observed: list[int]) -> int:
-    named = (table.find(word + plural) for word in _TIME_WORDS for plural in ("", "s"))
-    for column in (*named, *range(len(table.header))):
-        if column is not None and column not in observed:
-            return column
-    raise InputError(f"{table.origin} has no column of times. Add one, of numbers or dates.")
-
-
-def _openings(times: Array) -> Array:
-    """On a regular calendar a long spacing hides periods with no report; otherwise it is one."""
-    spacings = np.diff(times)
-    # Halfway between one period and two.
-    period = np.median(spacings[spacings < 1.5 * spacings.min()])
-    periods = np.round(spacings / period)
-    opens = np.append(times[0] - spacings[0], times[:-1])
-    if (np.abs(spacings / period - periods) <= _UNEVEN * np.sqrt(periods)).all():
-        return np.where(np.append(True, periods > 1), times - period, opens)
-    return opens
-
-
-def _date(start: Moment) -> dt.datetime:
-    try:
-        if isinstance(start, str):
-            return dt.datetime.fromisoformat(start)
+def _start(start: Moment | None, dates: str | None) -> float | dt.datetime | None:
+    if start is None:
+        return None
+    with suppress(TypeError, ValueError):
         if isinstance(start, dt.date | np.datetime64):
-            return pd.Timestamp(start).to_pydatetime()
-    except ValueError:
-        pass
-    raise InputError(f"start is {start!r:.60}, and the data has dates. Write it as 2024-01-31.")
-
-
-def _number(start: Moment) -> float:
-    try:
-        if not isinstance(start, dt.date) and np.isfinite(number := float(start)):
+            start = pd.Timestamp(start).isoformat()
+        if isinstance(start, str) and (date := one_date(start, dates)):
+            return date
+        if np.isfinite(number := float(str(start))):
             return number
-    except (TypeError, ValueError):
-        pass
-    raise InputError(f"start is {start!r:.60}, and the data's times are numbers. Give a number.")
+    with suppress(TypeError, ValueError):
+        return dt.datetime.fromisoformat(str(start))
+    raise InputError(f"start is {start!r:.60}. Give a number, or a date such as 2024-01-31.")
+
+
+def _period(period: float | str | None, hints: Hints) -> float | None:
+    if period is None:
+        return None
+    if isinstance(period, str) and (seconds := seconds_in(period)):
+        if hints.seconds is None:
+            raise InputError(f"period is {period!r}, so the model needs a time_unit. Add one.")
+        return seconds / hints.seconds
+    with suppress(TypeError, ValueError):
+        if not isinstance(period, bool) and 0 < (length := float(period)) < np.inf:
+            return length
+    raise InputError(
+        f"period is {period!r:.60}. Give a positive time in the model's unit, or one of hour, day, "
+        "week, month, quarter and year."
+    )

@@ -1,18 +1,17 @@
 """`fit`: its checks, its steps in order, and its result."""
 
-import warnings
 from collections.abc import Mapping
 from os import PathLike
 
 import numpy as np
 import xarray as xr
 
-from episweep_engine import InputError, Inputs, Model, suggestion
+from episweep_engine import InputError, Inputs, Model, suggestion, warn
 
 from ...models import load_model
 from ..equilibria import one_case, one_input
 from .curves import Curves, parse_observations
-from .data import Calendar, Counts, Data, Moment, as_table, read_counts
+from .data import Counts, Data, Moment, as_hints, as_table, read_counts
 from .intervals import LEVEL, Intervals, intervals
 from .losses import LOSSES, Loss, LossName
 from .search import Minimum, Problem, search
@@ -38,6 +37,7 @@ def fit(
     sheet: str | None = None,
     decimal: str | None = None,
     dates: str | None = None,
+    period: float | str | None = None,
 ) -> xr.Dataset:
     """Estimate parameters, initial values and baselines from counts, with no starting guess.
 
@@ -51,7 +51,9 @@ def fit(
         time: The column of times or dates, if its name does not show it.
         start: The number or date at which the model's time is 0.
         sheet, decimal, dates: For a file that leaves them in doubt: the sheet of a workbook, the
-            decimal mark, and "day-first" or "month-first".
+            decimal mark, and how dates are spelt, such as "day-first" or "mmwr-weeks".
+        period: The length of a reporting period, where the spacing of the rows does not give it:
+            a time in the model's unit, or a word such as "week".
 
     Returns:
         One variable for each estimate, `loss`, 95% intervals from `lower` to `upper` along
@@ -64,13 +66,11 @@ def fit(
     observations = parse_observations(model, observe)
     fixed = one_case(model, inputs, "fit")
     ranges = _ranges(model, estimate, fixed)
-    has_incidence = any(each.is_incidence for each in observations.values())
-    calendar = Calendar(time, start, dates, model.time_unit)
-    counts = read_counts(
-        as_table(data, sheet, decimal), list(observations), calendar, has_incidence
-    )
+    kinds = {name: each.is_incidence for name, each in observations.items()}
+    hints = as_hints(model, time, start, dates, period)
+    counts, model = read_counts(as_table(data, sheet, decimal), model, kinds, hints)
     seen = ~np.isnan(counts.values)
-    _check_counts(counts, loss, len(ranges))
+    _check_counts(counts, loss, len(ranges), list(kinds.values()))
     curves = Curves(model, list(observations.values()), counts.opens, counts.times)
     if idle := [name for name in ranges if name not in curves.influences(fixed, ranges)]:
         raise InputError(
@@ -83,7 +83,7 @@ def fit(
         minima = search(problem, Loss(loss, counts.values[seen]))
         spread = intervals(problem, minima)
     for message in spread.warnings:
-        warnings.warn(message, stacklevel=2)
+        warn(message)
     return _dataset(model, problem, minima[0], spread, counts, observe)
 
 
@@ -127,7 +127,7 @@ def _ranges(model: Model, estimate: object, fixed: Inputs) -> dict[str, tuple[fl
     return ranges
 
 
-def _check_counts(counts: Counts, loss: LossName, estimates: int) -> None:
+def _check_counts(counts: Counts, loss: LossName, estimates: int, is_new: list[bool]) -> None:
     if (seen := int(np.isfinite(counts.values).sum())) <= estimates:
         raise InputError(
             f"{counts.origin} has {seen} counts for {estimates} estimates. A fit needs more "
@@ -138,6 +138,11 @@ def _check_counts(counts: Counts, loss: LossName, estimates: int) -> None:
         raise InputError(
             f"{counts.places[row]}: a count is negative, which a {loss} loss cannot explain. "
             'Empty the cell, or use loss="least-squares".'
+        )
+    if (negative := np.flatnonzero((counts.values[is_new] < 0).any(axis=0))).size:
+        warn(
+            f"{counts.places[negative[0]]}: a count is negative. If that is the code for a missing "
+            "or withheld count, and no correction, leave the cell empty."
         )
 
 

@@ -1,0 +1,204 @@
+"""Vectors and matrices in tables, placed by their labels and the names of their columns."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+
+from ..errors import InputError
+from .dates import date_readings, month_and_number
+from .headings import heading
+from .labels import Labels
+from .tables import Table
+from .text import folded
+from .time_column import is_row_index
+
+Positions = tuple[int, ...]
+# What the columns of a long table are called for the rows of a matrix, and for its columns.
+_FIRST = {"from", "origin", "source", "participant", "part", "respondent", "contactor", "ego"}
+_SECOND = {"to", "destination", "target", "contact", "cnt", "contactee", "alter"}
+_ROLES = (_FIRST | {"row", "i", "1"}, _SECOND | {"col", "column", "j", "2"})
+
+
+@dataclass(frozen=True)
+class Index:
+    """A subscript: its stratum, the name that the key gives it, and its labels in order."""
+
+    stratum: str
+    name: str
+    labels: tuple[str, ...]
+
+    @cached_property
+    def _matcher(self) -> Labels:
+        return Labels(self.labels)
+
+    def positions(self, texts: Sequence[str]) -> list[int | None]:
+        known = {text: self._matcher.position(text) for text in dict.fromkeys(texts)}
+        return [known[text] for text in texts]
+
+    def across(self, table: Table) -> list[int] | None:
+        """The column of each label, if the header has them all."""
+        found = self.positions(table.header)
+        if not table.has_header or len({*found} - {None}) < len(self.labels):
+            return None
+        for position, label in enumerate(self.labels):
+            if found.count(position) > 1:
+                raise InputError(f"{table.origin} has two columns for {label}. Keep one of them.")
+        return [found.index(position) for position in range(len(self.labels))]
+
+    def labels_rows(self, table: Table, column: int) -> bool:
+        return None not in self.positions(table.texts(column))
+
+    def down(self, table: Table, column: int) -> list[int]:
+        """The position of each row."""
+        found = self.positions(table.texts(column))
+        if None in found:
+            row = found.index(None)
+            raise InputError(
+                f"{table.place(row)}: {table.texts(column)[row]!r} is not a label of "
+                f"{self.stratum}. Use {', '.join(self.labels[:20])}; format the cells as text if "
+                "a spreadsheet turns labels such as 5-9 into dates."
+            )
+        return [position for position in found if position is not None]
+
+
+def read_array(
+    table: Table, indices: Sequence[Index], column: str | None
+) -> dict[Positions, float]:
+    """Labels down the side and values in one column, or one stratum across the top."""
+    sizes = [len(index.labels) for index in indices]
+    table = _headed(table, indices)
+    # The last index runs across the top, unless the labels there are another's.
+    for top in [] if column else reversed(range(len(indices))):
+        if (across := indices[top].across(table)) is not None:
+            columns = [numbers(table, each) for each in across]
+            rows = _rows(table, [*indices[:top], *indices[top + 1 :]], across, indices[top])
+            return {
+                (*at[:top], j, *at[top:]): values[row]
+                for at, row in rows.items()
+                for j, values in enumerate(columns)
+            }
+    if not column and not table.has_header and sizes == [len(table), len(table.header)]:
+        columns = [numbers(table, each) for each in range(sizes[1])]
+        return {(i, j): columns[j][i] for i, j in product(*map(range, sizes))}
+    chosen = table.column(column) if column else _values_column(table, indices)
+    values = numbers(table, chosen)
+    return {at: values[row] for at, row in _rows(table, indices, [chosen]).items()}
+
+
+def numbers(table: Table, column: int) -> list[float]:
+    values = table.numbers(column)
+    if complaint := table.withheld(column, values):
+        table.tell(str(complaint))
+    return values.tolist()
+
+
+def _headed(table: Table, indices: Sequence[Index]) -> Table:
+    """With labels that look like values as its header, and without names that say nothing."""
+    if not table.has_header and len(table) > 1:
+        headed, entries = table.headed_by_first_row(), 1
+        for index in indices[:-1]:
+            entries *= len(index.labels)
+        return headed if len(headed) == entries and indices[-1].across(headed) else table
+    # R numbers the columns of a bare matrix.
+    numbered = [re.sub("^[VX]", "", text) for text in table.header]
+    is_bare = numbered == [str(at + 1) for at in range(len(numbered))]
+    if is_bare and len(indices) == 2 and not indices[-1].across(table):
+        return replace(table, header=("",) * len(numbered))
+    return table
+
+
+def _values_column(table: Table, indices: Sequence[Index]) -> int:
+    """The one column of numbers that holds no labels."""
+    columns = range(len(table.header))
+    named = {table.find(name) for index in indices for name in (index.stratum, index.name)}
+    numeric = [at for at in columns if at not in named and not table.is_text(at)]
+    if len(numeric) > 1:
+        unlabelled = [at for at in numeric if not any(i.labels_rows(table, at) for i in indices)]
+        numeric = [at for at in unlabelled if not is_row_index(table, at)] or numeric[-1:]
+    if len(numeric) == 1:
+        return numeric[0]
+    if len(columns) <= len(indices) + 1:
+        return columns[-1]
+    top = table.header if table.has_header else table.rows[0].cells
+    remedy = 'or pick the values with column = "..."'
+    if any(date_readings(text) or month_and_number(text) for text in top):
+        remedy = "and format the cells as text, or a spreadsheet turns labels into dates"
+    raise InputError(
+        f"{table.origin} {'has the columns' if table.has_header else 'begins'} "
+        f"{', '.join(top[:20])}. Head one column with each of "
+        f"{', '.join(indices[-1].labels[:20])}, {remedy}."
+    )
+
+
+def _rows(
+    table: Table, indices: Sequence[Index], values: Sequence[int], top: Index | None = None
+) -> dict[Positions, int]:
+    """The row of each entry: by its labels, or in order if the table has only values."""
+    spare = [at for at in range(len(table.header)) if at not in values]
+    wanted = list(product(*(range(len(index.labels)) for index in indices)))
+    is_numbered = all(is_row_index(table, at) for at in spare)
+    if not indices or (is_numbered and not any(indices[0].labels_rows(table, at) for at in spare)):
+        if len(table) != len(wanted):
+            raise InputError(f"{table.origin} has {len(table)} rows. Give it {len(wanted)}.")
+        if top and [index.stratum for index in indices] == [top.stratum]:
+            # The rows of a square matrix are in the order of its columns.
+            return {(j,): sorted(values).index(column) for j, column in enumerate(values)}
+        return {at: row for row, at in enumerate(wanted)}
+    sides = [
+        index.down(table, at)
+        for index, at in zip(indices, _sides(table, indices, spare), strict=True)
+    ]
+    rows: dict[Positions, int] = {}
+    for row, at in enumerate(zip(*sides, strict=True)):
+        if rows.setdefault(at, row) != row:
+            raise InputError(f"{table.place(row)}: the labels repeat. Keep one row for each.")
+    for at in wanted:
+        if at not in rows:
+            labels = ", ".join(index.labels[k] for index, k in zip(indices, at, strict=True))
+            raise InputError(f"{table.origin} has no row for {labels}. Add one.")
+    return rows
+
+
+def _sides(table: Table, indices: Sequence[Index], spare: Sequence[int]) -> list[int]:
+    """Each index's column: by the index's name, by the stratum's, or the first with its labels."""
+    left = sorted(
+        spare, key=lambda at: (is_row_index(table, at), heading(table.header[at]).is_notes)
+    )
+    chosen: dict[int, int] = {}
+    for rule in ("name", "stratum", "labels", "any"):
+        for k, index in enumerate(indices):
+            fits = (
+                at
+                for at in left
+                if rule == "any"
+                or (rule == "labels" and index.labels_rows(table, at))
+                or (rule == "name" and folded(table.header[at]) == folded(index.name))
+                or (rule == "stratum" and folded(table.header[at]) == folded(index.stratum))
+            )
+            if k not in chosen and (at := next(fits, None)) is not None:
+                chosen[k] = at
+                left.remove(at)
+    for k, index in enumerate(indices):
+        if k not in chosen:
+            raise InputError(f"{table.origin} has no column of {index.stratum} labels. Add one.")
+    sides = [chosen[k] for k in range(len(indices))]
+    is_square = len(indices) == 2 and indices[0].stratum == indices[1].stratum
+    names = {folded(index.name) for index in indices if index.name != index.stratum}
+    if is_square and names.isdisjoint(folded(table.header[at]) for at in sides):
+        first, second = (table.header[at] for at in sides)
+        if _role(first) > _role(second):
+            table.tell(
+                f"{table.origin}: by their names, the column {second!r} gives the first index and "
+                f"{first!r} the second. To choose, head each with an index of a key such as "
+                f'"m[a in {indices[0].stratum}, b in {indices[0].stratum}]".'
+            )
+            return sides[::-1]
+    return sides
+
+
+def _role(text: str) -> int:
+    """-1 for a name of a matrix's rows, 1 for one of its columns, and 0 for any other."""
+    first, second = (not role.isdisjoint(heading(text).words) for role in _ROLES)
+    return second - first

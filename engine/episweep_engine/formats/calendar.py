@@ -1,0 +1,290 @@
+"""The one calendar: a column of dates, weeks or months as moments, and as periods if it names them.
+
+Moments are seconds from 1970 by the table's own clock, so that their differences are exact.
+"""
+
+import datetime as dt
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from ..errors import InputError
+from ..inputs import Array
+from .dates import (
+    MONTHS_IN,
+    ORDERS,
+    WEEKS,
+    Label,
+    date_readings,
+    full_year,
+    month_and_number,
+    month_start,
+    period_label,
+    serial_date,
+    week_start,
+)
+from .headings import heading
+from .tables import Table
+
+DAY = 86400.0
+# The Julian year, and parts of it.
+SECONDS_IN = {"hour": DAY / 24, "day": DAY, "week": 7 * DAY} | {
+    name: months * 365.25 * DAY / 12 for name, months in MONTHS_IN.items()
+}
+# Calendar months differ by about this much: 3 days in 30.
+UNEVEN = 0.1
+_SPELLINGS = (*ORDERS, *WEEKS, "months")
+_EPOCH = dt.datetime(1970, 1, 1)
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the model and the user say of a table's times. None leaves a choice to the table."""
+
+    time_unit: str
+    column: str | None = None
+    start: float | dt.datetime | None = None
+    dates: str | None = None
+    period: float | None = None
+    """In the model's unit of time."""
+    horizon: float = 0.0
+    """Numbers below this can be times of the run, and so are no codes for dates."""
+
+    def __post_init__(self) -> None:
+        if self.dates not in (None, *_SPELLINGS):
+            raise InputError(f"dates is {self.dates!r}. Use one of {', '.join(_SPELLINGS)}.")
+
+    @property
+    def seconds(self) -> float | None:
+        return seconds_in(self.time_unit)
+
+    def has_period(self, unit: str) -> bool:
+        return abs((self.period or 0) * (self.seconds or 0) / SECONDS_IN[unit] - 1) < UNEVEN
+
+
+@dataclass(frozen=True)
+class Times:
+    """When each row of a table is, in the order of the rows."""
+
+    columns: tuple[int, ...]
+    marks: Array
+    """The numbers as they stand, or the moment of each date or of each label's first day."""
+    dated: bool = False
+    side: str = ""
+    """Whether a mark is the "start" of a period, its last day ("end"), or "" for a bare time."""
+    periods: Array | None = None
+    """The opening and the close of each row's period, if the table names them."""
+    doubt: str = ""
+    """A choice that matters only against another date."""
+
+
+def seconds_in(unit: str) -> float | None:
+    return SECONDS_IN.get(unit.strip().casefold().removesuffix("s"))
+
+
+def moment(date: dt.date) -> float:
+    whole = date if isinstance(date, dt.datetime) else dt.datetime.combine(date, dt.time())
+    return (whole.replace(tzinfo=None) - _EPOCH).total_seconds()
+
+
+def date_at(moment: float) -> dt.datetime:
+    return _EPOCH + dt.timedelta(seconds=round(moment))
+
+
+def spelt(moment: float) -> str:
+    return date_at(moment).isoformat(" ").removesuffix(" 00:00:00")
+
+
+def one_date(text: str, dates: str | None = None) -> dt.datetime | None:
+    """A date that can be read in one way, or the first day of a week or month."""
+    readings = date_readings(text)
+    if found := {
+        readings[o] for o in ([dates] if dates in ORDERS else ORDERS[:2]) if o in readings
+    }:
+        return found.pop() if len(found) == 1 else None
+    label = period_label(text)
+    span = label and label.kind and _span(label, dates if dates in WEEKS else WEEKS[0])
+    return span[0] if span else None
+
+
+def is_dated(cell: str) -> bool:
+    return bool(date_readings(cell) or period_label(cell) or month_and_number(cell))
+
+
+def read_dates(table: Table, column: int, hints: Hints) -> Times:
+    """A column that holds dates or labels, in any of their spellings."""
+    cells = table.codes(column)
+    if all(re.fullmatch(r"\d{5}([.,]\d+)?", cell) for cell in cells):
+        dates = [serial_date(float(cell.replace(",", "."))) for cell in cells]
+    elif labels := _labels(table, column):
+        return read_labels(table, (column,), labels, hints)
+    else:
+        dates = _dates(table, column, hints.dates)
+    return with_months(
+        Times((column,), np.array([*map(moment, dates)]), True, heading(table.header[column]).side),
+        heading(table.header[column]).unit,
+        hints,
+    )
+
+
+def _labels(table: Table, column: int) -> list[Label]:
+    cells = table.codes(column)
+    if all(re.fullmatch(r"\d{4}(\.?\d\d)?", cell) for cell in cells):
+        return [
+            Label("", int(c[:4]), int(c[-2:])) if c[4:] else Label("year", int(c), 1) for c in cells
+        ]
+    if month_and_number(cells[0]):
+        pairs = [pair for cell in cells if (pair := month_and_number(cell))]
+        # A spreadsheet shows months as `Mar-20, Apr-20`, and days as `Mar-20, Mar-21`.
+        steps = [12 * (b[1] - a[1]) + b[0] - a[0] for a, b in pairwise(pairs)]
+        is_monthly = cells[0][0].isalpha() and steps and np.median(np.abs(steps)) < 12
+        if len(pairs) < len(cells) or not is_monthly:
+            raise table.bad(0, column, "has no year", "Write it as 2024-01-31.")
+        return [Label("month", full_year(year), month) for month, year in pairs]
+    if not (first := period_label(cells[0])):
+        return []
+    labels = []
+    for row, label in enumerate(map(period_label, cells)):
+        if not label or label.kind != first.kind:
+            remedy = f"Write it like {cells[0]!r}, or remove the row."
+            raise table.bad(row, column, "is not a date like the rest", remedy)
+        labels.append(label)
+    return labels
+
+
+def _dates(table: Table, column: int, stated: str | None) -> list[dt.datetime]:
+    cells = table.codes(column)
+    readings = [date_readings(cell) for cell in cells]
+    orders = [stated] if stated in ORDERS else list(ORDERS[:2])
+    for row, reading in enumerate(readings):
+        if not (orders := [each for each in orders if each in reading]):
+            raise table.bad(row, column, "is not a date like the rest", "Write it as 2024-01-31.")
+    for row, reading in enumerate(readings):
+        if reading[orders[0]] != reading[orders[-1]]:
+            remedy = 'Write it as 2024-01-31, or give dates = "day-first" or "month-first".'
+            raise table.bad(row, column, "could have the day or the month first", remedy)
+    dates = [reading[orders[0]] for reading in readings]
+    other = [reading.get("year-first", date) for reading, date in zip(readings, dates, strict=True)]
+    if not stated and _is_in_order(other) and _step(other) < SECONDS_IN["year"] / 2 < _step(dates):
+        table.tell(
+            f"{table.place(0)}: {cells[0]!r} is read as {dates[0]:%Y-%m-%d}, which puts the rows "
+            'years apart. If the year comes first, give dates = "year-first".'
+        )
+    _refuse_swapped(table, column, dates)
+    return dates
+
+
+def _refuse_swapped(table: Table, column: int, dates: list[dt.datetime]) -> None:
+    """A spreadsheet that expects the month first converts days 1 to 12, and leaves the rest."""
+    converted = [bool(re.match(r"\d{4}-", cell)) for cell in table.codes(column)]
+    swapped = [
+        date.replace(month=date.day, day=date.month) if was and date.day <= 12 else date
+        for date, was in zip(dates, converted, strict=True)
+    ]
+    if not all(converted) and _is_in_order(swapped) and not _is_in_order(dates):
+        row = next(at for at, date in enumerate(dates) if date != swapped[at])
+        fault = "is out of order, as if a spreadsheet had swapped its day and month"
+        raise table.bad(row, column, fault, "Import the column again as text.")
+
+
+def _is_in_order(dates: list[dt.datetime]) -> bool:
+    return sorted(dates) in (dates, dates[::-1])
+
+
+def _step(dates: Sequence[dt.datetime]) -> float:
+    return float(np.median([abs(b - a).total_seconds() for a, b in pairwise(dates)] or [0]))
+
+
+def with_months(times: Times, unit: str, hints: Hints) -> Times:
+    """Dates that are all a month's first day, or all its last, with their calendar periods."""
+    for side, shift in (("end", DAY), ("start", 0.0)):
+        edges = [date_at(mark + shift) for mark in times.marks]
+        if not all(edge == month_start(edge.year, edge.month) for edge in edges):
+            continue
+        steps = np.diff(np.unique([12 * edge.year + edge.month for edge in edges]))
+        stated = next((each for each in MONTHS_IN if hints.has_period(each)), None)
+        if not steps.size or times.side not in ("", side) or (hints.period and not stated):
+            break
+        if side == "start" and not (times.side or stated or unit in MONTHS_IN):
+            break
+        months = MONTHS_IN[stated] if stated else int(steps.min())
+        reach = (0, months) if side == "start" else (-months, 0)
+        periods = [[moment(month_start(e.year, e.month + k)) for k in reach] for e in edges]
+        return replace(times, side=side, periods=np.array(periods))
+    return times
+
+
+def read_labels(table: Table, columns: tuple[int, ...], labels: list[Label], hints: Hints) -> Times:
+    """Weeks, months, quarters or years, with their periods. The first column is the finest."""
+    kind = labels[0].kind or _weeks_or_months(table, columns[0], labels, hints)
+    labels = [label._replace(kind=kind) for label in labels]
+    words = {word for column in columns for word in heading(table.header[column]).words}
+    stated = hints.dates if hints.dates in WEEKS else None
+    stated = stated or (
+        WEEKS[1] if words & {"mmwr", "cdc"} else WEEKS[0] if "iso" in words else None
+    )
+    is_epi = bool(words & {"epi", "ew", "epidemiological", "epidemiologica"})
+    calendars = [stated] if stated else list(WEEKS[::-1] if is_epi else WEEKS)
+    readings: dict[str, list[list[float]]] = {calendar: [] for calendar in calendars}
+    for row, label in enumerate(labels):
+        spans = {calendar: _span(label, calendar) for calendar in readings}
+        if not any(spans.values()):
+            fault = f"is no {kind} of {label.year}"
+            if kind == "week":
+                fault += f" in the {' or '.join(map(_name, readings))} calendar"
+            raise table.bad(row, columns[0], fault, "Give the date on which each period starts.")
+        for calendar, span in spans.items():
+            if span:
+                readings[calendar].append([*map(moment, span)])
+            else:
+                del readings[calendar]
+    # A year's last week runs into the next year's first only in the table's own calendar.
+    ranked = sorted(readings, key=lambda calendar: float(np.ptp(readings[calendar])))
+    periods, other = np.array(readings[ranked[0]]), np.array(readings[ranked[-1]])
+    doubt = ""
+    is_iso_form = "-w" in table.codes(columns[0])[0].casefold() and not is_epi
+    if np.ptp(periods) == np.ptp(other) and (periods != other).any() and not is_iso_form:
+        doubt = (
+            f"{table.origin}: the weeks are read as {_name(ranked[0])} weeks, the first from "
+            f"{spelt(periods.min())}. As {_name(ranked[-1])} weeks they would begin on "
+            f'{spelt(other.min())}. Say which with dates = "iso-weeks" or "mmwr-weeks".'
+        )
+    return Times(columns, periods[:, 0], True, "start", periods, doubt)
+
+
+def _name(calendar: str) -> str:
+    return calendar.removesuffix("-weeks").upper()
+
+
+def _span(label: Label, calendar: str) -> tuple[dt.datetime, dt.datetime] | None:
+    if label.kind == "week":
+        start = week_start(label.year, label.number, calendar)
+        return (start, start + dt.timedelta(weeks=1)) if start else None
+    months = MONTHS_IN[label.kind]
+    first = (label.number - 1) * months + 1
+    if not 1 <= first <= 12:
+        return None
+    return month_start(label.year, first), month_start(label.year, first + months)
+
+
+def _weeks_or_months(table: Table, column: int, labels: list[Label], hints: Hints) -> str:
+    if hints.dates in (*WEEKS, "months"):
+        return "month" if hints.dates == "months" else "week"
+    unit = heading(table.header[column]).unit
+    if unit in ("week", "month", "quarter"):
+        return unit
+    if hints.has_period("week") or max(label.number for label in labels) > 12:
+        return "week"
+    known = {label[1:] for label in labels}
+    turns = any((year, 12) in known for year, _ in known if (year + 1, 1) in known)
+    if turns or hints.has_period("month") or (hints.seconds or 0) >= SECONDS_IN["month"]:
+        return "month"
+    cell = table.codes(column)[0]
+    remedy = 'Head the column "week" or "month", or give dates = "iso-weeks" or "months".'
+    if cell.isdecimal():
+        raise table.bad(0, column, "could be a week or a month", remedy)
+    table.tell(f"{table.place(0)}: {cell!r} could be a week, and is read as a month. {remedy}")
+    return "month"

@@ -1,0 +1,310 @@
+"""The one rule for which column of a table is its time, for counts, time tables and schedules."""
+
+import datetime as dt
+import re
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import InputError
+from ..inputs import Array
+from .calendar import (
+    DAY,
+    SECONDS_IN,
+    UNEVEN,
+    Hints,
+    Times,
+    date_at,
+    is_dated,
+    moment,
+    read_dates,
+    read_labels,
+    with_months,
+)
+from .cells import decimal_mark
+from .dates import WEEKS, Label, month_named
+from .headings import heading
+from .tables import Table
+
+# Among columns of numbers, the earlier of these is the time.
+_PRECEDENCE = ("time", "date", "day", "week", "month", "quarter", "year", "hour")
+# A count within a year or a month begins again once it has reached at least this, and at most that.
+_TURNS = {"day": [(28, 31), (365, 366)], "week": [(52, 53)], "month": [(12, 12)]}
+# Cells that show what a column holds. A judgement: enough to outvote a mistake, and quick.
+_SAMPLE = 20
+_YEAR = r"(?:18|19|20|21)\d\d"
+# Spreadsheets' counts of days from 1950 to 2100.
+_SERIALS = (18264, 73051)
+
+
+def read_times(
+    table: Table, hints: Hints, values: Collection[int], *, leftmost: bool = False
+) -> Times:
+    """The time of each row, from the columns that are not `values`.
+
+    Where running numbers and a column headed `date` both give it, the date is taken, or with
+    `leftmost` whichever comes first.
+    """
+    times = _Columns(table, hints, values).times(leftmost)
+    if times.dated and hints.seconds is None:
+        raise InputError(
+            f"{table.origin} holds dates, so the model needs a time_unit. "
+            f"Use one of {', '.join(SECONDS_IN)}."
+        )
+    return times
+
+
+def is_row_index(table: Table, column: int) -> bool:
+    cells = table.codes(column)
+    counts = ([str(row + first) for row in range(len(cells))] for first in (0, 1))
+    return heading(table.header[column]).counts_rows and table.has_header and cells in counts
+
+
+class _Columns:
+    def __init__(self, table: Table, hints: Hints, values: Collection[int]) -> None:
+        self._table, self._hints = table, hints
+        self._free = [at for at in range(len(table.header)) if at not in values]
+        self._units = {at: heading(table.header[at]).unit for at in self._free}
+
+    def times(self, leftmost: bool) -> Times:
+        table, hints = self._table, self._hints
+        if hints.column is not None:
+            column = table.column(hints.column)
+            parts = self._parts()
+            return parts if parts and column in parts.columns else self._read(column)
+        dated = [at for at in self._free if self._is_dated(at, bool(self._units[at]))]
+        numbered = self._numbered(dated)
+        if numbered and (isinstance(hints.start, float) or hints.seconds is None):
+            return (hints.seconds is None and self._parts()) or self._read(numbered[0])
+        # A date that every row shares is that of the export, and a year is only part of a date.
+        full = [at for at in dated if self._varies(at) and not self._holds(at, _YEAR)]
+        if not full:
+            return self._parts() or self._read([*numbered, *dated, None][0])
+        times = self._among(full)
+        if not isinstance(hints.start, dt.datetime):
+            is_plain = self._is_bare(times.columns[0], "date")
+            for at in numbered:
+                word = heading(table.header[at]).words
+                wins = not is_plain or word == ("time",) or (leftmost and at < times.columns[0])
+                if wins and self._runs_with(at, times):
+                    return self._read(at)
+        return times
+
+    def _is_bare(self, column: int, unit: str) -> bool:
+        named = heading(self._table.header[column])
+        return named.is_bare and named.unit == unit
+
+    def _varies(self, column: int) -> bool:
+        return len({*self._table.codes(column)}) > 1 or len(self._table) == 1
+
+    def _holds(self, column: int, pattern: str) -> bool:
+        return all(map(re.compile(pattern).fullmatch, self._table.codes(column)))
+
+    def _sample(self, column: int) -> list[str]:
+        return replace(self._table, rows=self._table.rows[:_SAMPLE]).codes(column)
+
+    def _is_numbers(self, column: int) -> bool:
+        cells = self._sample(column)
+        return 2 * sum(decimal_mark(cell) is not None for cell in cells) >= len(cells)
+
+    def _is_dated(self, column: int, may_be_coded: bool) -> bool:
+        cells = self._sample(column)
+        if 2 * sum(map(is_dated, cells)) >= len(cells):
+            return True
+        return may_be_coded and self._is_coded(column)
+
+    def _is_coded(self, column: int) -> bool:
+        """Whether numbers stand for dates: years, 202010, or a spreadsheet's count of days."""
+        named, hints, cells = heading(self._table.header[column]), self._hints, self._sample(column)
+        if (named.unit == "date" or "date" in named.words) and self._holds(column, r"\d{5}"):
+            return not isinstance(hints.start, float)
+        if not re.fullmatch(r"\d{4,6}([.,]\d+)?", cells[0]):
+            return False
+        coded = self._holds(column, rf"{_YEAR}{'[.]?' * (named.unit == 'week')}[0-5]\d")
+        if isinstance(hints.start, float) or hints.seconds is None:
+            # Within one year, such codes count as plain numbers do.
+            years = {cell[:4] for cell in self._table.codes(column)}
+            return coded and named.unit in ("week", "month") and len(years) > 1
+        if self._holds(column, r"\d{5}([.,]\d+)?"):
+            days = [int(cell[:5]) for cell in self._table.codes(column)]
+            coded = _SERIALS[0] <= min(days) <= max(days) < min(_SERIALS[1], 2 * min(days))
+        elif self._holds(column, _YEAR):
+            coded = named.unit in ("year", "date")
+        return coded and float(cells[0].replace(",", ".")) > hints.horizon
+
+    def _numbered(self, dated: list[int]) -> list[int]:
+        """The columns of numbers that are headed as times, the likeliest first."""
+        table, found = self._table, []
+        for at, unit in self._units.items():
+            if unit and at not in dated and self._is_numbers(at):
+                is_bare, repeats = self._is_bare(at, unit), len({*table.codes(at)}) < len(table)
+                if is_bare or not repeats:
+                    found.append((not self._varies(at), not is_bare, _PRECEDENCE.index(unit), at))
+        return [rank[-1] for rank in sorted(found)]
+
+    def _runs_with(self, column: int, dates: Times) -> bool:
+        """Whether numbers count the model's time beside these dates, and are no part of them."""
+        table, unit = self._table, self._units[column]
+        if any(decimal_mark(cell) is None for cell in table.codes(column)):
+            return False
+        numbers, days = table.numbers(column), [date_at(mark) for mark in dates.marks]
+        if unit == "time":
+            return len(np.unique(numbers)) >= len(np.unique(dates.marks))
+        parts = [(d.day, d.isocalendar().week, d.month) for d in days]
+        part = dict(zip(("day", "week", "month"), np.array(parts).T, strict=True)).get(unit)
+        # The calendars of weeks differ by one.
+        if part is not None and (np.abs(numbers - part) <= (unit == "week")).all():
+            return False
+        steps = np.diff(dates.marks) / (self._hints.seconds or np.nan)
+        return np.allclose(np.diff(numbers), steps, UNEVEN)
+
+    def _among(self, columns: list[int]) -> Times:
+        """One of several columns of dates, with the periods that the others give it."""
+        table = self._table
+        sides = {heading(table.header[at]).side: at for at in reversed(columns)}
+        if {"start", "end"} <= sides.keys() and all(table.codes(sides["end"])):
+            first, last = self._read(sides["start"]), self._read(sides["end"])
+            if (first.marks <= last.marks).all():
+                # The last day belongs to a period, unless the next one starts on it.
+                meets = np.isin(last.marks[first.marks < last.marks], first.marks).any()
+                closes = last.marks + DAY * (not meets and not (last.marks % DAY).any())
+                periods = np.column_stack([first.marks, closes])
+                return Times((*first.columns, *last.columns), first.marks, True, "start", periods)
+        plain = [at for at in columns if self._is_bare(at, "date")]
+        sided = [sides[side] for side in ("start", "end") if side in sides]
+        times = self._read([*plain, *sided, *columns][0])
+        others = [at for at in columns if at not in times.columns]
+        if times.periods is None and (labelled := self._enclosing(times, others)):
+            return labelled
+        if others and not (plain or sided):
+            table.tell(
+                f"{table.origin} has dates in {', '.join(table.header[at] for at in columns)}. "
+                "The first is taken as the time: name one with `time`."
+            )
+        return times
+
+    def _enclosing(self, times: Times, others: list[int]) -> Times | None:
+        """Dates with the weeks or months that stand beside them, if each has one of its own."""
+        quiet = replace(self._table, tell=lambda _: None)
+        values = [at for at in range(len(quiet.header)) if at not in self._free]
+        for calendar in WEEKS:
+            columns = _Columns(quiet, replace(self._hints, dates=calendar), values)
+            for other in (*others, None):
+                try:
+                    found = columns._parts() if other is None else columns._read(other)
+                except InputError:
+                    continue
+                if found and found.periods is not None:
+                    opens, closes = found.periods.T
+                    own = len(np.unique(opens)) == len(np.unique(times.marks))
+                    for side, edge in (("start", opens), ("end", closes - DAY)):
+                        if own and (edge == times.marks).all():
+                            used = (*times.columns, *found.columns)
+                            return Times(used, times.marks, True, side, found.periods)
+        return None
+
+    def _parts(self) -> Times | None:
+        """Dates from a column of years and one of weeks, months, quarters or days."""
+        table, hints = self._table, self._hints
+        at = {unit: column for column, unit in reversed(self._units.items())}
+        year = at.get("year")
+        if year is None or not self._holds(year, _YEAR):
+            return None
+        years = [*map(int, table.codes(year))]
+        found = {
+            unit: self._counts(at[unit], unit) for unit in _TURNS | {"quarter": []} if unit in at
+        }
+        counts = {unit: each for unit, each in found.items() if each}
+        unit = next((each for each in _PRECEDENCE if each in counts), None)
+        if unit is None:
+            return None
+        is_one_year, steps = len({*years}) == 1, {*np.diff(counts[unit]).tolist()}
+        is_running = len(steps) == 1 and 0 not in steps
+        is_counted = isinstance(hints.start, float) or hints.seconds is None
+        if (is_running and not is_one_year) or (is_counted and (is_running or is_one_year)):
+            return None
+        if unit != "day":
+            labels = [Label(unit, *each) for each in zip(years, counts[unit], strict=True)]
+            return read_labels(table, (at[unit], year), labels, hints)
+        marks = []
+        for row, day in enumerate(counts["day"]):
+            month = counts["month"][row] if "month" in counts else None
+            try:
+                first = dt.datetime(years[row], month or 1, day if month else 1)
+            except ValueError:
+                return None
+            marks.append(moment(first) + (0 if month else day - 1) * DAY)
+        columns = (at["day"], *([at["month"]] if "month" in counts else []), year)
+        return with_months(Times(columns, np.array(marks), True), "day", hints)
+
+    def _counts(self, column: int, unit: str) -> list[int] | None:
+        """Whole numbers that can be the place of a day, week, month or quarter in a year."""
+        most = max((high for _, high in _TURNS.get(unit, [])), default=4)
+        counts = []
+        for cell in self._table.codes(column):
+            match = re.fullmatch(r"(?i)(?:week|wk|k?w|q|m)? ?(\d{1,3})", cell)
+            count = int(match[1]) if match else month_named(cell) if unit == "month" else None
+            if count is None or count > most:
+                return None
+            counts.append(count)
+        return counts
+
+    def _read(self, column: int | None) -> Times:
+        table = self._table
+        column = self._unheaded() if column is None else column
+        named = heading(table.header[column])
+        if not self._is_dated(column, True):
+            if named.unit == "date" and not self._is_numbers(column):
+                raise table.bad(0, column, "is not a date", "Write it as 2024-01-31.")
+            numbers = table.numbers(column)
+            self._refuse_turns(column, numbers)
+            return Times((column,), numbers, side=named.side)
+        times = read_dates(table, column, self._hints)
+        is_serial = self._holds(column, r"\d{5}([.,]\d+)?")
+        if is_serial and not (named.side or "date" in named.words or named.unit == "date"):
+            table.tell(
+                f"{table.place(0)}: {table.codes(column)[0]} is read as a spreadsheet's serial "
+                f"number for {date_at(times.marks[0]):%Y-%m-%d}. If it is a plain time, give the "
+                "number that is time 0 as `start`."
+            )
+        return times
+
+    def _unheaded(self) -> int:
+        """The first column of numbers, where no heading and no date shows the time."""
+        table = self._table
+        numeric = [at for at in self._free if self._is_numbers(at)]
+        indices = [at for at in numeric if is_row_index(table, at)]
+        others = [a for a in numeric if a not in indices and not heading(table.header[a]).is_code]
+        if not (indices or others):
+            raise InputError(
+                f"{table.origin} has no column of times. Add one, of numbers or dates, or name it "
+                "with `time`."
+            )
+        column = min(indices + others)
+        if column in indices:
+            table.tell(
+                f"{table.origin} has no column headed as a time, and its first is a row index. The "
+                "rows are taken to be one unit of time apart. If they are, head that column "
+                '"time"; if not, name the column of times with `time`.'
+            )
+        elif column != self._free[0] or (len(table.header) > 2 and table.header[column]):
+            table.tell(
+                f"{table.origin} has no column headed as a time, so {table.header[column]!r} is "
+                "taken. Name the column of times with `time`."
+            )
+        return column
+
+    def _refuse_turns(self, column: int, numbers: Array) -> None:
+        """Weeks 51, 52, 1, 2 must not be sorted, and the days of a month are no times."""
+        unit = heading(self._table.header[column]).unit
+        steps = np.diff(numbers)
+        is_rising = 2 * (steps > 0).sum() >= np.count_nonzero(steps)
+        back = np.flatnonzero(steps < 0 if is_rising else steps > 0)
+        for row in back.tolist():
+            (low, high), usual = sorted(numbers[row : row + 2]), np.median(np.abs(steps))
+            for least, most in _TURNS.get(unit, []):
+                if low <= usual and least - usual < high <= most and len(back) <= len(steps) / 3:
+                    fault = f"follows {numbers[row]:g}, as if the count of {unit}s began again"
+                    remedy = "Add a column for the year (and the month), or give whole dates."
+                    raise self._table.bad(row + 1, column, fault, remedy)

@@ -1,0 +1,64 @@
+"""The one date that is time 0 for all of a model's dated tables."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from ..formats.calendar import spelt
+from ..model import Series, TimeZero
+
+
+@dataclass(frozen=True)
+class Source:
+    """The table behind a series, whose times count from `zero` if it has dates."""
+
+    origin: str
+    zero: float | None
+    is_stated: bool
+
+
+def on_one_calendar(
+    series: Mapping[str, Series],
+    sources: Mapping[str, Source],
+    seconds: float,
+    tell: Callable[[str], None],
+) -> tuple[dict[str, Series], TimeZero | None]:
+    """A `start` on one table holds for those with none. Otherwise time 0 is the earliest date."""
+    zeros = {name: each.zero for name, each in sources.items() if each.zero is not None}
+    if not zeros:
+        return dict(series), None
+    stated = [name for name in zeros if sources[name].is_stated]
+    leader = stated[0] if stated else min(zeros, key=zeros.__getitem__)
+    zero, origin, moved = zeros[leader], sources[leader].origin, dict(series)
+    is_disputed = any(zeros[name] != zero for name in stated)
+    notices = {}
+    for name in zeros.keys() - {*stated}:
+        if lag := (zeros[name] - zero) / seconds:
+            moved[name] = series[name].later_by(lag)
+        if lag > 0 or is_disputed:
+            notices[sources[name].origin] = (
+                f"{sources[name].origin} begins on {spelt(zeros[name])}, which is time {lag:g}, "
+                f"and its first value holds until then: time 0 is {spelt(zero)}, from {origin}. "
+                "If that is meant, give this table that date as its `start`."
+            )
+    for _, notice in sorted(notices.items()):
+        tell(notice)
+    return moved, TimeZero(zero, bool(stated), origin, frozenset(zeros))
+
+
+def name_those_outside(
+    series: Mapping[str, Series],
+    origins: Mapping[str, str],
+    horizon: float,
+    tell: Callable[[str], None],
+) -> None:
+    outside = {
+        origin: times
+        for name, origin in origins.items()
+        if len(times := series[name].times) > 1 and (times[0] >= horizon or times[-1] < 0)
+    }
+    for origin, times in outside.items():
+        tell(
+            f"{origin} lies outside the run: its times are {times[0]:g} to {times[-1]:g}, and the "
+            f"run is from 0 to {horizon:g}, so one value holds throughout. Give the time or date "
+            "that is time 0 as `start`, or name the column of times with `time`."
+        )

@@ -1,0 +1,336 @@
+"""Each row of counts or of a time table falls on its own days, however those are written."""
+
+import datetime as dt
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import episweep as es
+from episweep.analysis.fitting.data import as_hints, as_table, read_counts
+from episweep_engine import language
+from episweep_engine.formats import Hints, date_at, parse_table, read_times
+from episweep_engine.formats.dates import week_start
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+TEXT = """name = "m"
+time_unit = "day"
+horizon = 60
+states.C = 0
+equations.C = "k*a*b"
+outputs.total = "final(C)"
+[parameters]
+k = 1
+"""
+PLAIN = es.parse_model(TEXT + "a = 1\nb = 1")
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def table(header, times):
+    return parse_table(f"{header};cases\n" + "".join(f"{each};10\n" for each in times), "t")
+
+
+def covered(source, model=PLAIN, time=None, start=None, dates=None, period=None):
+    hints = as_hints(model, time, start, dates, period)
+    counts, _ = read_counts(source, model, {"cases": True}, hints)
+    return np.column_stack([counts.opens, counts.times]).tolist()
+
+
+def with_tables(first, second=None, keys="", second_keys="", text=TEXT):
+    for name, content, extra in (("a", first, keys), ("b", second, second_keys)):
+        if content is None:
+            text += f"{name} = 1\n"
+        else:
+            with open(f"{name}.csv", "w") as file:
+                file.write(content)
+            text += f'{name} = {{ table = "{name}.csv", interpolation = "step"{extra} }}\n'
+    return es.parse_model(text)
+
+
+@pytest.mark.parametrize("spell", [str, str.upper, str.lower])
+@pytest.mark.parametrize(
+    "dates",
+    [
+        ("2024-02-01", "2024-02-15"),
+        ("2024/2/1 00:00", "2024/2/15 12:00 AM"),
+        ("01/02/2024", "15/02/2024"),
+        ("2/1/24", "2/15/24"),
+        ("01.02.2024", "15.02.2024"),
+        ("1-Feb-24", "15-Feb-24"),
+        ("February 1, 2024", "Thu, 15th Feb 2024"),
+        ("20240201", "20240215"),
+        ("2024-W05-4", "2024-W07-4"),
+        ("45323", "45337"),
+        ("45323.0", "45337.0"),
+        ("01feb2024", "15FEB2024:00:00:00"),
+        ("2024-02-01 00:00 EST", "2024-02-15 00:00:00 CET"),
+        ("2024-02-01T00:00:00.000Z", "2024-02-15 00:00:00+01:00 Europe/Paris"),
+        ("Thu Feb 01 00:00:00 GMT 2024", "Feb 15, 2024 12 a.m."),
+        ("2024-02-01 UTC", "2024-02-15Z"),
+        ("1 févr. 2024", "15. Februar 2024"),
+        ("2024年2月1日", "15 de febrero de 2024"),
+    ],
+)
+def test_spellings_of_dates(dates, spell):
+    times = read_times(table(spell("Date"), map(spell, dates)), Hints("day"), [1])
+    assert list(map(date_at, times.marks)) == [dt.datetime(2024, 2, 1), dt.datetime(2024, 2, 15)]
+
+
+def test_dates_that_read_both_ways_need_an_order():
+    both = table("date", ["01/02/2024", "01/03/2024"])
+    with pytest.raises(es.InputError, match=r"t:2: .* day or the month first"):
+        covered(both)
+    assert covered(both, dates="day-first", period=1)[1] == [29, 30]
+    assert covered(both, dates="month-first") == [[0, 1], [1, 2]]
+    short = table("date", ["20-03-14", "20-03-15", "20-03-16"])
+    with pytest.warns(UserWarning, match="year-first"):
+        covered(short)
+    assert covered(short, dates="year-first", start="2020-03-13")[0] == [0, 1]
+
+
+def test_weeks_against_the_standard_library_and_the_cdc():
+    for year in range(1990, 2040):
+        weeks = dt.date(year, 12, 28).isocalendar().week
+        assert week_start(year, weeks, "iso-weeks") == dt.datetime.fromisocalendar(year, weeks, 1)
+        assert week_start(year, weeks + 1, "iso-weeks") is None
+    # The MMWR years with a week 53, and the Saturday on which the first week of 2015 ended.
+    long = [year for year in range(2000, 2027) if week_start(year, 53, "mmwr-weeks")]
+    assert long == [2003, 2008, 2014, 2020, 2025]
+    assert week_start(2015, 1, "mmwr-weeks") + dt.timedelta(6) == dt.datetime(2015, 1, 10)
+
+
+@pytest.mark.parametrize("spell", [str, str.upper])
+@pytest.mark.parametrize(
+    ("header", "times"),
+    [
+        ("week", ["2020-W52", "2020-W53", "2021-W01"]),
+        ("iso_week", ["2020w52", "2020w53", "2021w1"]),
+        ("isoweek", ["202052", "202053", "202101"]),
+        ("ISO year-week", ["2020-52", "2020-53", "2021-01"]),
+        ("ISO week", ["KW 52/2020", "KW 53/2020", "KW 01/2021"]),
+        ("iso_year;week", ["2020;52", "2020;53", "2021;1"]),
+        ("iso_year;week", ["2020.0;52.0", "2,020;53", "2021,0;1,0"]),
+        ("Week;ISO Year", ["W52;2020", "W53;2020", "W01;2021"]),
+        ("week_start", ["2020-12-21", "2020-12-28", "2021-01-04"]),
+        ("Week commencing", ["44186", "44193", "44200"]),
+        ("week_ending", ["2020-12-27", "2021-01-03", "2021-01-10"]),
+        (";weekendingdate", ["0;12/27/2020", "1;01/03/2021", "2;01/10/2021"]),
+        ("from;to", ["21.12.2020;27.12.2020", "28.12.2020;3.1.2021", "4.1.2021;10.1.2021"]),
+        ("start;end", ["21.12.2020;28.12.2020", "28.12.2020;4.1.2021", "4.1.2021;11.1.2021"]),
+        ("year;week;date", ["2020;52;2020-12-21", "2020;53;2020-12-28", "2021;1;2021-01-04"]),
+        ("date", ["2020-12-28", "2021-01-04", "2021-01-11"]),
+    ],
+)
+def test_weeks_cover_their_own_days(header, times, spell):
+    source = table(spell(header), times)
+    assert covered(source, start="2020-12-14") == [[7, 14], [14, 21], [21, 28]]
+    assert covered(source) == [[0, 7], [7, 14], [14, 21]]
+
+
+def test_the_calendar_of_weeks_is_shown_or_stated_or_named_as_a_doubt():
+    mmwr = table("week", ["2014-W52", "2014-W53", "2015-W01"])
+    assert covered(mmwr, start="2014-12-21") == [[0, 7], [7, 14], [14, 21]]
+    assert covered(table("year;week", ["2015;51", "2015;52", "2016;1"]))[-1] == [14, 21]
+    either = table("year;week", ["2015;2", "2015;3"])
+    with pytest.warns(UserWarning, match="ISO weeks, the first from 2015-01-05.*2015-01-11"):
+        assert covered(either, start="2015-01-01")[0] == [4, 11]
+    assert covered(either, start="2015-01-01", dates="mmwr-weeks")[0] == [10, 17]
+    assert (
+        covered(table("MMWR year;MMWR week", ["2015;2", "2015;3"]), start="1 Jan 2015")[0][0] == 10
+    )
+
+
+@pytest.mark.parametrize(
+    ("header", "times"),
+    [
+        ("month", ["2020-01", "2020-02", "2020-04"]),
+        ("month", ["202001", "202002", "202004"]),
+        ("date", ["Jan 2020", "February 2020", "Apr 2020"]),
+        ("date", ["Jan-20", "Feb-20", "Apr-20"]),
+        ("period", ["2020M01", "2020m2", "2020M04"]),
+        ("month", ["2020-01-01", "2020-02-01", "2020-04-01"]),
+        ("date", ["2020-01-31", "2020-02-29", "2020-04-30"]),
+        ("year;month", ["2020;January", "2020;February", "2020;April"]),
+    ],
+)
+def test_months_cover_their_own_days(header, times):
+    assert covered(table(header, times), start="2020-01-01") == [[0, 31], [31, 60], [91, 121]]
+
+
+def test_quarters_years_and_days_in_parts():
+    assert covered(table("q", ["2020Q1", "2020Q2"])) == [[0, 91], [91, 182]]
+    assert covered(table("year", [2019, 2020])) == [[0, 365], [365, 731]]
+    days = ["30;3;2020", "31;3;2020", "1;4;2020"]
+    assert covered(table("day;month;year", days), start="2020-03-28") == [[1, 2], [2, 3], [3, 4]]
+    beside = [f"{day};{day.replace(';', '.')}" for day in days[:2]]
+    assert covered(table("day;month;year;dateRep", beside)) == [[0, 1], [1, 2]]
+
+
+def test_weeks_or_months_are_settled_or_named():
+    source = table("date", ["2021-05", "2021-06"])
+    with pytest.warns(UserWarning, match="could be a week, and is read as a month"):
+        assert covered(source) == [[0, 31], [31, 61]]
+    for stated in ({"period": "week"}, {"period": 7}, {"dates": "iso-weeks"}):
+        assert covered(source, **stated) == [[0, 7], [7, 14]]
+    assert covered(table("date", ["2020-12", "2021-01"])) == [[0, 31], [31, 62]]
+
+
+def test_a_start_that_ends_a_period_is_the_close_of_that_day():
+    source = table("week_ending", ["2021-05-08", "2021-05-15"])
+    assert covered(source, start="2021-05-01") == covered(source, start="2021-05-02")
+    assert covered(source, start="2021-05-01") == [[0, 7], [7, 14]]
+
+
+def test_a_change_from_daily_to_weekly_reports_is_noticed():
+    source = table("day", [1, 2, 3, 5, 6, 10, 17, 24, 38, 45])
+    with pytest.warns(UserWarning, match=r"t:8: the spacing .* from a period of 1 to 7"):
+        assert [opened for opened, _ in covered(source)] == [0, 1, 2, 4, 5, 6, 10, 17, 31, 38]
+    assert {closed - opened for opened, closed in covered(source, period=1)} == {1}
+    with pytest.warns(UserWarning, match="weekends"):
+        covered(table("day", [day for day in range(1, 20) if day % 7 not in (0, 6)]))
+    for filler in (0, np.nan):
+        counts = [9] * 7 + [70 if day % 7 == 6 else filler for day in range(28)]
+        frame = pd.DataFrame({"day": range(1, 36), "cases": counts})
+        with pytest.warns(UserWarning, match="once a week"):
+            covered(as_table(frame, None, None))
+
+
+def test_period_states_the_length_outright():
+    assert covered(table("day", [14, 28, 42]), period=7) == [[7, 14], [21, 28], [35, 42]]
+    with pytest.warns(UserWarning, match='If they count weeks, give period="week"'):
+        covered(table("week", [1, 2]))
+    assert covered(table("week", [1, 2]), period="week") == [[0, 7], [7, 14]]
+    with pytest.raises(es.InputError, match="period is -1"):
+        covered(table("day", [1, 2]), period=-1)
+
+
+def test_numbers_keep_their_meaning_beside_dates_and_years():
+    assert covered(table("day;report_date", ["3;2020-03-14", "4;2020-03-15"]))[0] == [2, 3]
+    assert covered(table("year;day", ["2020;10", "2020;11"]), start=9) == [[0, 1], [1, 2]]
+    assert covered(table("year;day", ["2020;1", "2021;2"])) == [[0, 1], [1, 2]]
+    assert covered(table("t", [44200, 44201]), start=44199) == [[0, 1], [1, 2]]
+    assert covered(table("time", [2020.25, 2020.5]), start=2020) == [[0, 0.25], [0.25, 0.5]]
+    assert covered(table("id;fips;Time (days)", ["1;36;2", "2;36;4"])) == [[0, 2], [2, 4]]
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "message"),
+    [
+        ("week", [51, 52, 1, 2], "t:4: '1' in column 'week' follows 52"),
+        ("month;day", ["3;30", "3;31", "4;1", "4;2"], "count of days began again"),
+        ("week", ["2019-W52", "2019-W53"], "no week of 2019 in the ISO or MMWR calendar"),
+        ("period", [202005, 202006], "could be a week or a month"),
+        ("date", ["14-Mar", "15-Mar"], "has no year"),
+        ("date", ["Mar-14", "Mar-15"], "has no year"),
+        ("date", ["2020-11-03", "2020-12-03", "13/03/2020"], "swapped its day and month"),
+        ("date;region", ["2020-03-01;n", "2020-03-01;s"], "more than once.*another 'region'"),
+        ("region code", [36, 37], "no column of times"),
+    ],
+)
+def test_times_with_no_one_reading_are_refused(header, times, message):
+    with pytest.raises(es.InputError, match=message):
+        covered(table(header, times))
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "message"),
+    [("", [0, 1], "row index"), ("day", [40, 41], "long after"), ("t", [44200, 44201], "serial")],
+)
+def test_times_that_could_be_meant_are_named(header, times, message):
+    with pytest.warns(UserWarning, match=message):
+        assert np.diff(covered(table(header, times))).tolist() == [[1], [1]]
+
+
+@pytest.mark.parametrize("cell", ["<5", "≤ 10", "1-4", "X", "*", "..", "Suppressed", "-99", "-999"])
+def test_a_withheld_count_is_named(cell):
+    with pytest.raises(es.InputError, match=r"t:3: .* withheld .* empty cell"):
+        covered(parse_table(f"day,cases\n1,7\n2,{cell}\n3,9\n", "t"))
+
+
+def test_an_index_of_periods_is_the_time():
+    frame = pd.DataFrame({"cases": [1, 2]}, pd.period_range("2020-01", periods=2, freq="M"))
+    assert covered(as_table(frame, None, None), period="month") == [[0, 31], [31, 60]]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "week_start,doses\n44200,100\n44207,200\n44214,300\n",
+        "year,week,doses\n2021,1,100\n2021,2,200\n2021,3,300\n",
+        ",week_ending,doses,notes\n0,2021-01-10,100,\n1,2021-01-17,200,late\n2,2021-01-24,300,\n",
+        "doses,week\n300,2021-W03\n200,2021-W02\n100,2021-W01\n",
+        "day,date,doses\n4,2021-01-04,100\n11,2021-01-11,200\n18,2021-01-18,300\n",
+    ],
+)
+def test_a_time_table_holds_each_value_over_its_own_period(content):
+    for keys, first in (("", 0), (', start = 2021-01-01, dates = "iso-weeks"', 3)):
+        model = with_tables(content, keys=keys)
+        series = model.series["a"]
+        assert (series.times, series.values) == ((first, first + 7, first + 14), (100, 200, 300))
+        assert language.parse_model(model.text, tables=model.tables).series == model.series
+
+
+def test_a_time_table_may_have_a_row_for_each_label():
+    text = TEXT.replace("a*b", "sum(a)").replace("[param", 'strata.age = ["0-4", "5+"]\n[param')
+    with open("a.csv", "w") as file:
+        file.write('day,age,v\n0,5+,2\n0,"[0,5)",1\n7,5+,4\n7,"[0,5)",3\n')
+    model = es.parse_model(text + '"a[age]" = { table = "a.csv", interpolation = "step" }')
+    assert [each.values for each in model.series.values()] == [(1, 3), (2, 4)]
+
+
+def test_repeated_times_and_tables_outside_the_run_are_named():
+    regions = "date,region,v\n2021-03-01,n,2\n2021-03-01,s,1\n2021-03-08,n,4\n2021-03-08,s,3\n"
+    with pytest.raises(es.InputError, match=r"more than once \(line 2\), with another 'region'"):
+        with_tables(regions)
+    with pytest.warns(UserWarning, match="only the last of them counts"):
+        model = with_tables("day,v\n0,1\n5,2\n5,3\n")
+    # A store that holds such a table still opens.
+    assert language.parse_model(model.text, tables={"a.csv": regions}).series["a"].values[-1] == 3
+    with pytest.warns(UserWarning, match="a.csv lies outside the run: its times are 100 to 107"):
+        with_tables("day,v\n100,1\n107,2\n")
+
+
+EARLY, LATE = "date,v\n2020-02-15,1\n2020-03-16,2\n", "date,v\n2020-03-01,3\n2020-03-17,5\n"
+
+
+def test_tables_share_one_time_zero():
+    with pytest.warns(UserWarning, match="a.csv begins on 2020-03-01, which is time 15"):
+        model = with_tables(LATE, EARLY)
+    assert [each.times for each in model.series.values()] == [(15, 31), (0, 30)]
+    model = with_tables(LATE, EARLY, ", start = 2020-03-01")
+    assert [each.times for each in model.series.values()] == [(0, 16), (-15, 15)]
+    model = with_tables(LATE, EARLY, ", start = 2020-03-01", ", start = 2020-02-15")
+    assert [each.times for each in model.series.values()] == [(0, 16), (0, 30)]
+
+
+def test_counts_and_tables_share_one_time_zero():
+    days = pd.date_range("2020-03-14", periods=4)
+    data = pd.DataFrame({"period_start": days, "cases": [50, 50, 100, 100]})
+    call = {"observe": {"cases": "incidence(k*a)"}, "estimate": {"k": (1, 500)}}
+    fits = [es.fit(with_tables(EARLY, keys=", start = 2020-03-10"), data, **call)]
+    with pytest.warns(UserWarning, match="Time 0, .* is 2020-02-15"):
+        fits.append(es.fit(with_tables(EARLY), data, **call))
+    with pytest.warns(UserWarning, match="give it start = 2020-03-12"):
+        fits.append(es.fit(with_tables(EARLY), data, start="2020-03-12", **call))
+    assert_allclose([fit["k"] for fit in fits], 50)
+    assert [fit["time"].values[0] for fit in fits] == [5, 29, 3]
+
+
+def test_counts_that_begin_with_a_table_begin_at_time_zero():
+    source, model = table("date", ["2020-02-15", "2020-02-16"]), with_tables(EARLY)
+    assert covered(source, model) == [[0, 1], [1, 2]]
+    with pytest.raises(es.InputError, match=r"before the start, 2020-03-01 in a\.csv"):
+        covered(source, with_tables(LATE, keys=", start = 2020-03-01"))
+
+
+def test_a_schedule_is_on_the_models_calendar():
+    text = TEXT.replace("k*a*b", "u").replace("[param", "controls.u = { max = 9 }\n[param")
+    with open("u.csv", "w") as file:
+        file.write(",u,date,notes\n0,0,2020-03-06,off\n1,4,2020-03-16,on\n")
+    total = es.simulate(with_tables(EARLY, text=text), schedule="u.csv", progress=False)["total"]
+    assert total == pytest.approx(4 * 5 + 4 * 30)
