@@ -5,6 +5,7 @@ subpackages are imported apart because two are slow to load: `solving` needs num
 """
 
 from .errors import InputError, suggestion, warn
+from .flows.terms import Term, Terms
 from .inputs import Array, Inputs, resolve_inputs, select
 from .loosening import Loosening
 from .model import Model, Series, entries_named, split_entry, suffixed
@@ -22,6 +23,8 @@ __all__ = [
     "Settings",
     "Status",
     "Task",
+    "Term",
+    "Terms",
     "Variable",
     "entries_named",
     "resolve_inputs",

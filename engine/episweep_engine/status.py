@@ -62,8 +62,9 @@ _ADVICE = {
     ),
     Status.INVALID_INPUT: (
         "The inputs contradict each other: a control's min is above its max or its start after "
-        "its end, the horizon or a period is not positive, or, for R0, a rate is negative or "
-        "`new_infections` are not terms of the equations. Narrow the ranges that are swept."
+        "its end, the horizon or a period is not positive, or, for R0, a rate is negative, "
+        "`new_infections` are not terms of the equations, or `infected` leaves out a state. "
+        "Narrow the ranges that are swept, or mend `[epidemic]`."
     ),
     Status.DISCONTINUOUS: (
         "The solution crosses a jump that depends on a state or a control, where the adjoint "
@@ -71,7 +72,7 @@ _ADVICE = {
     ),
     Status.NO_EQUILIBRIUM: (
         "No equilibrium was found. Check that the model settles when there is no infection, "
-        "that none is imported, and that `[epidemic]` lists every infected state; or pass "
-        "`endemic=False` if R0 is all that you need."
+        "without dying out or sliding along a `where`, that none is imported, and that "
+        "`[epidemic]` lists every infected state; or pass `endemic=False` if R0 is all that you need."
     ),
 }

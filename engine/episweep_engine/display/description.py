@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import groupby
 
 import sympy
@@ -11,6 +12,8 @@ from ..errors import InputError
 from ..formats.text import printable
 from ..inputs import resolve_inputs
 from ..model import Model, split_entry, suffixed
+from ..threshold import Reproduction, System
+from .conservation import conservation
 from .derivation import optimality, statement
 from .r0_formula import r0_formula
 from .symbolic import latex_text, plain
@@ -39,13 +42,14 @@ _LATEX_LEFT = {
 
 
 def describe(model: Model, latex: bool = False) -> str:
-    """A model's summary, equations, adjoint equations, control law and R0."""
+    """A model's summary, equations, conservation, adjoint equations, control law and R0."""
     blocks = ["\n".join(f"% {line}" if latex else line for line in _summary(model))]
     for section in (*statement(model), *optimality(model)):
         items = list(typeset(model, section))
         blocks.append((_latex_block if latex else _plain_block)(section.title, items))
+    blocks.append(_remarks_block("Population", conservation(model), latex))
     if model.infected:
-        blocks.append(_r0_block(model, latex))
+        blocks += _r0_blocks(model, latex)
     return "\n\n".join(blocks)
 
 
@@ -126,6 +130,25 @@ def _latex_block(title: str, items: list[Equation | str]) -> str:
 def _latex_row(equation: Equation, printer: _Latex) -> str:
     left = _LATEX_LEFT.get(equation.form, "# &=").replace("#", sympy.latex(equation.name))
     return f"  {left} {printer.doprint(equation.right)}"
+
+
+def _remarks_block(title: str, sentences: list[str], latex: bool) -> str:
+    """In LaTeX these are comments: they are for the author, and not for the paper."""
+    block = _plain_block(title, [*map(printable, sentences)])
+    return textwrap.indent(block, "% ") if latex else block
+
+
+def _r0_blocks(model: Model, latex: bool) -> Iterator[str]:
+    faults, remarks = [], []
+    with suppress(InputError):  # the block of R0 itself says why there is none
+        reproduction = Reproduction(System(model))
+        faults, remarks = reproduction(resolve_inputs(model, {}), 1).reasons, reproduction.remarks()
+    if faults:
+        yield _remarks_block("No R0 at the model's own values", faults, latex)
+    else:
+        yield _r0_block(model, latex)
+    if remarks:
+        yield _remarks_block("On R0", remarks, latex)
 
 
 def _r0_block(model: Model, latex: bool) -> str:

@@ -11,12 +11,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import sympy
 
-from ..expressions import ZERO, Expr, evaluate, symbol, total, walk
+from ..expressions import ZERO, Expr, evaluate, number, substitute, symbol, total, walk
+from ..flows.populations import random_point
 from ..model import Model, suffixed
 from ..threshold.elimination import Elimination
-from ..threshold.origins import random_point
 from ..threshold.reproduction import Reproduction, Sparse
-from ..threshold.system import System, dense
+from ..threshold.system import TRACE, System, dense
 from .symbolic import Name, plain, to_sympy
 
 # A judgement: a larger model seldom has a readable formula, so no time is spent looking for one.
@@ -39,7 +39,7 @@ def r0_formula(model: Model, latex: bool = False) -> str | None:
     Where the disease-free state has no simple form, it appears as `dfe_S` and so on.
     """
     system = System(model)
-    if len(system.states) > _MOST_STATES:
+    if len(system.states) > _MOST_STATES or system.has_ratios:
         return None
     reproduction = Reproduction(system)
     transitions = Elimination(reproduction.transitions.entries, len(system.infected), ZERO)
@@ -47,6 +47,7 @@ def r0_formula(model: Model, latex: bool = False) -> str | None:
     parts = _invariants(system, generation)
     if parts is None or _operations(parts) > _MOST_OPERATIONS:
         return None
+    parts = substitute(parts, {number(TRACE): ZERO})
     return _written(parts, system.uninfected, _disease_free(reproduction), latex)
 
 
@@ -71,7 +72,7 @@ def _disease_free(reproduction: Reproduction) -> dict[str, Expr] | None:
 def _invariants(system: System, matrix: Sparse[Expr]) -> list[Expr] | None:
     """[R0] for a matrix of rank one, or the entries [a, d, b*c] of a 2 by 2 one."""
     size, count = len(system.entries), _POINTS
-    numbers = evaluate(list(matrix.values()), random_point(system, count))
+    numbers = evaluate(list(matrix.values()), random_point(system.model, count))
     samples = dense(dict(zip(matrix, numbers, strict=True)), count, size, size)
     if not np.isfinite(samples).all():
         return None

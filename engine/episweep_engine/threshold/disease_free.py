@@ -1,23 +1,30 @@
 """The disease-free equilibrium: where the model settles once its infected are made susceptible.
 
 A linear open population takes one solve by `elimination`. All others are followed to rest by the
-pseudo-transient continuation of `settling`.
+pseudo-transient continuation of `settling`, or by `approach` where the way there matters.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
-from ..expressions import ZERO, Evaluator, names_in, substitute, symbol
-from ..inputs import Array, Inputs, select
-from ..model import suffixed
+from ..expressions import TIME, ZERO, Evaluator, names_in, number, substitute, symbol
+from ..flows.populations import Population, random_point
+from ..inputs import Array, Inputs, resolve_inputs, select
+from ..model import split_entry, suffixed
+from .approach import Approach
 from .elimination import Elimination, Numbers
-from .origins import origins, random_point
+from .origins import origins
 from .settling import Flow
+from .switches import Switches
 from .system import Matrix, System, columns, named, sparse_jacobian
 
 # Random inputs to try. A judgement: more than one, since some may give a rate the wrong sign.
 _POINTS = 8
+# A population below this share of its first size has died out. A judgement: above what `settling`
+# leaves of it.
+_EXTINCT = 1e-12
 
 
 class DiseaseFree:
@@ -25,10 +32,21 @@ class DiseaseFree:
         self.system = system
         self.names = system.uninfected + system.counters
         formulas = system.without_infection([system.rates[name] for name in self.names])
+        # A counter that reads the time has no value at rest.
+        timed = {TIME.name, *system.model.series}
+        formulas = [number(np.nan) if names_in([each]) & timed else each for each in formulas]
         self.rates = dict(zip(self.names, formulas, strict=True))
+        self._approach = Approach(
+            self.rates, system.uninfected, system.model.signed, system.counters
+        )
         moving = formulas[: len(system.uninfected)]
         slopes = sparse_jacobian(moving, system.uninfected)
         self.linear = not names_in(slopes.values()) & set(system.uninfected)
+        self.linear &= not Switches(
+            {name: self.rates[name] for name in system.uninfected}, system.uninfected
+        ).names
+        counting = sparse_jacobian(formulas[len(moving) :], self.names)
+        self._counts_linearly = not names_in(counting.values()) & set(self.names)
         self.outflows = Matrix({at: -slope for at, slope in slopes.items()})
         self.inflows = substitute(moving, {symbol(name): ZERO for name in system.uninfected})
         self._inflows = Evaluator(self.inflows)
@@ -44,7 +62,7 @@ class DiseaseFree:
         with np.errstate(all="ignore"):
             if not self.linear:
                 return False
-            return bool(self._balance(random_point(self.system, _POINTS), _POINTS)[1].any())
+            return bool(self._balance(random_point(self.system.model, _POINTS), _POINTS)[1].any())
 
     @cached_property
     def _flow(self) -> Flow:
@@ -90,9 +108,56 @@ class DiseaseFree:
         return known
 
     def _settle(self, values: Inputs, count: int) -> dict[str, Array]:
-        rest = self._flow.settle(values, self._start(values, count), gently=True)
-        rest[~self._flow.is_stable(values, rest)] = np.nan
+        start = self._start(values, count)
+        if self._approach.switches.names:
+            return named(self.names, self._approach(values, start))
+        rest = self._flow.settle(values, start, gently=True)
+        stable, remembers = self._flow.stability(values, rest)
+        rest[~stable] = np.nan
+        if not (self.linear and self._counts_linearly):
+            # Long steps end where the exact path does only if the rates are linear.
+            first = len(self.system.uninfected)
+            has_counted = (np.abs(rest - start)[:, first:] > 0).any(axis=1)
+            if (again := np.flatnonzero(stable & (remembers | has_counted))).size:
+                rest[again] = self._approach(select(values, again), start[again])
         return named(self.names, rest)
+
+    @cached_property
+    def _hosts(self) -> list[tuple[Population, list[str]]]:
+        """Each population that can be infected, with its uninfected states that hold the living."""
+        populations, infected = self.system.populations, set(self.system.infected)
+        apart = populations.graves() | infected
+        return [
+            (each, living)
+            for each in populations.all
+            if infected.intersection(each.states)
+            and (living := [name for name in each.states if name not in apart])
+        ]
+
+    def has_died_out(self, values: Inputs, states: Inputs, count: int) -> Array:
+        """The cases that lose every population, or one that has no births.
+
+        A vector that is bred too slowly to persist is a true disease-free state.
+        """
+        every, barren = np.full(count, bool(self._hosts)), np.zeros(count, bool)
+        for population, living in self._hosts:
+            first = sum(values[suffixed(name, "0")] for name in living)
+            gone = sum(np.abs(states[name]) for name in living) < _EXTINCT * first
+            every &= gone
+            barren |= gone & (not population.has_births)
+        return every | barren
+
+    def remarks(self) -> Iterator[str]:
+        own = resolve_inputs(self.system.model, {})
+        for loss, gain in self.system.populations.doubtful:
+            is_seeded = gain.state in self.origins and own[suffixed(gain.state, "0")] > 0
+            if is_seeded and not self.forgets_its_start:
+                name = split_entry(gain.state)[0]
+                yield (
+                    f"{name} takes only part of what leaves {split_entry(loss.state)[0]}, and its "
+                    "initial value is counted as people at the disease-free state. If it is a "
+                    "pathogen, give its shedding rate a parameter of its own."
+                )
 
     def _start(self, values: Inputs, count: int) -> Array:
         """The initial state, with the infected shared among their origins by size."""

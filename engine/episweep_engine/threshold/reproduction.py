@@ -3,7 +3,7 @@
 See van den Driessche and Watmough (2002, Mathematical Biosciences 180). Ours keeps only the rows
 and columns of states that new infections enter, which have the same spectral radius (Diekmann,
 Heesterbeek and Roberts, 2010, J. R. Soc. Interface 7). The signs of F and V are checked in each
-case, not assumed, and a case that breaks them gets a status.
+case, not assumed, as are the `conditions` on `[epidemic]`. A case that breaks them gets a status.
 """
 
 from collections.abc import Mapping
@@ -15,15 +15,28 @@ from ..expressions import ZERO, Evaluator
 from ..inputs import Array, Inputs, resolve_inputs, select
 from ..model import suffixed
 from ..status import Status
+from .conditions import Conditions
 from .disease_free import DiseaseFree
 from .elimination import Elimination, Entry, Numbers
 from .settling import eigenvalues
-from .system import Matrix, System, dense
+from .system import NEGLIGIBLE, Matrix, System, dense
 
 # A state is negative only past this share of the largest. A judgement: ten times the residual to
 # which equilibria are found.
 _ROUNDING = 1e-12
 Sparse = Mapping[tuple[int, int], Entry]
+_FED = (
+    "The infected states do not stay empty, so there is no disease-free state and no R0. Set "
+    "imports, and any removal at a fixed rate, to 0."
+)
+_DIED = (
+    "With no infection the population dies out, so R0 would be 0 for want of hosts. Add births, or "
+    "for the R0 of an outbreak, set the rate of natural death to 0."
+)
+_KINKED = (
+    "The equations have no one slope at the disease-free state: it depends on which infected state "
+    "has the most in it. R0 needs them to be linear there."
+)
 
 
 @dataclass(frozen=True)
@@ -33,6 +46,8 @@ class Invasion:
     r0: Array
     disease_free: dict[str, Array]
     status: Array
+    reasons: list[str]
+    """What the statuses do not say of why cases failed."""
 
 
 class Reproduction:
@@ -52,7 +67,14 @@ class Reproduction:
                 if gained.get(at) is not net.get(at)
             }
         )
-        self._imported = Evaluator(system.without_infection([system.rates[n] for n in names]))
+        self._imported = Evaluator(system.invaded([system.rates[name] for name in names]))
+        self._conditions = Conditions(system)
+
+    def remarks(self) -> list[str]:
+        """What could make R0 another number than the user expects, in every case."""
+        with np.errstate(all="ignore"):
+            found = [*self._conditions.remarks(), *self.disease_free.remarks()]
+        return list(dict.fromkeys(found))
 
     def __call__(self, values: Inputs, count: int) -> Invasion:
         """For one batch of cases, with every input resolved."""
@@ -69,9 +91,19 @@ class Reproduction:
             settled = np.ones(count, bool)
             for name in self.system.uninfected:
                 settled &= np.isfinite(states[name])
+            is_fed = np.zeros(count, bool)
             for rate in self._imported(point):
-                settled &= rate == 0
-            r0 = np.where(settled & factors.drains(count), r0, np.nan)
+                is_fed |= ~(np.abs(rate) <= NEGLIGIBLE)
+            died = self.disease_free.has_died_out(values, states, count)
+            is_kinked = ~self._conditions.is_smooth(point, count)
+            causes = {_FED: settled & is_fed & ~died, _DIED: died, _KINKED: settled & is_kinked}
+            settled &= ~is_fed & ~died
+            contradicted = np.zeros(count, bool)
+            for cause, cases in self._conditions.faults(point, count):
+                causes[cause] = causes.get(cause, False) | (settled & cases)
+                contradicted |= cases
+            is_defined = settled & factors.drains(count) & ~is_kinked & ~contradicted
+            r0 = np.where(is_defined, r0, np.nan)
             valid = factors.is_compartmental(count)
             for entry in infections.values():
                 valid &= entry >= 0
@@ -80,11 +112,11 @@ class Reproduction:
                 Status.NEGATIVE_START: self._negative(initial, count),
                 Status.NO_EQUILIBRIUM: ~settled,
                 Status.NEGATIVE: self._negative(states, count),
-                Status.NON_FINITE: ~np.isfinite(r0),
-                Status.INVALID_INPUT: ~valid,
+                Status.NON_FINITE: ~np.isfinite(r0) & ~contradicted,
+                Status.INVALID_INPUT: ~valid | contradicted,
             }
         status = np.select(list(faults.values()), list(faults), Status.OK).astype(np.uint8)
-        return Invasion(r0, states, status)
+        return Invasion(r0, states, status, [cause for cause in causes if causes[cause].any()])
 
     def r0_and_status(self, given: Inputs, count: int) -> tuple[Array, Array]:
         """For any number of cases, with inputs as a user gives them."""

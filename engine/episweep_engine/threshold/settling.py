@@ -70,7 +70,11 @@ class Flow:
         formulas = [rates[name] for name in self.names]
         self._entries = sparse_jacobian(formulas, states)
         self._evaluate = Evaluator([*formulas, *self._entries.values()])
-        self._lowest = np.array([-np.inf if name in signed else 0.0 for name in states])
+        self._rates = Evaluator(formulas)
+        self.lowest = np.array([-np.inf if name in signed else 0.0 for name in states])
+
+    def rates(self, values: Inputs, x: Array) -> Array:
+        return columns(self._rates({**values, **named(self.names, x)}), len(x))
 
     def linearise(self, values: Inputs, x: Array) -> tuple[Array, Array]:
         """The rates, and their Jacobian by the states, at each row of `x`."""
@@ -81,9 +85,13 @@ class Flow:
 
     def is_stable(self, values: Inputs, x: Array) -> Array:
         """Whether no disturbance grows. One that only changes a conserved total does not."""
+        return self.stability(values, x)[0]
+
+    def stability(self, values: Inputs, x: Array) -> tuple[Array, Array]:
+        """Whether each row is stable, and whether some disturbance of it stays for ever."""
         rates = eigenvalues(self.linearise(values, x)[1][:, : len(self.states)])
-        fastest = np.abs(rates).max(axis=1, initial=0)
-        return rates.real.max(axis=1, initial=0) <= _NEUTRAL * fastest
+        neutral = _NEUTRAL * largest(rates)[:, None]
+        return (rates.real <= neutral).all(axis=1), (np.abs(rates) <= neutral).any(axis=1)
 
     def settle(self, values: Inputs, start: Array, *, gently: bool) -> Array:
         """An equilibrium for each row of `start`, or NaN. A counter that never stops is NaN.
@@ -94,14 +102,14 @@ class Flow:
         n = len(self.states)
         rest = np.full(start.shape, np.nan)
         cases, x = np.arange(len(start)), start
-        first_size = _largest(start[:, :n])
+        first_size = largest(start[:, :n])
         f, slopes = self.linearise(values, x)
-        fastest = _largest(np.diagonal(slopes, axis1=1, axis2=2))
+        fastest = largest(np.diagonal(slopes, axis1=1, axis2=2))
         unit = 1 / np.where(fastest > 0, fastest, 1)
         h = (_SHORT if gently else _LONG) * unit
         still = np.zeros(len(start), bool)
         for _ in range(_STEP_LIMIT):
-            size = np.maximum(first_size[cases], _largest(x[:, :n]))[:, None]
+            size = np.maximum(first_size[cases], largest(x[:, :n]))[:, None]
             scale = np.abs(x[:, :n]) + _FLOOR * size
             flows = np.einsum("cij,cj->ci", np.abs(slopes), scale)
             balanced = np.abs(f) <= _RESIDUAL * flows
@@ -128,16 +136,16 @@ class Flow:
         n = len(self.states)
         shifted = -slopes[:, :n]
         shifted[:, range(n), range(n)] += 1 / h[:, None]
-        d = _solve(shifted, f[:, :n])
+        d = solve(shifted, f[:, :n])
         moved = x[:, :n] + d
-        good = (moved >= self._lowest - _OVERSHOOT * _largest(d)[:, None]).all(axis=1)
+        good = (moved >= self.lowest - _OVERSHOOT * largest(d)[:, None]).all(axis=1)
         if gently:
             # A step longer than the time scale of a growing mode would run against the flow.
             good &= np.linalg.slogdet(shifted).sign > 0
         counted = x[:, n:] + h[:, None] * (f[:, n:] + np.einsum("cij,cj->ci", slopes[:, n:], d))
-        moved = np.hstack([np.maximum(moved, self._lowest), counted])
-        change = _largest(d / scale)
-        ample = _CONTRACTION * change / _largest(f[:, :n] / scale)
+        moved = np.hstack([np.maximum(moved, self.lowest), counted])
+        change = largest(d / scale)
+        ample = _CONTRACTION * change / largest(f[:, :n] / scale)
         longer = np.fmax(h, np.fmin(_GROWTH * h, ample))
         return (
             np.where(good[:, None], moved, x),
@@ -154,7 +162,7 @@ def eigenvalues(matrices: Array) -> Array:
     return found
 
 
-def _solve(matrices: Array, right: Array) -> Array:
+def solve(matrices: Array, right: Array) -> Array:
     try:
         return np.linalg.solve(matrices, right[..., None])[..., 0]
     except np.linalg.LinAlgError:
@@ -165,5 +173,5 @@ def _solve(matrices: Array, right: Array) -> Array:
         return solutions
 
 
-def _largest(table: Array) -> Array:
+def largest(table: Array) -> Array:
     return np.abs(table).max(axis=1, initial=0)

@@ -1,12 +1,26 @@
 """A model as threshold analysis sees it: autonomous, with its controls at their baselines."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 
 from ..derivatives import pullback
 from ..errors import InputError
-from ..expressions import ONE, TIME, ZERO, Evaluator, Expr, names_in, substitute, symbol
+from ..expressions import (
+    COMPARISONS,
+    ONE,
+    TIME,
+    ZERO,
+    Evaluator,
+    Expr,
+    names_in,
+    number,
+    substitute,
+    symbol,
+    walk,
+)
+from ..flows.populations import Populations, counters
 from ..inputs import Array, Inputs
 from ..model import Model, suffixed
 
@@ -19,6 +33,10 @@ _WORKING_BYTES = 32 << 20
 _CACHED_CASES = 8192
 # An estimate of what a case holds at once, in Jacobians, with the formulas behind them.
 _JACOBIANS = 8
+# So little infection that it only picks the side of a kink. A judgement: its cube is still a float.
+TRACE = 1e-80
+# A rate or a slope below this comes from that trace alone.
+NEGLIGIBLE = 1e-40
 
 
 class System:
@@ -40,7 +58,7 @@ class System:
         self.infections = _at_baselines(model, model.new_infections)
         self.infected = list(model.infected)
         self.entries = [name for name in self.infected if name in self.infections]
-        self.counters = _counters(self.rates, self.infected)
+        self.counters = counters(self.rates, self.infected)
         others = {*self.infected, *self.counters}
         self.uninfected = [name for name in model.states if name not in others]
         self.states = self.uninfected + self.infected
@@ -60,13 +78,48 @@ class System:
                     "model, replace what varies by a parameter, such as its mean."
                 )
 
-    def without_infection(self, formulas: Sequence[Expr]) -> list[Expr]:
-        return substitute(formulas, {symbol(name): ZERO for name in self.infected})
+    @cached_property
+    def populations(self) -> Populations:
+        return Populations(self.model)
 
-    def linearised(self, formulas: Sequence[Expr], by: Sequence[str]) -> Entries:
-        """The Jacobian of `formulas` where nobody is infected."""
+    @cached_property
+    def has_ratios(self) -> bool:
+        """Whether infection is divided by infection, as when two states share a capacity."""
+        formulas = [*(self.rates[name] for name in self.states), *self.infections.values()]
+        divisors = [node.args[1] for node in walk(formulas) if node.op == "div"]
+        return ZERO in substitute(divisors, self._infection(0))
+
+    def _infection(self, size: float, uneven: bool = False) -> dict[Expr, Expr]:
+        shares = np.geomspace(1, 1e3 if uneven else 1, len(self.infected))
+        pairs = zip(self.infected, shares, strict=True)
+        return {symbol(name): number(size * share) for name, share in pairs}
+
+    def without_infection(self, formulas: Sequence[Expr]) -> list[Expr]:
+        found = substitute(formulas, self._infection(0))
+        return (
+            [
+                self.invaded([formula])[0] if any(np.isnan(n.value) for n in walk([each])) else each
+                for formula, each in zip(formulas, found, strict=True)
+            ]
+            if self.has_ratios
+            else found
+        )
+
+    def invaded(self, formulas: Sequence[Expr], uneven: bool = False) -> list[Expr]:
+        """The limit as infection falls to zero: a kink takes the side where there is some."""
+        trace = self._infection(TRACE, uneven)
+        if self.has_ratios:
+            return substitute(formulas, trace)
+        conditions = [node for node in walk(formulas) if node.op in COMPARISONS]
+        sided = dict(zip(conditions, substitute(conditions, trace), strict=True))
+        return substitute(formulas, self._infection(0) | sided)
+
+    def linearised(
+        self, formulas: Sequence[Expr], by: Sequence[str], uneven: bool = False
+    ) -> Entries:
+        """The Jacobian of `formulas` in that limit. `uneven` comes to it from another direction."""
         entries = sparse_jacobian(formulas, by)
-        formulas = self.without_infection(list(entries.values()))
+        formulas = self.invaded(list(entries.values()), uneven)
         return {at: entry for at, entry in zip(entries, formulas, strict=True) if entry is not ZERO}
 
     def initial(self, values: Inputs, states: Sequence[str], count: int) -> Array:
@@ -125,12 +178,3 @@ def named(states: Sequence[str], table: Array) -> dict[str, Array]:
 def _at_baselines(model: Model, formulas: Mapping[str, Expr]) -> dict[str, Expr]:
     held = {symbol(c.name): symbol(suffixed(c.name, "baseline")) for c in model.controls}
     return dict(zip(formulas, substitute(list(formulas.values()), held), strict=True))
-
-
-def _counters(rates: Mapping[str, Expr], infected: Sequence[str]) -> list[str]:
-    reads = {state: names_in([rate]) for state, rate in rates.items()}
-    while True:
-        read = set(infected).union(*reads.values())
-        if read.issuperset(reads):
-            return [state for state in rates if state not in reads]
-        reads = {state: names for state, names in reads.items() if state in read}

@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..inputs import Array, Inputs, resolve_inputs, select
 from ..model import Model, split_entry
 from ..status import Status
@@ -22,6 +22,8 @@ class Threshold:
         self.model = model
         self._system = System(model)
         self._reproduction = Reproduction(self._system)
+        for remark in self._reproduction.remarks():
+            warn(remark)
         self._endemic = Endemic(self._reproduction) if settings.endemic else None
         self._influences = influences(self._reproduction) if settings.elasticities else None
         self.coordinates: dict[str, Array] = {}
@@ -69,6 +71,8 @@ class Threshold:
     def _fill(self, results: dict[str, Array], given: Inputs, count: int) -> None:
         values = resolve_inputs(self.model, given)
         invasion = self._reproduction(values, count)
+        for reason in invasion.reasons:
+            warn(reason)
         status = results["status"]
         status[:] = invasion.status
         if self._endemic is not None:

@@ -4,9 +4,9 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 
-from episweep_engine import Model, split_entry
+from episweep_engine import Model, Term, Terms, split_entry
 
-from .terms import Term, Terms
+from .terms import term_text
 
 Flows = dict[tuple[str | None, str | None], list[str]]
 """The terms of the flow from one compartment to another. None is the outside."""
@@ -36,7 +36,9 @@ def find_flows(model: Model) -> Flows:
     for group in _related(changes):
         for source, target, term in _within(group):
             start, end = (name and split_entry(name)[0] for name in (source, target))
-            if start != end and (text := terms.text(term)) not in flows.get((start, end), []):
+            if start != end and (text := term_text(term, terms.names)) not in flows.get(
+                (start, end), []
+            ):
                 flows.setdefault((start, end), []).append(text)
     return flows
 

@@ -1,0 +1,172 @@
+"""`[epidemic]` against the equations.
+
+van den Driessche and Watmough (2002, Mathematical Biosciences 180) ask that no infection arises
+where the infected states are empty (their A4), and take F to be the part of the equations that is
+new infection. A formula that is no part of them can meet every condition on signs, and give another
+number. So F is looked for among the equations' products, and where it is spelt otherwise, its
+slopes are compared with those of the transmission terms, case by case.
+"""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+
+import numpy as np
+
+from ..expressions import ZERO, Expr, names_in, total
+from ..flows.populations import random_point
+from ..flows.terms import Term, Terms
+from ..inputs import Array, Inputs
+from ..model import split_entry
+from .origins import susceptible
+from .system import NEGLIGIBLE, Matrix, System
+
+# Slopes this near are one. A judgement: below what matters to R0, and above the error of a
+# disease-free state.
+_SAME = 1e-6
+Faults = Iterator[tuple[str, Array]]
+"""What is wrong, and in which cases."""
+
+
+class Conditions:
+    def __init__(self, system: System) -> None:
+        self._system, terms = system, Terms(system.model)
+        self._point = random_point(system.model)
+        self._parts = {s: _products(terms, system.rates[s]) for s in system.infected}
+        self._declared = {s: _products(terms, system.infections[s]) for s in system.entries}
+        self._doubted = {
+            state: [
+                Matrix(system.linearised([formula], system.infected))
+                for formula in (system.infections[state], *self._transmissions(state))
+            ]
+            for state in system.entries
+            if not (self._is_among_terms(state) or self._leaves_no_transmission(state))
+        }
+        rates = [system.rates[name] for name in system.infected]
+        slopes = [system.linearised(rates, system.infected, uneven) for uneven in (False, True)]
+        self._sided = [Matrix(each) for each in slopes] if slopes[0] != slopes[1] else []
+        self._unlisted = Matrix(system.linearised(rates, system.uninfected))
+
+    def faults(self, point: Inputs, count: int) -> Faults:
+        """At each case's disease-free state."""
+        system = self._system
+        for state, matrices in self._doubted.items():
+            declared, *readings = (matrix(point) for matrix in matrices)
+            matches = [agree(declared, each, count) for each in readings]
+            yield (
+                f"The new_infections of {state} are not the terms by which infection enters its "
+                "equation. Copy those terms, with every factor and divisor.",
+                ~np.logical_or(*matches),
+            )
+        for (i, j), slope in self._unlisted(point).items():
+            source = split_entry(system.uninfected[j])[0]
+            yield (
+                f"{source} leads to infection in {split_entry(system.infected[i])[0]} when every "
+                f"infected state is empty. Add {source} to `infected`.",
+                (np.abs(slope) > NEGLIGIBLE) & np.ones(count, bool),
+            )
+
+    def is_smooth(self, point: Inputs, count: int) -> Array:
+        """The cases whose slopes are the same whichever infected state has the most in it."""
+        one, other = [each(point) for each in self._sided] or ({}, {})
+        return agree(one, other, count)
+
+    def remarks(self) -> Iterator[str]:
+        """Choices of F that give a threshold, but not the number that is usually called R0."""
+        system, exposed = self._system, set(susceptible(self._system))
+        lost = {
+            (term.key, -term.weight): state
+            for state, parts in self._parts.items()
+            for term in parts
+        }
+        for state in system.infected:
+            name, declared = split_entry(state)[0], self._declared.get(state, [])
+            rest = system.rates[state] - system.infections.get(state, ZERO)
+            left = [term for term in self._left_over(state) if term.weight > 0]
+            takes = state not in self._doubted and any(self._reads(t, exposed) for t in left)
+            if takes and self._varies_with(rest, exposed):
+                yield (
+                    f"Infections enter {name} that its new_infections leave out. They count as "
+                    "moves between states, so R0 crosses 1 where it should, but is not the "
+                    "number of infections in one generation. Add them for that."
+                )
+            for term in declared:
+                source = lost.get((term.key, term.weight), state)
+                if source != state and not self._reads(term, {*system.uninfected}):
+                    yield (
+                        f"The new_infections of {name} include those who only move on from "
+                        f"{split_entry(source)[0]}, so R0 counts them twice. Leave that term out."
+                    )
+
+    def _reads(self, term: Term, states: set[str]) -> bool:
+        return not names_in(term.above).isdisjoint(states)
+
+    def _left_over(self, state: str) -> list[Term]:
+        declared = _weights(self._declared.get(state, []))
+        return [each for each in self._parts[state] if (each.key, each.weight > 0) not in declared]
+
+    def _is_among_terms(self, state: str) -> bool:
+        """Whether each product of F is in the equation, with no factor such as 1 - u left out."""
+        present = _weights(self._parts[state])
+        for key, weight in _weights(self._declared[state]).items():
+            if not np.isclose(present.get(key, 0), weight, _SAME, 0):
+                return False
+        multiples = _multiples(self._left_over(state), self._declared[state])
+        return not self._system.linearised(
+            [total(t.formula for t in multiples)], self._system.infected
+        )
+
+    def _leaves_no_transmission(self, state: str) -> bool:
+        """Whether F takes from the equation all that depends on the uninfected."""
+        system, others = self._system, {*self._system.uninfected}
+        declared = system.infections[state]
+        rest = system.rates[state] - declared
+        return self._varies_with(declared, others) and not self._varies_with(rest, others)
+
+    def _varies_with(self, formula: Expr, states: set[str]) -> bool:
+        slopes = Matrix(self._system.linearised([formula], self._system.infected))
+        moved = {name: self._point[name][::-1] for name in states}
+        return not agree(slopes(self._point), slopes(self._point | moved), 1).all()
+
+    def _transmissions(self, state: str) -> Iterator[Expr]:
+        """Two readings of the equation: its gains from the uninfected, and all but moves."""
+        parts, declared = self._parts[state], _weights(self._declared[state])
+        moves = {
+            t.key for s, each in self._parts.items() if s != state for t in each if t.weight < 0
+        }
+        gains = [each for each in parts if each.weight > 0]
+        taken = [each for each in gains if self._reads(each, {*self._system.uninfected})]
+        others = [each for each in gains if each not in taken]
+        for more in (
+            [each for each in others if (each.key, True) in declared],
+            [each for each in others if each.key not in moves],
+        ):
+            cuts = _multiples([each for each in parts if each.weight < 0], [*taken, *more])
+            yield total(each.formula for each in (*taken, *more, *cuts))
+
+
+def agree(
+    one: Mapping[tuple[int, int], Array], other: Mapping[tuple[int, int], Array], count: int
+) -> Array:
+    """The cases in which two sparse matrices are the same."""
+    same = np.ones(count, bool)
+    for at in {*one, *other}:
+        a, b = one.get(at, 0.0), other.get(at, 0.0)
+        same = same & ~(np.abs(a - b) > _SAME * np.maximum(np.abs(a), np.abs(b)) + NEGLIGIBLE)
+    return same
+
+
+def _products(terms: Terms, formula: Expr) -> list[Term]:
+    return terms.multiplied_out(Term(1.0, (formula,)))
+
+
+def _weights(terms: Sequence[Term]) -> dict[Hashable, float]:
+    weights: dict[Hashable, float] = defaultdict(float)
+    for term in terms:
+        weights[term.key, term.weight > 0] += term.weight
+    return dict(weights)
+
+
+def _multiples(terms: Sequence[Term], of: Sequence[Term]) -> list[Term]:
+    """The terms that are one of the others times something more. A bare state divides too many."""
+    keys = [key for each in of if len(key := each.key) > 1]
+    return [term for term in terms if any(map(term.key.__gt__, keys))]
