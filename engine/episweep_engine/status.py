@@ -73,6 +73,7 @@ _ADVICE = {
     Status.NO_EQUILIBRIUM: (
         "No equilibrium was found. Check that the model settles when there is no infection, "
         "without dying out or sliding along a `where`, that none is imported, and that "
-        "`[epidemic]` lists every infected state; or pass `endemic=False` if R0 is all that you need."
+        "`[epidemic]` lists every infected state; or pass `endemic=False` if R0 is all that you "
+        "need."
     ),
 }

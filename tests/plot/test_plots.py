@@ -197,10 +197,24 @@ def test_scatter_marks_failed_cases_at_their_inputs(sampled):
 
 def test_a_backward_bifurcation_has_its_unstable_branch_dashed():
     ds = es.bifurcation(es.parse_model(BACKWARD), "beta", np.linspace(0.5, 1.2, 50))
-    for line in plot.bifurcation(ds).axes[0].lines[2:4]:
-        beta, infected = line.get_xydata()[::2][np.isfinite(line.get_ydata()[::2])].T
+    lines = plot.bifurcation(ds).axes[0].lines[:2]
+    assert [line.is_dashed() for line in lines] == [False, True]
+    for line in lines:
+        beta, infected = line.get_xydata()[line.get_ydata() > 0].T
         np.testing.assert_allclose(beta * (1 - infected) * (1 + 4 * infected), 1, rtol=1e-6)
-        assert ((infected < 3 / 8) == line.is_dashed()).all()
+        assert beta.min() == pytest.approx(0.64), "each style runs to the fold"
+        beside = ~np.isclose(infected, 3 / 8, 1e-6)
+        assert ((infected[beside] < 3 / 8) == line.is_dashed()).all()
+
+
+def test_a_derived_variable_joins_only_the_points_of_one_branch():
+    ds = es.bifurcation(es.parse_model(BACKWARD), "beta", [0.5, 0.7, 0.8, 1.2])
+    lines = plot.bifurcation(ds.assign(percent=100 * ds["I"]), "percent").axes[0].lines[:2]
+    steps = [np.hstack([line.get_xydata()[:-1], line.get_xydata()[1:]]) for line in lines]
+    for whole, count in zip(steps, (2, 1), strict=True):
+        joined = whole[(whole[:, 1] > 0) & (whole[:, 3] > 0)]
+        assert len(joined) == count
+        assert ((joined[:, 1] > 37.5) == (joined[:, 3] > 37.5)).all()
 
 
 def test_the_plane_joins_the_frontier_and_acceptability_is_the_probability(compared):

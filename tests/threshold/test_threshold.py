@@ -258,9 +258,9 @@ def test_a_bad_case_is_flagged_and_harms_no_other(name, value, status):
 
 def test_imported_infection_leaves_no_disease_free_state():
     imports = model({"I": 1}, {"m": 0}, {"I": "m + 2*(1 - I)*I - I"}, {"I": "2*(1 - I)*I"})
-    assert_array_equal(
-        solve(imports, {"m": [0, 0.1]})["status"], [Status.OK, Status.NO_EQUILIBRIUM]
-    )
+    with pytest.warns(UserWarning, match="Set imports"):
+        result = solve(imports, {"m": [0, 0.1]})
+    assert_array_equal(result["status"], [Status.OK, Status.NO_EQUILIBRIUM])
 
 
 def test_a_model_that_changes_in_time_is_refused():

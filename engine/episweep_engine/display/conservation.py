@@ -44,8 +44,8 @@ def _sentences(model: Model) -> Iterator[str]:
             )
         else:
             yield (
-                f"{shown} is not conserved. These terms do not cancel, as is right only for births, "
-                f"deaths and migration: {_listed(population.unmatched)}."
+                f"{shown} is not conserved. These terms do not cancel, as is right only for "
+                f"births, deaths and migration: {_listed(population.unmatched)}."
             )
 
 

@@ -119,7 +119,7 @@ class Populations:
     def _pair_by_value(
         self, changes: list[Change], inputs: Mapping[str, Array], typed: bool
     ) -> list[Change]:
-        """With `typed`, only a rate that is typed as a number may match: two inputs can be equal."""
+        """With `typed`, one rate must be typed as a number, since two inputs can be equal."""
         shapes: dict[Hashable, list[Change]] = defaultdict(list)
         sizes = {}
         for change, values in zip(changes, self._sizes(changes, inputs), strict=True):

@@ -1,6 +1,7 @@
 """Equilibria, R0 and stability for blocks of cases, in NumPy: nothing here is compiled."""
 
-from .branches import coefficients, equilibria
+from .branches import Arc, diagram
+from .centre_manifold import coefficients
 from .critical import critical_values
 from .elasticities import with_leaders
 from .endemic import Endemic
@@ -9,12 +10,13 @@ from .system import System
 from .task import Threshold
 
 __all__ = [
+    "Arc",
     "Endemic",
     "Reproduction",
     "System",
     "Threshold",
     "coefficients",
     "critical_values",
-    "equilibria",
+    "diagram",
     "with_leaders",
 ]

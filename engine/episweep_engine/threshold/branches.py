@@ -1,147 +1,250 @@
-"""Every equilibrium along one input, and the kind of bifurcation at R0 = 1.
+"""Every equilibrium along one input: the branches, and where they pass each of its values."""
 
-Equilibria come from many starts of `settling`, not from following a branch, so one can be missed.
-
-The kind comes from the centre-manifold coefficients a and b of Castillo-Chavez and Song (2004,
-Mathematical Biosciences and Engineering 1, Theorem 4.1). They need a simple zero eigenvalue. A
-conserved total adds another, so ours takes the null vector that changes no such total. Our b is a
-central difference, along the moving disease-free equilibrium.
-"""
+from collections import deque
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..derivatives import pushforward
-from ..expressions import evaluate, symbol
-from ..inputs import Array, Inputs, resolve_inputs, select
+from ..expressions import substitute
+from ..inputs import Array, Inputs, following, resolve_inputs, select
 from ..status import Status
-from .elasticities import STEP
+from .continuation import FAINT, Piece, Setting, held_flow
 from .endemic import Endemic
+from .landmarks import with_stations
 from .reproduction import Reproduction
+from .seeds import invasions, searched
+from .settling import largest
 from .system import columns, named
 
-# How far from the disease-free state the searches start. A lower branch meets that state at R0 = 1,
-# so they crowd towards it. Their number is a judgement: time against a missed branch.
-_SHARES = np.concatenate([np.geomspace(1e-8, 0.05, 18), np.linspace(0.1, 1, 10)])
-# Equilibria this near, as a share of their largest infected state, are one. A judgement: a branch
-# counted twice, against two merged near a fold.
+# Values that are added to the user's, so that a coarse list hides no branch, and the most that are
+# searched from many starts. Judgements: time against a small closed branch that is missed.
+_ADDED = 33
+_MOST_SEARCHED = 200
+# A judgement: far more pieces than a model with a few strains and capacities has.
+_MOST_PIECES = 200
+# Equilibria this near, against their own sizes, are one. A judgement: a branch counted twice,
+# against two merged near a fold.
 _SAME = 1e-5
-# A second singular value below this share of the largest is zero too. A judgement: above rounding.
-_SECOND_ZERO = 1e-12
-# A singular value of the flows below this share is a conserved total. A judgement: 450 machine
-# epsilons, and no more, lest slow births and deaths pass for none.
-_CONSERVED = 1e-13
-# The relative residual that a null vector may leave. A judgement: it allows for ill conditioning.
-_SOLVED = 1e-9
-# Random states at which a total must also be conserved. A judgement: one, and two to spare.
-_PROBES = 3
-# Their sizes, as multiples of a typical state. A judgement: varied, yet positive.
-_PROBE_RANGE = (0.5, 1.5)
-# Near the smallest normal float, 2e-308: it only keeps a row of zeros from giving 0/0.
-_TINY = 1e-300
+# Values of the input, or of R0, this near are one. A judgement: a thousand roundings.
+_ROUNDING = 1e-12
+# Either side of the critical value, as a share of it. A judgement: clear of its error.
+_BESIDE = 1e-6
 
 
-def equilibria(
-    reproduction: Reproduction, endemic: Endemic, values: Inputs, count: int
-) -> tuple[list[tuple[Array, Array]], Array]:
-    """For each case of a batch, its equilibria and their stability; and each case's status.
+@dataclass(frozen=True)
+class Arc:
+    """Points in order along a branch: the model's states, and then the input."""
 
-    An equilibrium is a row of the model's states. The disease-free one is first, then the most
-    infected. A failed case has none.
-    """
-    system, invasion = reproduction.system, reproduction(values, count)
-    free = endemic.table(invasion.disease_free, count)
-    highest = endemic(values, free, invasion.r0)
-    unsolved = highest.failed & (invasion.status == Status.OK)
-    status = np.where(unsolved, Status.NO_EQUILIBRIUM, invasion.status)
-    candidates = [highest.states[:, None]]
+    points: Array
+    stable: Array
+    ranks: Array
+    """Which of the equilibria at one of the user's values a point is, or -1 between them."""
+
+
+@dataclass(frozen=True)
+class Diagram:
+    equilibria: list[tuple[Array, Array]]
+    """For each value, rows of the model's states and their stability. The disease-free one is
+    first, then the most infected. A value that failed has none."""
+    status: Array
+    r0: Array
+    arcs: list[Arc]
+    notices: list[str]
+
+
+def diagram(
+    reproduction: Reproduction,
+    endemic: Endemic,
+    fixed: Inputs,
+    name: str,
+    axis: Array,
+    at_one: float,
+) -> Diagram:
+    """`at_one` is a value of the input `name` at which R0 = 1, or NaN."""
     with np.errstate(all="ignore"):
-        for far in (highest.states, endemic.saturated(values, free)):
-            starts = free[:, None] + _SHARES[:, None] * (far - free)[:, None]
-            candidates.append(_settle_all(endemic, values, starts))
-    names = system.model.states
-    healthy = columns([invasion.disease_free.get(name, 0.0) for name in names], count)
-    found = []
-    for case, rows in enumerate(np.hstack(candidates)):
-        rows = _distinct(rows, len(system.uninfected))
-        stable = endemic.flow.is_stable(select(values, np.array([case])), rows)
-        states = named(system.states, rows)
-        rows = np.vstack(
-            [healthy[case], columns([states.get(n, np.nan) for n in names], len(rows))]
+        return _Survey(reproduction, endemic, fixed, name, axis, at_one).diagram()
+
+
+class _Survey:
+    def __init__(
+        self,
+        reproduction: Reproduction,
+        endemic: Endemic,
+        fixed: Inputs,
+        name: str,
+        axis: Array,
+        at_one: float,
+    ) -> None:
+        self._system = system = reproduction.system
+        self._endemic, self._name, self._axis = endemic, name, axis
+        low, high = axis.min(), axis.max()
+        added = (np.geomspace if 0 < 10 * low < high else np.linspace)(low, high, _ADDED)[1:-1]
+        beside = at_one + _BESIDE * (abs(at_one) or high - low) * np.array([-1, 1])
+        extra = np.append(added, beside[np.isfinite(beside)])
+        is_new = [not np.isclose(each, axis, _BESIDE / 10, 0).any() for each in extra]
+        self._stations = stations = np.union1d(axis, extra[is_new])
+        self._values = resolve_inputs(system.model, {**fixed, name: stations})
+        self._notices: list[str] = []
+        self._start(reproduction)
+        self._found: list[list[tuple[Array, bool]]] = [[] for _ in stations]
+        self._pieces: list[Piece] = []
+        self._paths: list[tuple[Array, Array]] = []
+        self._waiting: deque[tuple[Array, Array]] = deque()
+        if (ok := np.flatnonzero(self._status == Status.OK)).size:
+            followers = following(system.model, {*fixed, name})
+            rates = substitute([system.rates[state] for state in system.states], followers)
+            flow, switches = held_flow(system, dict(zip(system.states, rates, strict=True)), name)
+            values, free = select(self._values, ok), self._free[ok]
+            sizes = np.maximum(free, endemic.saturated(values, free)).max(axis=0)
+            typical = np.where(sizes > 0, sizes, sizes.max() or 1)
+            own = resolve_inputs(system.model, fixed)
+            self._setting = Setting(
+                system, flow, switches, own, stations[ok], free, typical, low, high
+            )
+            self._explore(ok)
+
+    def _start(self, reproduction: Reproduction) -> None:
+        """The disease-free state and the highest endemic one, at every station."""
+        system, parts = self._system, []
+        for cases in system.batches(len(self._stations)):
+            values, count = select(self._values, cases), cases.stop - cases.start
+            invasion = reproduction(values, count)
+            free = self._endemic.table(invasion.disease_free, count)
+            highest = self._endemic(values, free, invasion.r0)
+            whole = columns([invasion.disease_free.get(n, 0.0) for n in system.model.states], count)
+            parts.append(
+                (invasion.r0, invasion.status, free, whole, highest.states, highest.failed)
+            )
+            self._notices += invasion.reasons
+        self._r0, self._status, self._free, self._whole, self._highest, self._failed = map(
+            np.concatenate, zip(*parts, strict=True)
         )
-        kept = slice(None if status[case] == Status.OK else 0)
-        found.append((rows[kept], np.append(invasion.r0[case] < 1, stable)[kept]))
-    return found, status
 
+    def _explore(self, ok: Array) -> None:
+        setting = self._setting
+        self._waiting += invasions(setting, np.column_stack([setting.free, setting.stations]))
+        self._follow_waiting()
+        some = ok[np.unique(np.linspace(0, len(ok) - 1, _MOST_SEARCHED).astype(int))]
+        values = select(self._values, some)
+        rows = searched(self._endemic, values, self._free[some], self._highest[some])
+        candidates = dict(zip(some, rows, strict=True))
+        along = np.eye(self._free.shape[1] + 1)[-1]
+        for at in ok:
+            states = np.vstack([self._highest[at], *candidates.get(at, [])])
+            left = np.column_stack([states, np.full(len(states), self._stations[at])])
+            left = left[np.isfinite(left[:, 0]) & ~self._is_disease_free(left, at)]
+            while len(left := left[~self._among(left, [row for row, _ in self._found[at]])]):
+                self._waiting.append((left[0], along))
+                self._follow_waiting()
+                self._keep_alone(left[0], at)
+                left = left[~self._among(left, [left[0]])]
 
-def _settle_all(endemic: Endemic, values: Inputs, starts: Array) -> Array:
-    count, each, size = starts.shape
-    rows = starts.reshape(-1, size).copy()
-    owners = np.repeat(np.arange(count), each)
-    for part in endemic.system.batches(len(rows)):
-        x = endemic.flow.settle(select(values, owners[part]), rows[part], gently=False)
-        rows[part] = np.where(endemic.is_infected(x, rows[part])[:, None], x, np.nan)
-    return rows.reshape(starts.shape)
+    def _keep_alone(self, point: Array, at: int) -> None:
+        """An equilibrium that a search is sure of stays, even if no branch leads through it."""
+        if not self._found[at] and self._setting.level(point[None])[0] > FAINT:
+            values = select(self._values, np.array([at]))
+            stable = self._endemic.flow.is_stable(values, point[None, :-1])
+            self._found[at].append((point, bool(stable[0])))
+            self._paths.append((point[None], stable))
+            self._notices.append(
+                f"At some values of {self._name} the endemic states form no branch, as when two "
+                "strains are alike. One of them is given, and there may be others."
+            )
 
+    def _is_disease_free(self, points: Array, at: int) -> Array:
+        """At R0 = 1 that state is a double root, which rounding cannot tell from its neighbours."""
+        apart = largest((points[:, :-1] - self._free[at]) / self._setting.typical)
+        return (apart < FAINT) & (abs(self._r0[at] - 1) < _ROUNDING)
 
-def _distinct(rows: Array, first_infected: int) -> Array:
-    kept: list[Array] = []
-    for row in rows[np.isfinite(rows[:, 0])]:
-        infected = row[first_infected:]
-        near = _SAME * infected.max()
-        if all(np.abs(infected - other[first_infected:]).max() > near for other in kept):
-            kept.append(row)
-    kept.sort(key=lambda row: -row[first_infected:].sum())
-    return np.reshape(kept, (-1, rows.shape[1]))
+    def _among(self, points: Array, others: list[Array]) -> Array:
+        scale, is_near = self._setting.scale(points), np.zeros(len(points), bool)
+        for other in others:
+            is_near |= largest((points - other) / scale) < _SAME
+        return is_near
 
+    def _follow_waiting(self) -> None:
+        setting = self._setting
+        while self._waiting:
+            guess, normal = self._waiting.popleft()
+            sides = setting.sides(guess[None])[0][0]
+            seed = Piece(setting, guess, sides).corrected(guess[None], normal)[0]
+            is_sound = np.isfinite(seed).all() and not setting.is_out_of_reach(seed)
+            if not is_sound or any(
+                (each.sides == sides).all() and each.passes(seed, each.points)
+                for each in self._pieces
+            ):
+                continue
+            piece = Piece(setting, seed, sides)
+            if piece.is_negative(seed) or (onward := piece.first_tangent()) is None:
+                continue
+            if len(self._pieces) == _MOST_PIECES:
+                self._notices.append(f"Only the first {_MOST_PIECES} branches were followed.")
+                self._waiting.clear()
+                return
+            piece.follow(onward)
+            self._record(piece)
 
-def coefficients(
-    reproduction: Reproduction, endemic: Endemic, given: Inputs, name: str, critical: float
-) -> tuple[float, float]:
-    """Castillo-Chavez and Song's a and b for one case, where the input `name` makes R0 = 1.
+    def _record(self, piece: Piece) -> None:
+        setting = self._setting
+        self._pieces.append(piece)
+        self._waiting += [(point, piece.normal_of_exit(point)) for point in piece.exits]
+        self._waiting += invasions(setting, piece.points)
+        self._notices += [
+            f"A branch could not be followed past {self._name} = {at:.6g}, so it may be incomplete."
+            for at in piece.stalls
+        ]
+        points, stable = with_stations(piece, self._stations)
+        points = np.maximum(points, setting.flow.lowest)
+        points[np.abs(points) < _ROUNDING * setting.scale(points)] = 0
+        self._paths.append((points, stable))
+        if np.ptp(piece.points[:, -1]) <= _BESIDE * setting.scale(piece.points)[:, -1].min():
+            return  # a line of equilibria at one value, as where two strains are equally fit
+        for point, is_stable in zip(points, stable, strict=True):
+            at = int(np.searchsorted(self._stations, point[-1]))
+            if at < len(self._stations) and self._stations[at] == point[-1]:
+                is_known = self._among(point[None], [row for row, _ in self._found[at]])
+                if not (is_known | self._is_disease_free(point[None], at))[0]:
+                    self._found[at].append((point, is_stable))
 
-    The null vectors are scaled so that the infected entries of w sum to 1, and v.w = 1. Then total
-    infection z follows z' = a z^2 / 2 + b (input - critical) z. Where no single endemic branch
-    meets the disease-free one, as in an epidemic that burns out, a is NaN.
-    """
-    system = reproduction.system
-    first = len(system.uninfected)
-    step = STEP * (abs(critical) or 1)
-    around = resolve_inputs(system.model, {**given, name: critical + step * np.array([0, 1, -1])})
-    free = endemic.table(reproduction(around, 3).disease_free, 3)
-    slopes = endemic.flow.linearise(around, free)[1]
-    if not np.isfinite(slopes[0]).all():
-        return np.nan, np.nan
-    left, singular, right = np.linalg.svd(slopes[0, first:, first:])
-    if len(singular) > 1 and singular[-2] <= _SECOND_ZERO * singular[0]:
-        return np.nan, np.nan
-    w = right[-1] / right[-1].sum()
-    v = left[:, -1] / (left[:, -1] @ w)
-    b = v @ (slopes[1] - slopes[2])[first:, first:] @ w / (2 * step)
+    def diagram(self) -> Diagram:
+        first = len(self._system.uninfected)
+        is_empty = np.array([not each for each in self._found])
+        is_unsolved = (self._status == Status.OK) & self._failed & is_empty
+        status = np.where(is_unsolved, Status.NO_EQUILIBRIUM, self._status).astype(np.uint8)
+        places, equilibria = np.searchsorted(self._stations, self._axis), []
+        for at in places:
+            self._found[at].sort(key=lambda each: -each[0][first:-1].sum())
+            points = np.reshape([row for row, _ in self._found[at]], (-1, self._free.shape[1] + 1))
+            rows = np.vstack([self._whole[at], self._in_model_order(points)[:, :-1]])
+            stable = np.array([self._r0[at] < 1, *(each for _, each in self._found[at])])
+            kept = slice(None if status[at] == Status.OK else 0)
+            equilibria.append((rows[kept], stable[kept]))
+        is_given = np.isin(self._stations, self._axis)
+        free = np.column_stack([self._whole, self._stations])
+        free[self._status != Status.OK, :-1] = np.nan
+        inside = (self._axis.min() <= self._stations) & (self._stations <= self._axis.max())
+        arcs = [Arc(free[inside], self._r0[inside] < 1, is_given[inside] - 1)]
+        arcs += [arc for path in self._paths for arc in self._arcs(*path)]
+        r0 = np.where(status == Status.OK, self._r0, np.nan)
+        return Diagram(
+            equilibria, status[places], r0[places], arcs, [*dict.fromkeys(self._notices)]
+        )
 
-    values = select(around, np.array([0]))
-    whole = _whole_direction(endemic, values, free[:1], slopes[0], w)
-    direction = {symbol(state): symbol(f"@w {state}") for state in system.states}
-    once = pushforward([system.rates[state] for state in system.infected], direction)
-    point = {**values, **named(system.states, free[:1])}
-    point |= {rate.name: size for rate, size in zip(direction.values(), whole, strict=True)}
-    curvature = [np.ravel(value)[0] for value in evaluate(pushforward(once, direction), point)]
-    return float(v @ curvature) if np.isfinite(whole).all() else np.nan, float(b)
+    def _in_model_order(self, points: Array) -> Array:
+        states = named(self._system.states, points[:, :-1])
+        parts = [states.get(name, np.nan) for name in self._system.model.states]
+        return columns([*parts, points[:, -1]], len(points))
 
-
-def _whole_direction(
-    endemic: Endemic, values: Inputs, free: Array, slopes: Array, w: Array
-) -> Array:
-    """The null vector with infected part `w` that changes no conserved total."""
-    from scipy.linalg import null_space
-
-    first = len(endemic.system.uninfected)
-    # What is conserved is unchanged by the flows at every state, not only at this one.
-    scale = (free + endemic.saturated(values, free)) / 2
-    elsewhere = scale * np.random.default_rng(0).uniform(*_PROBE_RANGE, (_PROBES, len(slopes)))
-    flows = np.hstack([slopes, *endemic.flow.linearise(values, elsewhere)[1]])
-    conserved = null_space(flows.T, rcond=_CONSERVED).T
-    rows = np.vstack([slopes[:first], conserved])
-    rows /= np.maximum(np.abs(rows).max(axis=1, keepdims=True, initial=0), _TINY)
-    whole = np.concatenate([np.linalg.lstsq(rows[:, :first], -rows[:, first:] @ w)[0], w])
-    solved = np.abs(rows @ whole).max(initial=0) <= _SOLVED * np.abs(whole).max()
-    return whole if solved else np.full(len(whole), np.nan)
+    def _arcs(self, points: Array, stable: Array) -> list[Arc]:
+        """The stretches of a path that lie within the user's values."""
+        ranks = np.full(len(points), -1)
+        for k in np.flatnonzero(np.isin(points[:, -1], self._axis)):
+            rows = [row for row, _ in self._found[np.searchsorted(self._stations, points[k, -1])]]
+            matches = np.flatnonzero(
+                self._among(np.reshape(rows, (-1, points.shape[1])), [points[k]])
+            )
+            ranks[k] = matches[0] + 1 if matches.size else -1
+        inside = (self._axis.min() <= points[:, -1]) & (points[:, -1] <= self._axis.max())
+        runs = np.split(np.arange(len(points)), np.flatnonzero(np.diff(inside)) + 1)
+        whole = self._in_model_order(points)
+        return [Arc(whole[run], stable[run], ranks[run]) for run in runs if inside[run[0]]]

@@ -91,7 +91,7 @@ class Conditions:
                 )
             for term in declared:
                 source = lost.get((term.key, term.weight), state)
-                if source != state and not self._reads(term, {*system.uninfected}):
+                if source != state and names_in(term.above) & {*system.states} == {source}:
                     yield (
                         f"The new_infections of {name} include those who only move on from "
                         f"{split_entry(source)[0]}, so R0 counts them twice. Leave that term out."
@@ -149,9 +149,12 @@ def agree(
 ) -> Array:
     """The cases in which two sparse matrices are the same."""
     same = np.ones(count, bool)
+    sizes: dict[int, Array | float] = defaultdict(float)
+    for (_, column), entry in (*one.items(), *other.items()):
+        sizes[column] = np.maximum(sizes[column], np.abs(entry))
     for at in {*one, *other}:
-        a, b = one.get(at, 0.0), other.get(at, 0.0)
-        same = same & ~(np.abs(a - b) > _SAME * np.maximum(np.abs(a), np.abs(b)) + NEGLIGIBLE)
+        gap = np.abs(one.get(at, 0.0) - other.get(at, 0.0))
+        same = same & ~(gap > _SAME * sizes[at[1]] + NEGLIGIBLE)
     return same
 
 

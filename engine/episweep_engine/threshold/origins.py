@@ -9,19 +9,26 @@ That is probabilistic identity testing (Schwartz, 1980, Journal of the ACM 27). 
 well, in floating point, so his bound on the chance of a mistake does not carry over.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 
-from ..expressions import Evaluator
+from ..expressions import Evaluator, Expr
 from ..flows.populations import random_point
 from .system import Matrix, System, sparse_jacobian
 
 # A state that is all but empty. A judgement: small beside a random state, yet safe to divide by.
 _LAST_MEMBER = 1e-9
+# A judgement: above the rounding of rates near 1, and far below a difference between random ones.
+_ROUNDING = 1e-14
 
 
 def origins(system: System) -> dict[str, list[str]]:
     """The susceptible states behind each infected state. Shed pathogen has none."""
-    sources = _sources(system)
+    sources = _sources(system, system.infections)
+    if not all(sources.values()):
+        # `new_infections` may be written as at the disease-free state, with no susceptibles.
+        sources = {k: sources[k] or each for k, each in _sources(system, system.rates).items()}
     parents: dict[str, set[str]] = {name: set() for name in system.infected}
     for loss, gain in system.populations.moves:
         if loss.state in parents and gain.state in parents:
@@ -38,18 +45,18 @@ def origins(system: System) -> dict[str, list[str]]:
     return found
 
 
-def _sources(system: System) -> dict[str, list[str]]:
+def _sources(system: System, gains: Mapping[str, Expr]) -> dict[str, list[str]]:
     """For each state that new infections enter, the states that they leave."""
     point = random_point(system.model)
     emptied = dict.fromkeys(susceptible(system), np.float64(0))
-    infections = Evaluator([system.infections[name] for name in system.entries])
+    infections = Evaluator([gains[name] for name in system.entries])
     without = infections(point | emptied)
     sources: dict[str, list[str]] = {name: [] for name in system.entries}
     for state in emptied:
         alone = infections(point | emptied | {state: point[state]})
         for entry, flow, rest in zip(system.entries, alone, without, strict=True):
             # Infected births go on without anyone susceptible.
-            if np.any(flow > np.nan_to_num(rest)):
+            if np.any(flow > np.nan_to_num(rest) + _ROUNDING):
                 sources[entry].append(state)
     return sources
 

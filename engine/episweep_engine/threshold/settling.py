@@ -34,6 +34,14 @@ _OVERSHOOT = 1e-14
 # false instability against a missed slow one.
 _NEUTRAL = 1e-10
 
+# A singular value of the flows below this share is a conserved total. A judgement: 450 machine
+# epsilons, and no more, lest slow births and deaths pass for none.
+_CONSERVED = 1e-13
+# Random states at which a total must be conserved. A judgement: two, and two to spare.
+_PROBES = 4
+# Their sizes, as multiples of a typical state. A judgement: varied, yet positive.
+_PROBE_RANGE = (0.5, 1.5)
+
 # Step lengths are in units of the fastest time scale.
 
 # The first step when following the dynamics. A judgement: short enough to resolve every mode.
@@ -91,7 +99,7 @@ class Flow:
         """Whether each row is stable, and whether some disturbance of it stays for ever."""
         rates = eigenvalues(self.linearise(values, x)[1][:, : len(self.states)])
         neutral = _NEUTRAL * largest(rates)[:, None]
-        return (rates.real <= neutral).all(axis=1), (np.abs(rates) <= neutral).any(axis=1)
+        return np.all(rates.real <= neutral, axis=1), np.any(np.abs(rates) <= neutral, axis=1)
 
     def settle(self, values: Inputs, start: Array, *, gently: bool) -> Array:
         """An equilibrium for each row of `start`, or NaN. A counter that never stops is NaN.
@@ -152,6 +160,18 @@ class Flow:
             np.where(good, longer, h / _CUT),
             np.where(good, change, np.inf),
         )
+
+
+def conserved_totals(flow: Flow, values: Inputs, around: Array, size: int) -> Array:
+    """Rows of weights on the first `size` states, whose sums no flow changes at any state."""
+    from scipy.linalg import null_space
+
+    points = around * np.random.default_rng(0).uniform(*_PROBE_RANGE, (_PROBES, len(around)))
+    rates, slopes = flow.linearise(values, points)
+    flows = np.nan_to_num(np.hstack([*(slopes * points[:, None]), rates.T])[:size])
+    sizes = np.where(largest(flows) > 0, largest(flows), 1)
+    totals = null_space((flows / sizes[:, None]).T, rcond=_CONSERVED).T
+    return np.where(np.abs(totals) > _CONSERVED, totals, 0) / sizes
 
 
 def eigenvalues(matrices: Array) -> Array:

@@ -10,7 +10,7 @@ from .system import columns
 
 
 class Switches:
-    """In `held`, each condition, `min`, `max` and `abs` of the states reads its side as an input."""
+    """In `held`, each `where`, `min`, `max` and `abs` of the states reads its side as an input."""
 
     def __init__(self, rates: Mapping[str, Expr], states: Sequence[str]) -> None:
         varying = dependents(rates.values(), map(symbol, states))

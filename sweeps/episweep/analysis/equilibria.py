@@ -5,7 +5,7 @@ and Song (2004), Math. Biosci. Eng. 1, 361-404, Theorem 4.1. Here they are numbe
 inputs, with the right null vector scaled so that its infected entries sum to 1.
 """
 
-import warnings
+import json
 from collections.abc import Mapping
 from os import PathLike
 
@@ -19,19 +19,19 @@ from episweep_engine import (
     Inputs,
     Model,
     Status,
-    resolve_inputs,
-    select,
     split_entry,
     suffixed,
+    warn,
 )
 from episweep_engine.language import canonical_name
 from episweep_engine.threshold import (
+    Arc,
     Endemic,
     Reproduction,
     System,
     coefficients,
     critical_values,
-    equilibria,
+    diagram,
 )
 
 from ..design import strata
@@ -62,6 +62,8 @@ def critical_value(
         raise InputError(
             f"critical_value works in memory, on up to {_MOST_CASES:,} cases. Split the design."
         )
+    for remark in reproduction.remarks():
+        warn(remark)
     shape = tuple(design.sizes.values())
     found, in_range = np.empty(design.count), np.empty(design.count, bool)
     for first in range(0, design.count, _CASES_AT_ONCE):
@@ -100,19 +102,16 @@ def bifurcation(
     axis, fixed = _axis(values), one_case(model, inputs, "bifurcation")
     reproduction = Reproduction(System(model))
     endemic = Endemic(reproduction)
-    given = {**fixed, name: axis}
-    r0, status = reproduction.r0_and_status(given, len(axis))
-    branches = []
-    for cases in reproduction.system.batches(len(axis)):
-        batch = resolve_inputs(model, select(given, cases))
-        found, status[cases] = equilibria(reproduction, endemic, batch, len(axis[cases]))
-        branches += found
-    r0[status != Status.OK] = np.nan
-    if (failed := status[status != Status.OK]).size:
-        _warn(f"{failed.size} of the values of {name} failed. {Status(failed[0]).advice}")
-
-    nearest = axis[np.argmin(np.nan_to_num(np.abs(r0 - 1), nan=np.inf))]
+    r0, status = reproduction.r0_and_status({**fixed, name: axis}, len(axis))
+    distances = np.where(status == Status.OK, np.abs(r0 - 1), np.inf)
+    nearest = axis[np.argmin(distances)]
     critical, in_range = critical_values(reproduction, name, {**fixed, name: nearest}, 1)
+    found = diagram(reproduction, endemic, fixed, name, axis, float(critical[0]))
+    for message in (*reproduction.remarks(), *found.notices):
+        warn(message)
+    r0, status = found.r0, found.status
+    if (failed := status[status != Status.OK]).size:
+        warn(f"{failed.size} of the values of {name} failed. {Status(failed[0]).advice}")
     _warn_of_range(name, critical, in_range)
     a, b = coefficients(reproduction, endemic, fixed, name, float(critical[0]))
 
@@ -122,7 +121,7 @@ def bifurcation(
         "flag_meanings": " ".join(each.meaning for each in Status),
     }
     return (
-        _branch_dataset(model, dim, axis, branches)
+        _branch_dataset(model, dim, axis, found.equilibria)
         .assign(
             R0=(dim, r0, {"long_name": "Basic reproduction number"}),
             status=(dim, status, meanings),
@@ -132,6 +131,7 @@ def bifurcation(
         )
         .assign_attrs(
             input=dim,
+            arcs=_arcs_text(model, found.arcs),
             infected=list(dict.fromkeys(_label(split_entry(state)[0]) for state in model.infected)),
             direction="backward" if a > 0 else "forward" if a < 0 else "undetermined",
         )
@@ -204,18 +204,29 @@ def _warn_of_range(name: str, found: Array, in_range: Array) -> None:
         return f" in {cases.sum():,} of {len(cases):,} cases" if len(cases) > 1 else ""
 
     if (missing := np.isnan(found)).any():
-        _warn(
+        warn(
             f"No value of {name} gives R0 = 1{where(missing)}: R0 stays on one side of 1, or "
             "cannot be computed. `threshold` shows which.",
-            depth=4,
         )
     if (outside := ~missing & ~in_range).any():
-        _warn(
+        warn(
             f"R0 = 1 needs {name} = {found[outside][0]:.6g}, which is out of range"
             f"{where(outside)}: this input alone cannot bring R0 to 1.",
-            depth=4,
         )
 
 
-def _warn(message: str, depth: int = 3) -> None:
-    warnings.warn(message, stacklevel=depth)
+def _arcs_text(model: Model, arcs: list[Arc]) -> str:
+    """JSON, since a dimension for these points would multiply the rows of `to_dataframe`."""
+    dims = {
+        split_entry(state)[0]: strata.dims_of(model, split_entry(state)[0])
+        for state in model.states
+    }
+    states = [
+        [_label(base), dict(zip(dims[base], labels, strict=True))]
+        for base, labels in map(split_entry, model.states)
+    ]
+    lines = [
+        {"points": arc.points.tolist(), "stable": arc.stable.tolist(), "branch": arc.ranks.tolist()}
+        for arc in arcs
+    ]
+    return json.dumps({"states": states, "lines": lines})

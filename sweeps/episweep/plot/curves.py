@@ -1,5 +1,7 @@
 """The bifurcation diagram, and a fit against its data."""
 
+import json
+
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
@@ -45,15 +47,13 @@ def bifurcation(ds: xr.Dataset, name: str | None = None, *, ax: AxesLike = None)
         each.transpose("branch", ...).values.reshape(-1, len(x)) for each in (height, ds["stable"])
     )
     sheet = Sheet(ax)
-    for y, is_stable in zip(heights, stable == 1, strict=True):
-        _draw_branch(sheet, x, y, is_stable)
+    _draw_lines(sheet, _lines(ds, names, x, heights, stable == 1))
     mark_failed(sheet, sheet.ax, x[np.isnan(heights[0])])
     sheet.note(reading.failures(ds))
     critical, a, b = (float(ds[each]) for each in ("critical", "a", "b"))
     if x.min() <= critical <= x.max():
         sheet.ax.axvline(critical, **_THRESHOLD)
         sheet.key("R0 = 1", **_THRESHOLD)
-        _join_threshold(sheet, x, heights, stable, critical)
     if np.isfinite([critical, a, b]).all():
         sheet.note(f"R0 = 1 at {dim} = {critical:.4g}, where a = {a:.3g} and b = {b:.3g}")
     if is_geometric(x):
@@ -63,27 +63,57 @@ def bifurcation(ds: xr.Dataset, name: str | None = None, *, ax: AxesLike = None)
     return sheet.finish()
 
 
-def _draw_branch(sheet: Sheet, x: Array, y: Array, stable: Array) -> None:
-    """Where stability changes between two values, each style runs to the midpoint."""
-    x, y = (np.insert(v, range(1, len(v)), (v[1:] + v[:-1]) / 2) for v in (x.astype(float), y))
+def _lines(
+    ds: xr.Dataset, names: list[str], x: Array, heights: Array, stable: Array
+) -> list[Array]:
+    """Rows of the input, the height and the stability along each branch.
+
+    Only the result's own record of its branches says which points belong together.
+    """
+    arcs = json.loads(ds.attrs.get("arcs", '{"states": [], "lines": []}'))
+    chosen = [
+        name in names
+        and all(
+            label in ds[dim].values.astype(str) for dim, label in labels.items() if dim in ds.coords
+        )
+        for name, labels in arcs["states"]
+    ]
+    rows = {int(each): at for at, each in enumerate(np.atleast_1d(ds["branch"].values))}
+    lines, drawn = [], np.zeros(heights.shape, bool)
+    for arc in arcs["lines"]:
+        points = np.array(arc["points"])
+        line = np.column_stack(
+            [points[:, -1], points[:, :-1][:, chosen].sum(axis=1), arc["stable"]]
+        )
+        given = np.flatnonzero(np.isin(arc["branch"], [*rows]) & np.isin(line[:, 0], x))
+        places = [rows[arc["branch"][at]] for at in given], np.searchsorted(x, line[given, 0])
+        if not given.size and max(arc["branch"]) >= 0:
+            continue
+        drawn[places] = True
+        is_known = np.isfinite(heights[places])
+        if not np.allclose(heights[places][is_known], line[given, 1][is_known]) or not any(chosen):
+            # The variable was derived or changed, so only its own points are known.
+            line = np.column_stack([line[given, 0], heights[places], line[given, 2]])
+            line = np.insert(line, np.flatnonzero(np.diff(line[:, 0]) == 0) + 1, np.nan, axis=0)
+        line[(line[:, 0] < x.min()) | (line[:, 0] > x.max())] = np.nan
+        lines.append(line)
+    rest = np.argwhere(~drawn & np.isfinite(heights))
+    return lines + [np.array([[x[k], heights[j, k], stable[j, k]]]) for j, k in rest]
+
+
+def _draw_lines(sheet: Sheet, lines: list[Array]) -> None:
+    """A step takes the stability of the point that it reaches."""
+    x, y, stable = np.vstack(
+        [part for line in lines for part in (line, [np.nan] * 3)] or [[np.nan] * 3]
+    ).T
     for state, (label, style) in _STABILITY.items():
         own = stable == state
-        shown = np.where(np.insert(own, range(1, len(own)), own[1:] | own[:-1]), y, np.nan)
+        shown = np.where(own | (np.roll(own, -1) & np.isfinite(x)), y, np.nan)
         present = np.pad(np.isfinite(shown), 1)
         if present.any():
             lone = present[1:-1] & ~present[:-2] & ~present[2:]
             sheet.ax.plot(x, shown, marker=".", markevery=lone.tolist(), **style)
             sheet.key(label, **style)
-
-
-def _join_threshold(sheet: Sheet, x: Array, heights: Array, stable: Array, at: float) -> None:
-    """Carry the branch that is born at R0 = 1 back to that point, which lies between two values."""
-    right = int(np.searchsorted(x, at))
-    counts = np.isfinite(heights[:, max(0, right - 1) : right + 1]).sum(axis=0)
-    if len(counts) == 2 and counts.min() > 0 and np.ptp(counts) == 1:
-        branch, side = counts.max() - 1, right - 1 + counts.argmax()
-        ends = [np.interp(at, x, heights[0]), heights[branch, side]]
-        sheet.ax.plot([at, x[side]], ends, **_STABILITY[bool(stable[branch, side])][1])
 
 
 def fit(ds: xr.Dataset, *, ax: AxesLike = None) -> Figure:

@@ -1,0 +1,79 @@
+"""Points from which branches of equilibria are followed.
+
+Most branches leave another, where an infection that is absent from it can first invade. Those that
+do not, or do so out of reach, are met by searches from many starts.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..inputs import Array, Inputs, select
+from .continuation import FAINT, Setting
+from .endemic import Endemic
+from .settling import eigenvalues
+from .system import TRACE, named
+
+# How far from the disease-free state the searches start. A lower branch meets that state at R0 = 1,
+# so they crowd towards it. Their number is a judgement: time against a missed branch.
+_SHARES = np.concatenate([np.geomspace(1e-8, 0.05, 18), np.linspace(0.1, 1, 10)])
+# A judgement: strains that are each tried alone. With more, they are groups that do not mix.
+_MOST_STRAINS = 8
+# An entry of an eigenvector below this share of the largest is rounding. A judgement.
+_ABSENT = 1e-9
+
+
+def searched(endemic: Endemic, values: Inputs, free: Array, highest: Array) -> Array:
+    """Equilibria by case, start and state; NaN where a start leads to none with infection."""
+    crowded = endemic.saturated(values, free)
+    ends = [highest, crowded, *(crowded * strain for strain in _strains(endemic))]
+    starts = np.hstack([free[:, None] + _SHARES[:, None] * (end - free)[:, None] for end in ends])
+    count, each, size = starts.shape
+    rows, owners = starts.reshape(-1, size), np.repeat(np.arange(count), each)
+    for part in endemic.system.batches(len(rows)):
+        x = endemic.flow.settle(select(values, owners[part]), rows[part], gently=False)
+        rows[part] = np.where(endemic.is_infected(x, rows[part])[:, None], x, np.nan)
+    return rows.reshape(count, each, size)
+
+
+def _strains(endemic: Endemic) -> list[Array]:
+    """For each infection that can be present alone, which states it may fill."""
+    from scipy.sparse.csgraph import shortest_path
+
+    system = endemic.system
+    links = np.eye(len(system.infected))
+    rates = [system.rates[name] for name in system.infected]
+    for i, j in system.linearised(rates, system.infected):
+        links[j, i] = 1
+    reached = np.isfinite(shortest_path(links, unweighted=True))
+    alone = np.unique([reached[system.infected.index(name)] for name in system.entries], axis=0)
+    masks = [np.append(np.ones(len(system.uninfected)), each) for each in alone if not each.all()]
+    return masks[:_MOST_STRAINS]
+
+
+def invasions(setting: Setting, path: Array) -> Iterator[tuple[Array, Array]]:
+    """Guesses just off a path of equilibria, each with the plane in which to correct it."""
+    first = len(setting.system.uninfected)
+    is_absent = np.all(np.abs(path) <= _ABSENT * setting.scale(path), axis=0)
+    absent = first + np.flatnonzero(is_absent[first:-1])
+    if not absent.size:
+        return
+    blocks = []
+    for part in setting.system.batches(len(path)):
+        points = path[part].copy()
+        points[:, absent] = TRACE
+        held = named(setting.switches.names, setting.sides(points)[0])
+        slopes = setting.flow.linearise({**setting.values, **held}, points)[1]
+        blocks.append(slopes[:, absent[:, None], absent])
+    slopes = np.concatenate(blocks)
+    growth = -np.sort(-eigenvalues(slopes).real, axis=1)
+    for at, rank in np.argwhere(np.diff(growth > 0, axis=0) & np.isfinite(np.diff(growth, axis=0))):
+        share = growth[at, rank] / (growth[at, rank] - growth[at + 1, rank])
+        guess = path[at] + share * (path[at + 1] - path[at])
+        rates, modes = np.linalg.eig(slopes[at] + share * (slopes[at + 1] - slopes[at]))
+        mode = modes[:, np.argsort(-rates.real)[rank]].real / setting.typical[absent]
+        mode /= mode[np.argmax(np.abs(mode))]
+        if mode.min() > -_ABSENT:
+            size = FAINT * (setting.level(guess[None])[0] or 1)
+            guess[absent] = size * np.where(mode > _ABSENT, mode, 0) * setting.typical[absent]
+            yield guess, np.eye(len(guess))[absent[np.argmax(mode)]]
