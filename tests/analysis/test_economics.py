@@ -1,9 +1,11 @@
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.integrate import solve_ivp
 
 import episweep as es
 from episweep.analysis import economics
@@ -162,3 +164,30 @@ def test_jakarta_strategies_give_the_checked_ratios(tmp_path):
     np.testing.assert_allclose(result.iar, averted / recovered, rtol=2e-4)
     assert result.iar.idxmax() == "C"
     assert result.acer.idxmin() == "A"
+
+
+def test_small_programmes_in_a_large_nation_are_not_ties():
+    nation = es.parse_model("""name = "nation"
+        horizon = 300
+        states = { S = 59999000, I = 1000 }
+        controls = { a = { baseline = 1 }, b = { baseline = 1 }, idle = { baseline = 1 } }
+        definitions = { incidence = "0.4*(1 - 8e-5*a - 4e-5*b)*S*I/6e7" }
+        equations = { S = "-incidence", I = "incidence - 0.2*I" }
+        cost = { running = "100*incidence + 1500*a + 1400*b" }
+        outputs = { infections = "integral(incidence)" }""")
+
+    def infections(cut):
+        def rates(_, x):
+            return np.array([-1, 1]) * 0.4 * (1 - cut) * x[0] * x[1] / 6e7 - [0, 0.2 * x[1]]
+
+        return -solve_ivp(rates, (0, 300), [59999000, 1000], "DOP853", rtol=1e-13).y[0, -1]
+
+    design = es.strategies(nation, [[], ["a"], ["b"], ["a", "idle"]])
+    with pytest.warns(UserWarning, match="differ by less than the run's rtol"):
+        value = es.cost_effectiveness(es.simulate(nation, design), willingness=200)
+    icer = 300 * 1500 / (infections(0) - infections(8e-5)) - 100
+    np.testing.assert_allclose(value.icer, [np.nan, icer, np.nan, icer], rtol=1e-3)
+    assert places(value) == ["frontier", "frontier", "strong", "frontier"] and value.best == "a"
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        es.cost_effectiveness(es.simulate(nation, design, rtol=1e-6))

@@ -3,7 +3,7 @@
 Strong and extended dominance and the incremental cost-effectiveness ratio (ICER) are as in Drummond
 et al. (2015), Methods for the Economic Evaluation of Health Care Programmes, 4th ed. In place of
 sorting and striking out, slopes are compared pairwise, so that many cases are ranked at once; and
-strategies that agree to the run's accuracy are tied.
+strategies that differ only by the noise of the run are tied.
 """
 
 from enum import IntEnum
@@ -13,7 +13,7 @@ import numpy as np
 from episweep_engine import Array
 
 # A judgement: relative differences below this, some thousands of roundings, are taken as none.
-_ROUNDING = 1e-12
+ROUNDING = 1e-12
 
 
 class Dominance(IntEnum):
@@ -37,6 +37,12 @@ def merge_ties(cost: Array, harm: Array, rtol: float) -> tuple[Array, Array]:
         for each in (cost, harm):
             np.copyto(each[..., later], each[..., here], where=tied)
     return cost, harm
+
+
+def has_close_call(cost: Array, harm: Array, rtol: float) -> Array:
+    """The cases with two strategies that differ, but by less than `rtol` in both."""
+    loose, strict = (np.stack(merge_ties(cost, harm, each)) for each in (rtol, ROUNDING))
+    return np.any(np.abs(loose - strict) > 0, axis=(0, -1))
 
 
 def contenders(cost: Array, harm: Array, infeasible: Array, rtol: float) -> tuple[Array, Array]:
@@ -67,7 +73,7 @@ def frontier(cost: Array, harm: Array, infeasible: Array) -> tuple[Array, Array]
         np.maximum(steepest, slope, out=steepest, where=gain > 0)
         np.minimum(gentlest, slope, out=gentlest, where=gain < 0)
     dominance = np.select(
-        [infeasible, np.isnan(cost), beaten, steepest > gentlest * (1 + _ROUNDING)],
+        [infeasible, np.isnan(cost), beaten, steepest > gentlest * (1 + ROUNDING)],
         [Dominance.INFEASIBLE, Dominance.UNKNOWN, Dominance.STRONG, Dominance.EXTENDED],
         Dominance.FRONTIER,
     ).astype(np.uint8)

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from episweep_engine import Array, InputError, Model, Status, split_entry, suggestion
 from episweep_engine.expressions import Expr, symbol, total
 
+from ..tasks import TASKS
 from . import dominance, reading
 from .dominance import Dominance
 
@@ -26,6 +27,9 @@ _CHUNK_VALUES = 1 << 17
 _MOST_BYTES_TO_LOAD = 1 << 27
 # A judgement: enough for a smooth curve, where each point is a pass over every case.
 _WILLINGNESS_POINTS = 40
+# By trial: two searches for one policy, as when a control is idle, differ by up to this share of
+# `rtol`. Simulations of one policy are equal.
+_SEARCH_NOISE = 1e-2
 _DESCRIPTIONS = {
     "averted": "{effect} averted",
     "iar": "Infection averted ratio",
@@ -69,7 +73,10 @@ def cost_effectiveness(
     cured = None if recovered is None else _measure(ds, recovered, harm.dims)
     status = ds["status"].variable if "status" in ds else xr.Variable((), np.uint8(Status.OK))
     cases = _cases(price, harm, cured, status)
-    ranked = _ranked(cases, _tie_rtol(ds))
+    tie, rtol = _accuracy(ds)
+    ranked = _ranked(cases, tie)
+    if rtol:
+        _warn_of_close_calls(cases, tie, rtol)
     amounts = _willingness(willingness, ranked)
 
     position = list(ds["strategy"].values).index(comparator)
@@ -171,11 +178,36 @@ def _cases(
     return xr.broadcast(cases.chunk(chunks))[0].chunk(chunks)
 
 
-def _tie_rtol(ds: xr.Dataset) -> float:
-    """Strategies that differ by less than the run's accuracy are not known to differ."""
+def _accuracy(ds: xr.Dataset) -> tuple[float, float]:
+    """The relative difference that is a tie, and the one to which each total is known."""
     from ..store.provenance import settings_of
 
-    return settings_of(ds).rtol if "task" in ds.attrs else 0.0
+    if "task" not in ds.attrs:
+        return 0.0, 0.0
+    rtol = settings_of(ds).rtol
+    is_searched = TASKS[ds.attrs["task"]].chooses_controls
+    return max(_SEARCH_NOISE * rtol * is_searched, dominance.ROUNDING), rtol
+
+
+def _warn_of_close_calls(cases: xr.Dataset, tie: float, rtol: float) -> None:
+    close = xr.apply_ufunc(
+        dominance.has_close_call,
+        cases["cost"],
+        cases["harm"],
+        kwargs={"rtol": rtol},
+        input_core_dims=[["strategy"]] * 2,
+        dask="parallelized",
+        output_dtypes=[bool],
+    )
+    if count := int(close.sum()):
+        where = f"in {count:,} of {close.size:,} cases, " * (close.size > 1)
+        ties = f", and those within {tie:g} are tied" * (tie > dominance.ROUNDING)
+        warnings.warn(
+            f"{_WHAT}: {where}two strategies differ by less than the run's rtol, {rtol:g}, in both "
+            f"cost and effect. They are ranked as computed{ties}. Run again with a smaller rtol "
+            "to be sure of their ICER.",
+            stacklevel=3,
+        )
 
 
 def _by_strategy(
