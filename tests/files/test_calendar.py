@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import episweep as es
-from episweep.analysis.fitting.data import as_hints, as_table, read_counts
+from episweep.analysis.fitting.data import Timing, as_table, read_counts
 from episweep_engine import language
 from episweep_engine.formats import Hints, date_at, parse_table, read_times
 from episweep_engine.formats.dates import week_start
@@ -36,8 +36,7 @@ def table(header, times):
 
 
 def covered(source, model=PLAIN, time=None, start=None, dates=None, period=None):
-    hints = as_hints(model, time, start, dates, period)
-    counts, _ = read_counts(source, model, {"cases": True}, hints)
+    counts, _ = read_counts(source, model, {"cases": True}, Timing(time, start, dates, period))
     return np.column_stack([counts.opens, counts.times]).tolist()
 
 
@@ -212,7 +211,10 @@ def test_period_states_the_length_outright():
 def test_numbers_keep_their_meaning_beside_dates_and_years():
     assert covered(table("day;report_date", ["3;2020-03-14", "4;2020-03-15"]))[0] == [2, 3]
     assert covered(table("year;day", ["2020;10", "2020;11"]), start=9) == [[0, 1], [1, 2]]
-    assert covered(table("year;day", ["2020;1", "2021;2"])) == [[0, 1], [1, 2]]
+    assert covered(table("year;day", ["2020;1", "2021;2", "2021;4"]))[-1] == [3, 4]
+    assert covered(table("t;year;day", ["2;2020;30", "3;2020;31"])) == [[1, 2], [2, 3]]
+    assert covered(table("T;day", ["11.5;1", "12.8;2"])) == [[0, 1], [1, 2]]
+    assert covered(table("start_day;end_day", ["0;7", "7;14", "21;24"]))[-1] == [21, 24]
     assert covered(table("t", [44200, 44201]), start=44199) == [[0, 1], [1, 2]]
     assert covered(table("time", [2020.25, 2020.5]), start=2020) == [[0, 0.25], [0.25, 0.5]]
     assert covered(table("id;fips;Time (days)", ["1;36;2", "2;36;4"])) == [[0, 2], [2, 4]]
@@ -229,6 +231,8 @@ def test_numbers_keep_their_meaning_beside_dates_and_years():
         ("date", ["Mar-14", "Mar-15"], "has no year"),
         ("date", ["2020-11-03", "2020-12-03", "13/03/2020"], "swapped its day and month"),
         ("date;region", ["2020-03-01;n", "2020-03-01;s"], "more than once.*another 'region'"),
+        ("date", [200329, 200330], "could be a date, a week or a month"),
+        ("period", ["2005-06", "2006-07"], "financial year"),
         ("region code", [36, 37], "no column of times"),
     ],
 )
@@ -334,3 +338,58 @@ def test_a_schedule_is_on_the_models_calendar():
         file.write(",u,date,notes\n0,0,2020-03-06,off\n1,4,2020-03-16,on\n")
     total = es.simulate(with_tables(EARLY, text=text), schedule="u.csv", progress=False)["total"]
     assert total == pytest.approx(4 * 5 + 4 * 30)
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "message"),
+    [
+        ("year;week", ["2019;51", "2019;52", "2019;1", "2020;2"], "t:4: this time is out of order"),
+        ("day", [7, 14, 21, 27, 35, 105, 112], "t:7: .* cover all 70 units"),
+        ("week", ["2020-W02", "2020-W04", "2020-W06"], "no two periods meet"),
+        ("date;week", ["2020-03-12;2020-W10", "2020-03-19;2020-W11"], "'date' is taken"),
+        ("year;day", ["2020;5", "2020;6"], "not New Year"),
+    ],
+)
+def test_a_doubt_about_the_periods_is_named(header, times, message):
+    with pytest.warns(UserWarning, match=message):
+        covered(table(header, times))
+
+
+def test_periods_that_are_named_are_never_stretched():
+    weeks = [f"2020-W{week:02}" for week in (1, 2, 4, 6, 8, 9)]
+    assert np.diff(covered(table("week", weeks))).ravel().tolist() == [7] * 6
+
+
+def test_a_start_is_spelt_as_the_table_is():
+    assert covered(table("mmwr_week", [202010, 202011]), start="2020-W09")[0] == [7, 14]
+    assert covered(table("year_week", ["2020-10", "2020-11"]), start="2020-09", dates="iso-weeks")[
+        0
+    ] == [7, 14]
+    assert covered(table("date", [20200330, 20200331]), start=20200328)[0] == [1, 2]
+
+
+def test_numbers_with_dates_beside_them_are_on_the_calendar():
+    model = with_tables("day,date,v\n1,2020-03-02,1\n10,2020-03-11,2\n")
+    assert model.series["a"].times == (1, 10)
+    assert covered(table("date", ["2020-03-11", "2020-03-12"]), model)[0] == [9, 10]
+
+
+def test_a_table_of_another_year_keeps_its_own_first_date():
+    with pytest.warns(UserWarning, match="counts from its own first date, 2020-03-01"):
+        model = with_tables(EARLY.replace("2020", "2019"), LATE)
+    assert model.series["b"].times == (0, 16)
+
+
+def test_plain_dates_that_end_months_are_instants_in_a_table():
+    model = with_tables("date,v\n2020-01-31,1\n2020-02-29,2\n", keys=", start = 2020-01-01")
+    assert model.series["a"].times == (30, 59)
+
+
+def test_a_schedule_from_one_date_to_another_is_held():
+    text = TEXT.replace("k*a*b", "u").replace("[param", "controls.u = { max = 9 }\n[param")
+    with open("u.csv", "w") as file:
+        file.write("from,to,u\n2020-01-01,2020-01-30,1\n2020-01-31,2020-04-30,0\n")
+    total = es.simulate(
+        with_tables(EARLY, text=text, keys=", start = 2020-01-01"), schedule="u.csv"
+    )["total"]
+    assert total == pytest.approx(30)

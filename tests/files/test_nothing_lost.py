@@ -225,3 +225,34 @@ def test_bands_that_differ_are_refused():
     rows = [["", "0-4", "5-9", "10-14", '"[15,20)"'], *([AGES[i], *MATRIX[i]] for i in range(4))]
     with pytest.raises(es.InputError, match=r"Head one column with each of 0-4, 5-9, 10-14, 15\+"):
         entries(as_text(rows))
+
+
+@pytest.mark.parametrize(
+    "content", ["beta,gamma\n1/7,1\n1/5,2\n", "case,beta,gamma\na,1/3,1/7\nb,1,2\nc,3,4\n"]
+)
+def test_fractions_are_neither_labels_nor_units(content):
+    with pytest.raises(es.InputError, match=r"'1/\d' in .* is not a number"):
+        inputs(saved(content))
+
+
+def test_values_that_are_no_numbers_do_not_yield_to_another_column():
+    rows = "".join(f"{age},0.1 (0-0.2),12\n" for age in AGES)
+    with pytest.raises(es.InputError, match=r"'0\.1 \(0-0\.2\)' in column 'ifr' is not a number"):
+        entries(f"age,ifr,ref\n{rows}", "c[age]")
+    with pytest.raises(es.InputError, match="pick the values"):
+        entries(f"age,ifr,n\n{rows}", "c[age]")
+
+
+@pytest.mark.parametrize(("prefix", "first"), [("V", 1), ("", 0)])
+def test_numbered_rows_and_columns_are_a_bare_matrix(prefix, first):
+    rows = [
+        ["", *(f"{prefix}{j + first}" for j in range(4))],
+        *([i + first, *MATRIX[i]] for i in range(4)),
+    ]
+    assert entries(as_text(rows)) == list(MATRIX.flat)
+
+
+def test_a_column_that_is_left_out_is_reported():
+    rows = [["", *AGES, "80+"], *([AGES[i], *MATRIX[i], 1] for i in range(4))]
+    with pytest.warns(UserWarning, match=r"'80\+' is left out"):
+        assert entries(as_text(rows)) == list(MATRIX.flat)

@@ -11,6 +11,7 @@ from scipy import optimize, stats
 from scipy.integrate import solve_ivp
 
 import episweep as es
+from bench.coverage import coverage
 from episweep.analysis.fitting.estimates import summary
 from threshold.examples import model
 
@@ -54,14 +55,36 @@ def test_niamey_by_poisson_likelihood():
 def test_niamey_by_least_squares():
     fit = es.fit(SIR, NIAMEY, observe=NEW_CASES, estimate=RANGES, loss="least-squares")
     assert_allclose([*estimates(fit), fit["loss"]], [43.1686, 15673.0, 1.42067, 407625], rtol=1e-5)
+
+
+def test_errors_of_one_variance_give_the_textbook_intervals():
+    data = weekly(weeks=60)
+    data["cases"] += np.random.default_rng(0).normal(0, 20, 60)
+    with pytest.warns(UserWarning, match="negative"):
+        fit = es.fit(SIR, data, observe=NEW_CASES, estimate=RANGES)
     logs, covariance = optimize.curve_fit(
-        lambda _, *logs: weekly(*np.exp(logs))["cases"],
+        lambda _, *logs: weekly(*np.exp(logs), weeks=60)["cases"],
         None,
         fit["observed"].values[0],
         np.log(estimates(fit)),
     )
-    reach = stats.t(28).ppf(0.975) * np.sqrt(np.diag(covariance))
+    reach = stats.t(57).ppf(0.975) * np.sqrt(np.diag(covariance))
     assert_allclose([fit["lower"], fit["upper"]], np.exp([logs - reach, logs + reach]), rtol=1e-3)
+
+
+@pytest.mark.parametrize("noise", ["Poisson", "Negative binomial, k = 10"])
+def test_intervals_hold_the_truth_under_the_default_loss(noise):
+    # The band is three standard errors of 100 series about 95%.
+    assert 0.885 <= coverage(noise, "least-squares", 2, 100).mean() < 1
+
+
+def test_counts_that_run_together_are_named():
+    data = weekly()
+    data["cases"] = data["cases"].cumsum()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        es.fit(SIR, data, observe=NEW_CASES, estimate={"beta": (1, 200)})
+    assert any("running totals" in str(warning.message) for warning in caught)
 
 
 def test_niamey_by_negative_binomial_likelihood():

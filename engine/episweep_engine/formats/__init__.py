@@ -6,7 +6,7 @@ from .periods import periods
 from .series import course, repeated
 from .tables import Table, parse_table, read_table
 from .text import FilePath, folded, read_text
-from .time_column import is_row_index, read_times
+from .time_column import foreign_unit, holds_values, name_disorder, read_times
 from .toml import TomlDocument, TooManyMistakes
 from .toml_scan import KeyPath
 
@@ -23,9 +23,11 @@ __all__ = [
     "course",
     "date_at",
     "folded",
+    "foreign_unit",
     "heading",
-    "is_row_index",
+    "holds_values",
     "moment",
+    "name_disorder",
     "one_date",
     "parse_table",
     "periods",

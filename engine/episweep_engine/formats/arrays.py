@@ -7,6 +7,7 @@ from functools import cached_property
 from itertools import product
 
 from ..errors import InputError
+from .cells import is_value
 from .dates import date_readings, month_and_number
 from .headings import heading
 from .labels import Labels
@@ -73,6 +74,16 @@ def read_array(
     for top in [] if column else reversed(range(len(indices))):
         if (across := indices[top].across(table)) is not None:
             columns = [numbers(table, each) for each in across]
+            for at in range(min(across), len(table.header)):
+                if (
+                    at not in across
+                    and all(map(is_value, table.texts(at)))
+                    and not table.is_remarks(at)
+                ):
+                    table.tell(
+                        f"{table.origin}: the column {table.header[at]!r} is left out, since it is "
+                        f"no label of {indices[top].stratum}."
+                    )
             rows = _rows(table, [*indices[:top], *indices[top + 1 :]], across, indices[top])
             return {
                 (*at[:top], j, *at[top:]): values[row]
@@ -101,11 +112,13 @@ def _headed(table: Table, indices: Sequence[Index]) -> Table:
         for index in indices[:-1]:
             entries *= len(index.labels)
         return headed if len(headed) == entries and indices[-1].across(headed) else table
-    # R numbers the columns of a bare matrix.
-    numbered = [re.sub("^[VX]", "", text) for text in table.header]
-    is_bare = numbered == [str(at + 1) for at in range(len(numbered))]
+    # R and pandas number the columns of a bare matrix, and its rows.
+    first = int(not table.header[0] and is_row_index(table, 0))
+    numbered = [re.sub("^[VX]", "", text) for text in table.header[first:]]
+    is_bare = numbered in ([str(at + k) for at in range(len(numbered))] for k in (0, 1))
     if is_bare and len(indices) == 2 and not indices[-1].across(table):
-        return replace(table, header=("",) * len(numbered))
+        rows = [row._replace(cells=row.cells[first:]) for row in table.rows]
+        return replace(table, header=("",) * len(numbered), rows=rows)
     return table
 
 
@@ -113,7 +126,7 @@ def _values_column(table: Table, indices: Sequence[Index]) -> int:
     """The one column of numbers that holds no labels."""
     columns = range(len(table.header))
     named = {table.find(name) for index in indices for name in (index.stratum, index.name)}
-    numeric = [at for at in columns if at not in named and not table.is_text(at)]
+    numeric = [at for at in columns if at not in named and not table.is_remarks(at)]
     if len(numeric) > 1:
         unlabelled = [at for at in numeric if not any(i.labels_rows(table, at) for i in indices)]
         numeric = [at for at in unlabelled if not is_row_index(table, at)] or numeric[-1:]

@@ -8,6 +8,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Literal
 
 import numpy as np
 
@@ -52,6 +53,8 @@ class Hints:
     """In the model's unit of time."""
     horizon: float = 0.0
     """Numbers below this can be times of the run, and so are no codes for dates."""
+    prefers: Literal["dates", "numbers", ""] = ""
+    """What the model's own tables are in, where a table of counts offers both."""
 
     def __post_init__(self) -> None:
         if self.dates not in (None, *_SPELLINGS):
@@ -79,6 +82,12 @@ class Times:
     """The opening and the close of each row's period, if the table names them."""
     doubt: str = ""
     """A choice that matters only against another date."""
+    spelling: str | None = None
+    """The value of `dates` under which labels were read."""
+    is_bounded: bool = False
+    """Two columns give each period's start and end."""
+    epoch: float | None = None
+    """For numbers with dates beside them, the moment at which they are 0."""
 
 
 def seconds_in(unit: str) -> float | None:
@@ -106,7 +115,9 @@ def one_date(text: str, dates: str | None = None) -> dt.datetime | None:
     }:
         return found.pop() if len(found) == 1 else None
     label = period_label(text)
-    span = label and label.kind and _span(label, dates if dates in WEEKS else WEEKS[0])
+    if label and not label.kind:
+        label = label._replace(kind="week" if dates in WEEKS or label.number > 12 else "month")
+    span = label and _span(label, dates if dates in WEEKS else WEEKS[0])
     return span[0] if span else None
 
 
@@ -252,7 +263,15 @@ def read_labels(table: Table, columns: tuple[int, ...], labels: list[Label], hin
             f"{spelt(periods.min())}. As {_name(ranked[-1])} weeks they would begin on "
             f'{spelt(other.min())}. Say which with dates = "iso-weeks" or "mmwr-weeks".'
         )
-    return Times(columns, periods[:, 0], True, "start", periods, doubt)
+    return Times(
+        columns,
+        periods[:, 0],
+        True,
+        "start",
+        periods,
+        doubt,
+        ranked[0] if kind == "week" else "months",
+    )
 
 
 def _name(calendar: str) -> str:
@@ -276,13 +295,19 @@ def _weeks_or_months(table: Table, column: int, labels: list[Label], hints: Hint
     unit = heading(table.header[column]).unit
     if unit in ("week", "month", "quarter"):
         return unit
+    cell = table.codes(column)[0]
+    if len(labels) > 1 and all(label.number == (label.year + 1) % 100 for label in labels):
+        remedy = "Give the date on which each period starts."
+        raise table.bad(0, column, "is a season or a financial year", remedy)
+    if cell.isdecimal() and all(date_readings(f"20{each}") for each in table.codes(column)):
+        remedy = 'Write a date as 2024-01-31, or head the column "week" or "month".'
+        raise table.bad(0, column, "could be a date, a week or a month", remedy)
     if hints.has_period("week") or max(label.number for label in labels) > 12:
         return "week"
     known = {label[1:] for label in labels}
     turns = any((year, 12) in known for year, _ in known if (year + 1, 1) in known)
     if turns or hints.has_period("month") or (hints.seconds or 0) >= SECONDS_IN["month"]:
         return "month"
-    cell = table.codes(column)[0]
     remedy = 'Head the column "week" or "month", or give dates = "iso-weeks" or "months".'
     if cell.isdecimal():
         raise table.bad(0, column, "could be a week or a month", remedy)

@@ -9,9 +9,9 @@ from .dates import unaccented
 # From the finest up, so that `year_week` is weeks.
 _UNIT_WORDS = {
     "hour": "hour hours",
-    "day": "day days tag jour dia giorno dag",
-    "week": "week weeks wk ww ew woche kw semaine semana settimana",
-    "month": "month months mm monat mois mes mese maand",
+    "day": "day days dy doy tag jour dia giorno dag",
+    "week": "week weeks wk ww ew mw woche wochen kw semaine semana settimana",
+    "month": "month months mm mo monat mois mes mese maand",
     "quarter": "quarter quartal trimestre",
     "year": "year years yr yyyy jahr annee ano anio anno jaar",
     "date": "date dates datum fecha timestamp",
@@ -19,6 +19,7 @@ _UNIT_WORDS = {
 }
 _UNITS = {word: unit for unit, words in _UNIT_WORDS.items() for word in words.split()}
 _STARTS = {"start", "starts", "starting", "begin", "beginning", "commencing", "beginn", "debut"}
+_STARTS |= {"ini", "inicio", "inizio"}
 _ENDS = {"end", "ends", "ending", "ended", "until", "through", "ende", "fin"}
 _QUALIFIERS = {
     *("epi", "epidemiological", "epidemiologica", "iso", "mmwr", "cdc", "calendar", "kalender"),
@@ -27,6 +28,7 @@ _QUALIFIERS = {
 }
 _KNOWN = {*_UNITS, *_STARTS, *_ENDS, *_QUALIFIERS}
 _PIECE = re.compile("|".join(sorted((w for w in _KNOWN if len(w) > 1), key=lambda w: (-len(w), w))))
+_WEEK_OF = (["week", "of"], ["semaine", "du"], ["woche", "ab"], ["semana", "del"])
 _SERIALS = {"index", "idx", "row", "rownames", "no", "nr", "id", "obs", "unnamed", "objectid"}
 _CODES = {"code", "fips", "zip", "postcode", "nuts", "id"}
 _NOTES = re.compile(
@@ -67,13 +69,17 @@ def heading(text: str) -> Heading:
     # What follows `since` is the origin, as in `days since first case`.
     own = words[: next((at for at, w in enumerate(words) if w in ("since", "after")), None)]
     named = {_UNITS[word] for word in own if word in _UNITS}
+    if own[:3] in (["first", "day", "of"], ["last", "day", "of"]):
+        own = ["start" if own[0] == "first" else "end", *own[3:]]
+        named.discard("day")
     if not _KNOWN.issuperset(own) or {"day", "week"} <= named:
         named &= {"date"}
     unit = next((each for each in _UNIT_WORDS if each in named), "")
     edges = {*own[:1], *own[-1:]}
-    starts = not _STARTS.isdisjoint(own) or "from" in edges or own[-2:] == ["week", "of"]
+    starts = not _STARTS.isdisjoint(own) or "from" in edges or own[-2:] in _WEEK_OF
     ends = not _ENDS.isdisjoint(own) or "to" in edges
     side = "" if starts == ends else "start" if starts else "end"
+    unit = unit or "time" * (bool(side) and len(words) == 1)
     return Heading(unit, bool(unit) and len(words) == 1, side, tuple(words))
 
 

@@ -22,11 +22,12 @@ _TOTAL_TOLERANCE = 1e-3
 _TOTALS = ("total", "totals", "grandtotal", "sum")
 # A judgement: what a warning can list and still be read.
 _MOST_NAMED = 6
+_FRACTION = re.compile(r"[\d.]+/[\d.]+")
 _GAPS = MISSING - {""}
 _NOTE = re.compile(r"(?i)[*†‡©]|(sources?|notes?|nb|data|generated|exported|downloaded|last up)\b")
 # Of folded text. The words that are not `sure` could as well be headings.
 _UNIT = re.compile(
-    r"(?P<sure>\w*(?:/\w+)+|\w*per(?:hour|day|week|month|year|capita|\d).*|\w+\^?-1|%|[(\[][^,]*[)\]]"
+    r"(?P<sure>\w*(?:/\w+)*/\d*[^\W\d]\w*|\w*per(?:hour|day|week|month|year|capita|\d).*|\w+\^?-1|%|[(\[][^,]*[)\]]"
     r"|[ymd]{2,4}([-./][ymd]{2,4})+|#[a-z][\w+]*|people|persons|individuals|dimensionless|unitless)"
     r"|-|1|n|(hour|day|week|month|year|date|dose|case|count|number|fraction|proportion|label)s?|text"
 )
@@ -47,6 +48,13 @@ class Layout:
         origin = self.origin
         comments = [row for row in rows if row.cells and _is_comment(row.cells[0])]
         rows = [row for row in rows if any(row.cells) and not _is_comment(row.cells[0])]
+        # Below a rule, some exports go on for pages about their query.
+        lone = len(rows)
+        while lone and _extent(rows[lone - 1].cells) == 1:
+            lone -= 1
+        if 0 < lone < len(rows) and rows[lone].cells[0].startswith("---"):
+            self._skipped += [(row, "a footnote") for row in rows[lone:]]
+            rows = rows[:lone]
         widths = Counter(_extent(row.cells) for row in rows[:_WIDTH_SAMPLE])
         width = max(widths, key=lambda each: (widths[each] * min(each, 2), each), default=0)
         self._skipped += [(row, "a comment") for row in comments if _extent(row.cells) == width > 1]
@@ -174,7 +182,9 @@ def _top(rows: list[Row], width: int) -> tuple[int, bool]:
         is_wide = _extent(row.cells) >= width or len(filled) >= max(width - 1, 2)
         is_headed = best is not None and _extent(rows[best].cells) >= width
         if is_headed and best == at - 1 and width > 1:
-            is_case = any(is_broken(cell) or cell.casefold() in _GAPS for cell in row.cells)
+            is_case = any(
+                is_broken(c) or c.casefold() in _GAPS or _FRACTION.fullmatch(c) for c in row.cells
+            )
             if is_case or _is_units(row.cells, rows[best].cells):
                 break
         if not values and is_wide and len(filled) >= best_count:

@@ -23,10 +23,15 @@ def periods(table: Table, times: Times, order: Array, hints: Hints) -> tuple[Arr
         own = np.median(closes - opens)
         if stated:
             return (opens if abs(stated / own - 1) < UNEVEN else closes - stated), closes
-        if not np.allclose(closes - opens, own, UNEVEN) or len(marks) < 2:
+        spacing = np.diff(closes).min(initial=np.inf)
+        if times.is_bounded or not _LONGER * own < spacing < np.inf:
             return opens, closes
-        lengths = _lengths(table, order, np.diff(closes), scale, own)
-        return np.where(lengths > _LONGER * own, closes - lengths, opens), closes
+        table.tell(
+            f"{table.origin}: no two periods meet, so each row is taken to cover the last "
+            f"{spacing / scale:.3g} units of time. If it covers only its own {own / scale:.3g}, "
+            "give that as `period`."
+        )
+        return closes - spacing, closes
     # The last day of a period belongs to it.
     marks = marks + DAY * (times.dated and times.side == "end" and not (marks % DAY).any())
     turn = -1 if times.side == "start" else 1
@@ -36,7 +41,7 @@ def periods(table: Table, times: Times, order: Array, hints: Hints) -> tuple[Arr
         if times.dated and stated > (1 - UNEVEN) * SECONDS_IN["month"]:
             lengths[1:] = np.where(np.abs(spacings / stated - 1) < UNEVEN, spacings, stated)
     elif len(spacings):
-        lengths = _lengths(table, order[::turn], spacings, scale, None)
+        lengths = _lengths(table, order[::turn], spacings, scale)
     else:
         lengths = np.zeros(1)
     # Periods that meet must do so exactly, whatever the rounding of a difference.
@@ -46,17 +51,23 @@ def periods(table: Table, times: Times, order: Array, hints: Hints) -> tuple[Arr
     return (marks, far[::turn]) if times.side == "start" else (far, marks)
 
 
-def _lengths(table: Table, rows: Array, spacings: Array, scale: float, own: float | None) -> Array:
+def _lengths(table: Table, rows: Array, spacings: Array, scale: float) -> Array:
     """On a regular calendar a long spacing hides periods with no report; otherwise it is one."""
-    base = own or np.median(spacings[spacings < _LONGER * spacings.min()])
+    base = np.median(spacings[spacings < _LONGER * spacings.min()])
     multiples = np.round(spacings / base)
     if (np.abs(spacings / base - multiples) > UNEVEN * np.sqrt(multiples)).any():
+        if spacings.max() > _LONG * np.median(spacings):
+            table.tell(
+                f"{table.place(rows[np.argmax(spacings) + 1])}: the rows are uneven, so this one "
+                f"is taken to cover all {spacings.max() / scale:.3g} units of time since its "
+                "neighbour. If reports are missing, give the length of each as `period`."
+            )
         return np.append(spacings[0], spacings)
     breaks = np.flatnonzero(~np.isclose(spacings[1:], spacings[:-1], UNEVEN, 0)) + 1
     is_rhythm = multiples == 1
     for run in np.split(np.arange(len(spacings)), breaks):
         is_long = len(run) > 1 and multiples[run[0]] >= _LONG
-        if multiples[run[0]] > 1 and (len(run) >= min(_OFTEN, len(spacings)) or is_long):
+        if multiples[run[0]] > 1 and (len(run) >= _OFTEN or is_long):
             is_rhythm |= np.isclose(spacings, spacings[run[0]], UNEVEN, 0)
     if (slower := np.flatnonzero(is_rhythm & (multiples > 1))).size:
         table.tell(

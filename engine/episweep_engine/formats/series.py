@@ -9,8 +9,11 @@ import numpy as np
 from ..errors import InputError
 from ..inputs import Array
 from .calendar import Hints, Times
+from .dates import MONTHS_IN
+from .headings import heading
 from .periods import periods
 from .tables import Table
+from .time_column import foreign_unit, name_disorder
 
 
 class Course(NamedTuple):
@@ -40,11 +43,26 @@ def course(
     marks = times.marks[order]
     if (repeats := np.flatnonzero(np.diff(marks) == 0)).size:
         _name_repeats(table, times, order, repeats, steps, groups)
-    if (spacings < 0).any() and (spacings > 0).any():
-        place = table.place(rows[int(np.argmax(spacings * spacings[0] < 0)) + 1])
-        table.tell(f"{place}: the times are out of order, and have been sorted. Check this one.")
-    if steps and times.periods is not None:
-        marks = times.periods[order, 0]
+    name_disorder(table, times.marks[rows], rows)
+    named = heading(table.header[times.columns[0]])
+    if unit := foreign_unit(table, times, hints):
+        table.tell(
+            f"{table.origin}: the times are read in the model's time_unit, {hints.time_unit}. If "
+            f"they count {unit}s, convert them."
+        )
+    if times.side == "end" and not named.side and named.unit not in MONTHS_IN:
+        if steps and len(order) > 2:
+            table.tell(
+                f"{table.origin}: each value holds from the last day of its month. If it is that "
+                'of the month itself, head the column "month".'
+            )
+    elif steps and times.periods is not None:
+        marks, closes = times.periods[order].T
+        if times.is_bounded and (gaps := np.flatnonzero(closes[:-1] < marks[1:])).size:
+            table.tell(
+                f"{table.place(order[gaps[0]])}: this value holds past its end, until the next row "
+                "starts. Add a row for the time between them."
+            )
     elif steps and times.side == "end":
         _, first, which = np.unique(marks, return_index=True, return_inverse=True)
         opens, closes = periods(replace(table, tell=lambda _: None), times, order[first], hints)

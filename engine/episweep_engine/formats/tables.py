@@ -26,6 +26,8 @@ Column = str | int
 """A header, in any letter case, or a position."""
 
 _WHOLE = re.compile(r"(\d+|[1-9]\d{0,2}[,\s'’]\d{3})(?:[.,]00?)?")
+# 1.204 among whole numbers this many times its size is likely 1204. A judgement: the root of 1000.
+_UNLIKE = 30
 _CODE = re.compile(r"-(9{2,}8?|8{2,}|7{2,})")
 # The shortest dotted date with a full year. Shorter cells are spared the slow test for one.
 _SHORTEST_DATE = len("1.2.2024")
@@ -101,6 +103,11 @@ class Table:
                 raise self.bad(row, column, *fault_in(cell))
             elif not missing:
                 raise self.bad(row, column, "holds no value", "Fill it in, or remove the row.")
+        if self.delimiter != "," and not usual and "?" in marks and "" in marks:
+            whole, read = values[[m == "" for m in marks]], values[marks.index("?")]
+            if read < np.nanmedian(whole) / _UNLIKE:
+                remedy = 'If it is thousands, give decimal = ",".'
+                self.tell(str(self.bad(marks.index("?"), column, f"is read as {read:g}", remedy)))
         if self.hides_errors and "" in cells:
             remedy = "If it may be one, save the workbook as xlsx."
             fault = "is empty, and in this format an error such as #DIV/0! looks the same"
@@ -168,6 +175,12 @@ class Table:
         if len(words) == len(cells):
             return bool(words) and not all(map(is_broken, words))
         return 2 * sum(map(_is_word, words)) > len(cells)
+
+    def is_remarks(self, column: Column) -> bool:
+        """Whether a column is notes or words, and no attempt at values, as 1/7 or 2 days is."""
+        cells = [cell for cell in self.texts(column) if cell]
+        is_notes = heading(self.header[self.column(column)]).is_notes
+        return is_notes or 2 * sum(map(_is_word, cells)) > len(cells) or not cells
 
     def as_csv(self) -> str:
         """Text from which `parse_table` gives this table again."""

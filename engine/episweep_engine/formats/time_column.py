@@ -2,7 +2,7 @@
 
 import datetime as dt
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +20,7 @@ from .calendar import (
     moment,
     read_dates,
     read_labels,
+    seconds_in,
     with_months,
 )
 from .cells import decimal_mark
@@ -33,6 +34,8 @@ _PRECEDENCE = ("time", "date", "day", "week", "month", "quarter", "year", "hour"
 _TURNS = {"day": [(28, 31), (365, 366)], "week": [(52, 53)], "month": [(12, 12)]}
 # Cells that show what a column holds. A judgement: enough to outvote a mistake, and quick.
 _SAMPLE = 20
+# A judgement: the share of rows that may be out of order by mistake.
+_SELDOM = 0.1
 _YEAR = r"(?:18|19|20|21)\d\d"
 # Spreadsheets' counts of days from 1950 to 2100.
 _SERIALS = (18264, 73051)
@@ -55,6 +58,36 @@ def read_times(
     return times
 
 
+def foreign_unit(table: Table, times: Times, hints: Hints) -> str:
+    """The unit that heads a column of numbers, if it is not the model's."""
+    unit = heading(table.header[times.columns[0]]).unit
+    is_other = hints.seconds and seconds_in(unit) not in (None, hints.seconds)
+    return unit if is_other and not times.dated else ""
+
+
+def name_disorder(table: Table, marks: Array, rows: Sequence[int]) -> None:
+    """A few rows out of order may be mistakes. Many were never meant to be in order."""
+    steps = np.diff(marks)
+    odd = min(np.flatnonzero(steps < 0), np.flatnonzero(steps > 0), key=len)
+    if 0 < len(odd) <= max(1, _SELDOM * len(steps)):
+        table.tell(
+            f"{table.place(rows[odd[0] + 1])}: this time is out of order, and the rows have been "
+            "sorted. Check it and the one before, their years above all."
+        )
+
+
+def holds_values(table: Table, column: int) -> bool:
+    """Whether a column beside the time is more than notes, a row index or another form of time."""
+    is_time = heading(table.header[column]).unit and table.header[column] != "T"
+    cells = table.texts(column)[:_SAMPLE]
+    return not (
+        is_time
+        or table.is_remarks(column)
+        or is_row_index(table, column)
+        or all(map(is_dated, cells))
+    )
+
+
 def is_row_index(table: Table, column: int) -> bool:
     cells = table.codes(column)
     counts = ([str(row + first) for row in range(len(cells))] for first in (0, 1))
@@ -74,22 +107,53 @@ class _Columns:
             parts = self._parts()
             return parts if parts and column in parts.columns else self._read(column)
         dated = [at for at in self._free if self._is_dated(at, bool(self._units[at]))]
-        numbered = self._numbered(dated)
+        numbered = self._numbered(dated, leftmost)
         if numbered and (isinstance(hints.start, float) or hints.seconds is None):
-            return (hints.seconds is None and self._parts()) or self._read(numbered[0])
+            return (hints.seconds is None and self._parts()) or self._counted(numbered)
         # A date that every row shares is that of the export, and a year is only part of a date.
         full = [at for at in dated if self._varies(at) and not self._holds(at, _YEAR)]
-        if not full:
-            return self._parts() or self._read([*numbered, *dated, None][0])
-        times = self._among(full)
-        if not isinstance(hints.start, dt.datetime):
+        if not (times := self._among(full) if full else self._parts()):
+            return self._counted(numbered) if numbered else self._read([*dated, None][0])
+        if not self._wants_dates:
             is_plain = self._is_bare(times.columns[0], "date")
-            for at in numbered:
+            for at in (at for at in numbered if at not in times.columns):
                 word = heading(table.header[at]).words
                 wins = not is_plain or word == ("time",) or (leftmost and at < times.columns[0])
                 if wins and self._runs_with(at, times):
-                    return self._read(at)
+                    numbers = self._read(at)
+                    epochs = times.marks - numbers.marks * (hints.seconds or 0)
+                    return replace(numbers, epoch=epochs[0] if np.ptp(epochs) < 1 else None)
         return times
+
+    @property
+    def _wants_dates(self) -> bool:
+        return isinstance(self._hints.start, dt.datetime) or self._hints.prefers == "dates"
+
+    def _counted(self, columns: list[int]) -> Times:
+        """The first of these columns of numbers, with the other end of its periods if given."""
+        is_sided = heading(self._table.header[columns[0]]).side
+        return (is_sided and self._bounded(columns)) or self._read(columns[0])
+
+    def _bounded(self, columns: list[int]) -> Times | None:
+        """Periods from a column of their starts and one of their ends."""
+        table = self._table
+        sides = {heading(table.header[at]).side: at for at in reversed(columns)}
+        if not ({"start", "end"} <= sides.keys() and all(table.codes(sides["end"]))):
+            return None
+        first, last = self._read(sides["start"]), self._read(sides["end"])
+        if (first.marks > last.marks).any():
+            return None
+        # The last day belongs to a period, unless the next one starts on it.
+        day = DAY if first.dated else 1
+        meets = np.isin(last.marks[first.marks < last.marks], first.marks).any()
+        is_whole = not (last.marks % day).any()
+        follows = first.dated or np.isin(last.marks + 1, first.marks).any()
+        periods = np.column_stack(
+            [first.marks, last.marks + day * (is_whole and follows and not meets)]
+        )
+        return replace(
+            first, columns=first.columns + last.columns, periods=periods, is_bounded=True
+        )
 
     def _is_bare(self, column: int, unit: str) -> bool:
         named = heading(self._table.header[column])
@@ -131,16 +195,21 @@ class _Columns:
             coded = _SERIALS[0] <= min(days) <= max(days) < min(_SERIALS[1], 2 * min(days))
         elif self._holds(column, _YEAR):
             coded = named.unit in ("year", "date")
-        return coded and float(cells[0].replace(",", ".")) > hints.horizon
+        is_own_unit = named.unit in ("", "time") or seconds_in(named.unit) == hints.seconds
+        is_in_run = is_own_unit and float(cells[0].replace(",", ".")) <= hints.horizon
+        return coded and (self._wants_dates or not is_in_run)
 
-    def _numbered(self, dated: list[int]) -> list[int]:
+    def _numbered(self, dated: list[int], leftmost: bool) -> list[int]:
         """The columns of numbers that are headed as times, the likeliest first."""
         table, found = self._table, []
         for at, unit in self._units.items():
             if unit and at not in dated and self._is_numbers(at):
                 is_bare, repeats = self._is_bare(at, unit), len({*table.codes(at)}) < len(table)
                 if is_bare or not repeats:
-                    found.append((not self._varies(at), not is_bare, _PRECEDENCE.index(unit), at))
+                    # A capital T is more often a temperature, or those treated.
+                    is_unlikely = not self._varies(at) or table.header[at] == "T"
+                    place = at if leftmost else _PRECEDENCE.index(unit)
+                    found.append((is_unlikely, not is_bare, place, at))
         return [rank[-1] for rank in sorted(found)]
 
     def _runs_with(self, column: int, dates: Times) -> bool:
@@ -149,8 +218,9 @@ class _Columns:
         if any(decimal_mark(cell) is None for cell in table.codes(column)):
             return False
         numbers, days = table.numbers(column), [date_at(mark) for mark in dates.marks]
-        if unit == "time":
-            return len(np.unique(numbers)) >= len(np.unique(dates.marks))
+        if unit == "time" and table.header[column] != "T":
+            is_in_order = (np.diff(numbers) * np.diff(dates.marks) >= 0).all()
+            return bool(is_in_order) and len(np.unique(numbers)) >= len(np.unique(dates.marks))
         parts = [(d.day, d.isocalendar().week, d.month) for d in days]
         part = dict(zip(("day", "week", "month"), np.array(parts).T, strict=True)).get(unit)
         # The calendars of weeks differ by one.
@@ -162,27 +232,27 @@ class _Columns:
     def _among(self, columns: list[int]) -> Times:
         """One of several columns of dates, with the periods that the others give it."""
         table = self._table
-        sides = {heading(table.header[at]).side: at for at in reversed(columns)}
-        if {"start", "end"} <= sides.keys() and all(table.codes(sides["end"])):
-            first, last = self._read(sides["start"]), self._read(sides["end"])
-            if (first.marks <= last.marks).all():
-                # The last day belongs to a period, unless the next one starts on it.
-                meets = np.isin(last.marks[first.marks < last.marks], first.marks).any()
-                closes = last.marks + DAY * (not meets and not (last.marks % DAY).any())
-                periods = np.column_stack([first.marks, closes])
-                return Times((*first.columns, *last.columns), first.marks, True, "start", periods)
+        if bounded := self._bounded(columns):
+            return bounded
         plain = [at for at in columns if self._is_bare(at, "date")]
-        sided = [sides[side] for side in ("start", "end") if side in sides]
-        times = self._read([*plain, *sided, *columns][0])
+        sided = [at for at in columns if heading(table.header[at]).side]
+        # Beside `week_ending`, a plain date is that of the report.
+        periodic = [at for at in sided if self._units[at] in ("week", "month", "quarter")]
+        times = self._read([*periodic, *plain, *sided, *columns][0])
         others = [at for at in columns if at not in times.columns]
         if times.periods is None and (labelled := self._enclosing(times, others)):
             return labelled
-        if others and not (plain or sided):
+        if others and not (sided or (plain and not any(map(self._is_labelled, others)))):
             table.tell(
                 f"{table.origin} has dates in {', '.join(table.header[at] for at in columns)}. "
-                "The first is taken as the time: name one with `time`."
+                f"{table.header[times.columns[0]]!r} is taken as the time: name one with `time`."
             )
         return times
+
+    def _is_labelled(self, column: int) -> bool:
+        """Whether each row has a week or a month of its own."""
+        cells = self._table.codes(column)
+        return self._units[column] in ("week", "month") and len({*cells}) == len(cells)
 
     def _enclosing(self, times: Times, others: list[int]) -> Times | None:
         """Dates with the weeks or months that stand beside them, if each has one of its own."""
@@ -219,10 +289,15 @@ class _Columns:
         unit = next((each for each in _PRECEDENCE if each in counts), None)
         if unit is None:
             return None
-        is_one_year, steps = len({*years}) == 1, {*np.diff(counts[unit]).tolist()}
-        is_running = len(steps) == 1 and 0 not in steps
+        steps, turns = np.diff(counts[unit]), np.diff(years)
+        # A count that carries on through New Year is one of the model's time.
+        carries_on = ((steps >= 0).all() or (steps <= 0).all()) and (steps * turns > 0)[
+            turns != 0
+        ].all()
+        is_plain = seconds_in(unit) == hints.seconds and not self._wants_dates
         is_counted = isinstance(hints.start, float) or hints.seconds is None
-        if (is_running and not is_one_year) or (is_counted and (is_running or is_one_year)):
+        is_counted |= is_plain and (hints.column is not None or hints.prefers == "numbers")
+        if carries_on and (turns.any() or is_counted) and not (unit == "day" and "month" in counts):
             return None
         if unit != "day":
             labels = [Label(unit, *each) for each in zip(years, counts[unit], strict=True)]
@@ -245,7 +320,7 @@ class _Columns:
         for cell in self._table.codes(column):
             match = re.fullmatch(r"(?i)(?:week|wk|k?w|q|m)? ?(\d{1,3})", cell)
             count = int(match[1]) if match else month_named(cell) if unit == "month" else None
-            if count is None or count > most:
+            if count is None or not 0 < count <= most:
                 return None
             counts.append(count)
         return counts

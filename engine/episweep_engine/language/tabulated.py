@@ -12,11 +12,10 @@ import numpy as np
 from ..errors import InputError, warn
 from ..formats.arrays import Index, Positions, numbers, read_array
 from ..formats.calendar import Hints, Times, moment, one_date, seconds_in
-from ..formats.headings import heading
 from ..formats.series import course
 from ..formats.tables import Table, parse_table, read_table
 from ..formats.text import FilePath
-from ..formats.time_column import is_row_index, read_times
+from ..formats.time_column import holds_values, read_times
 from ..formats.toml import TomlDocument
 from ..model import Series, TimeZero
 from .declarations import Key
@@ -96,7 +95,9 @@ class Tabulated:
         """The model's series on one calendar, and its time zero if any of them has dates."""
         known = {name: self._sources.get(id(each)) for name, each in series.items()}
         sources = {name: each[1] for name, each in known.items() if each}
-        moved, zero = on_one_calendar(series, sources, seconds_in(self._time_unit) or 1, self._tell)
+        moved, zero = on_one_calendar(
+            series, sources, seconds_in(self._time_unit) or 1, horizon, self._tell
+        )
         origins = {name: source.origin for name, source in sources.items()}
         name_those_outside(moved, origins, horizon, self._tell)
         return moved, zero
@@ -144,6 +145,8 @@ class Tabulated:
         if times.doubt and hints.start is not None:
             table.tell(times.doubt)
         source, found = Source(table.origin, zero if times.dated else None, "start" in spec), []
+        if times.epoch is not None:
+            source = Source(table.origin, times.epoch + zero * (hints.seconds or 0), True)
         for column in columns:
             values = np.array(numbers(table, column))
             for each in courses:
@@ -221,12 +224,7 @@ def _rows_by_label(table: Table, index: Index, column: int) -> list[Sequence[int
 
 def _values_column(table: Table, others: Sequence[int]) -> int:
     """The one column that is left when times, notes and a row index are put aside."""
-    found = [
-        at
-        for at in others
-        if not (table.is_text(at) or is_row_index(table, at) or heading(table.header[at]).unit)
-        and any(table.texts(at))
-    ]
+    found = [at for at in others if holds_values(table, at)]
     if len(others) != 1 and len(found) != 1:
         raise InputError(
             f"{table.origin} has the columns {', '.join(table.header[:20])}. It needs one of "

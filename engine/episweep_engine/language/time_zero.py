@@ -20,6 +20,7 @@ def on_one_calendar(
     series: Mapping[str, Series],
     sources: Mapping[str, Source],
     seconds: float,
+    horizon: float,
     tell: Callable[[str], None],
 ) -> tuple[dict[str, Series], TimeZero | None]:
     """A `start` on one table holds for those with none. Otherwise time 0 is the earliest date."""
@@ -32,13 +33,22 @@ def on_one_calendar(
     is_disputed = any(zeros[name] != zero for name in stated)
     notices = {}
     for name in zeros.keys() - {*stated}:
-        if lag := (zeros[name] - zero) / seconds:
+        lag = (zeros[name] - zero) / seconds
+        if lag >= max(horizon, series[leader].times[-1]):
+            # On one calendar it would have no part in the run, so another year is being replayed.
+            notices[sources[name].origin] = (
+                f"{sources[name].origin} begins after the run, if time 0 is {spelt(zero)} as in "
+                f"{origin}, so it counts from its own first date, {spelt(zeros.pop(name))}. Give "
+                "it the `start` that is meant."
+            )
+            continue
+        if lag:
             moved[name] = series[name].later_by(lag)
         if lag > 0 or is_disputed:
             notices[sources[name].origin] = (
                 f"{sources[name].origin} begins on {spelt(zeros[name])}, which is time {lag:g}, "
                 f"and its first value holds until then: time 0 is {spelt(zero)}, from {origin}. "
-                "If that is meant, give this table that date as its `start`."
+                "Give this table the `start` that is meant."
             )
     for _, notice in sorted(notices.items()):
         tell(notice)

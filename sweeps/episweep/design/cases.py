@@ -29,6 +29,9 @@ def read_cases(
     texts = [column for column in range(len(table.header)) if table.is_text(column)]
     labels = _label_column(table, texts)
     coords: dict[str, object] = {} if labels is None else {"case": _labels(table, labels)}
+    if labels is not None and labels in texts and not table.is_remarks(labels):
+        # Labels such as 1/7 may be an input's values, which only the model can tell.
+        coords["case"] = ("case", coords["case"], {_HEADED: table.header[labels]})
     variables = {}
     for column, text in enumerate(table.header):
         name = input_label(canonical_name(text))
@@ -56,7 +59,8 @@ def with_model_spelling(model: Model, design: xr.Dataset) -> xr.Dataset:
     for name in sorted(known):
         alike.setdefault(folded(spelt_out(name)), []).append(name)
     for name in headed:
-        meant = [name] if name in known else alike.get(folded(spelt_out(name)), [])
+        text = canonical_name(design[name].attrs[_HEADED]) if name == "case" else name
+        meant = [text] if text in known else alike.get(folded(spelt_out(text)), [])
         if design[name].dtype == object:
             _refuse_text_for_input(design[name], meant)
             continue

@@ -74,7 +74,7 @@ def _from_result(what: str, result: xr.Dataset, known: list[str]) -> dict[str, x
 
 def _from_table(model: Model, path: Path) -> dict[str, xr.DataArray]:
     """A column of times, and one for each control. Dates count from the model's time zero."""
-    from episweep_engine.formats import Hints, course, heading, is_row_index, read_table, read_times
+    from episweep_engine.formats import Hints, course, holds_values, read_table, read_times
 
     table = read_table(path)
     controls = {name for each in model.controls for name in (split_entry(each.name)[0], each.name)}
@@ -84,7 +84,12 @@ def _from_table(model: Model, path: Path) -> dict[str, xr.DataArray]:
     hints = Hints(model.time_unit, horizon=float(resolve_inputs(model, {})["horizon"]))
     times = read_times(table, hints, columns, leftmost=True)
     others = [at for at in range(len(table.header)) if at not in (*columns, *times.columns)]
-    rows, marks = course(table, times, hints, range(len(table)), steps=False, groups=others)
+    rows, marks = course(
+        table, times, hints, range(len(table)), steps=times.is_bounded, groups=others
+    )
+    if times.is_bounded:
+        # A value from one date to another is held, and not joined to the next.
+        rows, marks = np.repeat(rows, 2)[:-1], np.repeat(marks, 2)[1:]
     if times.dated and hints.seconds:
         zero = model.time_zero.moment if model.time_zero else marks[0]
         marks = (marks - zero) / hints.seconds
@@ -95,7 +100,7 @@ def _from_table(model: Model, path: Path) -> dict[str, xr.DataArray]:
         )
     # Any other column of numbers is a control that was misspelt, and is refused as one.
     for at in others:
-        if not (table.is_text(at) or is_row_index(table, at) or heading(table.header[at]).unit):
+        if holds_values(table, at):
             columns[at] = table.header[at]
     if not columns:
         raise InputError(f"{path} has no column named for a control. Add one.")

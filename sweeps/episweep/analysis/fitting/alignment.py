@@ -6,7 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from episweep_engine import Array, InputError, Model
-from episweep_engine.formats import DAY, UNEVEN, Hints, Table, Times, date_at, moment, spelt
+from episweep_engine.formats import (
+    DAY,
+    UNEVEN,
+    Hints,
+    Table,
+    Times,
+    date_at,
+    heading,
+    moment,
+    seconds_in,
+    spelt,
+)
 
 
 def aligned(
@@ -31,7 +42,13 @@ def aligned(
                 f"{place}: the counts begin at time {opens[0]:g}, long after the model's time 0. "
                 "Give the time that the initial values belong to as `start`."
             )
-    elif times.dated and times.side == "end" and _is_an_edge(zero + DAY, opens, closes):
+        elif _was_counted(table, times, hints):
+            table.tell(
+                f"{place}: time 0 is {spelt(zero)}, when this row begins, and not New Year. To "
+                "choose, give a date as `start`, or start=0 to count from the year's beginning."
+            )
+    is_dated_end = times.dated and times.side == "end" and start is not None
+    if is_dated_end and _is_an_edge(zero + DAY, opens, closes):
         # Like the rows' own dates, this one is the last day of a period.
         zero += DAY
     opens, closes = (opens - zero) / scale, (closes - zero) / scale
@@ -47,6 +64,15 @@ def aligned(
         )
     _name_tables_outside(table, model, opens[0], closes[-1])
     return opens, closes, model
+
+
+def _was_counted(table: Table, times: Times, hints: Hints) -> bool:
+    """Whether the weeks or months of one year could as well be meant as the model's own times."""
+    if len(times.columns) != 2 or times.is_bounded:
+        return False
+    counts, years = ({*table.codes(at)} for at in times.columns)
+    is_own = seconds_in(heading(table.header[times.columns[0]]).unit) == hints.seconds
+    return is_own and len(years) == 1 and all(c.isdecimal() and int(c) > 1 for c in counts)
 
 
 def _is_an_edge(at: float, opens: Array, closes: Array) -> bool:

@@ -18,7 +18,9 @@ from episweep_engine.formats import (
     Hints,
     Table,
     Times,
+    foreign_unit,
     heading,
+    name_disorder,
     one_date,
     parse_table,
     periods,
@@ -52,27 +54,29 @@ class Counts:
     places: list[str]
 
 
-def as_hints(
-    model: Model,
-    time: str | None,
-    start: Moment | None,
-    dates: str | None,
-    period: float | str | None,
-) -> Hints:
-    hints = Hints(model.time_unit, time or None, None, dates)
-    return replace(hints, start=_start(start, dates), period=_period(period, hints))
+@dataclass(frozen=True)
+class Timing:
+    """What the user says of the counts' times. None leaves a choice to the table."""
+
+    column: str | None = None
+    start: Moment | None = None
+    dates: str | None = None
+    period: float | str | None = None
 
 
 def read_counts(
-    table: Table, model: Model, is_incidence: Mapping[str, bool], hints: Hints
+    table: Table, model: Model, is_incidence: Mapping[str, bool], timing: Timing
 ) -> tuple[Counts, Model]:
     """The counts in the columns named, and the model with its tables on the same calendar."""
     observed = [table.column(str(name)) for name in is_incidence]
-    # Against dated tables, only dates place a count.
-    wanted = (
-        replace(hints, start=dt.datetime.min) if model.time_zero and hints.start is None else hints
-    )
-    times = _in_periods(table, read_times(table, wanted, observed), hints)
+    start, hints = timing.start, Hints(model.time_unit, timing.column or None, None, timing.dates)
+    hints = replace(hints, start=_start(start, timing.dates), period=_period(timing.period, hints))
+    if model.series:
+        hints = replace(hints, prefers="dates" if model.time_zero else "numbers")
+    times = _in_periods(table, read_times(table, hints, observed), hints)
+    if isinstance(start, str) and times.spelling:
+        # A week or a month is one of the table's own calendar.
+        hints = replace(hints, start=one_date(start, times.spelling) or hints.start)
     order = np.argsort(times.marks, kind="stable")
     if (repeats := np.flatnonzero(np.diff(times.marks[order]) == 0)).size:
         first, second = order[repeats[0] : repeats[0] + 2]
@@ -80,6 +84,7 @@ def read_counts(
             f"{repeated(table, times, first, second, range(len(table.header)))}. Keep one row for "
             "each time, by choosing a group or adding them up, or name another column with `time`."
         )
+    name_disorder(table, times.marks, range(len(table)))
     if len(order) < 2:
         raise InputError(f"{table.origin} has one row. A fit needs counts at several times.")
     values = [table.numbers(each, missing=True) for each in observed]
@@ -101,8 +106,7 @@ def read_counts(
 def _in_periods(table: Table, times: Times, hints: Hints) -> Times:
     """Numbers are in the model's unit. Under another unit's name, `period` can make them that."""
     text = table.header[times.columns[0]]
-    unit = heading(text).unit
-    if times.dated or not hints.seconds or seconds_in(unit) in (None, hints.seconds):
+    if not (unit := foreign_unit(table, times, hints)):
         return times
     if hints.period and hints.has_period(unit) and np.diff(np.unique(times.marks)).min() == 1:
         start = hints.start if isinstance(hints.start, float) else 0.0
@@ -154,6 +158,12 @@ def as_table(data: Data, sheet: str | None, decimal: str | None) -> Table:
         raise InputError(
             f"The data is a {type(data).__name__}. Give a path, a DataFrame or a Dataset."
         )
+    if isinstance(data.index, pd.PeriodIndex):
+        ends = {
+            "period_start": data.index.start_time,
+            "period_end": data.index.end_time.normalize(),
+        }
+        data = data.reset_index(drop=True).assign(**ends)
     if data.index.name is None and isinstance(data.index, pd.DatetimeIndex):
         data = data.rename_axis("date")
     # An index of dates, periods or labels is the time, unlike one that only numbers the rows.
@@ -170,7 +180,7 @@ def _start(start: Moment | None, dates: str | None) -> float | dt.datetime | Non
     with suppress(TypeError, ValueError):
         if isinstance(start, dt.date | np.datetime64):
             start = pd.Timestamp(start).isoformat()
-        if isinstance(start, str) and (date := one_date(start, dates)):
+        if date := one_date(str(start).removesuffix(".0"), dates):
             return date
         if np.isfinite(number := float(str(start))):
             return number

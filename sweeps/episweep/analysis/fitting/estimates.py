@@ -11,10 +11,11 @@ from episweep_engine import InputError, Inputs, Model, suggestion, warn
 from ...models import load_model
 from ..equilibria import one_case, one_input
 from .curves import Curves, parse_observations
-from .data import Counts, Data, Moment, as_hints, as_table, read_counts
-from .intervals import LEVEL, Intervals, intervals
+from .data import Counts, Data, Moment, Timing, as_table, read_counts
+from .intervals import Intervals, intervals
 from .losses import LOSSES, Loss, LossName
 from .search import Minimum, Problem, search
+from .uncertainty import LEVEL
 
 # A judgement: the candidates of the wide search cover a cube of many dimensions ever more thinly.
 _MOST_ESTIMATES = 50
@@ -67,8 +68,8 @@ def fit(
     fixed = one_case(model, inputs, "fit")
     ranges = _ranges(model, estimate, fixed)
     kinds = {name: each.is_incidence for name, each in observations.items()}
-    hints = as_hints(model, time, start, dates, period)
-    counts, model = read_counts(as_table(data, sheet, decimal), model, kinds, hints)
+    timing = Timing(time, start, dates, period)
+    counts, model = read_counts(as_table(data, sheet, decimal), model, kinds, timing)
     seen = ~np.isnan(counts.values)
     _check_counts(counts, loss, len(ranges), list(kinds.values()))
     curves = Curves(model, list(observations.values()), counts.opens, counts.times)

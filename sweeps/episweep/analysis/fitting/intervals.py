@@ -1,9 +1,4 @@
-"""How well the data pin down each estimate, and what the user should be warned of.
-
-These are Wald intervals, from the model linearised at the fit: see Seber and Wild (1989), Nonlinear
-Regression. Here they are symmetric on the scale searched and cut to the ranges, and an estimate
-that the data cannot fix gets its whole range.
-"""
+"""How well the data pin down each estimate, and what the user should be warned of."""
 
 from dataclasses import dataclass
 
@@ -13,15 +8,13 @@ from scipy import stats
 from episweep_engine import Array
 
 from .search import Minimum, Problem
+from .uncertainty import LEVEL, uncertainty
 
-LEVEL = 0.95
-# The thresholds in this file are judgements, between false warnings and missed ones. This one is
-# the curve's response to some blend of estimates, against each one's own; below it, the error of
-# the differences would set the interval.
-_COLLINEAR = 1e-6
+# The thresholds in this file are judgements, between false warnings and missed ones.
 _CORRELATED = 0.95
 _WIDE = 0.25  # of an estimate's range
 _OVERDISPERSED = 2
+_PERSISTENT = 0.6
 
 
 @dataclass(frozen=True)
@@ -32,16 +25,15 @@ class Intervals:
 
 
 def intervals(problem: Problem, minima: list[Minimum]) -> Intervals:
-    """Wald intervals from the Fisher information, on the scale searched and within the ranges."""
+    """Symmetric on the scale searched, and cut to the ranges."""
     best, names = minima[0], np.array(problem.names)
     mean = problem.means(best.point[None], best.steps)[0]
     variance = best.loss.variance(mean, len(names))
     freedom = len(mean) - len(names)
-    scores = problem.slopes(best.point, best.steps) / np.sqrt(variance)[:, None]
-    error, correlation, blind = _errors(scores)
     is_squares = best.loss.name == "least-squares"
     quantile = (stats.t(freedom) if is_squares else stats.norm).ppf((1 + LEVEL) / 2)
-    reach = np.where(blind, 1, quantile * error)
+    found = uncertainty(problem, best)
+    reach, correlation = found.reach, found.correlation
     lower, upper = np.clip([best.point - reach, best.point + reach], 0, 1)
 
     warnings = []
@@ -69,21 +61,15 @@ def intervals(problem: Problem, minima: list[Minimum]) -> Intervals:
     spread = np.sum(np.square(best.loss.observed - mean) / variance) / freedom
     if best.loss.name == "poisson" and spread > _OVERDISPERSED:
         warnings.append(
-            f"The counts scatter {spread:.3g} times as much as Poisson counts, so the intervals "
-            'are too narrow. Use loss="negative-binomial".'
+            f"The counts scatter {spread:.3g} times as much as Poisson counts, and the intervals "
+            'allow for that. For better estimates, use loss="negative-binomial".'
+        )
+    if found.persistence > _PERSISTENT:
+        warnings.append(
+            f"The counts lie on one side of the curve for runs (a correlation of "
+            f"{found.persistence:.2f} between neighbours), so the intervals may not hold. The "
+            "model misses part of their course, or they are running totals or averages."
         )
     if not best.converged:
         warnings.append("The search stopped before it settled. Narrow the ranges of `estimate`.")
     return Intervals(problem.values(lower), problem.values(upper), warnings)
-
-
-def _errors(scores: Array) -> tuple[Array, Array, Array]:
-    """Standard errors, correlations, and the estimates that can move and leave the curve be."""
-    sizes = np.linalg.norm(scores, axis=0)
-    sizes = np.where(sizes > 0, sizes, 1)
-    _, strengths, blends = np.linalg.svd(scores / sizes, full_matrices=False)
-    firm = strengths > _COLLINEAR
-    blind = np.linalg.norm(blends[~firm], axis=0) > 1e-2
-    covariance = (blends[firm].T / strengths[firm] ** 2) @ blends[firm]
-    spread = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-    return spread / sizes, covariance / np.outer(spread, spread), blind

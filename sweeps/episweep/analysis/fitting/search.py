@@ -141,3 +141,19 @@ def _descend(
     mean = problem.means(result.x[None], steps)[0]
     loss = loss.tuned(mean)
     return Minimum(result.x, loss, float(loss.value(mean)), steps, bool(result.success))
+
+
+def descend_weighted(
+    problem: Problem, observed: Array, variances: Array, start: Array, steps: int
+) -> Array:
+    """The nearest minimum of the squares, each over its variance, found loosely."""
+    scale = np.sqrt(variances)
+    return least_squares(
+        lambda point: (problem.means(point[None], steps)[0] - observed) / scale,
+        start,
+        lambda point: problem.slopes(point, steps) / scale[:, None],
+        bounds=(0, 1),
+        ftol=1e-4,
+        gtol=None,
+        max_nfev=30,
+    ).x
