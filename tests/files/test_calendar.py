@@ -81,10 +81,10 @@ def test_spellings_of_dates(dates, spell):
 
 
 def test_dates_that_read_both_ways_need_an_order():
-    both = table("date", ["01/02/2024", "01/03/2024"])
+    both = table("date", ["02/03/2024", "02/04/2024"])
     with pytest.raises(es.InputError, match=r"t:2: .* day or the month first"):
         covered(both)
-    assert covered(both, dates="day-first", period=1)[1] == [29, 30]
+    assert covered(both, dates="day-first", period=1)[1] == [31, 32]
     assert covered(both, dates="month-first") == [[0, 1], [1, 2]]
     short = table("date", ["20-03-14", "20-03-15", "20-03-16"])
     with pytest.warns(UserWarning, match="year-first"):

@@ -180,3 +180,34 @@ def test_a_guard_against_negatives_changes_nothing():
     plain, guarded = diagram("I"), diagram("max(0, I)")
     for name in ("I", "R0", "a", "b"):
         assert_allclose(guarded[name], plain[name])
+
+
+def test_stability_over_a_range_of_a_million_in_size():
+    new = "0.6*S*I/N*(1 + 6*I/N)"
+    equations = {"S": f"N - S - {new}", "I": f"{new} - I"}
+    subject = model({"S": 1, "I": 1}, {"N": 10}, equations, {"I": new})
+    with pytest.warns(UserWarning, match="No value of N"):
+        found = es.bifurcation(subject, "N", [1e3, 1e9])
+    assert found["stable"].values.tolist() == [[True, True, False]] * 2
+    shares = real_roots(0.6 * (1 - X) * (1 + 6 * X) - 1)[::-1]
+    assert_allclose((found["I"] / found["N"])[:, 1:], [shares] * 2)
+
+
+def test_patches_that_are_alike_can_differ():
+    new = {k: f"beta*(1 + 6*{k})*{k}*(1 - {k})" for k in "AB"}
+    equations = {k: f"{new[k]} - {k} + 0.001*(A + B - 2*{k})" for k in "AB"}
+    patches = model({"A": 0.1, "B": 0.1}, {"beta": 0.5}, equations, new)
+    found = es.bifurcation(patches, "beta", [0.3, 0.6, 1.2]).sel(beta=0.6)
+    # Each patch alone has two stable states and an unstable one, and they barely touch.
+    assert (found["A"].count(), found["stable"].sum()) == (9, 4)
+
+
+def test_every_set_of_three_strains_that_hardly_compete():
+    new = {k: f"{rate}*S*{k}/(1 + 2000*{k})" for k, rate in zip("ABC", ("x", 2, 1.5), strict=True)}
+    equations = {"S": f"0.1*(1 - S) - {' - '.join(new.values())}"}
+    equations |= {k: f"{each} - {k}" for k, each in new.items()}
+    strains = model({"S": 1, "A": 0.01, "B": 0.01, "C": 0.01}, {"x": 3}, equations, new)
+    with pytest.warns(UserWarning, match="No value of x"):
+        found = es.bifurcation(strains, "x", [2, 4])
+    present = (found[["A", "B", "C"]].sel(x=2) > 0).to_array().values.T
+    assert len({tuple(row) for row in present}) == len(present) == 8

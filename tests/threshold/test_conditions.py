@@ -294,14 +294,70 @@ def test_check_says_which_populations_are_conserved():
     assert conservation(sir()) == ["S + I + R is conserved."]
     assert conservation(host_vector()) == ["Sh + Ih is conserved.", "Sv + Iv is conserved."]
     people, counter = conservation(campaign("mu*S", C="beta*S*I/N"))[::2]
-    assert "-I*gamma in dI/dt" in people and counter.startswith("C exchanges people with no other")
+    assert "-I*gamma in dI/dt" in people and counter.startswith("C is not conserved with any other")
     typo = conservation(seiar(["E", "I", "A"], None, A="(1 - u)*sigma*E - gamma*A"))
     assert "is not conserved" in typo[0] and "E*p*sigma in dI/dt; -E*sigma*u in dA/dt" in typo[0]
     reordered = sir().text.replace('S = "-(beta*S*I/N)"', 'S = "-I*(0.5/1000)*S"')
-    assert conservation(es.parse_model(reordered)) == ["S + I + R is conserved."]
+    (sentence,) = conservation(es.parse_model(reordered))
+    assert sentence == "S + I + R is conserved at the model's own values."
     births = {"S": "mu*N - beta*S*I - mu*S", "I": "beta*S*I - mu*I"}
     balanced, growing = (
         model({"S": size, "I": 10}, RATES, births, {"I": "beta*S*I"}) for size in (990, 90)
     )
     assert "is constant at the model's own values" in conservation(balanced)[0]
     assert "is not conserved" in conservation(growing)[0]
+
+
+@pytest.mark.parametrize(("loss", "gain"), [("sigma*E", "E/days"), ("(sigma + mu)*E", "k*E")])
+def test_a_stage_that_recovers_is_people_whatever_its_rates_are_called(loss, gain):
+    equations = {"S": "-beta*S*I/N", "E": f"beta*S*I/N - {loss}", "I": f"{gain} - gamma*I"}
+    stages = model(
+        {"S": 900, "E": 40, "I": 60, "R": 0},
+        RATES | {"days": 4, "k": 0.2},
+        equations | {"R": "gamma*I"},
+        {"E": "beta*S*I/N"},
+        ["E", "I"],
+    )
+    assert solve(stages)["dfe_S"] == pytest.approx(1000)
+
+
+def test_a_rate_of_contact_that_infection_wears_down():
+    new = "beta*x*S*I/N"
+    equations = {"S": f"-{new}", "I": f"{new} - gamma*I", "x": "-mu*x*I"}
+    assert_allclose(r0(model({"S": 990, "I": 10, "x": 1}, RATES, equations, {"I": new})), 5)
+
+
+def test_beds_are_neither_made_nor_lost():
+    wards = model(
+        {"S": 990, "I": 10, "H": 20, "B": 80},
+        {"c": 0.0005},
+        {
+            "S": "10 - 0.001*S*I - 0.01*S",
+            "I": "0.001*S*I - 0.11*I - c*B*I",
+            "H": "c*B*I - 0.1*H",
+            "B": "0.1*H - c*B*I",
+        },
+        {"I": "0.001*S*I"},
+        ["I", "H"],
+    )
+    result = solve(wards)
+    infected = brentq(lambda i: 1 / (1 + 0.1 * i) - 0.11 - 0.05 / (1 + 0.005 * i), 1, 500)
+    assert_allclose([result["R0"], result["endemic_I"]], [[1 / 0.16], [infected]])
+
+
+def test_a_stock_of_drugs_counts_for_r0_and_is_gone_at_the_endemic_state():
+    treated = "where(M > 0, 0.3*I, 0)"
+    drugs = model(
+        {"S": 990, "I": 10, "M": 100},
+        RATES,
+        {"S": "10 - 0.001*S*I - mu*S", "I": f"0.001*S*I - 0.11*I - {treated}", "M": f"-{treated}"},
+        {"I": "0.001*S*I"},
+    )
+    result = solve(drugs)
+    assert_allclose([result["R0"], result["endemic_S"]], [[1 / 0.41], [110]])
+
+
+@pytest.mark.parametrize("new", ["beta*S*I/N + m", "beta*S*(I + m)/N", "(beta*I/N + m)*S"])
+def test_imports_that_are_set_to_zero_change_nothing(new):
+    assert_allclose(r0(sir(new, m=0)), 5)
+    assert_flagged(sir(new, m=0.1), Status.NO_EQUILIBRIUM, "Set imports|dies out")

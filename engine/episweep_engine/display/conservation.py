@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..expressions import Expr, evaluate, symbol, total
+from ..expressions import Expr, evaluate
 from ..flows.populations import Change, Population, Populations, random_point
 from ..inputs import resolve_inputs
 from ..model import Model, split_entry, suffixed
@@ -15,6 +15,7 @@ _MOST_TERMS = 12
 _LONGEST_TERM = 70
 # A sum below this share of its terms is zero. A judgement: inputs are often typed to six digits.
 _BALANCED = 1e-5
+_OWN = " at the model's own values"
 
 
 def conservation(model: Model) -> list[str]:
@@ -31,36 +32,33 @@ def _sentences(model: Model) -> Iterator[str]:
             continue
         seen.add(kind)
         if not population.unmatched:
-            yield f"{shown} is conserved."
+            yield f"{shown} is conserved{'' if population.is_general else _OWN}."
         elif len(population.states) == 1:
             yield (
-                f"{shown} exchanges people with no other state, as is right for a counter, a stock "
-                f"or a pathogen. Nothing cancels {_listed(population.unmatched)}."
+                f"{shown} is not conserved with any other state: nothing cancels "
+                f"{_listed(population.unmatched)}. Unless it is a counter, a stock, a pathogen or "
+                "a group whose rest is left out, look for a slip."
             )
         elif _is_balanced(model, population):
             yield (
-                f"{shown} is constant at the model's own values, where these terms balance: "
+                f"{shown} is constant{_OWN}, where these terms balance: "
                 f"{_listed(population.unmatched)}."
             )
         else:
             yield (
-                f"{shown} is not conserved. These terms do not cancel, as is right only for "
-                f"births, deaths and migration: {_listed(population.unmatched)}."
+                f"{shown} is not conserved. These terms do not cancel, so each should be a birth, "
+                f"a death or a flow into or out of the model: {_listed(population.unmatched)}."
             )
 
 
 def _is_balanced(model: Model, population: Population) -> bool:
     """Whether the terms add to zero wherever the population has its initial size."""
     point = random_point(model) | resolve_inputs(model, {})
-    formulas = [total(map(symbol, names)) for names in _now_and_initially(population.states)]
-    now, initially = evaluate(formulas, point)
+    now = sum(point[state] for state in population.states)
+    initially = sum(point[suffixed(state, "0")] for state in population.states)
     point |= {state: point[state] * initially / now for state in population.states}
     sizes = evaluate([each.term.formula for each in population.unmatched], point)
     return bool(np.all(np.abs(sum(sizes)) <= _BALANCED * sum(map(np.abs, sizes))))
-
-
-def _now_and_initially(states: Sequence[str]) -> tuple[Sequence[str], Sequence[str]]:
-    return states, [suffixed(state, "0") for state in states]
 
 
 def _listed(changes: Sequence[Change]) -> str:

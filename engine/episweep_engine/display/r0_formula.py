@@ -58,7 +58,11 @@ def _disease_free(reproduction: Reproduction) -> dict[str, Expr] | None:
         solution = factors.solve(dict(enumerate(free.inflows)))
         return {name: solution[i] for i, name in enumerate(names)}
     is_still = all(free.rates[name] is ZERO for name in names)
-    if is_still and all(len(sources) == 1 for sources in free.origins.values()):
+    if (
+        is_still
+        and not free.holds_resources
+        and all(len(sources) == 1 for sources in free.origins.values())
+    ):
         return {
             name: total(
                 symbol(suffixed(state, "0"))

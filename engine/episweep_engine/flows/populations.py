@@ -46,6 +46,8 @@ class Population:
     unmatched: tuple[Change, ...]
     """What does not cancel in their sum."""
     has_births: bool
+    is_general: bool
+    """What cancels does so at any inputs, and not only at the model's own."""
 
 
 def random_point(model: Model, count: int = _POINTS) -> dict[str, Array]:
@@ -75,6 +77,7 @@ class Populations:
         """Each loss with a gain that it feeds."""
         self.doubtful: list[tuple[Change, Change]] = []
         """The moves that could as well be shedding, since only part of the loss arrives."""
+        self._arrivals: set[Change] = set()
         alike: dict[Hashable, list[Change]] = defaultdict(list)
         for state, formula in model.equations.items():
             for key, term in _collected(terms.multiplied_out(Term(1.0, (formula,)))).items():
@@ -84,6 +87,7 @@ class Populations:
         drawn = {name: np.ravel(each)[0] for name, each in random_point(model, 1).items()}
         left = self._pair_by_value(left, {name: drawn[name] for name in model.inputs}, False)
         self._unmatched = self._pair_by_value(left, self._own, True)
+        self._coincident = {each.state for each in {*left} - {*self._unmatched}}
         self._pair_shares()
         self.all = list(self._connected())
 
@@ -99,7 +103,7 @@ class Populations:
                 for length in lengths
                 for subset in combinations(changes, length)
                 if abs(sum(map(size, subset))) <= _ROUNDING * abs(size(subset[0]))
-                and not (typed and all(self._has_inputs(each.term) for each in subset))
+                and not (typed and self._could_be_chance(subset))
             ]
             if not cancelling:
                 break
@@ -108,8 +112,17 @@ class Populations:
             changes = [each for each in changes if each not in best]
         return changes
 
-    def _has_inputs(self, term: Term) -> bool:
-        return not names_in([*term.above, *term.below]).isdisjoint(self._model.inputs)
+    def _could_be_chance(self, changes: Sequence[Change]) -> bool:
+        """Two inputs may well be equal, as a pathogen's shedding and its host's recovery."""
+        named = (names_in([*each.term.above, *each.term.below]) for each in changes)
+        gains = [each.state for each in changes if each.term.weight > 0]
+        is_pair = len(changes) == 2 and not any(map(self._holds_people, gains))
+        return is_pair and not any(names.isdisjoint(self._model.inputs) for names in named)
+
+    def _holds_people(self, state: str) -> bool:
+        """A pathogen never passes into an uninfected state."""
+        infected = self._model.infected
+        return any(a.state == state and b.state not in infected for a, b in self.moves)
 
     def _sizes(self, changes: Sequence[Change], inputs: Mapping[str, Array]) -> Array:
         point = random_point(self._model, _PROBES) | dict(inputs)
@@ -119,7 +132,7 @@ class Populations:
     def _pair_by_value(
         self, changes: list[Change], inputs: Mapping[str, Array], typed: bool
     ) -> list[Change]:
-        """With `typed`, one rate must be typed as a number, since two inputs can be equal."""
+        """`typed` says that the inputs are the user's own, and not random."""
         shapes: dict[Hashable, list[Change]] = defaultdict(list)
         sizes = {}
         for change, values in zip(changes, self._sizes(changes, inputs), strict=True):
@@ -139,9 +152,11 @@ class Populations:
         for gain in (each for each in infected if each.term.weight > 0):
             for loss in losses[self._states_in(gain.term)]:
                 is_share = loss.term.key <= gain.term.key and (sizes[gain] <= -sizes[loss]).all()
-                if is_share and loss.state != gain.state:
+                is_people = self._holds_people(gain.state)
+                if (is_share or is_people) and loss.state != gain.state:
                     self.moves.append((loss, gain))
-                    self.doubtful.append((loss, gain))
+                    self._arrivals.add(gain)
+                    self.doubtful += [(loss, gain)] * (not is_people)
 
     def _states_in(self, term: Term) -> frozenset[str]:
         return frozenset(names_in([*term.above, *term.below]).intersection(self._model.equations))
@@ -152,13 +167,13 @@ class Populations:
             if groups[loss.state] is not groups[gain.state]:
                 joined = groups[loss.state] | groups[gain.state]
                 groups |= dict.fromkeys(joined, joined)
-        arrivals = {gain for _, gain in self.doubtful}
         for group in {id(each): each for each in groups.values()}.values():
             unmatched = tuple(each for each in self._unmatched if each.state in group)
             yield Population(
                 tuple(state for state in self._model.states if state in group),
                 unmatched,
-                any(each.term.weight > 0 and each not in arrivals for each in unmatched),
+                any(each.term.weight > 0 and each not in self._arrivals for each in unmatched),
+                self._coincident.isdisjoint(group),
             )
 
     def graves(self) -> set[str]:

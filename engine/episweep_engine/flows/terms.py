@@ -52,7 +52,7 @@ class Terms:
         factors = [node for node in term.above if node in self.varying]
         if term.weight < 0 or len(factors) != 1 or factors[0].op != "add":
             return False
-        members = [node for _, node in _summands(factors[0])]
+        members = [node for _, node in summands(factors[0])]
         return symbol(state) in members and self._states.issuperset(members)
 
     def _split(self, whole: Term, state: str | None) -> list[Term]:
@@ -70,7 +70,7 @@ class Terms:
             if place is None:
                 done.append(term)
                 continue
-            parts = _summands(term.above[place])
+            parts = summands(term.above[place])
             budget -= len(parts)
             before, after = term.above[:place], term.above[place + 1 :]
             stack += [
@@ -81,7 +81,7 @@ class Terms:
 
     def _separates(self, term: Term, node: Expr, state: str) -> bool:
         """Whether a sum in a product is several flows, and not one rate."""
-        parts = _summands(node)
+        parts = summands(node)
         alone = node in self.varying and sum(each in self.varying for each in term.above) == 1
         if len(term.above) == 1 and not term.below:
             return True
@@ -116,7 +116,7 @@ class Terms:
         return Term(weight, tuple(sides[0]), tuple(sides[1]))
 
 
-def _summands(formula: Expr) -> list[tuple[int, Expr]]:
+def summands(formula: Expr) -> list[tuple[int, Expr]]:
     parts: list[tuple[int, Expr]] = []
     stack = [(1, formula)]
     while stack:

@@ -1,7 +1,6 @@
 """The rows of a time table or a schedule, in the order of time, and when each takes effect."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -65,7 +64,7 @@ def course(
             )
     elif steps and times.side == "end":
         _, first, which = np.unique(marks, return_index=True, return_inverse=True)
-        opens, closes = periods(replace(table, tell=lambda _: None), times, order[first], hints)
+        opens, closes = periods(table.quiet(), times, order[first], hints)
         marks = np.append(opens[0], closes[:-1])[which]
     return Course(order, marks)
 

@@ -56,6 +56,10 @@ class Table:
     def headed_by_first_row(self) -> "Table":
         return replace(self, header=tuple(self.rows[0].cells), rows=self.rows[1:])
 
+    def quiet(self) -> "Table":
+        """For a reading that is only tried."""
+        return replace(self, tell=lambda _: None)
+
     def place(self, row: int) -> str:
         """`file:line` of a row, for a message."""
         return f"{self.origin}:{self.rows[row].line}"

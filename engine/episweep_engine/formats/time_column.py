@@ -3,6 +3,7 @@
 import datetime as dt
 import re
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -242,12 +243,20 @@ class _Columns:
         others = [at for at in columns if at not in times.columns]
         if times.periods is None and (labelled := self._enclosing(times, others)):
             return labelled
+        others = [at for at in others if not self._repeats(at, times)]
         if others and not (sided or (plain and not any(map(self._is_labelled, others)))):
             table.tell(
                 f"{table.origin} has dates in {', '.join(table.header[at] for at in columns)}. "
                 f"{table.header[times.columns[0]]!r} is taken as the time: name one with `time`."
             )
         return times
+
+    def _repeats(self, column: int, times: Times) -> bool:
+        """Whether a column gives the same times in another spelling."""
+        with suppress(InputError):
+            marks = read_dates(self._table.quiet(), column, self._hints).marks
+            return bool((marks == times.marks).all())
+        return False
 
     def _is_labelled(self, column: int) -> bool:
         """Whether each row has a week or a month of its own."""
@@ -256,7 +265,7 @@ class _Columns:
 
     def _enclosing(self, times: Times, others: list[int]) -> Times | None:
         """Dates with the weeks or months that stand beside them, if each has one of its own."""
-        quiet = replace(self._table, tell=lambda _: None)
+        quiet = self._table.quiet()
         values = [at for at in range(len(quiet.header)) if at not in self._free]
         for calendar in WEEKS:
             columns = _Columns(quiet, replace(self._hints, dates=calendar), values)

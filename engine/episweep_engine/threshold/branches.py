@@ -16,10 +16,12 @@ from .seeds import invasions, searched
 from .settling import largest
 from .system import columns, named
 
-# Values that are added to the user's, so that a coarse list hides no branch, and the most that are
-# searched from many starts. Judgements: time against a small closed branch that is missed.
+# Values that are added to the user's, so that a coarse list hides no branch, and how many are
+# searched from many starts: fewer past ten states. Judgements: time against a small closed branch
+# that is missed.
 _ADDED = 33
-_MOST_SEARCHED = 200
+_SEARCHED = (8, 200)
+_SEARCH_WORK = 20_000
 # A judgement: far more pieces than a model with a few strains and capacities has.
 _MOST_PIECES = 200
 # Equilibria this near, against their own sizes, are one. A judgement: a branch counted twice,
@@ -80,6 +82,8 @@ class _Survey:
         low, high = axis.min(), axis.max()
         added = (np.geomspace if 0 < 10 * low < high else np.linspace)(low, high, _ADDED)[1:-1]
         beside = at_one + _BESIDE * (abs(at_one) or high - low) * np.array([-1, 1])
+        if low == 0:  # where a rate first counts, the disease-free state moves fastest
+            added = np.append(added, high / _ADDED / 2.0 ** np.arange(1, 9))
         extra = np.append(added, beside[np.isfinite(beside)])
         is_new = [not np.isclose(each, axis, _BESIDE / 10, 0).any() for each in extra]
         self._stations = stations = np.union1d(axis, extra[is_new])
@@ -95,11 +99,12 @@ class _Survey:
             rates = substitute([system.rates[state] for state in system.states], followers)
             flow, switches = held_flow(system, dict(zip(system.states, rates, strict=True)), name)
             values, free = select(self._values, ok), self._free[ok]
-            sizes = np.maximum(free, endemic.saturated(values, free)).max(axis=0)
-            typical = np.where(sizes > 0, sizes, sizes.max() or 1)
+            sizes = np.maximum(free, endemic.saturated(values, free))
+            most = largest(sizes)[:, None]
+            sizes = np.where(sizes > _ROUNDING * most, sizes, np.where(most > 0, most, 1))
             own = resolve_inputs(system.model, fixed)
             self._setting = Setting(
-                system, flow, switches, own, stations[ok], free, typical, low, high
+                system, flow, switches, own, stations[ok], free, sizes, low, high
             )
             self._explore(ok)
 
@@ -124,7 +129,8 @@ class _Survey:
         setting = self._setting
         self._waiting += invasions(setting, np.column_stack([setting.free, setting.stations]))
         self._follow_waiting()
-        some = ok[np.unique(np.linspace(0, len(ok) - 1, _MOST_SEARCHED).astype(int))]
+        count = int(np.clip(_SEARCH_WORK / len(self._system.states) ** 2, *_SEARCHED))
+        some = ok[np.unique(np.linspace(0, len(ok) - 1, count).astype(int))]
         values = select(self._values, some)
         rows = searched(self._endemic, values, self._free[some], self._highest[some])
         candidates = dict(zip(some, rows, strict=True))
@@ -153,7 +159,7 @@ class _Survey:
 
     def _is_disease_free(self, points: Array, at: int) -> Array:
         """At R0 = 1 that state is a double root, which rounding cannot tell from its neighbours."""
-        apart = largest((points[:, :-1] - self._free[at]) / self._setting.typical)
+        apart = largest((points[:, :-1] - self._free[at]) / self._setting.typical(points))
         return (apart < FAINT) & (abs(self._r0[at] - 1) < _ROUNDING)
 
     def _among(self, points: Array, others: list[Array]) -> Array:
@@ -188,7 +194,7 @@ class _Survey:
         setting = self._setting
         self._pieces.append(piece)
         self._waiting += [(point, piece.normal_of_exit(point)) for point in piece.exits]
-        self._waiting += invasions(setting, piece.points)
+        self._waiting += [*invasions(setting, piece.points), *piece.forks()]
         self._notices += [
             f"A branch could not be followed past {self._name} = {at:.6g}, so it may be incomplete."
             for at in piece.stalls

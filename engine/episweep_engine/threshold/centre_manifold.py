@@ -42,7 +42,7 @@ def coefficients(
     free[:, first:] = TRACE
     slopes = endemic.flow.linearise(around, free)[1]
     slopes[np.abs(slopes) < NEGLIGIBLE] = 0
-    if not np.isfinite(slopes[0]).all():
+    if not (np.isfinite(critical) and np.isfinite(slopes[0]).all()):
         return np.nan, np.nan
     left, singular, right = np.linalg.svd(slopes[0, first:, first:])
     if len(singular) > 1 and singular[-2] <= _SECOND_ZERO * singular[0]:

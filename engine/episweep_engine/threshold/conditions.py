@@ -12,13 +12,13 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from ..expressions import ZERO, Expr, names_in, total
+from ..expressions import ZERO, Expr, names_in, total, walk
 from ..flows.populations import random_point
-from ..flows.terms import Term, Terms
+from ..flows.terms import Term, Terms, summands
 from ..inputs import Array, Inputs
 from ..model import split_entry
 from .origins import susceptible
-from .system import NEGLIGIBLE, Matrix, System
+from .system import NEGLIGIBLE, Matrix, System, sparse_jacobian
 
 # Slopes this near are one. A judgement: below what matters to R0, and above the error of a
 # disease-free state.
@@ -31,8 +31,12 @@ class Conditions:
     def __init__(self, system: System) -> None:
         self._system, terms = system, Terms(system.model)
         self._point = random_point(system.model)
-        self._parts = {s: _products(terms, system.rates[s]) for s in system.infected}
-        self._declared = {s: _products(terms, system.infections[s]) for s in system.entries}
+        self._parts: dict[str, list[Term]] = {}
+        self._declared: dict[str, list[Term]] = {}
+        for state in system.infected:
+            whole, declared = _apart(system, state)
+            self._parts[state] = terms.multiplied_out(Term(1.0, (whole,)))
+            self._declared[state] = terms.multiplied_out(Term(1.0, (declared,)))
         self._doubted = {
             state: [
                 Matrix(system.linearised([formula], system.infected))
@@ -42,9 +46,10 @@ class Conditions:
             if not (self._is_among_terms(state) or self._leaves_no_transmission(state))
         }
         rates = [system.rates[name] for name in system.infected]
-        slopes = [system.linearised(rates, system.infected, uneven) for uneven in (False, True)]
-        self._sided = [Matrix(each) for each in slopes] if slopes[0] != slopes[1] else []
-        self._unlisted = Matrix(system.linearised(rates, system.uninfected))
+        is_kinked = any(node.op in ("min", "max", "abs", "where") for node in walk(rates))
+        sides = (False, True) if is_kinked or system.has_ratios else ()
+        self._sided = [Matrix(system.linearised(rates, system.infected, each)) for each in sides]
+        self._unlisted = Matrix(sparse_jacobian(system.invaded(rates), system.uninfected))
 
     def faults(self, point: Inputs, count: int) -> Faults:
         """At each case's disease-free state."""
@@ -72,18 +77,27 @@ class Conditions:
 
     def remarks(self) -> Iterator[str]:
         """Choices of F that give a threshold, but not the number that is usually called R0."""
-        system, exposed = self._system, set(susceptible(self._system))
+        system = self._system
         lost = {
             (term.key, -term.weight): state
             for state, parts in self._parts.items()
             for term in parts
         }
         for state in system.infected:
-            name, declared = split_entry(state)[0], self._declared.get(state, [])
+            name, declared = split_entry(state)[0], self._declared[state]
             rest = system.rates[state] - system.infections.get(state, ZERO)
-            left = [term for term in self._left_over(state) if term.weight > 0]
-            takes = state not in self._doubted and any(self._reads(t, exposed) for t in left)
-            if takes and self._varies_with(rest, exposed):
+            left = [
+                term
+                for term in self._left_over(state)
+                if term.weight > 0
+                and not self._reads(term, {lost.get((term.key, term.weight), "")})
+            ]
+            takes = state not in self._doubted and any(
+                self._reads(t, {*system.uninfected}) for t in left
+            )
+            if takes and self._varies_with(
+                rest, names_in(n for t in left for n in t.above) & {*susceptible(system)}
+            ):
                 yield (
                     f"Infections enter {name} that its new_infections leave out. They count as "
                     "moves between states, so R0 crosses 1 where it should, but is not the "
@@ -101,7 +115,7 @@ class Conditions:
         return not names_in(term.above).isdisjoint(states)
 
     def _left_over(self, state: str) -> list[Term]:
-        declared = _weights(self._declared.get(state, []))
+        declared = _weights(self._declared[state])
         return [each for each in self._parts[state] if (each.key, each.weight > 0) not in declared]
 
     def _is_among_terms(self, state: str) -> bool:
@@ -158,8 +172,18 @@ def agree(
     return same
 
 
-def _products(terms: Terms, formula: Expr) -> list[Term]:
-    return terms.multiplied_out(Term(1.0, (formula,)))
+def _apart(system: System, state: str) -> tuple[Expr, Expr]:
+    """An equation and its new infections, less all its transmission if that stands whole in both.
+
+    A contact matrix makes those terms far too many to multiply out for nothing.
+    """
+    rate, declared = system.rates[state], system.infections.get(state, ZERO)
+    parts, others = summands(rate), {*system.uninfected}
+    if (1, declared) in parts and declared.op != "add" and names_in([declared]) & others:
+        parts.remove((1, declared))
+        if not names_in(node for _, node in parts) & others:
+            return total(sign * node for sign, node in parts), ZERO
+    return rate, declared
 
 
 def _weights(terms: Sequence[Term]) -> dict[Hashable, float]:

@@ -6,7 +6,7 @@ disease-free one through ever less infection, and never jumps onto it. A piece h
 one side, and a conserved total takes the place of one equation.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import count
 
@@ -41,6 +41,8 @@ _SECOND_ZERO = 1e-13
 _REACH = 1e3
 # Within the values, the input is measured against this share of their range at most.
 _SPAN = 0.1
+# How far from a crossing the other branch is looked for.
+_OFF = 0.02
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,8 @@ class Setting:
     stations: Array
     """The values of the input that have a disease-free state, in order."""
     free: Array
-    typical: Array
+    sizes: Array
+    """What each state could hold, at each station."""
     low: float
     high: float
 
@@ -62,13 +65,20 @@ class Setting:
         point = named(self.flow.names, np.maximum(points, self.flow.lowest + TRACE))
         return self.switches({**self.values, **point}, len(points))
 
+    def typical(self, points: Array) -> Array:
+        """The sizes at each point's own value of the input, which may be that of the population."""
+        place = np.interp(np.nan_to_num(points[:, -1]), self.stations, range(len(self.stations)))
+        left, share = place.astype(int), place[:, None] % 1
+        right = np.minimum(left + 1, len(self.stations) - 1)
+        return (1 - share) * self.sizes[left] + share * self.sizes[right]
+
     def level(self, points: Array) -> Array:
         """How much infection there is, as a share of what there could be."""
         first = len(self.system.uninfected)
-        return largest(points[:, first:-1] / self.typical[first:])
+        return largest(points[:, first:-1] / self.typical(points)[:, first:])
 
     def scale(self, points: Array) -> Array:
-        floors = _FLOOR * self.typical * np.ones((len(points), 1))
+        floors = _FLOOR * self.typical(points)
         floors[:, len(self.system.uninfected) :] *= self.level(points)[:, None] + TRACE
         at, sizes = points[:, -1], np.abs(self.stations[self.stations != 0])
         away = np.maximum(np.maximum(self.low - at, at - self.high), 0)
@@ -79,7 +89,8 @@ class Setting:
     def is_out_of_reach(self, point: Array) -> bool:
         at, far = point[-1], _REACH * (np.abs(self.stations).max() or 1)
         is_past = abs(at) > far or (at < 0 <= self.low) or (self.high < 0 < at)
-        return bool(is_past or not _EXTINCT < self.level(point[None])[0] < _VAST)
+        is_vast = largest(point[:-1] / self.typical(point[None]))[0] > _VAST
+        return bool(is_past or is_vast or not self.level(point[None])[0] > _EXTINCT)
 
 
 def held_flow(system: System, rates: Mapping[str, Expr], name: str) -> tuple[Flow, Switches]:
@@ -97,7 +108,7 @@ class Piece:
 
         self.setting, self.sides = setting, sides
         self._values = {**setting.values, **dict(zip(setting.switches.names, sides, strict=True))}
-        around = np.append(np.abs(seed[:-1]) + setting.typical / 2, seed[-1])
+        around = np.append(np.abs(seed[:-1]) + setting.typical(seed[None])[0] / 2, seed[-1])
         self._totals = conserved_totals(setting.flow, self._values, around, len(seed) - 1)
         # An infected state's equation is small near the threshold, and no total can stand for it.
         weights = np.where(np.arange(len(seed) - 1) < len(setting.system.uninfected), 1, FAINT)
@@ -248,6 +259,34 @@ class Piece:
         feet = path[near] + shares[near, None] * chords[near] * scale
         across = self.corrected(feet, chords[near] / scale)
         return bool((largest((across - point) / scale) < 100 * _NOISE).any())
+
+    def forks(self) -> Iterator[tuple[Array, Array]]:
+        """Guesses on the branches that cross this one, each with the plane in which to correct it.
+
+        At a crossing the bordered Jacobian's determinant changes sign, as it does not at a fold.
+        """
+
+        def bordered(point: Array, heading: Array) -> Array:
+            scale = self.setting.scale(point[None])
+            return self._bordered(point[None], heading / scale**2, scale)[1][0]
+
+        def sign(point: Array, heading: Array) -> float:
+            return float(np.linalg.slogdet(bordered(point, heading)).sign)
+
+        signs = np.array([*map(sign, self.points, self.tangents)])
+        for at in np.flatnonzero(signs[:-1] * signs[1:] < 0).tolist():
+            heading = self.tangents[at]
+
+            def has_crossed(point: Array, at: int = at) -> bool:
+                return sign(point, self.tangents[at]) != signs[at]
+
+            point = self.bisect(self.points[at], self.points[at + 1], has_crossed, 12)[0]
+            across, scale = (
+                np.linalg.svd(bordered(point, heading))[2][-1],
+                self.setting.scale(point[None])[0],
+            )
+            for side in (1, -1):
+                yield point + side * _OFF * across * scale, across / scale
 
     def stable(self, points: Array) -> Array:
         parts = self.setting.system.batches(len(points))

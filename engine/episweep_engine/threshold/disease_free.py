@@ -15,7 +15,7 @@ from ..inputs import Array, Inputs, resolve_inputs, select
 from ..model import split_entry, suffixed
 from .approach import Approach
 from .elimination import Elimination, Numbers
-from .origins import origins
+from .origins import fixed_totals, origins
 from .settling import Flow
 from .switches import Switches
 from .system import Matrix, System, columns, named, sparse_jacobian
@@ -55,6 +55,28 @@ class DiseaseFree:
     @cached_property
     def origins(self) -> dict[str, list[str]]:
         return origins(self.system)
+
+    @cached_property
+    def whole_flow(self) -> Flow:
+        """With infection."""
+        return Flow(self.system.rates, self.system.states, self.system.model.signed)
+
+    @cached_property
+    def totals(self) -> Array:
+        with np.errstate(all="ignore"):
+            return fixed_totals(self.system, self.whole_flow)
+
+    @cached_property
+    def holds_resources(self) -> bool:
+        """Whether the infected take up something, such as a bed, as they move between states."""
+        system = self.system
+        others = set(system.uninfected).difference(*self.origins.values())
+        return any(
+            gain.state in system.infected
+            and loss.state in system.infected
+            and not others.isdisjoint(names_in(gain.term.above))
+            for loss, gain in system.populations.moves
+        )
 
     @cached_property
     def forgets_its_start(self) -> bool:
@@ -168,4 +190,15 @@ class DiseaseFree:
             for source in sources:
                 share = np.where(total > 0, initial[source] / total, source == sources[0])
                 start[source] = start[source] + share * initial[state]
-        return columns([start[name] for name in self.names], count)
+        table = columns([start[name] for name in self.names], count)
+        if self.holds_resources:
+            # Those who are made susceptible give up their beds, so that no total changes.
+            system, exposed = self.system, set().union(*self.origins.values())
+            free = [at for at, name in enumerate(system.uninfected) if name not in exposed]
+            lost = system.initial(values, system.states, count)
+            lost[:, : len(system.uninfected)] -= table[:, : len(system.uninfected)]
+            back = np.linalg.pinv(self.totals[:, free]) @ self.totals
+            table[:, free] += np.einsum(
+                "cj,ij->ci", lost, np.where(np.abs(back) > _EXTINCT, back, 0)
+            )
+        return table

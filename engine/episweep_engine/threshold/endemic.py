@@ -7,12 +7,13 @@ steps are those of `settling`; the choice of start is a heuristic, and proves no
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..inputs import Array, Inputs, select
+from .approach import Approach
 from .reproduction import Reproduction
-from .settling import Flow
 from .system import columns
 
 # Infection below this share of the largest state is none. A judgement: 450 machine epsilons.
@@ -42,8 +43,19 @@ class Equilibria:
 class Endemic:
     def __init__(self, reproduction: Reproduction) -> None:
         self.system = system = reproduction.system
-        self.flow = Flow(system.rates, system.states, system.model.signed)
+        self.flow = reproduction.disease_free.whole_flow
         self._origins = reproduction.disease_free.origins
+        self._place = place = {name: index for index, name in enumerate(system.states)}
+        self._reached: dict[str, list[int]] = {}
+        for source in system.uninfected:
+            reached = [place[name] for name, behind in self._origins.items() if source in behind]
+            if reached and reproduction.disease_free.holds_resources:
+                # A start must have the model's own totals, so nobody is put in a bed.
+                totals = reproduction.disease_free.totals
+                reached = [
+                    at for at in reached if np.allclose(totals[:, at], totals[:, place[source]])
+                ] or reached
+            self._reached[source] = reached
 
     def __call__(self, values: Inputs, free: Array, r0: Array) -> Equilibria:
         """For one batch of cases, from their disease-free equilibria."""
@@ -58,7 +70,17 @@ class Endemic:
                 found.states[doubt[better]] = again.states[better]
                 found.stable[doubt[better]] = again.stable[better]
                 found.failed[doubt[better]] = False
+            if (left := np.flatnonzero(found.failed)).size and self._approach.switches.names:
+                # Long steps cannot pass a switch, such as the end of a stock of drugs.
+                start, own = (free + _SEEDED * (crowded - free))[left], select(values, left)
+                again = self._judged(own, self._approach(own, start), start, free[left], r0[left])
+                found.states[left], found.stable[left] = again.states, again.stable
+                found.failed[left] = again.failed
         return found
+
+    @cached_property
+    def _approach(self) -> Approach:
+        return Approach(self.system.rates, self.system.states, self.system.model.signed, ())
 
     def table(self, disease_free: Inputs, count: int) -> Array:
         """Disease-free equilibria as rows like those of `Equilibria.states`."""
@@ -66,10 +88,8 @@ class Endemic:
 
     def saturated(self, values: Inputs, free: Array) -> Array:
         """`free`, with nearly all who can be infected spread over the states they could reach."""
-        place = {name: index for index, name in enumerate(self.system.states)}
-        crowded = free.copy()
-        for source in self.system.uninfected:
-            reached = [place[name] for name, behind in self._origins.items() if source in behind]
+        place, crowded = self._place, free.copy()
+        for source, reached in self._reached.items():
             for target in reached:
                 moved = _CROWDED / len(reached) * free[:, place[source]]
                 crowded[:, target] += moved
@@ -88,7 +108,9 @@ class Endemic:
     def _search(
         self, values: Inputs, start: Array, free: Array, r0: Array, gently: bool
     ) -> Equilibria:
-        x = self.flow.settle(values, start, gently=gently)
+        return self._judged(values, self.flow.settle(values, start, gently=gently), start, free, r0)
+
+    def _judged(self, values: Inputs, x: Array, start: Array, free: Array, r0: Array) -> Equilibria:
         infected = self.is_infected(x, start)
         # Ending at another disease-free state is an epidemic that burns out. Ending at the same
         # one, when infection can invade it, is a mistake.

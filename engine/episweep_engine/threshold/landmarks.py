@@ -47,7 +47,7 @@ def with_stations(piece: Piece, stations: Array) -> tuple[Array, Array]:
     points = np.concatenate(found)[order]
     stable = piece.stable(points)
     # At a fold or the threshold, growth is too slow to be told from none: a neighbour shows which.
-    is_clear = (piece.setting.level(points) > FAINT) & ~np.isin(order, folds)
+    is_clear = (~stable | (piece.setting.level(points) > FAINT)) & ~np.isin(order, folds)
     if (clear := np.flatnonzero(is_clear)).size:
         stable = stable[
             clear[np.rint(np.interp(range(len(points)), clear, range(len(clear)))).astype(int)]

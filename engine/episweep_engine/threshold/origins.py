@@ -9,12 +9,14 @@ That is probabilistic identity testing (Schwartz, 1980, Journal of the ACM 27). 
 well, in floating point, so his bound on the chance of a mistake does not carry over.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from ..expressions import Evaluator, Expr
 from ..flows.populations import random_point
+from ..inputs import Array
+from .settling import PROBES, Flow, conserved_totals
 from .system import Matrix, System, sparse_jacobian
 
 # A state that is all but empty. A judgement: small beside a random state, yet safe to divide by.
@@ -25,10 +27,20 @@ _ROUNDING = 1e-14
 
 def origins(system: System) -> dict[str, list[str]]:
     """The susceptible states behind each infected state. Shed pathogen has none."""
-    sources = _sources(system, system.infections)
-    if not all(sources.values()):
-        # `new_infections` may be written as at the disease-free state, with no susceptibles.
-        sources = {k: sources[k] or each for k, each in _sources(system, system.rates).items()}
+    exposed = susceptible(system)
+    people = {
+        s
+        for each in system.populations.all
+        if {*each.states} & {*system.infected}
+        for s in each.states
+    }
+    sources: dict[str, list[str]] = {name: [] for name in system.entries}
+    # Incidence may have a factor that infection wears down too, such as a rate of contact, and
+    # `new_infections` may be written as at the disease-free state, with no susceptibles.
+    for gains in (system.infections, system.rates):
+        for states in (exposed, [name for name in exposed if name in people]):
+            if not all(sources.values()):
+                sources = {k: sources[k] or v for k, v in _sources(system, gains, states).items()}
     parents: dict[str, set[str]] = {name: set() for name in system.infected}
     for loss, gain in system.populations.moves:
         if loss.state in parents and gain.state in parents:
@@ -45,10 +57,12 @@ def origins(system: System) -> dict[str, list[str]]:
     return found
 
 
-def _sources(system: System, gains: Mapping[str, Expr]) -> dict[str, list[str]]:
+def _sources(
+    system: System, gains: Mapping[str, Expr], states: Sequence[str]
+) -> dict[str, list[str]]:
     """For each state that new infections enter, the states that they leave."""
     point = random_point(system.model)
-    emptied = dict.fromkeys(susceptible(system), np.float64(0))
+    emptied = dict.fromkeys(states, np.float64(0))
     infections = Evaluator([gains[name] for name in system.entries])
     without = infections(point | emptied)
     sources: dict[str, list[str]] = {name: [] for name in system.entries}
@@ -72,3 +86,9 @@ def susceptible(system: System) -> list[str]:
         if slope.entries and np.any(slope(last)[0, 0] < slope(last | healthy)[0, 0]):
             found.append(state)
     return found
+
+
+def fixed_totals(system: System, flow: Flow) -> Array:
+    """Rows of weights on `system.states` whose sums are conserved, whatever the inputs."""
+    point = random_point(system.model, PROBES)
+    return conserved_totals(flow, point, np.ones(len(system.states)), len(system.states))

@@ -93,10 +93,11 @@ class Reproduction:
                 settled &= np.isfinite(states[name])
             is_fed = np.zeros(count, bool)
             for rate in self._imported(point):
-                is_fed |= ~(np.abs(rate) <= NEGLIGIBLE)
+                is_fed |= np.abs(rate) > NEGLIGIBLE
+                settled &= ~np.isnan(rate)
             died = self.disease_free.has_died_out(values, states, count)
             is_kinked = ~self._conditions.is_smooth(point, count)
-            causes = {_FED: settled & is_fed & ~died, _DIED: died, _KINKED: settled & is_kinked}
+            causes = {_FED: is_fed, _DIED: died, _KINKED: settled & is_kinked}
             settled &= ~is_fed & ~died
             contradicted = np.zeros(count, bool)
             for cause, cases in self._conditions.faults(point, count):

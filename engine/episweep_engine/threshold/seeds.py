@@ -5,6 +5,7 @@ do not, or do so out of reach, are met by searches from many starts.
 """
 
 from collections.abc import Iterator
+from itertools import combinations, islice
 
 import numpy as np
 
@@ -17,8 +18,8 @@ from .system import TRACE, named
 # How far from the disease-free state the searches start. A lower branch meets that state at R0 = 1,
 # so they crowd towards it. Their number is a judgement: time against a missed branch.
 _SHARES = np.concatenate([np.geomspace(1e-8, 0.05, 18), np.linspace(0.1, 1, 10)])
-# A judgement: strains that are each tried alone. With more, they are groups that do not mix.
-_MOST_STRAINS = 8
+# A judgement: every set of up to four strains. Of more, the smallest sets come first.
+_MOST_SETS = 14
 # An entry of an eigenvector below this share of the largest is rounding. A judgement.
 _ABSENT = 1e-9
 
@@ -37,7 +38,7 @@ def searched(endemic: Endemic, values: Inputs, free: Array, highest: Array) -> A
 
 
 def _strains(endemic: Endemic) -> list[Array]:
-    """For each infection that can be present alone, which states it may fill."""
+    """For each set of infections that can be present without the rest, the states it fills."""
     from scipy.sparse.csgraph import shortest_path
 
     system = endemic.system
@@ -47,8 +48,9 @@ def _strains(endemic: Endemic) -> list[Array]:
         links[j, i] = 1
     reached = np.isfinite(shortest_path(links, unweighted=True))
     alone = np.unique([reached[system.infected.index(name)] for name in system.entries], axis=0)
-    masks = [np.append(np.ones(len(system.uninfected)), each) for each in alone if not each.all()]
-    return masks[:_MOST_STRAINS]
+    sets = (each for size in range(1, len(alone)) for each in combinations(alone, size))
+    present = [np.any(each, axis=0) for each in islice(sets, _MOST_SETS)]
+    return [np.append(np.ones(len(system.uninfected)), each) for each in present if not each.all()]
 
 
 def invasions(setting: Setting, path: Array) -> Iterator[tuple[Array, Array]]:
@@ -70,10 +72,11 @@ def invasions(setting: Setting, path: Array) -> Iterator[tuple[Array, Array]]:
     for at, rank in np.argwhere(np.diff(growth > 0, axis=0) & np.isfinite(np.diff(growth, axis=0))):
         share = growth[at, rank] / (growth[at, rank] - growth[at + 1, rank])
         guess = path[at] + share * (path[at + 1] - path[at])
+        typical = setting.typical(guess[None])[0, absent]
         rates, modes = np.linalg.eig(slopes[at] + share * (slopes[at + 1] - slopes[at]))
-        mode = modes[:, np.argsort(-rates.real)[rank]].real / setting.typical[absent]
+        mode = modes[:, np.argsort(-rates.real)[rank]].real / typical
         mode /= mode[np.argmax(np.abs(mode))]
         if mode.min() > -_ABSENT:
             size = FAINT * (setting.level(guess[None])[0] or 1)
-            guess[absent] = size * np.where(mode > _ABSENT, mode, 0) * setting.typical[absent]
+            guess[absent] = size * np.where(mode > _ABSENT, mode, 0) * typical
             yield guess, np.eye(len(guess))[absent[np.argmax(mode)]]

@@ -38,7 +38,7 @@ _NEUTRAL = 1e-10
 # epsilons, and no more, lest slow births and deaths pass for none.
 _CONSERVED = 1e-13
 # Random states at which a total must be conserved. A judgement: two, and two to spare.
-_PROBES = 4
+PROBES = 4
 # Their sizes, as multiples of a typical state. A judgement: varied, yet positive.
 _PROBE_RANGE = (0.5, 1.5)
 
@@ -166,7 +166,7 @@ def conserved_totals(flow: Flow, values: Inputs, around: Array, size: int) -> Ar
     """Rows of weights on the first `size` states, whose sums no flow changes at any state."""
     from scipy.linalg import null_space
 
-    points = around * np.random.default_rng(0).uniform(*_PROBE_RANGE, (_PROBES, len(around)))
+    points = around * np.random.default_rng(0).uniform(*_PROBE_RANGE, (PROBES, len(around)))
     rates, slopes = flow.linearise(values, points)
     flows = np.nan_to_num(np.hstack([*(slopes * points[:, None]), rates.T])[:size])
     sizes = np.where(largest(flows) > 0, largest(flows), 1)

@@ -90,6 +90,10 @@ def _lines(
         if not given.size and max(arc["branch"]) >= 0:
             continue
         drawn[places] = True
+        if (ranked := np.flatnonzero(np.array(arc["branch"]) >= 0)).size:
+            # What lies next to a branch that was not selected is left out with it.
+            is_shown = np.isin(np.array(arc["branch"])[ranked], [*rows])
+            line[np.interp(range(len(line)), ranked, is_shown) < 1 / 2, 1] = np.nan
         is_known = np.isfinite(heights[places])
         if not np.allclose(heights[places][is_known], line[given, 1][is_known]) or not any(chosen):
             # The variable was derived or changed, so only its own points are known.

@@ -31,8 +31,10 @@ def aligned(
             kind, remedy = "times are dates", "Write it as 2024-01-31"
         raise InputError(f"start is {start}, and the data's {kind}. {remedy}.")
     zero = moment(start) if isinstance(start, dt.datetime) else start
-    if times.dated and (zero is not None or model.time_zero):
-        _tell_doubts(table, times, opens, closes)
+    if times.doubt and (zero is not None or model.time_zero):
+        table.tell(times.doubt)
+    if times.dated:
+        _doubt_months(table, times, opens, closes)
     if times.dated and model.time_zero:
         zero, model = _shared_zero(table, times, opens, zero, model, scale)
     elif zero is None:
@@ -81,9 +83,7 @@ def _is_an_edge(at: float, opens: Array, closes: Array) -> bool:
     return bool(closes[0] > opens[0] and (opens[0] - at) % (closes[0] - opens[0]) == 0)
 
 
-def _tell_doubts(table: Table, times: Times, opens: Array, closes: Array) -> None:
-    if times.doubt:
-        table.tell(times.doubt)
+def _doubt_months(table: Table, times: Times, opens: Array, closes: Array) -> None:
     if not times.side and opens[0] < closes[0] and all(date_at(at).day == 1 for at in closes):
         table.tell(
             f"{table.origin}: each count is read as that of the time before its date. If the dates "

@@ -93,8 +93,9 @@ def _inverse(scores: Array) -> tuple[Array, Array]:
 def _persistence(residuals: Array, variances: Array, observed: Array) -> float:
     if np.linalg.norm(residuals) <= _EXACT * np.linalg.norm(observed):
         return 0.0
-    # Where nothing is counted, the residuals are the curve itself.
-    scores = (residuals / np.sqrt(variances))[observed != 0]
+    # Where less than one case is expected, counts of 0 lie on one side of any curve.
+    is_faint = (observed - residuals < 1) & (observed == observed.round())
+    scores = (residuals / np.sqrt(variances))[~is_faint]
     products = scores[1:] * scores[:-1]
     is_real = products.sum() > _BEYOND_CHANCE * np.linalg.norm(products)
     return float(products.sum() / (scores @ scores)) if is_real else 0.0
