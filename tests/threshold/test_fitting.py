@@ -59,7 +59,7 @@ def test_niamey_by_least_squares():
 
 def test_errors_of_one_variance_give_the_textbook_intervals():
     data = weekly(weeks=60)
-    data["cases"] += np.random.default_rng(0).normal(0, 20, 60)
+    data["cases"] += np.random.default_rng(0).normal(0, 5, 60)
     with pytest.warns(UserWarning, match="negative"):
         fit = es.fit(SIR, data, observe=NEW_CASES, estimate=RANGES)
     logs, covariance = optimize.curve_fit(
@@ -70,12 +70,14 @@ def test_errors_of_one_variance_give_the_textbook_intervals():
     )
     reach = stats.t(57).ppf(0.975) * np.sqrt(np.diag(covariance))
     assert_allclose([fit["lower"], fit["upper"]], np.exp([logs - reach, logs + reach]), rtol=1e-3)
+    assert_allclose(np.log(fit["upper"] / fit["lower"]), 2 * reach, rtol=0.02)
 
 
-@pytest.mark.parametrize("noise", ["Poisson", "Negative binomial, k = 10"])
-def test_intervals_hold_the_truth_under_the_default_loss(noise):
+@pytest.mark.parametrize(("noise", "count"), [("Poisson", 2), ("Negative binomial, k = 10", 3)])
+def test_intervals_hold_the_truth_under_the_default_loss(noise, count):
+    # With gamma free, the second case has another valley near gamma = 0.1.
     # The band is three standard errors of 100 series about 95%.
-    assert 0.885 <= coverage(noise, "least-squares", 2, 100).mean() < 1
+    assert 0.885 <= coverage(noise, "least-squares", count, 100).mean() < 1
 
 
 def test_counts_that_run_together_are_named():

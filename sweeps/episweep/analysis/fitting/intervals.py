@@ -3,12 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
 
 from episweep_engine import Array
 
 from .search import Minimum, Problem
-from .uncertainty import LEVEL, uncertainty
+from .uncertainty import uncertainty
 
 # The thresholds in this file are judgements, between false warnings and missed ones.
 _CORRELATED = 0.95
@@ -25,20 +24,17 @@ class Intervals:
 
 
 def intervals(problem: Problem, minima: list[Minimum]) -> Intervals:
-    """Symmetric on the scale searched, and cut to the ranges."""
     best, names = minima[0], np.array(problem.names)
     mean = problem.means(best.point[None], best.steps)[0]
     variance = best.loss.variance(mean, len(names))
     freedom = len(mean) - len(names)
-    is_squares = best.loss.name == "least-squares"
-    quantile = (stats.t(freedom) if is_squares else stats.norm).ppf((1 + LEVEL) / 2)
-    found = uncertainty(problem, best)
-    reach, correlation = found.reach, found.correlation
-    lower, upper = np.clip([best.point - reach, best.point + reach], 0, 1)
+    found = uncertainty(problem, minima)
+    lower, upper, correlation = found.lower, found.upper, found.correlation
+    reach = (upper - lower) / 2
 
     warnings = []
     partnered = (np.abs(correlation - np.eye(len(names))) > _CORRELATED).any(axis=1)
-    if (vague := (reach >= 1) | (partnered & (2 * reach > _WIDE))).any():
+    if (vague := (2 * reach >= 1) | (partnered & (2 * reach > _WIDE))).any():
         what = "cannot tell apart" if vague.sum() > 1 else "say little about"
         warnings.append(
             f"The data {what} {', '.join(names[vague])}: other values fit as well. "
@@ -49,15 +45,12 @@ def intervals(problem: Problem, minima: list[Minimum]) -> Intervals:
             f"The estimate of {', '.join(names[edge])} is at an end of its range, so the "
             "intervals do not hold. Widen the range."
         )
-    # Half the squared quantile is the rise in the negative log-likelihood at an interval's end.
-    allowance = quantile**2 * (variance[0] if is_squares else 0.5)
-    for rival in minima[1:]:
-        far = np.abs(rival.point - best.point) > 3 * reach + 1e-2
-        if far.any() and rival.value <= best.value + allowance:
-            other = zip(names, problem.values(rival.point), strict=True)
-            listed = ", ".join(f"{name} = {value:.4g}" for name, value in other)
-            warnings.append(f"The data cannot tell this fit from another, at {listed}.")
-            break
+    for rival in found.rivals[:1]:
+        other = zip(names, problem.values(rival), strict=True)
+        listed = ", ".join(f"{name} = {value:.4g}" for name, value in other)
+        warnings.append(
+            f"The data cannot tell this fit from another, at {listed}. The intervals span both."
+        )
     spread = np.sum(np.square(best.loss.observed - mean) / variance) / freedom
     if best.loss.name == "poisson" and spread > _OVERDISPERSED:
         warnings.append(

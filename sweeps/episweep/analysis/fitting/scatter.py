@@ -29,9 +29,10 @@ _SCALES = 5
 
 def variances(
     residuals: Array, mean: Array, freedom: Array, quantiles: Array, is_count: bool, is_free: bool
-) -> Array:
-    """A row of variances for each pair of `quantiles`. `freedom` is 1 less each point's leverage.
+) -> tuple[Array, float]:
+    """A row of variances for each pair of `quantiles`, and the residuals' log-likelihood over all.
 
+    `freedom` is 1 less each point's leverage.
     `is_count` allows the variances of counts as they stand, and `is_free` those below Poisson's.
     """
     size = np.abs(mean)
@@ -61,4 +62,4 @@ def variances(
     own = sums[chosen[is_scaled]]
     most = 1 if is_free else stats.chi2.cdf(own / top, count)
     drawn[is_scaled] *= (own / stats.chi2.ppf(quantiles[is_scaled, 1] * most, count))[:, None]
-    return drawn
+    return drawn, float(scores.max() + np.log(weights[-1]))

@@ -2,8 +2,9 @@
 
 A loss that weighs the counts wrongly still finds the curve, but its own curvature says little of
 its error. So the model is fitted again by weighted least squares, under each of a set of plausible
-variances. Linearised there, each gives a normal distribution for the inputs, and an interval is the
-narrowest about the estimate that holds the stated share of their mixture.
+variances. Each gives a normal distribution along an input's profile, and an interval reaches
+equally far along it on both sides of the estimate, until it holds the stated share of their
+mixture. It then stretches to any other minimum that the weighted counts cannot rule out.
 """
 
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from scipy.special import ndtr
 
 from episweep_engine import Array
 
+from .profiles import Profiles
 from .scatter import variances
 from .search import Minimum, Problem, descend_weighted
 
@@ -28,56 +30,108 @@ _HALVINGS = 40
 _BEYOND_CHANCE = 2.3
 # Residuals below this share of the counts are those of rounding or of the integrator. A judgement.
 _EXACT = 1e-3
+# Judgements, of time against a missed rival. One is apart by this share of some range, and its
+# residuals are at most so many times the best fit's, in squares.
+_APART = 1e-2
+_WORSE = 10
+_MOST_RIVALS = 3
+# The log-likelihood by which a rival must lose. By trial: 2 would do for neighbours, but a distant
+# valley wins by that much in one series of 12.
+_RULED_OUT = 4
 
 
 @dataclass(frozen=True)
 class Uncertainty:
-    reach: Array
-    """Of each interval, on the scale searched, where 1 is the whole range."""
+    lower: Array
+    upper: Array
+    """On the scale searched, from 0 to 1."""
     correlation: Array
     persistence: float
     """The largest correlation of a series' residuals with their neighbours, beyond chance."""
+    rivals: list[Array]
+    """Other minima that fit as well."""
 
 
-def uncertainty(problem: Problem, best: Minimum) -> Uncertainty:
-    observed, point = best.loss.observed, best.point
-    series = np.nonzero(problem.seen)[0]
-    parts = [np.flatnonzero(series == each) for each in np.unique(series)]
-    random = np.random.default_rng(0)
-    grid = (np.arange(_DRAWS) + 0.5) / _DRAWS
-    quantiles = [np.column_stack([random.permutation(grid) for _ in "ab"]) for _ in parts]
-    is_free = best.loss.name == "least-squares"
-    mean = problem.means(point[None], best.steps)[0]
-    usual, drawn = best.loss.variance(mean, len(point)), np.empty((_DRAWS, len(mean)))
-    for rounds_left in reversed(range(_ROUNDS)):
-        slopes, residuals = problem.slopes(point, best.steps), observed - mean
-        scores = slopes / np.sqrt(usual)[:, None]
-        leverage = np.einsum("ij,ji->i", scores, _inverse(scores)[0])
-        for part, own in zip(parts, quantiles, strict=True):
-            is_count = not is_free or (observed[part] == np.abs(observed[part].round())).all()
-            freedom = np.clip(1 - leverage[part], 0, 1)
-            drawn[:, part] = variances(residuals[part], mean[part], freedom, own, is_count, is_free)
-        usual = np.exp(np.log(drawn).mean(axis=0))
-        if not rounds_left:
-            break
-        point = descend_weighted(problem, observed, usual, point, best.steps)
-        mean = problem.means(point[None], best.steps)[0]
-    inverse, blind = _inverse(slopes / np.sqrt(usual)[:, None])
-    covariance = inverse @ inverse.T
-    spread = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-    offsets, errors = np.empty((2, _DRAWS, len(point)))
-    for k, scale in enumerate(np.sqrt(drawn)):
-        inverse = _inverse(slopes / scale[:, None])[0]
-        offsets[k], errors[k] = inverse @ (residuals / scale), np.linalg.norm(inverse, axis=1)
-    distances = _holding(point - best.point + offsets, np.maximum(errors, 1e-150))
-    persistence = max(_persistence(residuals[at], usual[at], observed[at]) for at in parts)
-    # Errors that carry over from one count to the next, at this rate, add up by this much more.
-    distances *= np.sqrt((1 + persistence) / (1 - persistence))
-    return Uncertainty(
-        np.where(blind, 1, distances),
-        covariance / np.outer(spread, spread),
-        persistence,
-    )
+def uncertainty(problem: Problem, minima: list[Minimum]) -> Uncertainty:
+    best = _WeightedFit(problem, minima[0], minima[0].point)
+    lower, upper = best.interval(minima[0].point)
+    tried, rivals = [minima[0].point, best.point], []
+
+    def is_outside(point: Array) -> bool:
+        return bool(np.maximum(lower - point, point - upper).max() > _APART)
+
+    for point in filter(is_outside, [*best.dips, *(each.point for each in minima[1:])]):
+        means = problem.means(np.array([minima[0].point, point]), minima[0].steps)
+        squares = np.square(minima[0].loss.residuals(means)).sum(axis=1)
+        is_new = all(np.abs(point - each).max() > _APART for each in tried)
+        is_close = squares[1] <= _WORSE * squares[0] or any(point is each for each in best.dips)
+        if is_new and is_close and len(tried) < 2 + _MOST_RIVALS:
+            tried.append(point)
+            fit = _WeightedFit(problem, minima[0], point)
+            if is_outside(fit.point) and fit.evidence > best.evidence - _RULED_OUT:
+                low, high = fit.interval(fit.point)
+                lower, upper = np.minimum(lower, low), np.maximum(upper, high)
+                rivals.append(fit.point)
+    correlation = best.covariance / np.outer(best.spread, best.spread)
+    return Uncertainty(lower, upper, correlation, best.persistence, rivals)
+
+
+class _WeightedFit:
+    """The minimum nearest to `point`, for the data of `start`, with weights found in turn."""
+
+    def __init__(self, problem: Problem, start: Minimum, point: Array) -> None:
+        self._problem, self._steps, self.point = problem, start.steps, point
+        self._observed = observed = start.loss.observed
+        series = np.nonzero(problem.seen)[0]
+        parts = [np.flatnonzero(series == each) for each in np.unique(series)]
+        random, grid = np.random.default_rng(0), (np.arange(_DRAWS) + 0.5) / _DRAWS
+        quantiles = [np.column_stack([random.permutation(grid) for _ in "ab"]) for _ in parts]
+        is_free = start.loss.name == "least-squares"
+        mean = problem.means(self.point[None], start.steps)[0]
+        usual, drawn = start.loss.variance(mean, len(self.point)), np.empty((_DRAWS, len(mean)))
+        for done in range(_ROUNDS):
+            if done:
+                self.point = descend_weighted(problem, observed, usual, self.point, start.steps)
+                mean = problem.means(self.point[None], start.steps)[0]
+            slopes, residuals = problem.slopes(self.point, start.steps), observed - mean
+            scores = slopes / np.sqrt(usual)[:, None]
+            freedom = np.clip(1 - np.einsum("ij,ji->i", scores, _inverse(scores)[0]), 0, 1)
+            self.evidence = 0.0
+            for at, own in zip(parts, quantiles, strict=True):
+                is_count = not is_free or (observed[at] == np.abs(observed[at].round())).all()
+                drawn[:, at], evidence = variances(
+                    residuals[at], mean[at], freedom[at], own, is_count, is_free
+                )
+                self.evidence += evidence
+            usual = np.exp(np.log(drawn).mean(axis=0))
+        # Minima are compared by their likelihoods at the fit, with no allowance for freedom.
+        self.evidence -= (1 - freedom) @ np.log(usual) / 2
+        self._usual, self._drawn, self._slopes, self._residuals = usual, drawn, slopes, residuals
+        inverse, self._blind = _inverse(slopes / np.sqrt(usual)[:, None])
+        self.dips: list[Array] = []
+        self.covariance = inverse @ inverse.T
+        self.spread = np.sqrt(np.maximum(np.diag(self.covariance), 1e-300))
+        self.persistence = max(_persistence(residuals[at], usual[at], observed[at]) for at in parts)
+
+    def interval(self, centre: Array) -> Array:
+        """The lower ends and the upper. Distances here are in standard errors along a profile."""
+        offsets, errors = np.empty((2, _DRAWS, len(centre)))
+        for k, scale in enumerate(np.sqrt(self._drawn)):
+            inverse = _inverse(self._slopes / scale[:, None])[0] / self.spread[:, None]
+            offsets[k] = inverse @ (self._residuals / scale)
+            errors[k] = np.maximum(np.linalg.norm(inverse, axis=1), 1e-150)
+        # Errors that carry over from one count to the next, at this rate, add up by this much more.
+        errors *= np.sqrt((1 + self.persistence) / (1 - self.persistence))
+        profiles = Profiles(self._problem, self._observed, self._usual, self.point, self._steps)
+        tables = profiles.tables(np.where(self._blind[:, None] | self._blind, 0, self.covariance))
+        self.dips = list(profiles.dips.values())
+        middles = np.array([np.interp(at, *each) for at, each in zip(centre, tables, strict=True)])
+        distances = _holding(offsets - middles, errors)
+        ends = [
+            np.interp([middle - distance, middle + distance], roots, values)
+            for middle, distance, (values, roots) in zip(middles, distances, tables, strict=True)
+        ]
+        return np.where(self._blind, [[0], [1]], np.clip(ends, 0, 1).T)
 
 
 def _inverse(scores: Array) -> tuple[Array, Array]:
