@@ -3,7 +3,7 @@
 from .calendar import DAY, UNEVEN, Hints, Times, date_at, moment, one_date, seconds_in, spelt
 from .headings import heading
 from .periods import periods
-from .series import course, repeated
+from .series import course, outside_the_run, repeated
 from .tables import Table, parse_table, read_table
 from .text import FilePath, folded, read_text
 from .time_column import foreign_unit, holds_values, name_disorder, read_times
@@ -29,6 +29,7 @@ __all__ = [
     "moment",
     "name_disorder",
     "one_date",
+    "outside_the_run",
     "parse_table",
     "periods",
     "read_table",

@@ -39,6 +39,7 @@ SECONDS_IN = {"hour": DAY / 24, "day": DAY, "week": 7 * DAY} | {
 UNEVEN = 0.1
 _SPELLINGS = (*ORDERS, *WEEKS, "months")
 _EPOCH = dt.datetime(1970, 1, 1)
+_REACH = [(dt.datetime(year, 6, 15) - _EPOCH).total_seconds() for year in (1, 9998)]
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,10 @@ class Hints:
     @property
     def seconds(self) -> float | None:
         return seconds_in(self.time_unit)
+
+    @property
+    def wants_dates(self) -> bool:
+        return isinstance(self.start, dt.datetime) or self.prefers == "dates"
 
     def has_period(self, unit: str) -> bool:
         return abs((self.period or 0) * (self.seconds or 0) / SECONDS_IN[unit] - 1) < UNEVEN
@@ -100,7 +105,8 @@ def moment(date: dt.date) -> float:
 
 
 def date_at(moment: float) -> dt.datetime:
-    return _EPOCH + dt.timedelta(seconds=round(moment))
+    # Databases end an open period on 9999-12-31, and the day after that cannot be written.
+    return _EPOCH + dt.timedelta(seconds=round(np.clip(moment, *_REACH)))
 
 
 def spelt(moment: float) -> str:

@@ -24,9 +24,9 @@ _MONTHS = (
     "dec|dez|dic",
 )
 _MONTH = re.compile(f"(?:{'|'.join(f'({each})' for each in _MONTHS)})[a-z]*\\.?")
-_YEAR = r"(?P<year>(?:18|19|20|21)\d\d)"
+YEAR = r"(?P<year>(?:18|19|20|21)\d\d)"
 _PART = r"(?:(?P<kind>(?:epi|iso|mmwr)? ?(?:week|wk|w)|kw|ew|se|s|m|q)[ .-]?)?(?P<number>\d\d?)"
-_LABELS = (re.compile(rf"{_YEAR}[-/_ ]?{_PART}"), re.compile(rf"{_PART}(?:[-/_ ]|, ){_YEAR}"))
+_LABELS = (re.compile(rf"{YEAR}[-/_ ]?{_PART}"), re.compile(rf"{_PART}(?:[-/_ ]|, ){YEAR}"))
 _KINDS = {None: "", "m": "month", "q": "quarter"}
 # A judgement: room for a weekday, a month, a time and a zone, while long text is skipped at once.
 _LONGEST_DATE = 60
@@ -64,7 +64,7 @@ def period_label(cell: str) -> Label | None:
                 _KINDS.get(match["kind"], "week"), *map(int, match.group("year", "number"))
             )
     parts = sorted(re.findall(r"[a-z]+|\d+", text))
-    if len(parts) == 2 and re.fullmatch(_YEAR, parts[0]) and (month := month_named(parts[1])):
+    if len(parts) == 2 and re.fullmatch(YEAR, parts[0]) and (month := month_named(parts[1])):
         return Label("month", int(parts[0]), month)
     return None
 

@@ -69,6 +69,16 @@ def course(
     return Course(order, marks)
 
 
+def outside_the_run(origin: str, times: Sequence[float] | Array, horizon: float) -> str:
+    """What to say of a table that has no row within the run, or else nothing."""
+    if len(times) < 2 or (times[0] < horizon and times[-1] >= 0):
+        return ""
+    return (
+        f"{origin} lies outside the run: its times are {times[0]:g} to {times[-1]:g}, and the "
+        f"run is from 0 to {horizon:g}, so one value holds throughout."
+    )
+
+
 def repeated(table: Table, times: Times, first: int, second: int, others: Collection[int]) -> str:
     """The place of a time that repeats, and the column that tells its rows apart, if any does."""
     one, two = table.rows[first], table.rows[second]

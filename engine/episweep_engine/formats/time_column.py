@@ -1,6 +1,5 @@
 """The one rule for which column of a table is its time, for counts, time tables and schedules."""
 
-import datetime as dt
 import re
 from collections.abc import Collection, Sequence
 from contextlib import suppress
@@ -18,26 +17,21 @@ from .calendar import (
     Times,
     date_at,
     is_dated,
-    moment,
     read_dates,
-    read_labels,
     seconds_in,
-    with_months,
 )
 from .cells import decimal_mark
-from .dates import WEEKS, Label, month_named
+from .date_parts import from_parts, refuse_turns
+from .dates import WEEKS, YEAR
 from .headings import heading
 from .tables import Table
 
 # Among columns of numbers, the earlier of these is the time.
 _PRECEDENCE = ("time", "date", "day", "week", "month", "quarter", "year", "hour")
-# A count within a year or a month begins again once it has reached at least this, and at most that.
-_TURNS = {"day": [(28, 31), (365, 366)], "week": [(52, 53)], "month": [(12, 12)]}
 # Cells that show what a column holds. A judgement: enough to outvote a mistake, and quick.
 _SAMPLE = 20
 # A judgement: the share of rows that may be out of order by mistake.
 _SELDOM = 0.1
-_YEAR = r"(?:18|19|20|21)\d\d"
 # Spreadsheets' counts of days from 1950 to 2100.
 _SERIALS = (18264, 73051)
 
@@ -112,10 +106,10 @@ class _Columns:
         if numbered and (isinstance(hints.start, float) or hints.seconds is None):
             return (hints.seconds is None and self._parts()) or self._counted(numbered)
         # A date that every row shares is that of the export, and a year is only part of a date.
-        full = [at for at in dated if self._varies(at) and not self._holds(at, _YEAR)]
+        full = [at for at in dated if self._varies(at) and not self._holds(at, YEAR)]
         if not (times := self._among(full) if full else self._parts()):
             return self._counted(numbered) if numbered else self._read([*dated, None][0])
-        if not self._wants_dates:
+        if not hints.wants_dates:
             is_plain = self._is_bare(times.columns[0], "date")
             for at in (at for at in numbered if at not in times.columns):
                 word = heading(table.header[at]).words
@@ -125,10 +119,6 @@ class _Columns:
                     epochs = times.marks - numbers.marks * (hints.seconds or 0)
                     return replace(numbers, epoch=epochs[0] if np.ptp(epochs) < 1 else None)
         return times
-
-    @property
-    def _wants_dates(self) -> bool:
-        return isinstance(self._hints.start, dt.datetime) or self._hints.prefers == "dates"
 
     def _counted(self, columns: list[int]) -> Times:
         """The first of these columns of numbers, with the other end of its periods if given."""
@@ -186,7 +176,7 @@ class _Columns:
             return not isinstance(hints.start, float)
         if not re.fullmatch(r"\d{4,6}([.,]\d+)?", cells[0]):
             return False
-        coded = self._holds(column, rf"{_YEAR}{'[.]?' * (named.unit == 'week')}[0-5]\d")
+        coded = self._holds(column, rf"{YEAR}{'[.]?' * (named.unit == 'week')}[0-5]\d")
         if isinstance(hints.start, float) or hints.seconds is None:
             # Within one year, such codes count as plain numbers do.
             years = {cell[:4] for cell in self._table.codes(column)}
@@ -194,11 +184,11 @@ class _Columns:
         if self._holds(column, r"\d{5}([.,]\d+)?"):
             days = [int(cell[:5]) for cell in self._table.codes(column)]
             coded = _SERIALS[0] <= min(days) <= max(days) < min(_SERIALS[1], 2 * min(days))
-        elif self._holds(column, _YEAR):
+        elif self._holds(column, YEAR):
             coded = named.unit in ("year", "date")
         is_own_unit = named.unit in ("", "time") or seconds_in(named.unit) == hints.seconds
         is_in_run = is_own_unit and float(cells[0].replace(",", ".")) <= hints.horizon
-        return coded and (self._wants_dates or not is_in_run)
+        return coded and (hints.wants_dates or not is_in_run)
 
     def _numbered(self, dated: list[int], leftmost: bool) -> list[int]:
         """The columns of numbers that are headed as times, the likeliest first."""
@@ -284,55 +274,7 @@ class _Columns:
         return None
 
     def _parts(self) -> Times | None:
-        """Dates from a column of years and one of weeks, months, quarters or days."""
-        table, hints = self._table, self._hints
-        at = {unit: column for column, unit in reversed(self._units.items())}
-        year = at.get("year")
-        if year is None or not self._holds(year, _YEAR):
-            return None
-        years = [*map(int, table.codes(year))]
-        found = {
-            unit: self._counts(at[unit], unit) for unit in _TURNS | {"quarter": []} if unit in at
-        }
-        counts = {unit: each for unit, each in found.items() if each}
-        unit = next((each for each in _PRECEDENCE if each in counts), None)
-        if unit is None:
-            return None
-        steps, turns = np.diff(counts[unit]), np.diff(years)
-        # A count that carries on through New Year is one of the model's time.
-        carries_on = ((steps >= 0).all() or (steps <= 0).all()) and (steps * turns > 0)[
-            turns != 0
-        ].all()
-        is_plain = seconds_in(unit) == hints.seconds and not self._wants_dates
-        is_counted = isinstance(hints.start, float) or hints.seconds is None
-        is_counted |= is_plain and (hints.column is not None or hints.prefers == "numbers")
-        if carries_on and (turns.any() or is_counted) and not (unit == "day" and "month" in counts):
-            return None
-        if unit != "day":
-            labels = [Label(unit, *each) for each in zip(years, counts[unit], strict=True)]
-            return read_labels(table, (at[unit], year), labels, hints)
-        marks = []
-        for row, day in enumerate(counts["day"]):
-            month = counts["month"][row] if "month" in counts else None
-            try:
-                first = dt.datetime(years[row], month or 1, day if month else 1)
-            except ValueError:
-                return None
-            marks.append(moment(first) + (0 if month else day - 1) * DAY)
-        columns = (at["day"], *([at["month"]] if "month" in counts else []), year)
-        return with_months(Times(columns, np.array(marks), True), "day", hints)
-
-    def _counts(self, column: int, unit: str) -> list[int] | None:
-        """Whole numbers that can be the place of a day, week, month or quarter in a year."""
-        most = max((high for _, high in _TURNS.get(unit, [])), default=4)
-        counts = []
-        for cell in self._table.codes(column):
-            match = re.fullmatch(r"(?i)(?:week|wk|k?w|q|m)? ?(\d{1,3})", cell)
-            count = int(match[1]) if match else month_named(cell) if unit == "month" else None
-            if count is None or not 0 < count <= most:
-                return None
-            counts.append(count)
-        return counts
+        return from_parts(self._table, self._units, self._hints)
 
     def _read(self, column: int | None) -> Times:
         table = self._table
@@ -342,7 +284,7 @@ class _Columns:
             if named.unit == "date" and not self._is_numbers(column):
                 raise table.bad(0, column, "is not a date", "Write it as 2024-01-31.")
             numbers = table.numbers(column)
-            self._refuse_turns(column, numbers)
+            refuse_turns(table, column, numbers)
             return Times((column,), numbers, side=named.side)
         times = read_dates(table, column, self._hints)
         is_serial = self._holds(column, r"\d{5}([.,]\d+)?")
@@ -378,17 +320,3 @@ class _Columns:
                 "taken. Name the column of times with `time`."
             )
         return column
-
-    def _refuse_turns(self, column: int, numbers: Array) -> None:
-        """Weeks 51, 52, 1, 2 must not be sorted, and the days of a month are no times."""
-        unit = heading(self._table.header[column]).unit
-        steps = np.diff(numbers)
-        is_rising = 2 * (steps > 0).sum() >= np.count_nonzero(steps)
-        back = np.flatnonzero(steps < 0 if is_rising else steps > 0)
-        for row in back.tolist():
-            (low, high), usual = sorted(numbers[row : row + 2]), np.median(np.abs(steps))
-            for least, most in _TURNS.get(unit, []):
-                if low <= usual and least - usual < high <= most and len(back) <= len(steps) / 3:
-                    fault = f"follows {numbers[row]:g}, as if the count of {unit}s began again"
-                    remedy = "Add a column for the year (and the month), or give whole dates."
-                    raise self._table.bad(row + 1, column, fault, remedy)

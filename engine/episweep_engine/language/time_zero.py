@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from ..formats.calendar import spelt
+from ..formats.series import outside_the_run
 from ..model import Series, TimeZero
 
 
@@ -61,14 +62,8 @@ def name_those_outside(
     horizon: float,
     tell: Callable[[str], None],
 ) -> None:
-    outside = {
-        origin: times
-        for name, origin in origins.items()
-        if len(times := series[name].times) > 1 and (times[0] >= horizon or times[-1] < 0)
-    }
-    for origin, times in outside.items():
-        tell(
-            f"{origin} lies outside the run: its times are {times[0]:g} to {times[-1]:g}, and the "
-            f"run is from 0 to {horizon:g}, so one value holds throughout. Give the time or date "
-            "that is time 0 as `start`, or name the column of times with `time`."
-        )
+    faults = (
+        outside_the_run(origin, series[name].times, horizon) for name, origin in origins.items()
+    )
+    for fault in dict.fromkeys(filter(None, faults)):
+        tell(f"{fault} Give the time or date that is time 0 as `start`, or name the `time` column.")

@@ -92,12 +92,9 @@ class Conditions:
                 if term.weight > 0
                 and not self._reads(term, {lost.get((term.key, term.weight), "")})
             ]
-            takes = state not in self._doubted and any(
-                self._reads(t, {*system.uninfected}) for t in left
-            )
-            if takes and self._varies_with(
-                rest, names_in(n for t in left for n in t.above) & {*susceptible(system)}
-            ):
+            read = names_in(node for term in left for node in term.above) & {*system.uninfected}
+            is_taken = read and state not in self._doubted
+            if is_taken and self._varies_with(rest, read & {*susceptible(system)}):
                 yield (
                     f"Infections enter {name} that its new_infections leave out. They count as "
                     "moves between states, so R0 crosses 1 where it should, but is not the "
@@ -125,9 +122,8 @@ class Conditions:
             if not np.isclose(present.get(key, 0), weight, _SAME, 0):
                 return False
         multiples = _multiples(self._left_over(state), self._declared[state])
-        return not self._system.linearised(
-            [total(t.formula for t in multiples)], self._system.infected
-        )
+        rest = total(each.formula for each in multiples)
+        return not self._system.linearised([rest], self._system.infected)
 
     def _leaves_no_transmission(self, state: str) -> bool:
         """Whether F takes from the equation all that depends on the uninfected."""

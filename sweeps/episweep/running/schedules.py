@@ -74,7 +74,14 @@ def _from_result(what: str, result: xr.Dataset, known: list[str]) -> dict[str, x
 
 def _from_table(model: Model, path: Path) -> dict[str, xr.DataArray]:
     """A column of times, and one for each control. Dates count from the model's time zero."""
-    from episweep_engine.formats import Hints, course, holds_values, read_table, read_times
+    from episweep_engine.formats import (
+        Hints,
+        course,
+        holds_values,
+        outside_the_run,
+        read_table,
+        read_times,
+    )
 
     table = read_table(path)
     controls = {name for each in model.controls for name in (split_entry(each.name)[0], each.name)}
@@ -93,11 +100,8 @@ def _from_table(model: Model, path: Path) -> dict[str, xr.DataArray]:
     if times.dated and hints.seconds:
         zero = model.time_zero.moment if model.time_zero else marks[0]
         marks = (marks - zero) / hints.seconds
-    if len(marks) > 1 and (marks[0] >= hints.horizon or marks[-1] < 0):
-        table.tell(
-            f"{table.origin} lies outside the run: its times are {marks[0]:g} to {marks[-1]:g}, "
-            f"and the model's horizon is {hints.horizon:g}. Count them from the model's time 0."
-        )
+    if fault := outside_the_run(table.origin, marks, hints.horizon):
+        table.tell(f"{fault} Count its times from the model's time 0.")
     # Any other column of numbers is a control that was misspelt, and is refused as one.
     for at in others:
         if holds_values(table, at):

@@ -108,7 +108,7 @@ def _in_periods(table: Table, times: Times, hints: Hints) -> Times:
     text = table.header[times.columns[0]]
     if not (unit := foreign_unit(table, times, hints)):
         return times
-    if hints.period and hints.has_period(unit) and np.diff(np.unique(times.marks)).min() == 1:
+    if hints.period and hints.has_period(unit) and 1 in np.diff(np.unique(times.marks)):
         start = hints.start if isinstance(hints.start, float) else 0.0
         return replace(times, marks=start + (times.marks - start) * hints.period)
     if not hints.period:
@@ -133,12 +133,13 @@ def _doubt_incidence(
     if np.median(np.diff(days)) == 1 and not hints.period:
         rows = np.flatnonzero(counts > 0)
         is_batch = (counts[rows[1:]] >= _BATCH) & (np.diff(rows) == 7)
-        weekly = "".join("w" if each else " " for each in is_batch & (np.diff(days[rows]) == 7))
-        if (at := weekly.find("w" * min(_WEEKLY, max(len(weekly), 2)))) >= 0:
+        is_batch &= np.diff(days[rows]) == 7
+        run = min(_WEEKLY, max(len(is_batch), 2))
+        if starts := [at for at in range(len(is_batch)) if is_batch[at : at + run].sum() == run]:
             table.tell(
-                f"{table.place(order[rows[at + 1]])}: from here {name!r} is reported once a week, "
-                "among daily rows, and each report is fitted as one day's. If they are weekly "
-                "totals, remove the rows between them."
+                f"{table.place(order[rows[starts[0] + 1]])}: from here {name!r} is reported once a "
+                "week, among daily rows, and each report is fitted as one day's. If they are "
+                "weekly totals, remove the rows between them."
             )
 
 
