@@ -25,6 +25,8 @@ _DISPERSIONS = np.geomspace(0.3, 1e4, 20)
 _LEAST_COUNT = 0.5
 # The width, in logarithms, over which a scale is spread before the data are seen.
 _SCALES = 5
+# Weights that are themselves estimated cost about this many observations.
+_WEIGHTS_COST = 5
 
 
 def variances(
@@ -52,7 +54,7 @@ def variances(
     if is_count:
         least = np.maximum(size, _LEAST_COUNT)
         fixed = np.array([least, *(least + size * size / k for k in _DISPERSIONS)])
-        prior = np.append(1, np.full(len(_DISPERSIONS), 1 / len(_DISPERSIONS)))
+        prior = np.append(0.5, np.full(len(_DISPERSIONS), 1 / len(_DISPERSIONS)))
         likelihood = -(np.log(fixed) @ freedom + (residuals**2 / fixed).sum(axis=1)) / 2
         table, scores = np.vstack([table, fixed]), np.append(scores, np.log(prior) + likelihood)
     weights = np.cumsum(np.exp(scores - scores.max()))
@@ -62,4 +64,6 @@ def variances(
     own = sums[chosen[is_scaled]]
     most = 1 if is_free else stats.chi2.cdf(own / top, count)
     drawn[is_scaled] *= (own / stats.chi2.ppf(quantiles[is_scaled, 1] * most, count))[:, None]
+    is_known = (chosen == len(sums)) | ((chosen == 0) & is_free)
+    drawn[~is_known] *= 1 + _WEIGHTS_COST / count
     return drawn, float(scores.max() + np.log(weights[-1]))
