@@ -8,11 +8,11 @@ from ..expressions import Expr, evaluate
 from ..flows.populations import Change, Population, Populations, random_point
 from ..inputs import resolve_inputs
 from ..model import Model, split_entry, suffixed
-from .symbolic import plain, to_sympy
+from .symbolic import operations, plain, to_sympy
 
-# Judgements: what a reader takes in at a glance, and a term that fits a line.
+# Judgements: what a reader takes in at a glance, and the operations of a term that fits a line.
 _MOST_TERMS = 12
-_LONGEST_TERM = 70
+_LONGEST_TERM = 30
 # A sum below this share of its terms is zero. A judgement: inputs are often typed to six digits.
 _BALANCED = 1e-5
 _OWN = " at the model's own values"
@@ -70,7 +70,9 @@ def _listed(changes: Sequence[Change]) -> str:
             terms.setdefault(change.state, []).append(change.term.formula)
     parts = []
     for state, formulas in terms.items():
-        texts = [plain(each) for each in to_sympy(formulas[:_MOST_TERMS])]
-        texts = [text[:_LONGEST_TERM] + "..." * (len(text) > _LONGEST_TERM) for text in texts]
+        texts = [
+            plain(to_sympy([each])[0]) if operations([each]) <= _LONGEST_TERM else "a long term"
+            for each in formulas[:_MOST_TERMS]
+        ]
         parts.append(f"{', '.join(texts)}{', ...' * (len(formulas) > len(texts))} in d{state}/dt")
     return "; ".join(parts)

@@ -11,13 +11,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import sympy
 
-from ..expressions import ZERO, Expr, evaluate, number, substitute, symbol, total, walk
+from ..expressions import ZERO, Expr, evaluate, number, substitute, symbol, total
 from ..flows.populations import random_point
 from ..model import Model, suffixed
 from ..threshold.elimination import Elimination
 from ..threshold.reproduction import Reproduction, Sparse
 from ..threshold.system import TRACE, System, dense
-from .symbolic import Name, plain, to_sympy
+from .symbolic import Name, operations, plain, to_sympy
 
 # A judgement: a larger model seldom has a readable formula, so no time is spent looking for one.
 _MOST_STATES = 24
@@ -45,7 +45,7 @@ def r0_formula(model: Model, latex: bool = False) -> str | None:
     transitions = Elimination(reproduction.transitions.entries, len(system.infected), ZERO)
     generation = reproduction.next_generation(reproduction.infections.entries, transitions)
     parts = _invariants(system, generation)
-    if parts is None or _operations(parts) > _MOST_OPERATIONS:
+    if parts is None or operations(parts) > _MOST_OPERATIONS:
         return None
     parts = substitute(parts, {number(TRACE): ZERO})
     return _written(parts, system.uninfected, _disease_free(reproduction), latex)
@@ -94,7 +94,7 @@ def _written(
     general = [_tidy(part) for part in to_sympy(formulas)]
     named = {Name(name): Name(f"dfe_{name}") for name in states}
     r0 = _radius([part.xreplace(named) for part in general])
-    if free is not None and _operations(list(free.values())) <= _MOST_OPERATIONS:
+    if free is not None and operations(list(free.values())) <= _MOST_OPERATIONS:
         solved = dict(zip(map(Name, free), map(_tidy, to_sympy(list(free.values()))), strict=True))
         whole = _radius([_tidy(part.xreplace(solved)) for part in general])
         r0 = whole if len(plain(whole)) <= _MOST_LETTERS else r0
@@ -114,13 +114,6 @@ def _tidy(expression: sympy.Expr) -> sympy.Expr:
     """One fraction, with each of its small factors factorised."""
     factors = sympy.Mul.make_args(sympy.together(expression))
     return sympy.Mul(*(sympy.factor(f) if _terms(f) <= _MOST_TERMS else f for f in factors))
-
-
-def _operations(formulas: Sequence[Expr]) -> int:
-    sizes: dict[Expr, int] = {}
-    for node in walk(formulas):
-        sizes[node] = bool(node.args) + sum(sizes[arg] for arg in node.args)
-    return sum(sizes[formula] for formula in formulas)
 
 
 def _terms(expression: sympy.Expr) -> float:

@@ -124,6 +124,14 @@ def _applied(op: str, args: list[sympy.Basic]) -> sympy.Basic:
         return sympy.Function(op)(*args)
 
 
+def operations(formulas: Sequence[Expr]) -> int:
+    """With the formulas written out in full, as sympy prints them."""
+    sizes: dict[Expr, int] = {}
+    for node in walk(formulas):
+        sizes[node] = bool(node.args) + sum(sizes[arg] for arg in node.args)
+    return sum(sizes[formula] for formula in formulas)
+
+
 def to_sympy(roots: Sequence[Expr]) -> list[sympy.Basic]:
     """One sympy expression for each root. A `where` stays a function of that name."""
     order = walk(roots)
