@@ -25,8 +25,10 @@ _DISPERSIONS = np.geomspace(0.3, 1e4, 20)
 _LEAST_COUNT = 0.5
 # The width, in logarithms, over which a scale is spread before the data are seen.
 _SCALES = 5
-# Weights that are themselves estimated cost about this many observations.
-_WEIGHTS_COST = 5
+# Counts with over this many times Poisson's variance are skewed, which the normal likelihood does
+# not see, and their variance is raised by this factor.
+_SKEWED = 2
+_FOR_SKEW = 1.2
 
 
 def variances(
@@ -54,7 +56,7 @@ def variances(
     if is_count:
         least = np.maximum(size, _LEAST_COUNT)
         fixed = np.array([least, *(least + size * size / k for k in _DISPERSIONS)])
-        prior = np.append(0.5, np.full(len(_DISPERSIONS), 1 / len(_DISPERSIONS)))
+        prior = np.append(3 if is_free else 0.5, np.full(len(_DISPERSIONS), 1 / len(_DISPERSIONS)))
         likelihood = -(np.log(fixed) @ freedom + (residuals**2 / fixed).sum(axis=1)) / 2
         table, scores = np.vstack([table, fixed]), np.append(scores, np.log(prior) + likelihood)
     weights = np.cumsum(np.exp(scores - scores.max()))
@@ -64,6 +66,7 @@ def variances(
     own = sums[chosen[is_scaled]]
     most = 1 if is_free else stats.chi2.cdf(own / top, count)
     drawn[is_scaled] *= (own / stats.chi2.ppf(quantiles[is_scaled, 1] * most, count))[:, None]
-    is_known = (chosen == len(sums)) | ((chosen == 0) & is_free)
-    drawn[~is_known] *= 1 + _WEIGHTS_COST / count
+    if is_count:
+        is_skewed = (drawn.max(axis=1) > _SKEWED * top) & ~((chosen == 0) & is_free)
+        drawn[is_skewed] *= _FOR_SKEW
     return drawn, float(scores.max() + np.log(weights[-1]))
