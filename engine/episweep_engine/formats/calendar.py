@@ -106,7 +106,7 @@ def moment(date: dt.date) -> float:
 
 def date_at(moment: float) -> dt.datetime:
     # Databases end an open period on 9999-12-31, and the day after that cannot be written.
-    return _EPOCH + dt.timedelta(seconds=round(np.clip(moment, *_REACH)))
+    return _EPOCH + dt.timedelta(seconds=round(min(max(moment, _REACH[0]), _REACH[1])))
 
 
 def spelt(moment: float) -> str:
