@@ -36,15 +36,10 @@ class DiseaseFree:
         timed = {TIME.name, *system.model.series}
         formulas = [number(np.nan) if names_in([each]) & timed else each for each in formulas]
         self.rates = dict(zip(self.names, formulas, strict=True))
-        self._approach = Approach(
-            self.rates, system.uninfected, system.model.signed, system.counters
-        )
         moving = formulas[: len(system.uninfected)]
         slopes = sparse_jacobian(moving, system.uninfected)
         self.linear = not names_in(slopes.values()) & set(system.uninfected)
-        self.linear &= not Switches(
-            {name: self.rates[name] for name in system.uninfected}, system.uninfected
-        ).names
+        self.linear &= not Switches({n: self.rates[n] for n in system.uninfected}, self.names).names
         counting = sparse_jacobian(formulas[len(moving) :], self.names)
         self._counts_linearly = not names_in(counting.values()) & set(self.names)
         self.outflows = Matrix({at: -slope for at, slope in slopes.items()})
@@ -85,6 +80,11 @@ class DiseaseFree:
             if not self.linear:
                 return False
             return bool(self._balance(random_point(self.system.model, _POINTS), _POINTS)[1].any())
+
+    @cached_property
+    def _approach(self) -> Approach:
+        system = self.system
+        return Approach(self.rates, system.uninfected, system.model.signed, system.counters)
 
     @cached_property
     def _flow(self) -> Flow:

@@ -61,10 +61,11 @@ class Endemic:
         """For one batch of cases, from their disease-free equilibria."""
         with np.errstate(all="ignore"):
             crowded = self.saturated(values, free)
+            seeded = free + _SEEDED * (crowded - free)
             found = self._search(values, crowded, free, r0, gently=False)
             exists = np.isfinite(found.states[:, 0])
             if (doubt := np.flatnonzero(found.failed | (exists & ~found.stable))).size:
-                start = (free + _SEEDED * (crowded - free))[doubt]
+                start = seeded[doubt]
                 again = self._search(select(values, doubt), start, free[doubt], r0[doubt], True)
                 better = again.stable | (found.failed[doubt] & ~again.failed)
                 found.states[doubt[better]] = again.states[better]
@@ -72,7 +73,7 @@ class Endemic:
                 found.failed[doubt[better]] = False
             if (left := np.flatnonzero(found.failed)).size and self._approach.switches.names:
                 # Long steps cannot pass a switch, such as the end of a stock of drugs.
-                start, own = (free + _SEEDED * (crowded - free))[left], select(values, left)
+                start, own = seeded[left], select(values, left)
                 again = self._judged(own, self._approach(own, start), start, free[left], r0[left])
                 found.states[left], found.stable[left] = again.states, again.stable
                 found.failed[left] = again.failed

@@ -96,14 +96,12 @@ class System:
 
     def without_infection(self, formulas: Sequence[Expr]) -> list[Expr]:
         found = substitute(formulas, self._infection(0))
-        return (
-            [
-                self.invaded([formula])[0] if any(np.isnan(n.value) for n in walk([each])) else each
-                for formula, each in zip(formulas, found, strict=True)
-            ]
-            if self.has_ratios
-            else found
-        )
+        if not self.has_ratios:
+            return found
+        return [
+            self.invaded([formula])[0] if any(np.isnan(n.value) for n in walk([each])) else each
+            for formula, each in zip(formulas, found, strict=True)
+        ]
 
     def invaded(self, formulas: Sequence[Expr], uneven: bool = False) -> list[Expr]:
         """The limit as infection falls to zero: a kink takes the side where there is some."""

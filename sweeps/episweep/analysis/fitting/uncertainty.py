@@ -61,11 +61,12 @@ def uncertainty(problem: Problem, minima: list[Minimum]) -> Uncertainty:
         return bool(np.maximum(lower - point, point - upper).max() > _APART)
 
     for point in filter(is_outside, [*best.dips, *(each.point for each in minima[1:])]):
+        is_new = all(np.abs(point - each).max() > _APART for each in tried)
+        if not is_new or len(tried) >= 2 + _MOST_RIVALS:
+            continue
         means = problem.means(np.array([minima[0].point, point]), minima[0].steps)
         squares = np.square(minima[0].loss.residuals(means)).sum(axis=1)
-        is_new = all(np.abs(point - each).max() > _APART for each in tried)
-        is_close = squares[1] <= _WORSE * squares[0] or any(point is each for each in best.dips)
-        if is_new and is_close and len(tried) < 2 + _MOST_RIVALS:
+        if squares[1] <= _WORSE * squares[0] or any(point is each for each in best.dips):
             tried.append(point)
             fit = _WeightedFit(problem, minima[0], point)
             if is_outside(fit.point) and fit.evidence > best.evidence - _RULED_OUT:
