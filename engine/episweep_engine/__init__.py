@@ -6,7 +6,7 @@ subpackages are imported apart because two are slow to load: `solving` needs num
 
 from .errors import InputError, suggestion, warn
 from .flows.terms import Term, Terms
-from .inputs import Array, Inputs, resolve_inputs, select
+from .inputs import Array, Inputs, moving_inputs, resolve_inputs, select
 from .loosening import Loosening
 from .model import Model, Series, entries_named, split_entry, suffixed
 from .status import Status
@@ -27,6 +27,7 @@ __all__ = [
     "Terms",
     "Variable",
     "entries_named",
+    "moving_inputs",
     "resolve_inputs",
     "select",
     "split_entry",

@@ -10,7 +10,7 @@ that is what lets a model with a full contact matrix compile in seconds.
 
 from collections.abc import Mapping, Sequence
 
-from .expressions import COMPARISONS, ONE, ZERO, Expr, apply, dependents, total, walk
+from .expressions import ONE, STEPPED, ZERO, Expr, apply, dependents, total, walk
 
 _SELECTIONS = ("where", "min", "max")
 
@@ -19,7 +19,7 @@ def _partial(node: Expr, position: int) -> Expr:
     """The derivative of a smooth operation by one of its arguments."""
     a, b = node.args[0], node.args[-1]
     match node.op, position:
-        case ("add", _) | ("sub", 0):
+        case ("add", _) | ("sub" | "variation", 0):
             return ONE
         case ("sub", 1) | ("neg", 0):
             return -ONE
@@ -52,7 +52,7 @@ def _partial(node: Expr, position: int) -> Expr:
 
 def _chain(node: Expr, position: int, seed: Expr, gated: bool) -> Expr:
     """`seed` times the derivative of `node` by its argument at `position`."""
-    if seed is ZERO or node.op in COMPARISONS or (node.op == "where" and position == 0):
+    if seed is ZERO or node.op in STEPPED or (node.op == "where" and position == 0):
         return ZERO
     if node.op in _SELECTIONS:
         a, b = node.args[-2:]
@@ -115,3 +115,14 @@ def jacobian(roots: Sequence[Expr], by: Sequence[Expr]) -> list[list[Expr]]:
     """One row for each root, one column for each node of `by`."""
     columns = [pushforward(roots, {node: ONE}) for node in by]
     return [[column[row] for column in columns] for row in range(len(roots))]
+
+
+def jacobian_entries(roots: Sequence[Expr], by: Sequence[Expr]) -> dict[tuple[int, int], Expr]:
+    """Those that are not zero. Row by row, since each equation is a small part of a large model."""
+    rows = [pullback([root], [ONE], by) for root in roots]
+    return {
+        (i, j): entry
+        for i, row in enumerate(rows)
+        for j, entry in enumerate(row)
+        if entry is not ZERO
+    }

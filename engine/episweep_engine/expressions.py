@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import reduce
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -31,6 +32,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "cos": np.cos,
     "tanh": np.tanh,
     "abs": np.abs,
+    "floor": np.floor,
     "min": np.minimum,
     "max": np.maximum,
     "lt": np.less,
@@ -38,8 +40,12 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "where": np.where,
     # a*b, but 0 wherever a is 0: the derivative of a branch not taken must not leak its NaN.
     "gate": lambda a, b: np.where(a == 0, 0.0, a * b),
+    # Zero, with the derivatives of its argument: a change to first order.
+    "variation": np.zeros_like,
 }
 COMPARISONS = ("lt", "le")
+STEPPED = (*COMPARISONS, "floor")
+"""The operations that are constant but for their jumps."""
 
 
 class Expr:
@@ -143,6 +149,19 @@ def _shortcut(op: str, args: tuple[Expr, ...]) -> Expr | None:
 
 def total(terms: Iterable[Expr]) -> Expr:
     return sum(terms, ZERO)
+
+
+def largest(terms: Sequence[Expr]) -> Expr:
+    return reduce(lambda a, b: apply("max", a, b), terms) if terms else ZERO
+
+
+def if_less(a: Expr | float, b: Expr | float, yes: Expr | float, no: Expr | float) -> Expr:
+    return apply("where", apply("lt", a, b), yes, no)
+
+
+def modulo(a: Expr, b: Expr) -> Expr:
+    """The remainder with the sign of `b`. Written so, its jumps are those of one `floor`."""
+    return a - b * apply("floor", a / b)
 
 
 def walk(roots: Iterable[Expr]) -> list[Expr]:

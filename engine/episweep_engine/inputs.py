@@ -1,13 +1,13 @@
 """The value of every input of a model, for a block of cases."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .expressions import Expr, evaluate, substitute, symbol
-from .model import Model
+from .expressions import Expr, evaluate, names_in, substitute, symbol
+from .model import Model, is_hidden, suffixed
 
 Array = NDArray[Any]
 Inputs = Mapping[str, Any]
@@ -16,7 +16,7 @@ Inputs = Mapping[str, Any]
 
 def resolve_inputs(model: Model, given: Inputs) -> dict[str, Any]:
     """Every input: as given, or the model's own where it is absent or NaN."""
-    values: dict[str, Any] = {}
+    values = {name: np.asarray(value) for name, value in given.items() if is_hidden(name)}
     for name, default in model.inputs.items():
         value = given.get(name)
         unset = True if value is None else np.isnan(value)
@@ -37,6 +37,23 @@ def following(model: Model, fixed: Collection[str]) -> dict[Expr, Expr]:
         if name not in fixed and default.op != "number":
             formulas[symbol(name)] = substitute([default], formulas)[0]
     return formulas
+
+
+def with_leaders(model: Model, names: set[str], fixed: Collection[str] = ()) -> set[str]:
+    """`names`, and every input that one of them follows unless it is `fixed`."""
+    found = set(names)
+    for name, default in reversed(list(model.inputs.items())):
+        if name in found and name not in fixed:
+            found |= names_in([default])
+    return found
+
+
+def moving_inputs(model: Model, also: Sequence[Expr] = (), fixed: Collection[str] = ()) -> set[str]:
+    """The inputs that can move a run at the baselines, or `also` some formulas of it."""
+    used = names_in([*model.dynamics, *also]) | {suffixed(name, "0") for name in model.states}
+    for name in (control.name for control in model.controls if control.name in used):
+        used |= {suffixed(name, field) for field in ("baseline", "period", "start", "end")}
+    return with_leaders(model, used | ({"burn_in"} if model.burn_in == "time" else set()), fixed)
 
 
 def select(values: Inputs, cases: Array | slice) -> dict[str, Any]:

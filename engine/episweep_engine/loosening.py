@@ -13,9 +13,9 @@ import numpy as np
 
 from .derivatives import pushforward
 from .expressions import (
-    COMPARISONS,
     ONE,
     OPERATIONS,
+    STEPPED,
     TIME,
     ZERO,
     Expr,
@@ -45,7 +45,7 @@ class Loosening:
         self._controls = {control.name: control for control in model.controls}
         self._rooms = substitute(_rooms(model), self._followers)
         # A slope says nothing of the jump where a condition turns.
-        conditions = [node for node in walk(self._rooms) if node.op in COMPARISONS]
+        conditions = [node for node in walk(self._rooms) if node.op in STEPPED]
         self._barred = names_in([*substitute(_the_rest(model), self._followers), *conditions])
         self.candidates = (names_in(self._rooms) - self._barred) & set(given)
         """The given inputs that reach the problem through its bounds and constraints alone."""
@@ -62,9 +62,10 @@ class Loosening:
     def cost_size(self) -> float:
         """How large the cost's terms are at the start: a yardstick for costs near zero."""
         horizon = self._input("horizon")[1]
+        running, *others = self._model.costs
         sizes = [
             span * max(-low, high)
-            for span, cost in ((horizon, self._model.running_cost), (1, self._model.terminal_cost))
+            for span, cost in ((horizon, running), *((1, each) for each in others))
             for low, high in self._ranges(_terms(cost), self._at_start)
         ]
         return max(filter(math.isfinite, sizes), default=0.0)
@@ -125,8 +126,9 @@ def _the_rest(model: Model) -> list[Expr]:
     for control in model.controls:
         ends = ("period",) * control.held + ("start", "end", "baseline") * control.windowed
         inputs += [suffixed(control.name, end) for end in ends]
-    costs = [model.running_cost, model.terminal_cost]
-    return [*model.equations.values(), *costs, *map(symbol, inputs)]
+        inputs += [suffixed(control.name, "baseline")] * bool(model.burn_in)
+    inputs += ["burn_in"] * (model.burn_in == "time")
+    return [*model.dynamics, *model.costs, *map(symbol, inputs)]
 
 
 def _terms(formula: Expr) -> list[Expr]:

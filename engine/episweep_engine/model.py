@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from .errors import InputError, suggestion
-from .expressions import ZERO, Expr
+from .expressions import ZERO, Expr, substitute, symbol
 
 OutputKind = Literal["integral", "final", "peak", "peak_time"]
 ConstraintKind = Literal["integral", "final", "always"]
@@ -24,6 +24,8 @@ class Control:
     """Constant over periods of length `<name>_period`, counted from its start."""
     windowed: bool = False
     """Free only from `<name>_start` to `<name>_end`, and at its baseline at other times."""
+    per_firing: bool = False
+    """It acts through events alone, and is one decision for each firing."""
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,40 @@ class Constraint:
     expression: Expr
     limit: Expr
     at_least: bool = False
+    is_equality: bool = False
+    """A chain or an equality is several constraints of one name. An equality's first is `<=`."""
+
+
+@dataclass(frozen=True)
+class Event:
+    """A pulse at given times, or else a trigger, which fires when its condition becomes true."""
+
+    name: str
+    changes: Mapping[str, Expr]
+    """The new value of each state that it sets."""
+    cost: Expr = ZERO
+    times: tuple[Expr, ...] = ()
+    every: Expr | None = None
+    when: Expr | None = None
+    """1 where the condition holds, and 0 elsewhere."""
+
+    @property
+    def effects(self) -> list[Expr]:
+        return [*self.changes.values(), self.cost]
+
+    @property
+    def timing(self) -> list[Expr]:
+        return [*self.times, *filter(None, (self.every, self.when))]
+
+    def with_formulas(self, new: Mapping[Expr, Expr]) -> "Event":
+        return Event(
+            self.name,
+            {state: new[value] for state, value in self.changes.items()},
+            new[self.cost],
+            tuple(new[time] for time in self.times),
+            self.every and new[self.every],
+            self.when and new[self.when],
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,6 +126,15 @@ class Model:
     definitions: Mapping[str, Expr] = field(default_factory=dict)
     running_cost: Expr = ZERO
     terminal_cost: Expr = ZERO
+    peak_cost: Expr = ZERO
+    maximize: bool = False
+    events: tuple[Event, ...] = ()
+    burn_in: Literal["", "time", "equilibrium"] = ""
+    """If it is by time, its length is the input `burn_in`."""
+    is_periodic: bool = False
+    """Whether R0 is that of seasons whose length is the input `epidemic_period`."""
+    lag: Expr = ZERO
+    """The time of the run at which the series have their own time 0."""
     outputs: tuple[Output, ...] = ()
     constraints: tuple[Constraint, ...] = ()
     signed: frozenset[str] = frozenset()
@@ -113,6 +158,49 @@ class Model:
     @property
     def states(self) -> tuple[str, ...]:
         return tuple(self.equations)
+
+    @property
+    def costs(self) -> list[Expr]:
+        own = [self.running_cost, self.terminal_cost, self.peak_cost]
+        return own + [event.cost for event in self.events]
+
+    @property
+    def dynamics(self) -> list[Expr]:
+        """The formulas that move the states."""
+        jumps = [[*event.changes.values(), *event.timing] for event in self.events]
+        return [*self.equations.values(), *(formula for each in jumps for formula in each)]
+
+    def without_results(self) -> "Model":
+        """The dynamics alone, with no cost, outputs or constraints."""
+        events = tuple(replace(event, cost=ZERO) for event in self.events)
+        bare = replace(self, running_cost=ZERO, terminal_cost=ZERO, peak_cost=ZERO, events=events)
+        return replace(bare, outputs=(), constraints=())
+
+    def substituted(self, replacements: Mapping[Expr, Expr]) -> "Model":
+        """The model with nodes replaced in all its formulas but those of the inputs."""
+        old = [*self.dynamics, *self.costs, *self.definitions.values()]
+        old += [*self.new_infections.values(), *(each.expression for each in self.outputs)]
+        old += [part for each in self.constraints for part in (each.expression, each.limit)]
+        new = dict(zip(old, substitute(old, replacements), strict=True))
+        return replace(
+            self,
+            equations={name: new[each] for name, each in self.equations.items()},
+            definitions={name: new[each] for name, each in self.definitions.items()},
+            new_infections={name: new[each] for name, each in self.new_infections.items()},
+            running_cost=new[self.running_cost],
+            terminal_cost=new[self.terminal_cost],
+            peak_cost=new[self.peak_cost],
+            events=tuple(event.with_formulas(new) for event in self.events),
+            outputs=tuple(replace(each, expression=new[each.expression]) for each in self.outputs),
+            constraints=tuple(
+                replace(each, expression=new[each.expression], limit=new[each.limit])
+                for each in self.constraints
+            ),
+        )
+
+    def at_baselines(self) -> "Model":
+        held = {symbol(c.name): symbol(suffixed(c.name, "baseline")) for c in self.controls}
+        return replace(self.substituted(held), controls=())
 
     def __repr__(self) -> str:
         controls = [control.name for control in self.controls]
@@ -140,6 +228,11 @@ def suffixed(name: str, suffix: str) -> str:
     """`S_0` for ("S", "0"), and `u_max[old]` for ("u[old]", "max")."""
     base, bracket, labels = name.partition("[")
     return f"{base}_{suffix}{bracket}{labels}"
+
+
+def is_hidden(name: str) -> bool:
+    """Whether a name is the engine's own. No model can spell one."""
+    return name.startswith("@")
 
 
 def entries_named(what: str, names: Sequence[str], known: Sequence[str]) -> list[str]:

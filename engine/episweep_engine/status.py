@@ -16,6 +16,7 @@ class Status(IntEnum):
     INVALID_INPUT = 9
     DISCONTINUOUS = 10
     NO_EQUILIBRIUM = 11
+    ENDLESS_EVENT = 12
 
     @property
     def meaning(self) -> str:
@@ -49,8 +50,9 @@ _ADVICE = {
         "shorten the horizon, or smooth the jump or drop the output that does not settle."
     ),
     Status.STIFF: (
-        "A rate is too fast for RK4 at this step size. Raise `steps` or leave them out; at the "
-        "step limit, shorten the horizon or take the fastest compartment as instantaneous."
+        "A rate is too fast for RK4 at this step size. Raise `steps` or leave them out. If none "
+        "were set, the model is too large for the stiff method: shorten the horizon, or take the "
+        "fastest compartment as instantaneous."
     ),
     Status.INFEASIBLE: (
         "No control was found that meets the constraints. Relax the one with negative slack, or "
@@ -62,18 +64,23 @@ _ADVICE = {
     ),
     Status.INVALID_INPUT: (
         "The inputs contradict each other: a control's min is above its max or its start after "
-        "its end, the horizon or a period is not positive, or, for R0, a rate is negative, "
-        "`new_infections` are not terms of the equations, or `infected` leaves out a state. "
-        "Narrow the ranges that are swept, or mend `[epidemic]`."
+        "its end, the horizon, a period or an `every` is not positive, `burn_in` is negative, or, "
+        "for R0, a rate is negative, `new_infections` are not terms of the equations, `infected` "
+        "leaves out a state, or the model does not repeat with its `period`. Narrow the ranges "
+        "that are swept, or mend `[epidemic]`."
     ),
     Status.DISCONTINUOUS: (
-        "The solution crosses a jump that depends on a state or a control, where the adjoint "
-        "does not hold. Replace that `where` by a steep `tanh`."
+        "The solution crosses a jump that depends on a control, where the adjoint does not hold. "
+        "Replace that `where` by a steep `tanh`."
     ),
     Status.NO_EQUILIBRIUM: (
         "No equilibrium was found. Check that the model settles when there is no infection, "
         "without dying out or sliding along a `where`, that none is imported, and that "
         "`[epidemic]` lists every infected state; or pass `endemic=False` if R0 is all that you "
-        "need."
+        "need. If `burn_in` looked for it, the run does not come to rest: give a length of time."
+    ),
+    Status.ENDLESS_EVENT: (
+        "An event fires without end, or a `where` switches so. Leave a gap between the thresholds "
+        "that turn a measure on and off, or make the event move the states clear of its condition."
     ),
 }

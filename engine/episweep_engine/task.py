@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
 
+import numpy as np
+
 from .inputs import Array, Inputs
 from .model import Model, Series
 
@@ -65,3 +67,21 @@ class Task(Protocol):
         A case's answer depends on its own inputs alone, bit for bit. Unless its status is OK,
         its results are NaN.
         """
+
+
+def blank_answers(task: Task, count: int) -> dict[str, Array]:
+    """The arrays that `solve` returns, with every case pending."""
+    return {
+        each.name: np.full(
+            (count, *(len(task.coordinates[dim]) for dim in each.dims)),
+            np.nan if each.dtype.startswith("float") else 0,
+            each.dtype,
+        )
+        for each in task.variables
+    }
+
+
+def put_answers(answers: Mapping[str, Array], cases: Array, found: Mapping[str, Array]) -> None:
+    """Replace what `answers` holds for some cases."""
+    for name, values in answers.items():
+        values[cases] = found[name]

@@ -5,7 +5,6 @@ A task's part of the engine is imported when the task is made, since two of them
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import cast
 
 from episweep_engine import Model, Settings, Task
 from episweep_engine.expressions import walk
@@ -47,21 +46,21 @@ class TaskKind:
 
 
 def _simulation(model: Model, settings: Settings) -> Task:
-    from episweep_engine.solving import Simulation
+    from episweep_engine.solving import Run
 
-    return Simulation(model, settings)
+    return Run(model, settings, free=False)
 
 
 def _optimization(model: Model, settings: Settings) -> Task:
-    from episweep_engine.solving import Optimization
+    from episweep_engine.solving import Run
 
-    return Optimization(model, settings)
+    return Run(model, settings, free=True)
 
 
 def _threshold(model: Model, settings: Settings) -> Task:
     from episweep_engine.threshold import Threshold
 
-    return cast(Task, Threshold(model, settings))
+    return Threshold(model, settings)
 
 
 _IN_TIME = ("keep", "times", "rtol", "steps", "gradients")

@@ -6,15 +6,16 @@ from scipy.integrate import solve_ivp
 
 import episweep as es
 from episweep_engine import Settings, Status
-from episweep_engine.solving import Optimization, Simulation, integration
+from episweep_engine.solving import DEPTH, Optimization, Simulation, integration
 from episweep_kernels.integrate.rk4 import RK4
+from episweep_kernels.integrate.sdirk import SDIRK4
 from kernels.heun import HEUN
 from kernels.test_gradient import assert_gradient_equals_differences, random_model
 from solver.kit import problem
 from solver.test_policies import flattening_cost
 from solver.test_reference import REGULATOR, regulator_paths
 
-INTEGRATORS = {"rk4": RK4, "heun": HEUN}
+INTEGRATORS = {"rk4": RK4, "heun": HEUN, "sdirk4": SDIRK4}
 pytestmark = pytest.mark.parametrize("integrator", INTEGRATORS.values(), ids=INTEGRATORS)
 
 SEASONAL = es.parse_model("""
@@ -48,7 +49,9 @@ def simulate(integrator, inputs=None, count=1, **settings):
 
 def test_the_error_falls_at_the_stated_order(integrator):
     path = exact()(TIMES)
-    runs = [simulate(integrator, steps=steps) for steps in (200, 400, 800)]
+    # The implicit method would reach the error of the reference.
+    fewest = 50 if integrator.is_implicit else 200
+    runs = [simulate(integrator, steps=fewest * times) for times in (1, 2, 4)]
     for name, answer in ("left", path[0, -1]), ("cost", path[2, -1]), ("I", path[1]):
         errors = [np.abs(run[name][0] - answer).max() for run in runs]
         orders = np.log2(np.divide(errors[:-1], errors[1:]))
@@ -67,6 +70,11 @@ def test_mesh_doubling_meets_rtol_at_that_order(integrator):
 
 def test_the_stability_limit_is_where_a_decay_stops_being_damped(integrator, monkeypatch):
     """With no transmission and steps of one, a step multiplies I by the stability function."""
+    if integrator.is_implicit:
+        task = Simulation(SEASONAL, Settings(keep=("I",), times=(20.0,), steps=1), integrator)
+        left = task.solve({"beta": 0.0, "gamma": np.geomspace(1, 1e6, 7), DEPTH: 0.0}, 7)["I"][:, 0]
+        assert (np.diff(left) < 0).all() and 0 < left[-1] < 1e-7
+        return
     rates = integrator.stability_limit * np.array([0.999, 1.001])
     task = Simulation(SEASONAL, Settings(keep=("I",), times=(1.0,), steps=20), integrator)
     # Just inside the limit, I should vanish and hardly falls, which halved steps show.

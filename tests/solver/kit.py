@@ -49,8 +49,8 @@ def all_ok(result):
     return set(statuses(result)) == {"ok"}
 
 
-def scipy_run(model, inputs):
-    """A dense DOP853 run at the baselines: the states, the cost, then each output's integral."""
+def scipy_run(model, inputs, method="DOP853"):
+    """A dense run at the baselines: the states, the cost, then each output's integral."""
     values = resolve_inputs(model, inputs)
     values |= {control.name: values[f"{control.name}_baseline"] for control in model.controls}
     integrands = [model.running_cost, *(output.expression for output in model.outputs)]
@@ -61,4 +61,40 @@ def scipy_run(model, inputs):
 
     start = np.r_[[values[f"{name}_0"] for name in model.states], np.zeros(len(integrands))]
     span = 0, float(values["horizon"])
-    return solve_ivp(rates, span, start, "DOP853", rtol=1e-11, atol=1e-14, dense_output=True).sol
+    return solve_ivp(rates, span, start, method, rtol=1e-11, atol=1e-14, dense_output=True).sol
+
+
+def model_of(text):
+    return es.parse_model(f'name = "test"\n{text}')
+
+
+def scipy_events(rates, x, span, pulses=(), triggers=(), method="DOP853"):
+    """The states as a function of time, taken after any event; and the times of the triggers.
+
+    A pulse is (time, change), and a trigger (function that rises through zero, change).
+    """
+    t, end = span
+    parts, fired, x = [], [], np.array(x, float)
+    for stop, change in [*sorted(pulses, key=lambda each: each[0]), (end, None)]:
+        while t < stop:
+            events = [lambda t, x, rise=rise: rise(t, x) for rise, _ in triggers]
+            for each in events:
+                each.terminal, each.direction = True, 1
+            options = {"rtol": 1e-11, "atol": 1e-15, "dense_output": True, "events": events}
+            run = solve_ivp(rates, (t, stop), x, method, **options)
+            parts.append((t, run.sol))
+            t, x = run.t[-1], run.y[:, -1]
+            for times, (_, effect) in zip(run.t_events or (), triggers, strict=True):
+                if len(times):
+                    fired.append(t)
+                    x = np.array(effect(t, x), float)
+        x = np.array(change(x), float) if change else x
+
+    def path(time):
+        return [sol for begin, sol in parts if begin <= time][-1](time)
+
+    return path, fired
+
+
+def slope_of(function, at, nudge=1e-5):
+    return (function(at * (1 + nudge)) - function(at * (1 - nudge))) / (2 * nudge * at)

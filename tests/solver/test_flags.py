@@ -120,11 +120,11 @@ def test_only_the_unstable_corner_fails_and_rtol_mends_it():
     model, rates = es.load_model("sveitr"), [0.2, 1, 2.8, 5, 1e7]
     assert statuses(simulate(model, {"sigma": rates}, steps=100)) == ["ok"] * 2 + ["stiff"] * 3
     result = simulate(model, {"sigma": rates})
-    assert statuses(result) == ["ok"] * 4 + ["stiff"]
-    assert result["cost"][:4].values == approx(
-        [scipy_run(model, {"sigma": r})(100.0)[6] for r in rates[:4]], rel=1e-4
-    )
-    assert statuses(optimize(model, {"sigma": [5, 1e5]})) == ["ok", "stiff"]
+    methods = ["DOP853"] * 4 + ["Radau"]
+    expected = [
+        scipy_run(model, {"sigma": r}, m)(100.0)[6] for r, m in zip(rates, methods, strict=True)
+    ]
+    assert result["cost"].values == approx(expected, rel=1e-4)
 
 
 def integral_of(formula, inputs=None, **keywords):
@@ -164,13 +164,13 @@ def test_the_time_of_a_pulse_can_be_swept_with_fixed_steps():
 
 def test_growth_without_limit_and_values_that_never_settle():
     assert statuses(integral_of("1 + x^2")) == ["non_finite"]
-    assert statuses(integral_of("where(x < a, 1, 0.25)", rtol=1e-10)) == ["inaccurate"]
+    assert statuses(integral_of("sin(1e4*t^2)")) == ["inaccurate"]
 
 
-def test_a_jump_in_the_state_is_flagged_where_an_optimum_crosses_it():
+def test_a_jump_in_a_control_is_flagged_where_an_optimum_crosses_it():
     limit = ("B = 0.1", "B = 0.1\nalarm = 0.02")
-    jump = sir(('"I + B', '"where(I > alarm, 2*I, I) + B'), limit)
-    assert statuses(optimize(jump, {"alarm": [0.005, 0.9]})) == ["discontinuous", "ok"]
+    jump = sir(('"I + B', '"where(u > alarm, 1.1*I, I) + B'), limit)
+    assert statuses(optimize(jump, {"alarm": [0.3, 2]})) == ["discontinuous", "ok"]
 
 
 def test_a_kink_in_the_cost_is_no_jump():

@@ -9,6 +9,7 @@ from episweep_kernels.simd.vectors import Packing
 
 from ..expressions import Evaluator
 from ..model import Model, Series
+from .implicit import can_factorise
 from .passes import ObjectivePasses, TracePass
 from .system import System
 
@@ -32,8 +33,8 @@ class Derived:
     ) -> None:
         self.system, self._integrator = System(model, free, schedule or {}), integrator
         self._free, self._keeps = free, keeps
-        # Steps would crowd without end where a state slides along a jump.
-        self.is_paced = is_paced and not (self.system.jumps or self.system.output_jumps)
+        # A step's own estimate would take each event within it for an error.
+        self.is_paced = is_paced and not self.system.events.hidden
 
     @cached_property
     def tracing(self) -> TracePass:
@@ -53,6 +54,10 @@ class Derived:
     @cached_property
     def objective_rows(self) -> Evaluator:
         return Evaluator(self.objective.constants.rows)
+
+    @cached_property
+    def can_be_implicit(self) -> bool:
+        return can_factorise(self.system.rates, self.system.x)
 
     @cached_property
     def fastest_rate(self) -> Evaluator:

@@ -89,6 +89,18 @@ def _product(terms: list[Term]) -> Expr:
     return result
 
 
+def with_reciprocals(roots: Sequence[Expr]) -> list[Expr]:
+    """Each division as a product, so that all by one divisor share its reciprocal."""
+    new: dict[Expr, Expr] = {}
+    for node in walk(roots):
+        args = [new[arg] for arg in node.args]
+        if node.op == "div":
+            new[node] = args[0] * (1 / args[1])
+        else:
+            new[node] = apply(node.op, *args) if args else node
+    return [new[root] for root in roots]
+
+
 def unroll_powers(roots: Sequence[Expr]) -> list[Expr]:
     """Whole and half powers as products and roots, which are exact in sign and far faster."""
     new: dict[Expr, Expr] = {}

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..expressions import (
-    COMPARISONS,
+    STEPPED,
     Expr,
     apply,
     dependents,
@@ -18,7 +18,7 @@ from ..expressions import (
     walk,
 )
 
-_CORNERS = (*COMPARISONS, "min", "max", "abs")
+_CORNERS = (*STEPPED, "min", "max", "abs")
 _CHOICES = ("min", "max", "abs", "where")
 # Judgements: formulas that differ hardly ever agree, to this share, at this many random points
 # that lie up to this many powers of ten from one.

@@ -15,7 +15,7 @@ from episweep_kernels.integrate.frame import Pass
 from episweep_kernels.integrate.integrator import Integrator
 from episweep_kernels.simd.vectors import Packing
 
-from ..expressions import Expr, walk
+from ..expressions import ZERO, Expr, substitute, walk
 from .rewrite import unroll_powers
 
 # By trial: past this many operations, inlining a formula at each stage of a step costs more to
@@ -35,7 +35,7 @@ from episweep_kernels.integrate.frame import PASS_SIGNATURE
 from episweep_kernels.simd.compiling import OPTIONS
 from episweep_kernels.simd.formulas import formula
 from episweep_kernels.simd.vector_math import (
-    cos, exp, gate, log, maximum, minimum, power, sin, sqrt, tanh,
+    cos, exp, floor, gate, log, maximum, minimum, power, sin, sqrt, tanh,
 )
 from episweep_kernels.simd.vectors import Packing, where
 from {factory.__module__} import {factory.__name__} as make_pass
@@ -71,6 +71,9 @@ class Formula:
     results: Sequence[Sequence[Expr]]
     extra: Sequence[Sequence[Expr]] = ()
     """The symbols of each argument that follows the usual five."""
+    plain_results: int = 0
+    plain_extra: int = 0
+    """How many of the last results, and of the last arguments, never carry tangents."""
 
 
 class Bundle(NamedTuple):
@@ -85,7 +88,9 @@ def _function(name: str, formula: Formula, slots: Mapping[Expr, str], packing: P
     texts = dict(slots)
     for position, symbols in enumerate(formula.extra):
         texts.update({node: f"a{position}[{row}]" for row, node in enumerate(symbols)})
-    roots = unroll_powers([root for part in formula.results for root in part])
+    roots = [root for part in formula.results for root in part]
+    variations = {node: ZERO for node in walk(roots) if node.op == "variation"}
+    roots = unroll_powers(substitute(roots, variations) if variations else roots)
     lines: list[str] = []
     for node in walk(roots):
         if node in texts:

@@ -12,15 +12,20 @@ from ..expressions import (
     Expr,
     apply,
     dependents,
+    if_less,
+    largest,
+    names_in,
     substitute,
     symbol,
     walk,
 )
 from ..inputs import Array
-from ..model import Constraint, Control, Model, Series, suffixed
+from ..model import Constraint, Control, Event, Model, Series, suffixed
+from .events import Effect, Events
+from .modes import Modes
 from .rewrite import regroup
-from .smoothness import has_kinks, has_singularities, jump_conditions
-from .timeline import Timeline
+from .smoothness import Jump, has_kinks, has_singularities, jump_conditions
+from .timeline import Cycle, Firings, Timeline
 
 
 @dataclass(frozen=True)
@@ -49,8 +54,10 @@ def own_input(name: str, suffix: str) -> Expr:
     return symbol(suffixed(name, suffix))
 
 
-def largest(terms: Sequence[Expr]) -> Expr:
-    return reduce(lambda a, b: apply("max", a, b), terms) if terms else ZERO
+def start_of(model: Model, state: str) -> Expr:
+    """A state's value as the run begins: its initial value, unless a burn-in has moved it on."""
+    moved = f"@start {state}"
+    return symbol(moved if moved in model.inputs else suffixed(state, "0"))
 
 
 class System:
@@ -62,39 +69,66 @@ class System:
     def __init__(self, model: Model, free: bool, schedule: Mapping[str, Series]) -> None:
         self.model = model
         self.free_controls = model.controls if free else ()
-        self.x = [symbol(name) for name in model.states]
+        self.own_x = x = [symbol(name) for name in model.states]
+        """The model's states. In `x`, those that its events need follow them."""
         self.u = [symbol(control.name) for control in self.free_controls]
-        held = [control for control in self.free_controls if control.held]
-        self.period_rows = [held.index(c) if c.held else -1 for c in self.free_controls]
+        held = [control for control in self.free_controls if control.held or control.per_firing]
+        self.period_rows = [held.index(c) if c in held else -1 for c in self.free_controls]
 
         acting = {symbol(c.name): _acting(c, free, c.name in schedule) for c in model.controls}
+        acted = model.substituted(acting)
+        pulses = [event for event in acted.events if not event.when]
+        triggers = [event for event in acted.events if event.when]
         groups = [
-            list(model.equations.values()),
-            [model.running_cost, model.terminal_cost],
-            [output.expression for output in model.outputs],
-            [constraint.expression for constraint in model.constraints],
-            list(acting),
+            list(acted.equations.values()),
+            [acted.running_cost, acted.terminal_cost],
+            [output.expression for output in acted.outputs],
+            [constraint.expression for constraint in acted.constraints],
+            list(acting.values()),
+            [event.when for event in triggers if event.when],
         ]
-        roots = substitute([root for group in groups for root in group], acting)
+        roots = [root for group in groups for root in group]
+        scheduled = [c for c in model.controls if c.held and c.name in schedule]
+        periods = {c.name: _timing(c, pulses) for c in (held if free else scheduled)}
         series = {**model.series, **schedule}
-        periods = {
-            c.name: _timing(c) for c in model.controls if c.held and (free or c.name in schedule)
-        }
-        self.timeline = Timeline(roots, self.x + self.u, series, periods)
-        self.has_kinks = has_kinks(roots, [*self.x, *self.u, TIME])
-        self.has_singularities = has_singularities(roots, [*self.x, *self.u, TIME])
+        self.timeline = Timeline(roots, x + self.u, series, periods, acted.events, model.lag)
+        self.has_kinks = has_kinks(roots, [*x, *self.u, TIME])
+        self.has_singularities = has_singularities(roots, [*x, *self.u, TIME])
         roots = substitute(roots, self.timeline.replacements)
         self.ranks = dict.fromkeys([TIME, *self.timeline.row_symbols, *self.u], 1)
-        self.ranks.update(dict.fromkeys(self.x, 2))
+        self.ranks.update(dict.fromkeys(x, 2))
 
         arranged = iter(regroup(roots, self.ranks))
-        self.rates, costs, self.outputs, bounded, self.acting_controls = (
+        rates, costs, outputs, bounded, self.acting_controls, conditions = (
             [next(arranged) for _ in group] for group in groups
         )
+        changing = [symbol(each.name) for each in self.free_controls if each not in held]
+        modes = Modes(rates, [*costs, *outputs, *bounded, *conditions], x, changing)
+        self.jumps = _steered([*rates, *costs, *bounded, *conditions], self.u, modes)
+        self.output_jumps = _steered(outputs, self.u, modes)
+        rates, costs, self.outputs, bounded = map(modes.smooth, (rates, costs, outputs, bounded))
+        self.events = Events(
+            x,
+            rates,
+            modes,
+            [
+                self._effect(pulse, if_less(time, 0, 0, 1), {TIME: time})
+                for pulse, time in zip(pulses, self.timeline.firing_times, strict=True)
+            ],
+            list(map(self._effect, triggers, conditions)),
+            self.timeline.row_symbols[0],
+        )
+        self.x, self.rates = x + self.events.hidden, rates + [ZERO] * len(self.events.hidden)
+        self.ranks.update(dict.fromkeys(self.events.hidden, 2))
         self.running_cost, self.terminal_cost = costs
         self.constraints = list(map(_inequality, model.constraints, bounded))
-        self.jumps = jump_conditions([*self.rates, *costs, *bounded], self.x + self.u)
-        self.output_jumps = jump_conditions(self.outputs, self.x + self.u)
+        optimised = [*rates, *costs, *bounded]
+        self.has_triggers = bool(triggers or names_in(optimised) & names_in(modes.symbols))
+        """Whether events that the states set off reach the cost or the constraints."""
+
+    def _effect(self, event: Event, condition: Expr, time: Mapping[Expr, Expr] = {}) -> Effect:
+        *values, cost = substitute(substitute(event.effects, self.timeline.lines), time)
+        return Effect(condition, dict(zip(map(symbol, event.changes), values, strict=True)), cost)
 
     @cached_property
     def fastest_rate(self) -> Expr:
@@ -106,8 +140,9 @@ class System:
     @property
     def leading_rows(self) -> list[Expr]:
         """The first rows of a case: initial states, lower bounds and upper bounds."""
+        starts = [start_of(self.model, name) for name in self.model.states]
         bounds = [own_input(c.name, end) for end in ("min", "max") for c in self.free_controls]
-        return [own_input(name, "0") for name in self.model.states] + bounds
+        return starts + [ZERO] * len(self.events.hidden) + bounds
 
     def bounds_in(self, table: Array) -> tuple[Array, Array]:
         """The lower and the upper bounds in a table of constants, by control and case."""
@@ -148,11 +183,19 @@ def _inequality(constraint: Constraint, expression: Expr) -> Inequality:
     return Inequality(constraint.name, constraint.kind, expression, limit, magnitude)
 
 
-def _timing(control: Control) -> tuple[Expr, Expr, Expr]:
+def _steered(roots: Sequence[Expr], u: Sequence[Expr], modes: Modes) -> list[Jump]:
+    """The jumps that a control can make at any time, which no mode can hold."""
+    return [jump for jump in jump_conditions(roots, u) if not modes.holds(jump.condition)]
+
+
+def _timing(control: Control, pulses: Sequence[Event]) -> Cycle | Firings:
+    if control.per_firing:
+        reading = (row for row, each in enumerate(pulses) if control.name in names_in(each.effects))
+        return Firings(list(reading))
     period = own_input(control.name, "period")
     if control.windowed:
-        return own_input(control.name, "start"), period, own_input(control.name, "end")
-    return ZERO, period, symbol("horizon")
+        return Cycle(own_input(control.name, "start"), period, own_input(control.name, "end"))
+    return Cycle(ZERO, period, symbol("horizon"))
 
 
 def _acting(control: Control, free: bool, scheduled: bool) -> Expr:

@@ -2,18 +2,20 @@
 
 These are the necessary conditions of Pontryagin's principle, as in Lenhart and Workman, Optimal
 Control Applied to Biological Models (Chapman & Hall/CRC, 2007). Constraints enter by direct
-adjoining (Hartl, Sethi and Vickson, 1995, SIAM Review 37). Ours minimises H, and leaves out the
-jumps of the adjoint at a path constraint's junctions.
+adjoining (Hartl, Sethi and Vickson, 1995, SIAM Review 37). Ours minimises H unless the cost is
+maximised, and leaves out the jumps of the adjoint at a path constraint's junctions.
 
 The formulas are still expressions. `typesetting` makes them readable.
 """
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ..derivatives import derivative, pullback
 from ..expressions import (
     COMPARISONS,
+    ONE,
     TIME,
     ZERO,
     Expr,
@@ -26,15 +28,22 @@ from ..expressions import (
     total,
 )
 from ..inputs import Inputs, resolve_inputs
-from ..model import Control, Model, split_entry, suffixed
+from ..model import Constraint, Control, Event, Model, split_entry, suffixed
 
 # A judgement: each law takes further derivatives of H, and those of strata look alike.
 _MOST_LAWS = 32
+# A judgement: about a line of them.
+_MOST_TIMES = 6
+_BURN_IN = {
+    "time": "They run from the time -burn_in, with the controls at their baselines until time 0.",
+    "equilibrium": "They start at the stable equilibrium that the initial values lead to.",
+}
 
 
 class Line(NamedTuple):
     """`left = formula`. `form` says what the left is: the name itself, its "rate" in time, its
-    value at the "end", the "slope" of H by it, or the "optimum" of a control."""
+    value at the "end", the "slope" of H by it, the "optimum" of a control, its value just
+    "before" or "after" an event, or its "effect" on the cost there."""
 
     form: str
     name: str
@@ -55,6 +64,9 @@ class Section(NamedTuple):
 def statement(model: Model) -> list[Section]:
     """The model as its author gave it."""
     costs = {"running": model.running_cost, "terminal": model.terminal_cost}
+    cost: list[Line | str] = [Line("name", *each) for each in costs.items() if each[1] is not ZERO]
+    cost += [Line("name", "highest", model.peak_cost, "peak")] * (model.peak_cost is not ZERO)
+    cost += ["The sum is maximised."] * model.maximize
     outputs = [Line("name", each.name, each.expression, each.kind) for each in model.outputs]
     constraints = [
         Line(
@@ -62,31 +74,69 @@ def statement(model: Model) -> list[Section]:
             each.name,
             each.expression,
             "" if each.kind == "always" else each.kind,
-            ">=" if each.at_least else "<=",
+            "==" if each.is_equality else ">=" if each.at_least else "<=",
             each.limit,
         )
-        for each in model.constraints
+        for each in _once(model.constraints)
     ]
+    rates: list[Line | str] = [Line("rate", *each) for each in model.equations.items()]
     sections = [
-        Section("Equations", [Line("rate", *each) for each in model.equations.items()]),
+        Section("Equations", [*rates, _BURN_IN[model.burn_in]] if model.burn_in else rates),
         Section("Definitions", [Line("definition", *each) for each in model.definitions.items()]),
-        Section("Cost", [Line("name", *each) for each in costs.items() if each[1] is not ZERO]),
+        *(Section(f"Event {each.name}", [*_event(model, each)]) for each in _first_events(model)),
+        Section("Cost", cost),
         Section("Outputs", outputs),
         Section("Constraints", constraints),
     ]
     return [section for section in sections if section.items]
 
 
+def _once(constraints: Sequence[Constraint]) -> list[Constraint]:
+    return [each for each in constraints if not (each.is_equality and each.at_least)]
+
+
+def _first_events(model: Model) -> list[Event]:
+    """The first entry of each stratified event stands for the rest."""
+    firsts: dict[str, Event] = {}
+    for event in model.events:
+        firsts.setdefault(split_entry(event.name)[0], event)
+    return list(firsts.values())
+
+
+def _event(model: Model, event: Event) -> Iterator[Line | str]:
+    values = resolve_inputs(model, {})
+    if event.when:
+        yield "It fires each time that its condition turns from 0 to 1."
+        yield Line("name", "condition", event.when)
+        start = {name: values[suffixed(name, "0")] for name in model.states} | {TIME.name: 0.0}
+        is_known = not model.burn_in and names_in([event.when]) <= {*values, *start}
+        if is_known and evaluate([event.when], values | start)[0]:
+            yield "The condition holds at time 0, so the event first fires after it has been false."
+    else:
+        times = [f"{each.name} = {values[each.name]:g}" for each in event.timing]
+        listed = ", ".join(times[:_MOST_TIMES]) + ", ..." * (len(times) > _MOST_TIMES)
+        yield (
+            f"It fires at {times[0]}, and then every {times[1]}."
+            if event.every
+            else f"It fires at {listed}."
+        )
+    yield from (Line("after", *each) for each in event.changes.items())
+    if event.cost is not ZERO:
+        yield Line("name", "cost", event.cost)
+
+
 def optimality(model: Model) -> list[Section]:
     """The conditions of Pontryagin's principle, for a model that has a cost."""
-    if model.running_cost is ZERO and model.terminal_cost is ZERO:
+    if all(cost is ZERO for cost in model.costs):
         return []
+    sign = -ONE if model.maximize else ONE
     adjoints = [symbol(f"adjoint_{state}") for state in model.states]
     rates = total(a * rate for a, rate in zip(adjoints, model.equations.values(), strict=True))
-    hamiltonian = model.running_cost + rates + _adjoined(model, "integral", "always")
-    terminal = model.terminal_cost + _adjoined(model, "final")
-    states, one = [*map(symbol, model.states)], [ZERO + 1]
-    slopes, ends = pullback([hamiltonian], one, states), pullback([terminal], one, states)
+    hamiltonian = model.running_cost + rates + sign * _adjoined(model, "integral", "always")
+    hamiltonian += symbol("multiplier_peak") * model.peak_cost
+    terminal = model.terminal_cost + sign * _adjoined(model, "final")
+    states = [*map(symbol, model.states)]
+    slopes, ends = pullback([hamiltonian], [ONE], states), pullback([terminal], [ONE], states)
     items: list[Line | str] = [_about_hamiltonian(model)]
     items += [Line("rate", a.name, -slope) for a, slope in zip(adjoints, slopes, strict=True)]
     items += [Line("end", a.name, e) for a, e in zip(adjoints, ends, strict=True) if e is not ZERO]
@@ -94,31 +144,68 @@ def optimality(model: Model) -> list[Section]:
         others = "" if set(ends) == {ZERO} else " other"
         items.append(f"Every{others} adjoint is 0 at the horizon.")
     sections = [Section("Adjoint equations", items)]
-    if model.controls:
-        sections.append(Section("Control law", [*_laws(model, hamiltonian, terminal)]))
+    sections += [
+        Section(f"Adjoints at {each.name}", [*_jumps(model, each, adjoints)])
+        for each in _first_events(model)
+    ]
+    if laws := [*_laws(model, hamiltonian, terminal)]:
+        sections.append(Section("Control law", laws))
     return sections
+
+
+def _jumps(model: Model, event: Event, adjoints: Sequence[Expr]) -> Iterator[Line | str]:
+    after = [event.changes.get(state, symbol(state)) for state in model.states]
+    read = names_in(event.effects)
+    controls = [each.name for each in model.controls if each.name in read][:_MOST_LAWS]
+    by = [*map(symbol, (*model.states, *controls))]
+    slopes = pullback([*after, event.cost], [*adjoints, ONE], by)
+    yield "On the right, states are from just before the event, and adjoints from just after it."
+    yield from (
+        Line("before", a.name, s) for a, s in zip(adjoints, slopes, strict=False) if s is not a
+    )
+    if event.when:
+        yield (
+            "To these add the multiple of the condition's gradient that keeps H continuous, since "
+            "the time of the event moves with the states."
+        )
+    for name, slope in zip(controls, slopes[len(adjoints) :], strict=True):
+        yield Line("effect", name, slope)
+    if controls:
+        yield "J is the whole cost. A decision for one firing is at a bound, or where this is 0."
 
 
 def _about_hamiltonian(model: Model) -> str:
     text = "H is the running cost plus each adjoint times its state's derivative."
+    if model.maximize:
+        text += " The controls maximise it."
+    if model.peak_cost is not ZERO:
+        text += (
+            " The peak has a multiplier that is 0 wherever it is not reached, and integrates to 1."
+        )
     if model.constraints:
         text += (
             " Each constraint is adjoined with a multiplier, which is never negative and is 0 "
             "where it does not bind; that of a limit at all times varies in time."
         )
+    if any(each.is_equality for each in model.constraints):
+        text += " That of an equality may have either sign."
     return text
 
 
 def _adjoined(model: Model, *kinds: str) -> Expr:
-    return total(
-        symbol(f"multiplier_{each.name}") * (-each.expression if each.at_least else each.expression)
-        for each in model.constraints
-        if each.kind in kinds
-    )
+    terms, seen = [], Counter[str]()
+    for each in (each for each in _once(model.constraints) if each.kind in kinds):
+        seen[each.name] += 1
+        name = suffixed(each.name, str(seen[each.name])) if seen[each.name] > 1 else each.name
+        terms.append(
+            symbol(f"multiplier_{name}") * (-each.expression if each.at_least else each.expression)
+        )
+    return total(terms)
 
 
 def _laws(model: Model, hamiltonian: Expr, terminal: Expr) -> Iterator[Line | str]:
-    shown = model.controls[:_MOST_LAWS]
+    in_time = [each for each in model.controls if not each.per_firing]
+    shown = in_time[:_MOST_LAWS]
     slopes = pullback([hamiltonian], [ZERO + 1], [symbol(control.name) for control in shown])
     at_end, values = names_in([terminal]), resolve_inputs(model, {})
     remarks: dict[str, None] = {}
@@ -131,41 +218,51 @@ def _laws(model: Model, hamiltonian: Expr, terminal: Expr) -> Iterator[Line | st
         base = split_entry(control.name)[0]
         remarks |= dict.fromkeys(str(sentence).replace("{u}", base) for sentence in sentences)
     yield from remarks
-    if len(shown) < len(model.controls):
-        yield f"The laws of {len(model.controls) - len(shown)} more controls are left out."
+    if len(shown) < len(in_time):
+        yield f"The laws of {len(in_time) - len(shown)} more controls are left out."
 
 
 def _law(model: Model, values: Inputs, control: Control, slope: Expr) -> tuple[Line | str, ...]:
     """The law of one control, by the shape of H in it, then sentences about the control {u}."""
     u, implicit = symbol(control.name), Line("slope", control.name, slope)
+    if slope is ZERO and control.name in names_in(model.dynamics):
+        return implicit, "H has no slope in {u}, which acts through events or switches."
     if slope is ZERO:
         return implicit, "H has no slope in {u}, so the optimum does not determine it."
     others = names_in([slope]) & {each.name for each in model.controls} - {control.name}
     coupled = ["{u} is coupled to other controls, so their laws hold together."] if others else []
     moving = dependents([slope], [u])
     if slope not in moving:
+        first, second = ("min", "max") if model.maximize else ("max", "min")
         bang = (
-            "H is linear in {u}: {u} is at its max where dH/d{u} < 0 and at its min where "
-            "dH/d{u} > 0. It lies between them only where dH/d{u} stays 0, on a singular arc."
+            f"H is linear in {{u}}: {{u}} is at its {first} where dH/d{{u}} < 0 and at its "
+            f"{second} where dH/d{{u}} > 0. It lies between them only where dH/d{{u}} stays 0, on "
+            "a singular arc."
         )
         return implicit, bang, *coupled
     curvature = derivative(slope, u)
     if any(node.op in COMPARISONS for node in moving) or control.name in names_in([curvature]):
-        general = "H is not quadratic in {u}: {u} minimises H, at a bound or where dH/d{u} is 0."
+        aim = "maximises" if model.maximize else "minimises"
+        general = f"H is not quadratic in {{u}}: {{u}} {aim} H, at a bound or where dH/d{{u}} is 0."
         return implicit, general, *coupled
     is_constant = names_in([curvature]) <= model.inputs.keys()
-    if is_constant and not evaluate([curvature], values)[0] > 0:
-        concave = "At these inputs H is not convex in {u}: {u} is at the bound where H is lower."
-        return implicit, concave, *coupled
+    shape, better, sign = (
+        ("concave", "higher", "negative") if model.maximize else ("convex", "lower", "positive")
+    )
+    if is_constant and not evaluate([-curvature if model.maximize else curvature], values)[0] > 0:
+        bent = (
+            f"At these inputs H is not {shape} in {{u}}: {{u}} is at the bound where H is {better}."
+        )
+        return implicit, bent, *coupled
     if not is_constant and (control.held or _may_be_concave(model, curvature)):
         varying = (
-            "H is quadratic in {u}, with a curvature that varies. Where it is positive, {u} is "
+            f"H is quadratic in {{u}}, with a curvature that varies. Where it is {sign}, {{u}} is "
             "the root of dH/d{u}, clipped to its bounds; elsewhere {u} is at a bound."
         )
         return implicit, varying, *coupled
     root = apply("div", -substitute([slope], {u: ZERO})[0], curvature)
-    sign = [] if is_constant else ["The law of {u} holds where H is convex in {u}."]
-    return Line("optimum", control.name, root, "mean" * control.held), *sign, *coupled
+    proviso = [] if is_constant else [f"The law of {{u}} holds where H is {shape} in {{u}}."]
+    return Line("optimum", control.name, root, "mean" * control.held), *proviso, *coupled
 
 
 def _may_be_concave(model: Model, curvature: Expr) -> bool:

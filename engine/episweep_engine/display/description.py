@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..formats.text import printable
 from ..inputs import resolve_inputs
 from ..model import Model, split_entry, suffixed
-from ..threshold import Reproduction, System
+from ..threshold import Reproduction, System, is_seasonal, reproduction_of
 from .conservation import conservation
 from .derivation import optimality, statement
 from .r0_formula import r0_formula
@@ -25,12 +25,19 @@ _WIDTH = 100
 _LABEL_WIDTH = len("Time tables: ")
 # Past this, a stratified name's entries are only counted. A judgement: about one line of them.
 _MOST_LISTED = 4
+_SEASONAL = (
+    "It is the number by which new infections must be divided for infection to neither grow nor "
+    "fall over one period. It has no formula; the threshold task gives its value."
+)
 _PLAIN_LEFT = {
     "rate": "d{}/dt =",
     "end": "{}(horizon) =",
     "slope": "dH/d{} =",
     "optimum": "{} =",
     "limit": "{}:",
+    "before": "{} before =",
+    "after": "{} after =",
+    "effect": "dJ/d{} =",
 }
 _LATEX_LEFT = {
     "rate": r"\frac{d#}{dt} &=",
@@ -38,6 +45,9 @@ _LATEX_LEFT = {
     "slope": r"\frac{\partial H}{\partial #} &=",
     "optimum": "{#}^* &=",
     "limit": r"#: &\quad",
+    "before": "{#}^- &=",
+    "after": "{#}^+ &=",
+    "effect": r"\frac{\partial J}{\partial #} &=",
 }
 
 
@@ -61,6 +71,7 @@ def _summary(model: Model) -> Iterator[str]:
     derived = {"horizon", *(suffixed(state, "0") for state in model.states)}
     fields = ("min", "max", "baseline", "period", "start", "end")
     derived |= {suffixed(control.name, field) for control in model.controls for field in fields}
+    derived |= {each.name for event in model.events if not event.when for each in event.timing}
     bounds = {c.name: [values[suffixed(c.name, end)] for end in fields[:2]] for c in model.controls}
     unit = printable(f" ({model.time_unit})") if model.time_unit else ""
     rows = {
@@ -117,7 +128,7 @@ class _Latex(LatexPrinter):
 
 def _latex_block(title: str, items: list[Equation | str]) -> str:
     printer = _Latex({"mul_symbol": r"\,"})
-    lines = [rf"\paragraph{{{title}}}"]
+    lines = [rf"\paragraph{{{latex_text(title)}}}"]
     for is_text, group in groupby(items, lambda item: isinstance(item, str)):
         rows = [item if isinstance(item, str) else _latex_row(item, printer) for item in group]
         if is_text:
@@ -139,6 +150,12 @@ def _remarks_block(title: str, sentences: list[str], latex: bool) -> str:
 
 
 def _r0_blocks(model: Model, latex: bool) -> Iterator[str]:
+    if is_seasonal(model):
+        with suppress(InputError):
+            remarks = reproduction_of(model).remarks()
+            yield (_latex_block if latex else _plain_block)("R0", [_SEASONAL])
+            yield from [_remarks_block("On R0", remarks, latex)] * bool(remarks)
+            return
     faults, remarks = [], []
     with suppress(InputError):  # the block of R0 itself says why there is none
         reproduction = Reproduction(System(model))

@@ -11,7 +11,7 @@ from .symbolic import name_parts, plain
 from .typesetting import Equation, typeset
 
 _LETTERS = {word: letter for letter, word in GREEK.items()} | {"eps": "ε"}
-_MARKS = {"<": "&lt;", "<=": "≤", ">=": "≥", ">": "&gt;"}
+_MARKS = {"<": "&lt;", "<=": "≤", ">=": "≥", ">": "&gt;", "==": "="}
 _TIMES = '<mspace width="0.2em"></mspace>'
 # A longer section shows one entry for each stratified name. A judgement: about a screenful.
 _MOST_ROWS = 12
@@ -31,7 +31,7 @@ def section_html(model: Model, section: Section) -> str:
         else _row(item)
         for item in typeset(model, section, first_entries=len(section.items) > _MOST_ROWS)
     ]
-    return f'<h4>{section.title}</h4><table class="equations">{"".join(rows)}</table>'
+    return f'<h4>{escape(section.title)}</h4><table class="equations">{"".join(rows)}</table>'
 
 
 def _row(equation: Equation) -> str:
@@ -41,6 +41,9 @@ def _row(equation: Equation) -> str:
         "slope": _tag("mfrac", "<mi>∂</mi><mi>H</mi>", f"<mi>∂</mi>{name}"),
         "end": name + _bracketed("<mi>horizon</mi>"),
         "optimum": _tag("msup", name, "<mo>*</mo>"),
+        "before": _tag("msup", name, "<mo>−</mo>"),
+        "after": _tag("msup", name, "<mo>+</mo>"),
+        "effect": _tag("mfrac", "<mi>∂</mi><mi>J</mi>", f"<mi>∂</mi>{name}"),
     }.get(equation.form, name)
     sign = "<mo>:</mo>" if equation.form == "limit" else "<mo>=</mo>"
     # Browsers do not break lines inside <math>, so each term of a sum is one of its own.

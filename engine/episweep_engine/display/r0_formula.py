@@ -11,10 +11,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import sympy
 
+from ..elimination import Elimination
 from ..expressions import ZERO, Expr, evaluate, number, substitute, symbol, total
 from ..flows.populations import random_point
 from ..model import Model, suffixed
-from ..threshold.elimination import Elimination
 from ..threshold.reproduction import Reproduction, Sparse
 from ..threshold.system import TRACE, System, dense
 from .symbolic import Name, operations, plain, to_sympy

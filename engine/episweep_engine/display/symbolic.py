@@ -8,7 +8,7 @@ import sympy
 from sympy.printing.latex import LatexPrinter
 from sympy.printing.str import StrPrinter
 
-from ..expressions import TIME, Expr, walk
+from ..expressions import ONE, TIME, Expr, modulo, walk
 from ..language.names import GREEK
 from ..model import split_entry
 
@@ -55,6 +55,9 @@ class _Plain(StrPrinter):
     def _print_Function(self, expr: sympy.Function) -> str:
         return f"{expr.func.__name__.lower()}({self.stringify(expr.args, ', ')})"
 
+    def _print_Relational(self, expr: sympy.Rel) -> str:
+        return f"{self._print(expr.lhs)} {expr.rel_op} {self._print(expr.rhs)}"
+
     _print_LatticeOp = _print_Function
 
 
@@ -94,7 +97,7 @@ def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
     return base ** (sympy.Float(exponent, _DIGITS) if is_huge else exponent)
 
 
-_where = sympy.Function("where")
+_where, _mod = sympy.Function("where"), sympy.Function("mod")
 _OPERATIONS: dict[str, Callable[..., sympy.Basic]] = {
     "mul": lambda a, b: a * b,
     "gate": lambda a, b: a * b,
@@ -108,6 +111,7 @@ _OPERATIONS: dict[str, Callable[..., sympy.Basic]] = {
     "cos": sympy.cos,
     "tanh": sympy.tanh,
     "abs": _unevaluated(sympy.Abs),
+    "floor": _unevaluated(sympy.floor),
     "min": _unevaluated(sympy.Min),
     "max": _unevaluated(sympy.Max),
     "lt": _unevaluated(sympy.Lt),
@@ -132,16 +136,27 @@ def operations(formulas: Sequence[Expr]) -> int:
     return sum(sizes[formula] for formula in formulas)
 
 
+def _remainder(node: Expr) -> tuple[Expr, Expr] | None:
+    """The arguments of the `mod` that a node was made from, if any."""
+    product = node.args[1] if node.op == "sub" else node
+    divisor = product.args[0] if product.op == "mul" else ONE
+    if node.op == "sub" and "floor" in (each.op for each in (product, *product.args[1:])):
+        return (node.args[0], divisor) if modulo(node.args[0], divisor) is node else None
+    return None
+
+
 def to_sympy(roots: Sequence[Expr]) -> list[sympy.Basic]:
     """One sympy expression for each root. A `where` stays a function of that name."""
     order = walk(roots)
     uses = Counter([*roots, *(arg for node in order for arg in node.args)])
     # Sympy sorts a sum whenever it grows, so a chain of additions is handed over at once.
-    links = {node.args[0] for node in order if node.op in ("add", "sub")}
+    links = {node.args[0] for node in order if node.op in ("add", "sub") and not _remainder(node)}
     open_sums: dict[Expr, list[sympy.Basic]] = {}
     made: dict[Expr, sympy.Basic] = {}
     for node in order:
-        if node.op in ("add", "sub"):
+        if pair := _remainder(node):
+            made[node] = _mod(*(made[each] for each in pair))
+        elif node.op in ("add", "sub"):
             first, last = node.args
             terms = open_sums.pop(first, None) or [made[first]]
             terms.append(made[last] if node.op == "add" else -made[last])

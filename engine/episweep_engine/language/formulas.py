@@ -7,7 +7,7 @@ from functools import reduce
 from itertools import product
 
 from ..errors import suggestion
-from ..expressions import TIME, ZERO, Expr, apply, number, symbol, total, walk
+from ..expressions import ONE, TIME, ZERO, Expr, apply, modulo, number, symbol, total, walk
 from ..model import OutputKind
 from .limits import MOST_TERMS
 from .names import spelt_out, unknown_name_remedy
@@ -15,8 +15,9 @@ from .scope import Bindings, Scope, entry_name, split_offset
 from .syntax import Mistake, Node, Span, descendants
 
 MEASURES: tuple[OutputKind, ...] = ("integral", "final", "peak", "peak_time")
-_ONE_ARGUMENT = ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs")
-_FUNCTIONS = (*_ONE_ARGUMENT, "min", "max", "where", "sum")
+_ONE_ARGUMENT = ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "floor")
+_NEWER = ("mod", "floor", "ceil", "sign")
+_FUNCTIONS = (*_ONE_ARGUMENT, "ceil", "sign", "mod", "min", "max", "where", "sum")
 _OPERATORS = {"+": "add", "-": "sub", "*": "mul", "/": "div", "^": "pow"}
 _ORDER = {
     "<": operator.lt,
@@ -30,6 +31,9 @@ _INSTEAD = {
     "ln": "Write log(x), which is the natural logarithm.",
     "log10": "Write log(x)/log(10).",
     "pow": "Write x^y.",
+    "round": "Write floor(x + 0.5).",
+    "sgn": "Write sign(x).",
+    "ceiling": "Write ceil(x).",
     "tan": "Write sin(x)/cos(x).",
     **dict.fromkeys(("if", "ifelse"), "Write where(a < b, x, y)."),
 }
@@ -83,6 +87,10 @@ class Builder:
                 self._non_finite.span,
             )
         return built
+
+    def condition(self, node: Node, bindings: Bindings) -> Expr:
+        """1 where it holds, and 0 elsewhere."""
+        return self._choose(node, bindings, ONE, ZERO)
 
     def _build(self, node: Node, bindings: Bindings) -> Expr:
         match node.kind:
@@ -158,7 +166,8 @@ class Builder:
         name, parts = node.text, node.parts
         if name == "sum":
             return total(self._summands(node, bindings))
-        if name not in (*_FUNCTIONS, *MEASURES):
+        is_own = name in _NEWER and self._scope.find(name) is not None
+        if is_own or name not in (*_FUNCTIONS, *MEASURES):
             return self._not_a_function(node, bindings)
         self._check_arguments(node)
         if name in MEASURES:
@@ -169,12 +178,22 @@ class Builder:
         args = [self._build(part, bindings) for part in parts]
         if name in _ONE_ARGUMENT:
             return apply(name, *args)
+        first, last = args[0], args[-1]
+        if name == "ceil":
+            return -apply("floor", -first)
+        if name == "sign":
+            below = apply("where", apply("lt", first, 0), -1, 0)
+            return apply("where", apply("lt", 0, first), 1, below)
+        if name == "mod":
+            return number(math.nan) if last is ZERO else modulo(first, last)
         return reduce(lambda a, b: apply(name, a, b), args)
 
     def _check_arguments(self, node: Node) -> None:
         name, count = node.text, len(node.parts)
         if name in ("min", "max"):
             is_right, usage = count >= 2, f"{name}(a, b), with two or more arguments"
+        elif name == "mod":
+            is_right, usage = count == 2, "mod(a, b)"
         elif name == "where":
             is_right, usage = count == 3, "where(a < b, x, y)"
         else:
@@ -196,6 +215,7 @@ class Builder:
     def _measure(self, kind: OutputKind, node: Node, bindings: Bindings) -> Expr:
         if not self._may_measure:
             remedy = "Use it only in [outputs] and [constraints], and not inside another."
+            remedy += ' As a cost, write peak = "x" under [cost].' * (kind == "peak")
             raise Mistake(f"{node.text}(...) is not allowed", remedy, node.span)
         self._may_measure = False
         inner = self._build(node.parts[0], bindings)

@@ -22,5 +22,7 @@ MOST_INDICES = 6
 MOST_ENTRIES = 100_000
 # Names, numbers and operations, once strata and sums are expanded. Ten for each entry.
 MOST_TERMS = 1_000_000
+# Times that one event lists, each of which is an input. Room for twenty years of weeks.
+MOST_EVENT_TIMES = 1_024
 # Rows of all time tables. Room for a century of hourly values.
 MOST_SERIES_POINTS = 1_000_000

@@ -1,11 +1,12 @@
 """Outputs and constraints: formulas around `integral(x)`, `final(x)` and the peaks."""
 
 from collections.abc import Callable, Mapping
+from itertools import pairwise
 
 from ..derivatives import pullback
-from ..expressions import COMPARISONS, ZERO, Expr, dependents, substitute, symbol, total, walk
+from ..expressions import STEPPED, ZERO, Expr, dependents, substitute, symbol, total, walk
 from ..model import ConstraintKind, OutputKind
-from .syntax import Mistake
+from .syntax import Mistake, Node
 
 Measures = Mapping[Expr, tuple[OutputKind, Expr]]
 Varies = Callable[[Expr], bool]
@@ -21,8 +22,23 @@ def output_of(formula: Expr, measures: Measures, varies: Varies) -> tuple[Output
     return kind, inner + offset / symbol("horizon")
 
 
+def relations_of(tree: Node | None) -> list[tuple[Node, Node, bool, bool]]:
+    """Each link of a constraint: its sides, whether it says "at least", and whether "equal"."""
+    marks = set(tree.marks) if tree and tree.kind == "compare" else {"!="}
+    if tree is None or "!=" in marks:
+        remedy = "Write one such as I <= beds, 0.01 <= I <= beds or integral(u) == budget."
+        raise Mistake("a comparison by <=, >= or == is needed", remedy)
+    if len(tree.marks) > 1 and not (marks <= {"<", "<="} or marks <= {">", ">="}):
+        remedy = "Write it as low <= x <= high, or as separate constraints."
+        raise Mistake("the comparisons of a chain do not all point one way", remedy)
+    return [
+        (left, right, ">" in mark, mark == "==")
+        for (left, right), mark in zip(pairwise(tree.parts), tree.marks, strict=True)
+    ]
+
+
 def constraint_of(
-    left: Expr, right: Expr, at_least: bool, measures: Measures, varies: Varies
+    left: Expr, right: Expr, at_least: bool, is_equality: bool, measures: Measures, varies: Varies
 ) -> tuple[ConstraintKind, Expr, Expr, bool]:
     """The kind, expression, limit and direction of `left <= right`, or `>=` if `at_least`."""
 
@@ -36,6 +52,9 @@ def constraint_of(
         raise Mistake("neither side depends on the states or controls", remedy)
     if not is_limit(right):
         left, right = left - right, ZERO
+    if is_equality and not any(kind in ("integral", "final") for kind, _ in measures.values()):
+        remedy = "Equate integral(x) or final(x), or allow a range, as in low <= x <= high."
+        raise Mistake("an equality cannot be kept at all times", remedy)
     if not measures:
         return "always", left, right, at_least
     kind, inner, offset = _one_measure(left, measures, varies)
@@ -59,7 +78,7 @@ def _one_measure(
         markers = list(measures)
         weights = pullback([formula], [ZERO + 1], markers)
         moving = dependents([formula, *weights], markers)
-        if not any(node.op in COMPARISONS for node in moving) and moving.isdisjoint(weights):
+        if not any(node.op in STEPPED for node in moving) and moving.isdisjoint(weights):
             inner = total(w * measures[m][1] for w, m in zip(weights, markers, strict=True))
             return "integral", inner, substitute([formula], dict.fromkeys(markers, ZERO))[0]
     raise Mistake(

@@ -5,13 +5,24 @@ from collections.abc import Mapping
 from ..errors import suggestion
 from ..formats.toml import TomlDocument
 from .declarations import Declaration, read_declarations, read_strata
+from .events import DeclaredEvent
 from .limits import MOST_CONTROLS, MOST_STATES
 from .scope import Scope, Shape
 
+EQUILIBRIUM = "equilibrium"
 _TEXTS = ("name", "description", "source", "time_unit")
-_SETTINGS = (*_TEXTS, "horizon", "signed")
+_SETTINGS = (*_TEXTS, "horizon", "burn_in", "signed")
 _NAMING = ("states", "parameters", "controls", "definitions")
-_SECTIONS = ("strata", *_NAMING, "equations", "cost", "epidemic", "outputs", "constraints")
+_SECTIONS = (
+    "strata",
+    *_NAMING,
+    "equations",
+    "events",
+    "cost",
+    "epidemic",
+    "outputs",
+    "constraints",
+)
 _CONTROL_FIELDS = ("min", "max", "baseline", "period", "start", "end")
 
 
@@ -19,8 +30,8 @@ class Outline:
     def __init__(self, document: TomlDocument) -> None:
         self._document = document
         document.check_keys((), (*_SETTINGS, *_SECTIONS))
-        document.check_keys(("cost",), ("running", "terminal"))
-        document.check_keys(("epidemic",), ("infected", "new_infections"))
+        document.check_keys(("cost",), ("running", "terminal", "peak", "maximize"))
+        document.check_keys(("epidemic",), ("infected", "new_infections", "period"))
         self.texts = self._texts()
         self.scope = Scope(read_strata(document))
         self._owners: dict[str, Declaration] = {}
@@ -30,6 +41,10 @@ class Outline:
         self.scope.defined = set(self.definitions)
         self.scope.timed = {*self.states, *self.controls}
         self.control_fields = {name: self._fields(each) for name, each in self.controls.items()}
+        self.events = {
+            name: DeclaredEvent(document, self.scope, each, self.states)
+            for name, each in self._read("events").items()
+        }
         self.shapes = self._input_shapes()
         """The strata of every name that a result can hold."""
         for name, shape in self.shapes.items():
@@ -105,6 +120,12 @@ class Outline:
         shapes |= {f"{name}_0": each.shape for name, each in self.states.items()}
         for name, fields in self.control_fields.items():
             shapes |= {f"{name}_{field}": self.controls[name].shape for field in fields}
+        for event in self.events.values():
+            shapes |= dict.fromkeys(event.inputs, event.declaration.shape)
+        if self._document.data.get("burn_in", EQUILIBRIUM) != EQUILIBRIUM:
+            shapes["burn_in"] = ()
+        if isinstance(epidemic := self._document.data.get("epidemic"), Mapping):
+            shapes |= {"epidemic_period": ()} if "period" in epidemic else {}
         return shapes | {
             name: each.shape for name, each in self._owners.items() if self.owner(name)
         }
@@ -118,7 +139,7 @@ class Outline:
                 remedy = near if near.startswith("Did") else "Give its initial value in [states]."
                 self._document.complain(declaration.path, message, remedy, on_key=True)
         for name, state in self.states.items():
-            if name not in equations:
+            if name not in equations and not any(name in e.targets for e in self.events.values()):
                 message = f"the equation for {name} is missing"
                 remedy = f'Add its derivative under [equations], as in {name} = "0".'
                 self._document.complain(state.path, message, remedy, on_key=True)

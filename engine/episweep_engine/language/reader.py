@@ -3,20 +3,22 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Literal
 
 from ..errors import InputError, suggestion
-from ..expressions import ZERO, Expr, number, substitute, symbol
+from ..expressions import TIME, ZERO, Expr, dependents, number, substitute, symbol
 from ..formats.text import FilePath, printable
 from ..formats.toml import TomlDocument
 from ..inputs import resolve_inputs
 from ..model import Constraint, Control, Model, Output, Series, split_entry, suffixed
 from .declarations import Declaration, Key, read_declarations, section
 from .entries import Entries, Entry, field_of
+from .events import with_firing_controls
 from .formulas import Builder, term_count
 from .limits import MOST_TERMS
-from .measures import constraint_of, output_of
+from .measures import constraint_of, output_of, relations_of
 from .names import canonical_name
-from .outline import Outline
+from .outline import EQUILIBRIUM, Outline
 from .resolution import Resolution, Written
 from .scope import Scope
 from .syntax import Mistake, parse
@@ -91,34 +93,48 @@ class _Reader:
         self._states = self._read_states()
         self._controls = [c for each in outline.controls.values() for c in self._read_control(each)]
         self._read_horizon()
+        self._lengths = self._read_lengths()
         definitions = self._formulas(outline.definitions, "the definition of")
         varying = [*self._states, *(control.name for control in self._controls), *self._series]
         marked = {f"={name}": written for name, written in definitions.items()}
         self._resolution = Resolution(document, self._inputs, marked, varying)
-        self._resolution.check_values(self._controls)
+        self._resolution.check_values(self._controls, self._lengths)
 
     def model(self) -> Model:
         outline = self._outline
         equations = self._of_states(outline.equations, "the equation for", complete=True)
-        running, terminal = self._cost("running"), self._cost("terminal")
+        running, terminal, peak = map(self._cost, ("running", "terminal", "peak"))
+        maximize = self._maximize()
+        events = [
+            event
+            for each in outline.events.values()
+            for event in each.events(self._entries, self._finite)
+        ]
         outputs = [self._output(*each) for each in self._listed(outline.outputs, "the output")]
         limits = self._listed(outline.constraints, "the constraint")
-        constraints = [self._constraint(*each) for each in limits]
+        constraints = [part for each in limits for part in self._constraint(*each)]
         signed = self._state_list(("signed",), self._document.data.get("signed"))
         infected, new_infections = self._epidemic()
+        burn_in = self._burn_in([*equations.values()])
         self._document.raise_mistakes()
         model = Model(
             **outline.texts,
             text=self._document.text,
-            equations={state: equations[state] for state in self._states},
+            equations={state: equations.get(state, ZERO) for state in self._states},
             inputs=self._resolution.inputs,
             controls=tuple(self._controls),
             series=self._series,
             definitions=self._resolution.definitions,
             running_cost=running,
             terminal_cost=terminal,
+            peak_cost=peak,
+            maximize=maximize,
+            events=tuple(events),
+            burn_in=burn_in,
+            is_periodic="epidemic_period" in self._lengths,
+            lag=ZERO,
             outputs=tuple(filter(None, outputs)),
-            constraints=tuple(filter(None, constraints)),
+            constraints=tuple(constraints),
             signed=frozenset(signed),
             infected=infected,
             new_infections=new_infections,
@@ -129,6 +145,8 @@ class _Reader:
             time_zero=None,
             renderer=None,
         )
+        if events:
+            model = replace(model, controls=tuple(with_firing_controls(model)))
         if not self._series:
             return model
         horizon = float(resolve_inputs(model, {})["horizon"])
@@ -192,6 +210,40 @@ class _Reader:
             remedy = "Put the end time above the first [heading], as in horizon = 100."
             self._document.complain((), "the horizon is missing", remedy)
 
+    def _read_lengths(self) -> dict[str, bool]:
+        """Add the times of events, seasons and the burn-in. Returns those that are lengths of
+        time, and whether each may be zero."""
+        data, lengths = self._document.data, {}
+        for event in self._outline.events.values():
+            for name, entry in event.numbers(self._entries):
+                self._add_input(name, self._written(entry), f"a time of {entry.what}")
+                if split_entry(name)[0].endswith("_every"):
+                    lengths[name] = False
+        epidemic = data.get("epidemic")
+        if isinstance(epidemic, Mapping) and "period" in epidemic:
+            written = self._single(("epidemic", "period"), epidemic["period"], "the period")
+            self._add_input("epidemic_period", written, "the period of the seasons")
+            lengths["epidemic_period"] = False
+        if (length := data.get("burn_in", EQUILIBRIUM)) != EQUILIBRIUM:
+            is_word = isinstance(length, str) and length.isidentifier()
+            if isinstance(length, bool) or (is_word and self._scope.find(length) is None):
+                message, remedy = "the burn-in is no length of time", 'Give one, or "equilibrium".'
+                self._document.complain(("burn_in",), message, remedy)
+            else:
+                written = self._single(("burn_in",), length, "the burn-in")
+                self._add_input("burn_in", written, "the length of the burn-in")
+            lengths["burn_in"] = True
+        return lengths
+
+    def _burn_in(self, rates: list[Expr]) -> Literal["", "time", "equilibrium"]:
+        if self._document.data.get("burn_in") != EQUILIBRIUM:
+            return "time" if "burn_in" in self._lengths else ""
+        if any(node.op in ("sin", "cos", "floor") for node in dependents(rates, [TIME])):
+            message = "the equations repeat in time, so they have no equilibrium to start from"
+            remedy = "Give a length of time in which they reach their cycle, such as 50 seasons."
+            self._document.complain(("burn_in",), message, remedy)
+        return "equilibrium"
+
     def _single(self, path: tuple[str, ...], value: object, what: str) -> Written:
         declaration = Declaration(path[-1], (), [Key(path, (), value)])
         return self._written(self._entries.of(declaration, what)[path[-1]])
@@ -226,6 +278,14 @@ class _Reader:
         cost = section(self._document, ("cost",), self._document.data.get("cost"))
         return self._finite(self._single(("cost", part), cost.get(part, 0), f"the {part} cost"))
 
+    def _maximize(self) -> bool:
+        cost = self._document.data.get("cost")
+        value = cost.get("maximize", False) if isinstance(cost, Mapping) else False
+        if not isinstance(value, bool):
+            remedy = "Write maximize = true, and give the formula as `running` or `terminal`."
+            self._document.complain(("cost", "maximize"), "maximize is not true or false", remedy)
+        return value is True
+
     def _output(self, name: str, entry: Entry) -> Output | None:
         if entry.path in self._entries.faulty:
             return None
@@ -236,22 +296,25 @@ class _Reader:
             return Output(name, kind, self._resolution.expand(inner))
         return None
 
-    def _constraint(self, name: str, entry: Entry) -> Constraint | None:
+    def _constraint(self, name: str, entry: Entry) -> list[Constraint]:
+        found = []
         if entry.path in self._entries.faulty:
-            return None
+            return []
         with self._entries.placing(entry.path, entry.what):
-            builder, tree = self._entries.builder(entry, measured=True), self._entries.tree(entry)
-            if tree is None or tree.marks not in (("<",), ("<=",), (">",), (">=",)):
-                remedy = "Write one such as I <= beds; a range or an equality takes two."
-                raise Mistake("exactly one <= or >= is needed", remedy)
-            left, right = (builder.formula(side, entry.bindings) for side in tree.parts)
-            if entry.path not in self._entries.faulty:
+            for *sides, at_least, is_equality in relations_of(self._entries.tree(entry)):
+                builder = self._entries.builder(entry, measured=True)
+                left, right = (builder.formula(side, entry.bindings) for side in sides)
+                if entry.path in self._entries.faulty:
+                    return []
                 kind, inner, limit, at_least = constraint_of(
-                    left, right, ">" in tree.marks[0], builder.measures, self._resolution.varies
+                    left, right, at_least, is_equality, builder.measures, self._resolution.varies
                 )
-                expand = self._resolution.expand
-                return Constraint(name, kind, expand(inner), expand(limit), at_least)
-        return None
+                inner, limit = map(self._resolution.expand, (inner, limit))
+                found += [
+                    Constraint(name, kind, inner, limit, direction, is_equality)
+                    for direction in ((False, True) if is_equality else (at_least,))
+                ]
+        return found
 
     def _state_list(self, path: tuple[str, ...], names: object) -> tuple[str, ...]:
         """The entries of the listed states, where `I` or `I[age]` stands for all of them."""

@@ -97,13 +97,16 @@ class Resolution:
         remedy = "Move it to [definitions], or use parameters only."
         if path[0] != "parameters":
             remedy = "Use parameters only; a limit that varies goes in [constraints]."
+        if path[0] == "events":
+            remedy = "Use parameters only, and sweep them; a condition on the states is a `when`."
         if path[0] == "states":
             remedy = "Use parameters and other initial values, which are spelt like I_0."
         message = f"{name} must be a constant, but it depends on {source.lstrip('@')}"
         self._document.complain(path, message, remedy)
 
-    def check_values(self, controls: Collection[Control]) -> None:
-        """Complain of defaults that no case could run with."""
+    def check_values(self, controls: Collection[Control], lengths: Mapping[str, bool]) -> None:
+        """Complain of defaults that no case could run with. `lengths` says of some further
+        lengths of time whether each may be zero."""
         unbounded = {suffixed(c.name, "min"): -math.inf for c in controls}
         unbounded |= {suffixed(c.name, "max"): math.inf for c in controls}
         unbounded |= {suffixed(c.name, "end"): math.inf for c in controls if c.windowed}
@@ -113,7 +116,9 @@ class Resolution:
                 remedy = "Give a finite number, and look for a division by zero."
                 self._complain(name, f"{name.lstrip('=')} is {value}", remedy)
                 break
-            if name in positive and value <= 0:
+            if (name in positive or name in lengths) and value <= 0:
+                if value == 0 and lengths.get(name):
+                    continue
                 self._complain(name, f"{name} is {value:g}", "Give a positive length of time.")
         for control in controls:
             self._check_order(control.name, "min", "above", "max")

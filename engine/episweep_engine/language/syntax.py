@@ -40,7 +40,7 @@ _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _STRAY = {
     "=": "Give only the right-hand side, and compare with <= or >=.",
     ",": "Write numbers with a decimal point and no thousands separator.",
-    "%": "Write a percentage as a fraction, such as 0.05.",
+    "%": "Write a percentage as a fraction, such as 0.05, and a remainder as mod(a, b).",
     "&": "Join conditions with 'and'.",
     "|": "Write abs(x) for |x|, and join conditions with 'or'.",
     "√": "Write sqrt(x).",

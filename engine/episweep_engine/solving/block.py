@@ -28,7 +28,7 @@ class Block:
                 timing[name] = np.where(self.status == Status.INVALID_INPUT, 1.0, timing[name])
         self.meshes = system.timeline.meshes(timing, self.count)
         if not self.meshes.piece_count.all():
-            too_fine = self.meshes.piece_count[self.meshes.of_case] == 0
+            too_fine = self.piece_counts == 0
             self.status[too_fine & (self.status == Status.PENDING)] = Status.INACCURATE
 
     def table(self, rows: Evaluator, cases: Array | None = None) -> Array:
@@ -55,6 +55,10 @@ class Block:
             yield Group(cases[shapes == shape], self.meshes, int(shape >> 32), int(shape % 2**32))
 
     @property
+    def piece_counts(self) -> Array:
+        return self.meshes.piece_count[self.meshes.of_case]
+
+    @property
     def pending(self) -> Array:
         return np.flatnonzero(self.status == Status.PENDING)
 
@@ -78,6 +82,8 @@ def _screen(system: System, values: dict[str, Array]) -> Array:
 
 def _is_consistent(model: Model, bounded: bool, values: Mapping[str, Array]) -> Array:
     sound = (values["horizon"] > 0) & (values["horizon"] < np.inf)
+    for spacing in (event.every for event in model.events if event.every):
+        sound = sound & (values[spacing.name] > 0)
     for control in model.controls:
         if bounded:
             low, high = (values[suffixed(control.name, end)] for end in ("min", "max"))

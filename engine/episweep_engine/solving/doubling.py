@@ -12,7 +12,16 @@ import numpy as np
 
 from episweep_kernels.integrate.integrator import Integrator
 
-from ..compiler.passes import CROSSED, DEFINED, FIRST_RESULT, NEGATIVITY, STIFFNESS
+from ..compiler.passes import (
+    CROSSED,
+    DEFINED,
+    FIRST_RESULT,
+    IN_COST,
+    IN_TRIGGERS,
+    MISSED,
+    NEGATIVITY,
+    STIFFNESS,
+)
 from ..inputs import Array
 from ..status import Status
 
@@ -74,6 +83,12 @@ def results_in(summary: Array) -> tuple[Array, Array]:
     return summary[FIRST_RESULT:middle], summary[middle:]
 
 
+def is_endless(summary: Array, adjoint_matters: bool) -> Array:
+    """Whether events were too many to find. A `where` that chatters so still converges, at first
+    order, but has no adjoint."""
+    return summary[MISSED] >= (IN_COST if adjoint_matters else IN_TRIGGERS)
+
+
 def plain_status(summary: Array, adjoint_matters: bool) -> Array:
     """How each case of a trace stands, accuracy apart."""
     status = np.full(summary.shape[1:], Status.OK, np.uint8)
@@ -81,14 +96,15 @@ def plain_status(summary: Array, adjoint_matters: bool) -> Array:
         status[summary[CROSSED] > 0] = Status.DISCONTINUOUS
     status[summary[DEFINED] == 0] = Status.NON_FINITE
     status[(summary[NEGATIVITY] > _NEGATIVE) & (summary[DEFINED] > 0)] = Status.NEGATIVE
+    status[is_endless(summary, adjoint_matters)] = Status.ENDLESS_EVENT
     return status
 
 
-def is_unstable(summary: Array, halved: Array, count: int) -> Array:
+def is_unstable(summary: Array, halved: Array, count: int, share: float = _UNSTABLE) -> Array:
     """Whether a trace's `count` results, or its final states, change much on halved steps."""
     (values, _), (better, sizes) = map(results_in, (summary, halved))
     floors = np.where(np.arange(len(sizes)) < count, _UNSTABLE, 1.0)[:, None] * sizes
-    return ~(np.abs(values - better) <= _UNSTABLE * np.maximum(np.abs(better), floors)).all(axis=0)
+    return ~(np.abs(values - better) <= share * np.maximum(np.abs(better), floors)).all(axis=0)
 
 
 class Doubling:
@@ -117,7 +133,9 @@ class Doubling:
         """
         self._results, self._depth, self._is_rough = results, summary[NEGATIVITY], is_rough
 
-    def error(self, results: Array, floors: Array, least: Array | float = 0.0) -> Array:
+    def error(
+        self, results: Array, floors: Array, summary: Array, least: Array | float = 0.0
+    ) -> Array:
         """Take in the next level, by row and case; estimate its largest relative error.
 
         `least` is a change that is known to have happened, whatever the results show.
@@ -133,6 +151,8 @@ class Doubling:
             error = np.where(
                 self._is_rough, np.maximum(error, KINKED.error(change, earlier_change)), error
             )
+        if summary[MISSED].any():
+            error = np.where(summary[MISSED] > 0, JUMPING.error(change, earlier_change), error)
         return error
 
     def status(

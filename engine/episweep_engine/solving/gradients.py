@@ -93,11 +93,14 @@ class Gradients:
     def _on_moved_mesh(self, table: Array, group: Group, policy: Policy, given: Inputs) -> Array:
         """The objective when the horizon or a jump has moved and the nodes have moved with it.
 
-        NaN where the move adds or removes a piece; the other side then gives the derivative.
+        NaN where the move adds or removes a piece or a pulse; the other side then serves.
         """
         system = self.passes.system
         meshes = system.timeline.meshes(resolve_inputs(system.model, given), len(group))
         alike = np.flatnonzero(meshes.piece_count[meshes.of_case] == group.piece_count)
+        if len(alike) and (pulses := len(system.events.pulses)):
+            now = meshes.rows[meshes.of_case[alike], : group.piece_count, -pulses:]
+            alike = alike[((now < 0) == (group.pieces[alike, :, -pulses:] < 0)).all(axis=(1, 2))]
         objective = np.full(len(group), np.nan)
         if len(alike):
             moved = replace(group, cases=alike, meshes=meshes)

@@ -10,19 +10,29 @@ import numpy as np
 from episweep_kernels.integrate.integrator import Integrator
 
 from ..compiler.derived import Derived, derive
-from ..compiler.passes import AGITATION, FIRST_RESULT, STIFFNESS, ObjectivePasses, TracePass
+from ..compiler.edges import GRADING
+from ..compiler.passes import (
+    AGITATION,
+    FIRST_RESULT,
+    PATIENCE,
+    STIFFNESS,
+    ObjectivePasses,
+    TracePass,
+)
 from ..compiler.system import System
-from ..expressions import TIME
+from ..compiler.timeline import DEPTH
+from ..expressions import TIME, Evaluator, evaluate
 from ..inputs import Array, Inputs, resolve_inputs, select
 from ..model import Model, Series, entries_named
 from ..status import Status
-from ..task import STATUS, Settings, Variable
+from ..task import STATUS, Settings, Variable, blank_answers
 from . import variables
 from .block import Block
 from .doubling import is_unstable, plain_status, results_in
 from .gradients import Gradients
 from .machine import Machine, Outcome, address_of, pass_driver
 from .policy import Group, Policy
+from .starts import finite_range
 
 # Judgements. Enough cases at once to hide the time in Python, in memory that every thread can
 # have; fewer where each case may need a mesh of its own, of thousands of pieces.
@@ -34,6 +44,13 @@ _FEWEST_SPANS = 4
 # glibc returns freed memory to the system, to be faulted in again, until it has seen a block this
 # large freed; see M_MMAP_THRESHOLD in mallopt(3). The faults would be a tenth of an optimum's time.
 _LARGEST_REUSED_BYTES = 31 << 20
+# A judgement: an implicit method takes at least one step in each piece, which is worth this many.
+_STEPS_FOR_A_PIECE = 8
+# Judgements. The opening steps of a plain mesh can follow a transient whose rate times the horizon
+# is the first. Pieces graded deeper than the second would be lost in the rounding of their times.
+_FEW_DECAYS, _DEEPEST = 640, 11
+# A judgement: steps that are full of events take about this many times as long.
+_SOONER_IF_ENDLESS = 16
 
 
 class Integration(ABC):
@@ -42,6 +59,10 @@ class Integration(ABC):
     step_limit: int
     """The mesh at which a case that has not settled is flagged."""
     fewest_steps: int
+    patience: int
+    """The steps of an explicit method that cost about as much as solving a case implicitly."""
+    most_patience: int
+    """Those past which an explicit method has no hope within `step_limit`."""
 
     def __init__(
         self,
@@ -55,6 +76,7 @@ class Integration(ABC):
         variables.check_settings(settings)
         self.model, self.settings, self._free, self._schedule = model, settings, free, schedule
         self.integrator, self._paces = integrator, paces
+        self.diagnostics: tuple[Variable, ...] = variables.DIAGNOSTICS
         self.measured = variables.measured(model)
         self.kept, self.kept_adjoints = variables.kept_trajectories(model, settings.keep, free)
         self.times = np.array(settings.times, float)
@@ -124,22 +146,36 @@ class Integration(ABC):
             self.gradients.prepare()
 
     def solve(self, inputs: Inputs, count: int) -> dict[str, Array]:
-        answers = {
-            each.name: np.full(
-                (count, *(len(self.coordinates[dim]) for dim in each.dims)),
-                np.nan if each.dtype.startswith("float") else 0,
-                each.dtype,
-            )
-            for each in self.variables
-        }
+        """With the hidden input `PATIENCE`, a case that needs more steps than that for stability
+        ends early as STIFF."""
+        answers = blank_answers(self, count)
         size = self._cases_at_once(inputs)
         with np.errstate(all="ignore"):
             for first in range(0, count, size):
                 part = slice(first, first + size)
-                block = Block(self.system, select(inputs, part), select(answers, part))
+                block = self._block(select(inputs, part), select(answers, part))
                 self._solve_block(block)
                 self._blank_failures(block)
         return answers
+
+    def _block(self, given: Inputs, answers: Mapping[str, Array]) -> Block:
+        block = Block(self.system, given, answers)
+        if self.integrator.is_implicit and not (self.derived.is_paced or DEPTH in given):
+            # Every mesh that leaps a fast transient can get it wrong alike.
+            decays = np.max([self.decays(block, each) for each in self._extremes(block)], axis=0)
+            depth = np.ceil(np.log(np.fmax(decays / _FEW_DECAYS, 1)) / np.log(GRADING))
+            block = Block(
+                self.system, {**given, DEPTH: np.fmin(depth + (depth > 0), _DEEPEST)}, answers
+            )
+        patience = given.get(PATIENCE.name, np.inf) + _STEPS_FOR_A_PIECE * block.piece_counts
+        block.values[PATIENCE.name] = patience
+        return block
+
+    def _extremes(self, block: Block) -> list[list[Array]]:
+        """The free controls at their lower bounds, and at their upper."""
+        bounds = self.system.leading_rows[len(self.system.x) :]
+        ends = np.reshape(block.table(Evaluator(bounds)), (2, len(self.system.u), block.count))
+        return [list(side) for side in finite_range(*ends)]
 
     def _cases_at_once(self, inputs: Inputs) -> int:
         rows = len(self.tracing.constants.rows) + 3 * self.tracing.trace.summary_rows
@@ -156,8 +192,12 @@ class Integration(ABC):
 
     def stable_steps(self, block: Block, controls: Sequence[Array]) -> Array:
         """For each case, the fewest steps at which the integrator is stable at the start."""
+        return self.decays(block, controls) / self.integrator.stability_limit
+
+    def decays(self, block: Block, controls: Sequence[Array]) -> Array:
+        """For each case, the fastest rate at the start times the horizon."""
         system, values = self.system, dict(block.values)
-        starts = [values[row.name] for row in system.leading_rows[: len(system.x)]]
+        starts = evaluate(system.leading_rows[: len(system.x)], values)
         pieces = [] if system.timeline.is_plain else block.meshes.rows[block.meshes.of_case, 0].T
         for symbols, numbers in (
             (system.x, starts),
@@ -166,8 +206,9 @@ class Integration(ABC):
         ):
             values.update((node.name, each) for node, each in zip(symbols, numbers, strict=False))
         (rate,) = self.derived.fastest_rate({**values, TIME.name: 0.0})
-        steps = rate * values["horizon"] / self.integrator.stability_limit
-        return np.broadcast_to(np.nan_to_num(steps, nan=0, posinf=0), block.count)
+        return np.broadcast_to(
+            np.nan_to_num(rate * values["horizon"], nan=0, posinf=0), block.count
+        )
 
     def first_level(self, block: Block, stable_steps: Array) -> Array:
         """Steps to a piece: a power of two or 1.5 times one, so that many cases share it."""
@@ -176,8 +217,9 @@ class Integration(ABC):
         power = 1 << np.ceil(np.log2(per_piece)).astype(np.int64)
         return np.where(4 * per_piece <= 3 * power, 3 * power // 4, power)
 
-    def is_last_level(self, group: Group, steps: Array | int) -> Array:
-        return np.greater_equal(steps, self.step_limit) & (group.steps_per_piece >= 4)
+    def is_last_level(self, group: Group, steps: Array | int, is_endless: Array) -> Array:
+        limit = np.where(is_endless, self.step_limit / _SOONER_IF_ENDLESS, self.step_limit)
+        return np.greater_equal(steps, limit) & (group.steps_per_piece >= 4)
 
     def trace(
         self,
@@ -272,5 +314,5 @@ class Integration(ABC):
         for variable in self.variables:
             if variable in slacks:  # they say which constraint could not be met
                 block.answers[variable.name][failed & (block.status != Status.INFEASIBLE)] = np.nan
-            elif variable not in variables.DIAGNOSTICS:
+            elif variable not in self.diagnostics:
                 block.answers[variable.name][failed] = np.nan

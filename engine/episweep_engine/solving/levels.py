@@ -12,11 +12,11 @@ import numpy as np
 from episweep_kernels.integrate import frame
 from episweep_kernels.optimize.search_state import BEST_COST_SIZE, FIRST_VALUE
 
-from ..compiler.passes import FIRST_RESULT
+from ..compiler.passes import FIRST_RESULT, PATIENCE
 from ..inputs import Array, select
 from ..status import Status
 from . import variables
-from .doubling import CURVED, CURVED_COST, FLOOR, GRADED, JUMPING, Doubling, results_in
+from .doubling import CURVED, CURVED_COST, FLOOR, GRADED, JUMPING, Doubling, is_endless, results_in
 from .multistart import MultiStart
 from .pilot import Pilot
 from .policy import Found, Group, Policy
@@ -87,8 +87,9 @@ class Levels:
         self._is_hard, self._remesher = multistart.methods.is_hard, multistart.remesher
         self._first_doubt = _FIRST_DOUBT[self._is_hard]
         self._convergence = CURVED if self.task.system.outputs else CURVED_COST
-        if self.task.system.output_jumps or self.task.system.jumps or self._is_hard:
-            self._convergence = JUMPING if self.task.system.output_jumps else GRADED
+        system = self.task.system
+        if system.output_jumps or system.jumps or system.events.hidden or self._is_hard:
+            self._convergence = JUMPING if system.output_jumps else GRADED
         passes = self.task.objective
         has_pulses = passes.constrains_states and any(passes.linear_controls)
         self._misleading = _MISLEADING[has_pulses and self.task.settings.steps is None]
@@ -200,12 +201,12 @@ class Levels:
         slacks, limits = task.slacks_in(summary)
         floors = np.concatenate([FLOOR * sizes[: count - len(slacks)], limits])
         unrest = 0.0 if self._is_hard else field.unrest
-        error = field.doubling.error(results, floors, unrest)
+        error = field.doubling.error(results, floors, summary, unrest)
         if task.system.outputs and group.steps <= _FEW_STEPS:
             error *= 2
         if len(slacks):
             rows = slice(-len(slacks))
-            others = field.without_slacks.error(results[rows], floors[rows])
+            others = field.without_slacks.error(results[rows], floors[rows], summary)
             field.steady[:] = np.where(others <= self.rtol, field.steady + 1, 0)
             error = np.where(field.steady >= _MOST_STEADY, others, error)
         error = np.maximum(error, (-slacks / limits).max(axis=0, initial=0))
@@ -225,9 +226,8 @@ class Levels:
         # An estimate may take three levels, however fine the first had to be. That one was rough,
         # so a case that it alone may be holding up gets a fourth.
         has_estimate = level > 2 or (level == 2 and ~(error < _NEARLY_ACCURATE * self.rtol))
-        is_last = self.task.is_last_level(
-            group, group.steps
-        ) & has_estimate | self.ledger.has_spent(group.cases)
+        is_last = self.task.is_last_level(group, group.steps, is_endless(summary, True))
+        is_last = is_last & has_estimate | self.ledger.has_spent(group.cases)
         status = field.doubling.status(summary, error, is_last, True)
         verdict = self.multistart.methods.stopping.verdict(field.found)
         failed = verdict != Status.OK
@@ -249,6 +249,10 @@ class Levels:
         if level:
             error[misjudged], in_singles[group.cases[misjudged]] = np.inf, False
         status = self._status(field, summary, error, level)
+        # The controls that were found may be far stiffer than any that the pilot tried.
+        needed = np.nansum(profile[frame.STIFFNESS], axis=1) / self.task.integrator.stability_limit
+        is_stiff = needed > np.fmax(self.block.values[PATIENCE.name][group.cases], group.steps)
+        status[is_stiff & (status != Status.OK)] = Status.STIFF
 
         ranking = self._rank(group, found, rough=not level)
         best, negligible = ranking.leaders, self.rtol / 10

@@ -67,6 +67,8 @@ class Outcome(NamedTuple):
     """By case: how many were each cut into the group's steps. Unless paced, they are the pieces."""
     is_rough: Array
     """By case: whether pacing met a change so sudden that it refused a step."""
+    is_stiff: Array
+    """By case: whether pacing gave it up. Its results then mean nothing."""
 
 
 @dataclass(frozen=True)
@@ -112,7 +114,7 @@ class Machine:
         times = times if len(rows) else times[:0]
         frame = self._frame(table, group, summary[1], times, written, most_spans * bool(pacer))
         results = np.empty((summary[0], levels * len(group)))
-        spans = np.repeat([[group.piece_count], [0.0]], len(group), axis=1)
+        spans = np.repeat([[group.piece_count], [0.0], [0.0]], len(group), axis=1)
         kept = np.empty((levels * len(group), len(rows), len(times)))
         addresses, wanted = np.array(passes, np.int64), np.array(rows, np.int64)
         profile = np.empty((PROFILE_ROWS * profiled, len(group), group.nodes))
@@ -130,7 +132,7 @@ class Machine:
             spans,
         )
         pass_driver(self.packing)(frame, self._batch(table, group, policy), job)
-        return Outcome(results, kept, profile, spans[0].astype(np.int64), spans[1] > 0)
+        return Outcome(results, kept, profile, spans[0].astype(np.int64), *(spans[1:] > 0))
 
     def solve(
         self,
@@ -188,7 +190,7 @@ class Machine:
             "case": len(table),
             "pieces": group.piece_count * piece_rows,
             "clock": group.nodes if controls or nodes else 0,
-            "spans": group.piece_count + 2,
+            "spans": group.piece_count + 3,
             "controls": controls,
             "multipliers": self.multiplier_rows(nodes),
             "constraints": self.multiplier_rows(nodes),

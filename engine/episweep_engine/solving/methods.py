@@ -96,6 +96,7 @@ class Methods:
         self.is_hard = self.is_constrained or any(passes.linear_controls)
         self.stopping = Stopping(passes, settings, self.is_hard)
         is_usual = settings.steps is None and settings.method != "fbs" and not machine.system.jumps
+        is_usual &= not (machine.integrator.is_implicit or passes.has_events)
         self.tries_singles = is_usual and not self.is_hard and settings.rtol >= precision.LEAST_RTOL
         _ = self._singles if self.tries_singles else self.doubles
         curved = _CURVED_ON_STATES if passes.constrains_states else _CURVED

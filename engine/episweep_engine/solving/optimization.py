@@ -13,8 +13,7 @@ from episweep_kernels.optimize.search_state import RESIDUAL
 
 from ..compiler.passes import RTOL
 from ..compiler.system import own_input
-from ..errors import InputError
-from ..expressions import ZERO, Evaluator
+from ..expressions import Evaluator
 from ..inputs import Array, Inputs, select
 from ..model import Model, suffixed
 from ..task import Settings
@@ -39,16 +38,10 @@ class Optimization(Integration):
     # Judgements: the most time that is worth spending on a case, and the coarsest useful control.
     step_limit = 1 << 14
     fewest_steps = 32
+    # By trial; and what three levels leave of the limit.
+    patience, most_patience = 1024, step_limit // 4
 
     def __init__(self, model: Model, settings: Settings, integrator: Integrator = RK4) -> None:
-        if not model.controls:
-            raise InputError(
-                f"The model {model.name!r} has no [controls]. Add some, or use simulate."
-            )
-        if model.running_cost is ZERO and model.terminal_cost is ZERO:
-            raise InputError(
-                f"The model {model.name!r} has no [cost] to minimise. Add one, or use simulate."
-            )
         super().__init__(model, settings, integrator, True, {})
         keys = variables.by_control("guess", settings.guess, model)
         self._guess = {
@@ -90,14 +83,16 @@ class Optimization(Integration):
         return Ledger(block.table(self.derived.objective_rows), block.table(self._baselines))
 
     def _solve_block(self, block: Block) -> None:
-        steps, cases = self.settings.steps, block.pending
+        steps = self.settings.steps
         pilot = Pilot(self, self.multistart, block, self.ledger_of(block))
         stable = pilot.stable_level(steps or self.step_limit)
+        level = stable if steps else pilot.first_level(stable)
+        cases = block.pending
         if self.multistart.methods.tries_singles:
             table = pilot.ledger.table
             pilot.ledger.in_singles[:] = fit_singles(table, *self.system.bounds_in(table))
         if steps is None:
-            for first in block.groups(cases, pilot.graded_level(stable)[cases]):
+            for first in block.groups(cases, level[cases]):
                 for levels, part in self._parts(pilot, first, first):
                     levels.solve(part)
         else:

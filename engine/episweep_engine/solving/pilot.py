@@ -11,16 +11,17 @@ import numpy as np
 
 from episweep_kernels.integrate import frame
 
-from ..compiler.passes import FIRST_RESULT, STIFFNESS
+from ..compiler.passes import FIRST_RESULT, PATIENCE, PEAK, STIFFNESS
 from ..inputs import Array
 from ..status import Status
 from .block import Block
-from .doubling import plain_status, results_in
+from .doubling import is_unstable, plain_status, results_in
 from .integration import Integration
 from .ledger import Ledger
 from .machine import Outcome
 from .multistart import MultiStart
 from .policy import Group
+from .posing import PEAK_HALF, PEAK_MIDDLE
 from .starts import Approach, Start, finite_range
 
 NO_SIZE = 1e-100
@@ -41,6 +42,13 @@ _SMALL = 10.0 ** -np.arange(1, 32, 2)
 # Judgements. A first mesh follows the fastest rate if an even one would have this many steps, and
 # the rate's mean is under this share of its peak. The rate is taken in this many spans of time.
 _MANY_STEPS, _TRANSIENT, _SPANS = 96, 0.6, 256
+# A judgement: the most times fewer steps that following the rate is likely to need.
+_MOST_SAVED = 4
+# By trial. An implicit method's first mesh gets the fixed runs right to this share, or else has
+# this many steps.
+_ROUGHLY, _MOST_IMPLICIT_STEPS = 0.02, 2048
+# A judgement: the least range of the cap on a peak, as a share of that peak.
+_LEAST_RANGE = 0.5
 
 
 class Pilot:
@@ -49,6 +57,7 @@ class Pilot:
     ) -> None:
         self.task, self.multistart, self.block, self.ledger = task, multistart, block, ledger
         self.trace_table = block.table(task.derived.trace_rows)
+        self._patience = block.values[PATIENCE.name]
 
     def _traces(
         self, starts: list[Start], group: Group, profiled: bool = False
@@ -59,10 +68,12 @@ class Pilot:
             )
             yield self.task.trace(self.trace_table, lanes, policy, False, profiled=profiled)
 
+    def _summaries(self, starts: list[Start], group: Group) -> Iterator[Array]:
+        return (each.summary for each in self._traces(starts, group))
+
     def _trace(self, starts: list[Start], group: Group) -> Array:
         """The summary by row, case and start."""
-        summaries = [each.summary for each in self._traces(starts, group)]
-        return np.concatenate(summaries, axis=1).reshape(-1, len(group), len(starts))
+        return np.hstack(list(self._summaries(starts, group))).reshape(-1, len(group), len(starts))
 
     def _stable_steps(self, starts: list[Start], group: Group) -> Array:
         """By case, the steps that each span of time needs for all these runs; NaN if one fails.
@@ -77,7 +88,37 @@ class Pilot:
         envelope = np.maximum.accumulate(np.concatenate(needs)[:, ::-1], axis=1)[:, ::-1]
         return envelope * (_MARGIN * group.steps / _SPANS / self.task.integrator.stability_limit)
 
-    def graded_level(self, level: Array) -> Array:
+    def first_level(self, stable: Array) -> Array:
+        """The steps to a piece of each case's first mesh. Cases that need too many end here."""
+        block = self.block
+        if self.task.integrator.is_implicit:
+            return self._resolved_level(stable)
+        level, cases = self._graded_level(stable), block.pending
+        is_stiff = (level * block.piece_counts > self._patience)[cases]
+        block.status[cases[is_stiff]] = Status.STIFF
+        return level
+
+    def _resolved_level(self, level: Array) -> Array:
+        """`level`, doubled until halving its steps changes little in any run that can be sound."""
+        starts, block = [self.multistart.baseline, *self.multistart.even], self.block
+        tried, level, cases = level.copy(), level.copy(), block.pending
+        while len(cases):
+            goes_on = np.zeros(block.count, bool)
+            for group in block.groups(cases, tried[cases]):
+                halved = replace(group, steps_per_piece=2 * group.steps_per_piece)
+                own, finer = (
+                    np.hstack(list(self._summaries(starts, each))) for each in (group, halved)
+                )
+                is_sound = (plain_status(finer, False) == Status.OK).reshape(len(group), -1)
+                moves = is_unstable(own, finer, 1, _ROUGHLY).reshape(len(group), -1)
+                is_resolved = is_sound[:, 0] & ~(moves & is_sound).any(axis=1)
+                level[group.cases[is_sound.any(axis=1)]] = group.steps_per_piece
+                goes_on[group.cases] = ~is_resolved & (group.steps < _MOST_IMPLICIT_STEPS)
+                self.ledger.baseline_cost[group.cases] = finer[FIRST_RESULT, :: len(starts)]
+            tried, cases = 2 * tried, np.flatnonzero(goes_on)
+        return level
+
+    def _graded_level(self, level: Array) -> Array:
         """`level`, lowered where the fastest rate falls so far that an uneven mesh saves steps."""
         level, cases = level.copy(), self.block.pending
         cases = cases[level[cases] >= _MANY_STEPS]
@@ -111,9 +152,13 @@ class Pilot:
         gentle, harsh = (task.stable_steps(block, list(side)) for side in bounds)
         steps = np.clip(harsh, gentle, _MOST_FOR_BOUNDS * np.maximum(gentle, task.fewest_steps))
         level = task.first_level(block, _MARGIN * steps)
+        if task.integrator.is_implicit:
+            return level
         tried, cases = level.copy(), block.pending
         while len(cases):
-            is_unstable = np.zeros(block.count, bool)
+            is_stiff = (tried * block.piece_counts >= _MOST_SAVED * self._patience)[cases]
+            block.status[cases[is_stiff]], cases = Status.STIFF, cases[~is_stiff]
+            goes_on = np.zeros(block.count, bool)
             for group in block.groups(cases, tried[cases]):
                 summary = self._trace([self.multistart.baseline], group)[..., 0]
                 share = summary[STIFFNESS] / limit
@@ -121,8 +166,8 @@ class Pilot:
                 stable = share <= np.where(failed, _BLAMELESS, 1.0)
                 level[group.cases[stable & ~failed]] = group.steps_per_piece
                 self.ledger.baseline_cost[group.cases] = summary[FIRST_RESULT]
-                is_unstable[group.cases] = ~stable & (2 * group.steps <= most_steps)
-            tried, cases = 2 * tried, np.flatnonzero(is_unstable)
+                goes_on[group.cases] = ~stable & (2 * group.steps <= most_steps)
+            tried, cases = 2 * tried, np.flatnonzero(goes_on)
         return level
 
     def _sizes(self, starts: list[Start], group: Group) -> tuple[Array, Array]:
@@ -139,6 +184,8 @@ class Pilot:
         task, block, cases = self.task, self.block, group.cases
         if not task.system.constraints:
             return
+        if task.system.constraints[-1].name == PEAK:
+            self._scale_peak(group)
         sizes, is_sound = self._sizes(self.multistart.even, group)
         sound = np.where(is_sound, sizes, np.nan)
         least = np.nan_to_num(np.fmin.reduce(sizes[0], axis=1), nan=1.0)
@@ -155,8 +202,28 @@ class Pilot:
             scales[:, unknown] = np.where(np.isnan(scales[:, unknown]), found, scales[:, unknown])
         for each, scale in zip(task.system.constraints, scales, strict=True):
             block.values[each.scale_name][cases] = np.nan_to_num(scale, nan=1.0)
-        self.ledger.table[:, cases] = block.table(task.derived.objective_rows, cases)
-        self.trace_table[:, cases] = block.table(task.derived.trace_rows, cases)
+        self._tabulate(cases)
+
+    def _tabulate(self, cases: Array) -> None:
+        self.ledger.table[:, cases] = self.block.table(self.task.derived.objective_rows, cases)
+        self.trace_table[:, cases] = self.block.table(self.task.derived.trace_rows, cases)
+
+    def _scale_peak(self, group: Group) -> None:
+        """Let the cap on a peak range over the peaks of the even starts. Until now it was zero."""
+        summary = self._trace(self.multistart.even, group)
+        is_sound = plain_status(summary, adjoint_matters=False) == Status.OK
+        peaks = np.where(is_sound, -self.task.slacks_in(summary)[0][-1], np.nan)
+        low, high = (np.nan_to_num(end.reduce(peaks, axis=1)) for end in (np.fmin, np.fmax))
+        half = np.fmax(high - low, _LEAST_RANGE * np.abs(high)) / 2
+        for name, value in (
+            (PEAK_MIDDLE, (low + high) / 2),
+            (PEAK_HALF, np.where(half > 0, half, 1)),
+        ):
+            self.block.values[name] = np.array(
+                np.broadcast_to(self.block.values[name], self.block.count)
+            )
+            self.block.values[name][group.cases] = value
+        self._tabulate(group.cases)
 
     def cost_of_guess(self, group: Group) -> Array | float:
         """Infinite where there is no guess, or it breaks a constraint."""
@@ -168,5 +235,6 @@ class Pilot:
         ]
         slacks, sizes = self.task.slacks_in(summary)
         is_sound = plain_status(summary, adjoint_matters=False) == Status.OK
-        is_sound &= (slacks >= -self.task.settings.rtol / 10 * sizes).all(axis=0)
+        rows = [each.name != PEAK for each in self.task.system.constraints]
+        is_sound &= (slacks >= -self.task.settings.rtol / 10 * sizes)[rows].all(axis=0)
         return np.where(is_sound, summary[FIRST_RESULT], np.inf)

@@ -7,14 +7,15 @@ import numpy as np
 from episweep_kernels.integrate.integrator import Integrator
 from episweep_kernels.integrate.rk4 import RK4
 
-from ..compiler.passes import STEP_TOLERANCE
+from ..compiler.passes import PATIENCE, STEP_TOLERANCE, STIFFNESS
+from ..compiler.timeline import DEPTH
 from ..inputs import Array
-from ..model import Model
+from ..model import Model, Series
 from ..status import Status
-from ..task import Settings
+from ..task import Settings, Variable
 from . import variables
 from .block import Block
-from .doubling import FLOOR, JUMPING, KINKED, SMOOTH, Doubling, results_in
+from .doubling import FLOOR, KINKED, SMOOTH, Doubling, is_endless, results_in
 from .integration import Integration
 from .policy import Group, Policy
 
@@ -22,19 +23,32 @@ from .policy import Group, Policy
 # relative: for a kept state at a kept time, and for the final value of a state that is not kept.
 _TRAJECTORY_FLOOR = 1e-3
 _UNKEPT_STATE_FLOOR = 1e-1
-# A judgement: coarse meshes can all step over a short visit to the far side of a jump.
-_FEWEST_STEPS_WITH_JUMPS = 256
+# A judgement: coarse meshes can all step over a short visit to the far side of a guard.
+_FEWEST_STEPS_WITH_GUARDS = 64
+# By trial: a fast start may soon pass, so it must be this many times the patience to end a case.
+_PLAINLY_STIFF = 8
 # By trial, so that most cases settle on their second level. A paced step's estimate is of third
 # order, and is held to this multiple of the matching power of rtol.
 _STEP_TOLERANCE = 1.5
 # A judgement: cases that need fewer stable steps than this are alike enough to share lanes.
 _FEW_STEPS = 64
+# A judgement: the share of a schedule's span by which a firing may follow the time listed for it.
+_JUST_AFTER = 1e-6
+
+
+def _next_listed(series: Series) -> Series:
+    """A schedule as firings read it: each takes the value listed at its own time, or the next."""
+    times = np.array(series.times)
+    ends = times[:-1] + np.minimum(_JUST_AFTER * np.abs(times).max(), np.diff(times) / 2)
+    return Series((float(times[0]), *ends.tolist()), series.values, "step")
 
 
 class Simulation(Integration):
     # Judgements: the most time that a case is worth, and a mesh that costs next to none.
     step_limit = 1 << 17
     fewest_steps = 16
+    # By trial; and what three levels leave of the limit.
+    patience, most_patience = 384, step_limit // 8
 
     def __init__(
         self, model: Model, settings: Settings, integrator: Integrator = RK4, even: bool = False
@@ -42,42 +56,51 @@ class Simulation(Integration):
         """If the steps are to be `even`, a result's `steps` serve as a setting for nearby cases."""
         keys = variables.by_control("schedule", settings.schedule, model)
         schedule = {name: settings.schedule[key] for name, key in keys.items()}
+        for name in (each.name for each in model.controls if each.per_firing):
+            if name in schedule:
+                schedule[name] = _next_listed(schedule[name])
         # The adjoint walks back over a mesh that all lanes share.
         paces = settings.steps is None and not (even or settings.gradients)
         super().__init__(model, settings, integrator, False, schedule, paces)
+        self._needs_adjoint = bool(self.gradient_inputs)
+        if even:
+            self.variables += (Variable(DEPTH, "The mesh's grading, if the method was implicit"),)
 
     def _solve_block(self, block: Block) -> None:
         order, rtol = self.integrator.order, self.settings.rtol
         block.values[STEP_TOLERANCE.name] = np.array(_STEP_TOLERANCE * rtol ** (3 / order))
         table, cases = block.table(self.derived.trace_rows), block.pending
+        if DEPTH in block.answers:
+            block.answers[DEPTH][:] = block.values.get(DEPTH, np.nan)
         if self.settings.steps is None:
-            for group in block.groups(cases, self._first_level(block)[cases]):
+            steps = self.stable_steps(block, [])
+            is_stiff = steps[cases] > _PLAINLY_STIFF * block.values[PATIENCE.name][cases]
+            block.status[cases[is_stiff]], cases = Status.STIFF, cases[~is_stiff]
+            for group in block.groups(cases, self._first_level(block, steps)[cases]):
                 first = replace(group, steps_per_piece=1) if self.derived.is_paced else group
                 self._double(block, table, first)
         else:
             for group in block.groups(cases, block.steps_per_piece(self.settings.steps)[cases]):
                 policy = Policy.without_controls(len(group))
-                adjoint_matters = bool(self.gradient_inputs)
                 summary, samples, *_ = self.trace(table, group, policy, keeps=True, whole=False)
-                status = self.fixed_step_status(table, group, policy, summary, adjoint_matters)
+                status = self.fixed_step_status(table, group, policy, summary, self._needs_adjoint)
                 self.file_results(block, group, status, summary)
                 self.file_trajectories(block, group.cases, self.kept, samples)
         if self.gradient_inputs:
             table = block.table(self.derived.objective_rows)
             cases = np.flatnonzero(block.status == Status.OK)
-            pieces = block.meshes.piece_count[block.meshes.of_case[cases]]
+            pieces = block.piece_counts[cases]
             for group in block.groups(cases, block.answers[variables.STEPS.name][cases] // pieces):
                 policy = Policy.without_controls(len(group), group.even_positions)
                 self.file_gradients(block, table, group, policy)
 
-    def _first_level(self, block: Block) -> Array:
+    def _first_level(self, block: Block, steps: Array) -> Array:
         """For each case, its first steps to a piece. Paced cases are only sorted by it, so that a
         stiff one does not hold up the lanes of mild ones."""
-        steps, system = self.stable_steps(block, []), self.system
         if self.derived.is_paced:
             return np.frexp(np.maximum(steps, _FEW_STEPS))[1]
-        jumps = system.jumps or system.output_jumps
-        return self.first_level(block, np.maximum(steps, _FEWEST_STEPS_WITH_JUMPS if jumps else 0))
+        fewest = _FEWEST_STEPS_WITH_GUARDS if self.system.events.hidden else 0
+        return self.first_level(block, np.maximum(steps, fewest))
 
     def _double(self, block: Block, table: Array, group: Group) -> None:
         """Double each case's steps until it is judged. No case ends on the first level."""
@@ -86,16 +109,17 @@ class Simulation(Integration):
         is_erratic = system.has_kinks or any(
             each.kind == "peak_time" for each in self.model.outputs
         )
-        convergence = KINKED if is_erratic or system.has_singularities else SMOOTH
+        # An implicit method loses order in a state that is quasi-steady.
+        is_slow = is_erratic or system.has_singularities or self.integrator.is_implicit
+        convergence = KINKED if is_slow else SMOOTH
         # Two meshes can both step over a brief visit to the far side of a corner.
         if self.derived.is_paced and not is_erratic:
             convergence = convergence.paced()
-        convergence = JUMPING if system.jumps or system.output_jumps else convergence
         doubling = Doubling(len(group), self.settings.rtol, convergence, self.integrator)
         levels = 2
         while count := len(group):
             policy = Policy.without_controls(count)
-            summary, samples, _, spans, is_rough = self.trace(
+            summary, samples, _, spans, is_rough, is_stiff = self.trace(
                 table, group, policy, True, levels=levels
             )
             if levels == 2:
@@ -104,11 +128,16 @@ class Simulation(Integration):
                 summary, samples = summary[:, count:], samples[count:]
                 group = replace(group, steps_per_piece=2 * group.steps_per_piece)
             error, steps = (
-                doubling.error(*self._checked(summary, samples)),
+                doubling.error(*self._checked(summary, samples), summary),
                 spans * group.steps_per_piece,
             )
-            is_last = self.is_last_level(group, steps)
-            status = doubling.status(summary, error, is_last, bool(self.gradient_inputs))
+            is_last = self.is_last_level(group, steps, is_endless(summary, self._needs_adjoint))
+            status = doubling.status(summary, error, is_last, self._needs_adjoint)
+            if not self.derived.is_paced:
+                is_stiff = summary[STIFFNESS] > self.integrator.stability_limit
+                is_stiff &= steps > _PLAINLY_STIFF * block.values[PATIENCE.name][group.cases]
+                is_stiff &= status == Status.PENDING
+            status[is_stiff] = Status.STIFF
             # Those that go on are filed too, which is quicker than picking out the rest.
             self.file_results(block, group, status, summary, steps)
             block.answers[variables.ERROR.name][group.cases] = error

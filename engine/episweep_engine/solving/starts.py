@@ -10,7 +10,8 @@ import numpy as np
 
 from episweep_kernels.integrate.frame import FIRST_PERIOD, LENGTH, START
 
-from ..compiler.timeline import period_middles, series_line
+from ..compiler.edges import period_middles
+from ..compiler.timeline import series_line
 from ..inputs import Array
 from ..model import Series
 from .policy import Group

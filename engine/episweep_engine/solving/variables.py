@@ -16,7 +16,7 @@ MOST_STARTS = 256
 TIGHTEST_RTOL = 1e-12
 
 COST = Variable("cost", "Cost")
-STEPS = Variable("steps", "RK4 steps of the final mesh", "uint32")
+STEPS = Variable("steps", "Steps of the final mesh", "uint32")
 ERROR = Variable("error", "Estimated relative error of the cost and outputs", "float32")
 PASSES = Variable("passes", "Forward and backward passes, over all starts and meshes", "uint32")
 RESIDUAL = Variable("residual", "Relative distance of the controls from their law", "float32")
@@ -32,7 +32,7 @@ def _strata(model: Model, name: str) -> tuple[str, ...]:
     return tuple(model.shapes.get(split_entry(name)[0], ()))
 
 
-def _users(name: str) -> str:
+def result_name(name: str) -> str:
     """A model's own name in a result: with an underscore added if a result already has it."""
     return suffixed(name, "") if split_entry(name)[0] in _OURS else name
 
@@ -41,7 +41,7 @@ def measured(model: Model) -> list[Variable]:
     """The cost, the outputs and the constraints' slack, in the order of a trace's results."""
     outputs = [
         Variable(
-            _users(output.name),
+            result_name(output.name),
             split_entry(output.name)[0],
             strata=_strata(model, output.name),
             units=model.time_unit if output.kind == "peak_time" else "",
@@ -63,9 +63,12 @@ def per_constraint(model: Model, suffix: str, description: str) -> list[Variable
 
 
 def kept_trajectories(
-    model: Model, keep: Sequence[str], adjoints: bool
+    model: Model, keep: Sequence[str], adjoints: bool, others: Sequence[str] = ()
 ) -> list[dict[int, Variable]]:
-    """The kept states and controls, then the kept adjoints, each by its row in the kernels."""
+    """The kept states and controls, then the kept adjoints, each by its row in the kernels.
+
+    `others` are further names that could have been meant.
+    """
     shown = [*model.states, *(control.name for control in model.controls)]
     families = [{name: name for name in shown}]
     families.append({f"adjoint_{name}": name for name in model.states if adjoints})
@@ -73,13 +76,16 @@ def kept_trajectories(
     for name in keep:
         if name != "all" and name not in known:
             raise InputError(
-                f"keep: {name!r} is not a state, a control or, when optimising, a state's "
-                f"adjoint. {suggestion(name, dict.fromkeys(known))}"
+                f"keep: {name!r} is not a state, a control, a definition, Rt or, when optimising, "
+                f"a state's adjoint. {suggestion(name, dict.fromkeys([*known, *others]))}"
             )
     return [
         {
             row: Variable(
-                _users(name), split_entry(name)[0], dims=("time",), strata=_strata(model, owner)
+                result_name(name),
+                split_entry(name)[0],
+                dims=("time",),
+                strata=_strata(model, owner),
             )
             for row, (name, owner) in enumerate(family.items())
             if {"all", name, split_entry(name)[0]} & set(keep)

@@ -1,13 +1,12 @@
-"""Equilibria, R0 and stability for blocks of cases, in NumPy: nothing here is compiled."""
+"""Equilibria, R0 and stability for blocks of cases, in NumPy. Only seasons need the kernels."""
 
 from .branches import Arc, diagram
 from .centre_manifold import coefficients
 from .critical import critical_values
-from .elasticities import with_leaders
 from .endemic import Endemic
 from .reproduction import Reproduction
 from .system import System
-from .task import Threshold
+from .task import Threshold, is_seasonal, reproduction_of
 
 __all__ = [
     "Arc",
@@ -18,5 +17,6 @@ __all__ = [
     "coefficients",
     "critical_values",
     "diagram",
-    "with_leaders",
+    "is_seasonal",
+    "reproduction_of",
 ]

@@ -9,12 +9,12 @@ from functools import cached_property
 
 import numpy as np
 
+from ..elimination import Elimination, Numbers
 from ..expressions import TIME, ZERO, Evaluator, names_in, number, substitute, symbol
 from ..flows.populations import Population, random_point
 from ..inputs import Array, Inputs, resolve_inputs, select
 from ..model import split_entry, suffixed
 from .approach import Approach
-from .elimination import Elimination, Numbers
 from .origins import fixed_totals, origins
 from .settling import Flow
 from .switches import Switches
@@ -130,7 +130,7 @@ class DiseaseFree:
         return known
 
     def _settle(self, values: Inputs, count: int) -> dict[str, Array]:
-        start = self._start(values, count)
+        start = self.start(values, count)
         if self._approach.switches.names:
             return named(self.names, self._approach(values, start))
         rest = self._flow.settle(values, start, gently=True)
@@ -181,7 +181,7 @@ class DiseaseFree:
                     "pathogen, give its shedding rate a parameter of its own."
                 )
 
-    def _start(self, values: Inputs, count: int) -> Array:
+    def start(self, values: Inputs, count: int) -> Array:
         """The initial state, with the infected shared among their origins by size."""
         initial = {name: values[suffixed(name, "0")] for name in self.system.model.states}
         start = dict(initial)

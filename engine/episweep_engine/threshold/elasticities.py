@@ -6,13 +6,9 @@ computation, so they take in the shift of the disease-free equilibrium, closed p
 and of inputs that follow others.
 """
 
-from collections.abc import Collection
-
 import numpy as np
 
-from ..expressions import names_in
-from ..inputs import Array, Inputs, resolve_inputs
-from ..model import Model, suffixed
+from ..inputs import Array, Inputs, resolve_inputs, with_leaders
 from .reproduction import Reproduction
 
 # Truncation error is about STEP^2 / 6, and rounding error that of R0 over STEP. Both are near 1e-9
@@ -22,21 +18,8 @@ STEP = 2.0**-14
 
 def influences(reproduction: Reproduction) -> list[str]:
     """The inputs that R0 can depend on, in the model's order."""
-    system = reproduction.system
-    used = names_in([*(system.rates[name] for name in system.states), *system.infections.values()])
-    if not reproduction.disease_free.forgets_its_start:
-        used |= {suffixed(name, "0") for name in system.states}
-    used = with_leaders(system.model, used)
-    return [name for name in system.model.inputs if name in used]
-
-
-def with_leaders(model: Model, names: set[str], fixed: Collection[str] = ()) -> set[str]:
-    """`names`, and every input that one of them follows unless it is `fixed`."""
-    found = set(names)
-    for name, default in reversed(list(model.inputs.items())):
-        if name in found and name not in fixed:
-            found |= names_in([default])
-    return found
+    used = with_leaders(reproduction.model, reproduction.reads())
+    return [name for name in reproduction.model.inputs if name in used]
 
 
 def elasticities(reproduction: Reproduction, given: Inputs, r0: Array, names: list[str]) -> Array:

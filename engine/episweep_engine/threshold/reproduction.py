@@ -6,20 +6,20 @@ Heesterbeek and Roberts, 2010, J. R. Soc. Interface 7). The signs of F and V are
 case, not assumed, as are the `conditions` on `[epidemic]`. A case that breaks them gets a status.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..expressions import ZERO, Evaluator
+from ..elimination import Elimination, Entry, Numbers
+from ..expressions import ZERO, Evaluator, names_in
 from ..inputs import Array, Inputs, resolve_inputs, select
-from ..model import suffixed
+from ..model import Event, split_entry, suffixed
 from ..status import Status
 from .conditions import Conditions
 from .disease_free import DiseaseFree
-from .elimination import Elimination, Entry, Numbers
 from .settling import eigenvalues
-from .system import NEGLIGIBLE, Matrix, System, dense
+from .system import NEGLIGIBLE, Entries, Matrix, System, dense
 
 # A state is negative only past this share of the largest. A judgement: ten times the residual to
 # which equilibria are found.
@@ -52,21 +52,13 @@ class Invasion:
 
 class Reproduction:
     def __init__(self, system: System) -> None:
-        self.system = system
+        self.system, self.model = system, system.model
         self.disease_free = DiseaseFree(system)
         names = system.infected
         gains = [system.infections.get(name, ZERO) for name in names]
         self.infections = Matrix(system.linearised(gains, names))
         net = system.linearised([system.rates[name] for name in names], names)
-        # An entry that is wholly new infection is one shared node, and cancels exactly.
-        gained = self.infections.entries
-        self.transitions = Matrix(
-            {
-                at: gained.get(at, ZERO) - net.get(at, ZERO)
-                for at in sorted({*gained, *net})
-                if gained.get(at) is not net.get(at)
-            }
-        )
+        self.transitions = Matrix(transitions(self.infections.entries, net))
         self._imported = Evaluator(system.invaded([system.rates[name] for name in names]))
         self._conditions = Conditions(system)
 
@@ -74,12 +66,34 @@ class Reproduction:
         """What could make R0 another number than the user expects, in every case."""
         with np.errstate(all="ignore"):
             found = [*self._conditions.remarks(), *self.disease_free.remarks()]
+        if left_out := [each for each in self.model.events if not self._takes_in(each)]:
+            names = ", ".join(dict.fromkeys(split_entry(each.name)[0] for each in left_out))
+            remedy = " Those that repeat count once [epidemic] gives a `period`."
+            found.append(
+                f"R0 leaves out the events {names}." + remedy * any(e.every for e in left_out)
+            )
         return list(dict.fromkeys(found))
+
+    def _takes_in(self, event: Event) -> bool:
+        return not event.changes
+
+    def reads(self) -> set[str]:
+        """The names that R0 can depend on, but for those that they follow."""
+        system = self.system
+        used = names_in(
+            [*(system.rates[name] for name in system.states), *system.infections.values()]
+        )
+        starts = () if self.disease_free.forgets_its_start else system.states
+        return used | {suffixed(name, "0") for name in starts}
 
     def __call__(self, values: Inputs, count: int) -> Invasion:
         """For one batch of cases, with every input resolved."""
         with np.errstate(all="ignore"):
-            states = self.disease_free(values, count)
+            return self.at(values, self.disease_free(values, count), count)
+
+    def at(self, values: Inputs, states: dict[str, Array], count: int) -> Invasion:
+        """What infection meets at these values of the uninfected states."""
+        with np.errstate(all="ignore"):
             point = {**values, **states}
             infections = self.infections(point)
             size = len(self.system.infected)
@@ -87,7 +101,7 @@ class Reproduction:
                 self.transitions(point), size, np.float64(0)
             )
             generation = self.next_generation(infections, factors)
-            r0 = _dominant(generation, count, len(self.system.entries))
+            r0 = dominant(generation, count, len(self.system.entries))
             settled = np.ones(count, bool)
             for name in self.system.uninfected:
                 settled &= np.isfinite(states[name])
@@ -131,16 +145,8 @@ class Reproduction:
     def next_generation(
         self, infections: Sparse[Entry], transitions: Elimination[Entry]
     ) -> Sparse[Entry]:
-        """F V^-1 among the states that new infections enter: its other rows are zero."""
-        places = {self.system.infected.index(name): k for k, name in enumerate(self.system.entries)}
-        matrix: dict[tuple[int, int], Entry] = {}
-        for entry, column in places.items():
-            time_in = transitions.solve({entry: transitions.zero + 1})
-            for (i, j), rate in infections.items():
-                if j in time_in:
-                    at, offspring = (places[i], column), rate * time_in[j]
-                    matrix[at] = matrix[at] + offspring if at in matrix else offspring
-        return matrix
+        entries = [self.system.infected.index(name) for name in self.system.entries]
+        return next_generation(entries, infections, transitions)
 
     def _negative(self, states: Inputs, count: int) -> Array:
         sizes = [size for name, size in states.items() if name not in self.system.model.signed]
@@ -151,7 +157,31 @@ class Reproduction:
         return lowest < -_ROUNDING * highest
 
 
-def _dominant(matrix: Sparse[Numbers], count: int, size: int) -> Array:
+def transitions(gained: Entries, net: Entries) -> Entries:
+    """V, from F and F - V. An entry that is all new infection is one node, and cancels."""
+    return {
+        at: gained.get(at, ZERO) - net.get(at, ZERO)
+        for at in sorted({*gained, *net})
+        if gained.get(at) is not net.get(at)
+    }
+
+
+def next_generation(
+    entries: Sequence[int], infections: Sparse[Entry], factors: Elimination[Entry]
+) -> Sparse[Entry]:
+    """F V^-1 among the states that new infections enter: its other rows are zero."""
+    places = {entry: column for column, entry in enumerate(entries)}
+    matrix: dict[tuple[int, int], Entry] = {}
+    for entry, column in places.items():
+        time_in = factors.solve({entry: factors.zero + 1})
+        for (i, j), rate in infections.items():
+            if j in time_in:
+                at, offspring = (places[i], column), rate * time_in[j]
+                matrix[at] = matrix[at] + offspring if at in matrix else offspring
+    return matrix
+
+
+def dominant(matrix: Sparse[Numbers], count: int, size: int) -> Array:
     """The rightmost eigenvalue, which for a matrix with no negative entry is the largest."""
     if size > 2:
         return eigenvalues(dense(matrix, count, size, size)).real.max(axis=1)

@@ -91,13 +91,19 @@ class Flow:
         entries = dict(zip(self._entries, numbers[height:], strict=True))
         return columns(numbers[:height], count), dense(entries, count, height, len(self.states))
 
-    def is_stable(self, values: Inputs, x: Array) -> Array:
+    def is_stable(self, values: Inputs, x: Array, spared: Array | None = None) -> Array:
         """Whether no disturbance grows. One that only changes a conserved total does not."""
-        return self.stability(values, x)[0]
+        return self.stability(values, x, spared)[0]
 
-    def stability(self, values: Inputs, x: Array) -> tuple[Array, Array]:
-        """Whether each row is stable, and whether some disturbance of it stays for ever."""
-        rates = eigenvalues(self.linearise(values, x)[1][:, : len(self.states)])
+    def stability(
+        self, values: Inputs, x: Array, spared: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Whether each row is stable, and whether some disturbance of it stays for ever.
+
+        `spared` marks, by row and state, those that are not to be disturbed.
+        """
+        slopes = self.linearise(values, x)[1][:, : len(self.states)]
+        rates = eigenvalues(slopes if spared is None else np.where(spared[:, None], 0, slopes))
         neutral = _NEUTRAL * largest(rates)[:, None]
         return np.all(rates.real <= neutral, axis=1), np.any(np.abs(rates) <= neutral, axis=1)
 

@@ -5,11 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..derivatives import pullback
+from ..derivatives import jacobian_entries
 from ..errors import InputError
 from ..expressions import (
     COMPARISONS,
-    ONE,
     TIME,
     ZERO,
     Evaluator,
@@ -39,6 +38,15 @@ TRACE = 1e-80
 NEGLIGIBLE = 1e-40
 
 
+def check_epidemic(model: Model, wanted: str) -> None:
+    if not model.infected or not model.new_infections:
+        raise InputError(
+            f"Model {model.name!r} has no {wanted} until it says what an infection is. Add an "
+            '[epidemic] table, such as infected = ["E", "I"] and '
+            'new_infections = { E = "beta*S*I/N" }.'
+        )
+
+
 class System:
     """The equations, with the states sorted into infected, uninfected and counters.
 
@@ -47,12 +55,7 @@ class System:
     """
 
     def __init__(self, model: Model) -> None:
-        if not model.infected or not model.new_infections:
-            raise InputError(
-                f"Model {model.name!r} has no R0 until it says what an infection is. Add an "
-                '[epidemic] table, such as infected = ["E", "I"] and '
-                'new_infections = { E = "beta*S*I/N" }.'
-            )
+        check_epidemic(model, "R0")
         self.model = model
         self.rates = _at_baselines(model, model.equations)
         self.infections = _at_baselines(model, model.new_infections)
@@ -74,8 +77,9 @@ class System:
                 cause = "the time" if varying[0] == TIME.name else f"the time table {varying[0]!r}"
                 raise InputError(
                     f"The equation for {state} in model {self.model.name!r} depends on {cause}, "
-                    "so the model has no equilibrium and no next-generation R0. In a copy of the "
-                    "model, replace what varies by a parameter, such as its mean."
+                    "so the model has no equilibrium and no next-generation R0. If it repeats, "
+                    "give [epidemic] its `period`, for the R0 of its seasons. Otherwise, in a copy "
+                    "of the model, replace what varies by a parameter, such as its mean."
                 )
 
     @cached_property
@@ -141,15 +145,7 @@ class Matrix:
 
 
 def sparse_jacobian(formulas: Sequence[Expr], by: Sequence[str]) -> Entries:
-    # Row by row, since each equation is a small part of a large model.
-    symbols = [symbol(name) for name in by]
-    rows = [pullback([formula], [ONE], symbols) for formula in formulas]
-    return {
-        (i, j): entry
-        for i, row in enumerate(rows)
-        for j, entry in enumerate(row)
-        if entry is not ZERO
-    }
+    return jacobian_entries(formulas, [symbol(name) for name in by])
 
 
 def columns(parts: Sequence[Array | float], count: int) -> Array:

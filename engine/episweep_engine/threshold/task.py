@@ -1,18 +1,34 @@
 """The threshold task: R0, both equilibria, their stability, and elasticities."""
 
 from collections import Counter
+from collections.abc import Mapping
 
 import numpy as np
 
 from ..errors import InputError, warn
+from ..expressions import TIME, names_in
 from ..inputs import Array, Inputs, resolve_inputs, select
 from ..model import Model, split_entry
 from ..status import Status
-from ..task import STATUS, Settings, Variable
+from ..task import STATUS, Settings, Variable, blank_answers
 from .elasticities import elasticities, influences
 from .endemic import Endemic
 from .reproduction import Invasion, Reproduction
 from .system import System
+
+
+def is_seasonal(model: Model) -> bool:
+    """Whether a model has a `period`, and something that varies with it."""
+    varies = names_in(model.equations.values()) & {TIME.name, *model.series}
+    return model.is_periodic and bool(varies or any(event.every for event in model.events))
+
+
+def reproduction_of(model: Model) -> Reproduction:
+    if not is_seasonal(model):
+        return Reproduction(System(model))
+    from .seasonal import Seasonal  # it needs numba, which is slow to load
+
+    return Seasonal(model)
 
 
 class Threshold:
@@ -20,19 +36,21 @@ class Threshold:
 
     def __init__(self, model: Model, settings: Settings) -> None:
         self.model = model
-        self._system = System(model)
-        self._reproduction = Reproduction(self._system)
+        self._reproduction = reproduction_of(model)
+        self._system = self._reproduction.system
         for remark in self._reproduction.remarks():
             warn(remark)
-        self._endemic = Endemic(self._reproduction) if settings.endemic else None
+        self._endemic = (
+            Endemic(self._reproduction) if settings.endemic and not is_seasonal(model) else None
+        )
         self._influences = influences(self._reproduction) if settings.elasticities else None
-        self.coordinates: dict[str, Array] = {}
+        self.coordinates: Mapping[str, Array] = {}
         variables = [STATUS, Variable("R0", "Basic reproduction number")]
         variables += self._equilibrium_variables("dfe", "disease-free")
         if settings.endemic:
             variables += self._equilibrium_variables("endemic", "endemic")
         if self._influences is not None:
-            self.coordinates["input"] = np.array(self._influences, dtype=str)
+            self.coordinates = {"input": np.array(self._influences, dtype=str)}
             variables.append(Variable("elasticity", "Elasticity of R0", dims=("input",)))
         self.variables = tuple(variables)
         for name, uses in Counter(variable.name for variable in variables).items():
@@ -52,17 +70,10 @@ class Threshold:
         return [*states, stable]
 
     def prepare(self) -> None:
-        """There is nothing to compile."""
+        """Only a seasonal model compiles, and it does so as it first needs each part."""
 
     def solve(self, inputs: Inputs, count: int) -> dict[str, Array]:
-        results = {
-            variable.name: np.full(
-                (count, *(len(self.coordinates[dim]) for dim in variable.dims)),
-                np.nan if variable.dtype == "float64" else 0,
-                variable.dtype,
-            )
-            for variable in self.variables
-        }
+        results = blank_answers(self, count)
         for cases in self._system.batches(count):
             batch = {name: array[cases] for name, array in results.items()}
             self._fill(batch, select(inputs, cases), cases.stop - cases.start)

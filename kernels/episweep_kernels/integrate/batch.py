@@ -77,7 +77,7 @@ class Job(NamedTuple):
     pacer: int
     """The address of the pass that chooses the spans, or 0."""
     spans: Matrix
-    """By case, in two rows: how many it chose, and how many steps it refused."""
+    """By case, the rows of `Frame.spans` that follow those of the pieces."""
 
 
 @kernel

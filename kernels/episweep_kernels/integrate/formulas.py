@@ -42,8 +42,23 @@ class Formulas(NamedTuple):
     """Whether the walk chooses its own steps."""
     is_paced: bool = False
     """Whether it follows those that such a walk chose."""
+    has_jump: bool = False
+    """Whether the states may jump as a piece begins."""
+    has_guards: bool = False
+    """Whether the states may set off an event within a step."""
     rates: Formula[Pair] = _absent
     """-> (dx/dt, integrands)"""
+    jump: Formula[Pair] = _absent
+    """-> (the states after any events that begin this piece, what those add to each integral)"""
+    guards: Formula[Pair] = _absent
+    """-> (values, slopes) of functions that are positive where an event is due."""
+    fire: Formula[Pair] = _absent
+    """(how) -> like `jump`, for the events that are due. `triggers` has the ways `how`."""
+    corrected: Formula[tuple[Lanes, Lanes, Lanes]] = _absent
+    """(base, length) -> one Newton step on x = base + length dx/dt: the new x, the largest relative
+    change, and the least pivot."""
+    solve_transposed: Formula[Lanes] = _absent
+    """(right side, length) -> the solution under the transpose of that step's matrix."""
     terminal: Formula[Lanes] = _absent
     """-> what the end adds to each integral: the cost, then each terminal constraint."""
     path: Formula[Lanes] = _absent
@@ -53,6 +68,10 @@ class Formulas(NamedTuple):
     rates_pullback: Formula[Derivatives] = _absent
     """(adjoint, terminal multipliers) -> the derivatives of the Hamiltonian without its path
     constraints: adjoint . dx/dt + (1, terminal multipliers) . integrands."""
+    jump_pullback: Formula[Derivatives] = _absent
+    """The same for `jump`."""
+    fire_pullback: Formula[Derivatives] = _absent
+    """The same for `fire`, with `how` last. It allows for the event's move in time."""
     terminal_pullback: Formula[Derivatives] = _absent
     """(terminal multipliers) -> those of (1, terminal multipliers) . terminal."""
     path_pullback: Formula[Derivatives] = _absent
@@ -74,7 +93,8 @@ class Formulas(NamedTuple):
     """-> the fastest decay, which limits a step's length."""
     linearised: Formula[Pair] = _absent
     """(direction) -> (the derivative of dx/dt in that direction of the states, `fastest_rate`)."""
-    tolerance: Formula[Lanes] = _absent
-    """-> the relative error that a step's own estimate may show."""
+    tolerance: Formula[Pair] = _absent
+    """-> (the relative error that a step's own estimate may show, the count of steps that
+    stability alone may cut short before a case is given up as stiff)."""
     summary: Formula[Lanes] = _absent
     """(integrals, lowest states, sizes, peaks, peak times, h) -> what a trace returns."""

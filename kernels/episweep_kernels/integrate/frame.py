@@ -65,7 +65,7 @@ class Frame(NamedTuple):
     """For a paced run: the times that part each piece into spans, its two ends included."""
     spans: Rows
     """The count of each piece's spans; then, lane by lane, of all those that are not empty, and
-    of the steps that were refused."""
+    of the steps that were refused; and 1 if the case was given up as stiff."""
     controls: Rows
     """For each control, its value at every node."""
     multipliers: Rows

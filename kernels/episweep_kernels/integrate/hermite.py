@@ -9,15 +9,15 @@ from collections.abc import Callable
 import numpy as np
 
 from ..simd.compiling import inlined
-from ..simd.lanes import Lanes, anywhere, at_least, at_most, sqrt, where
+from ..simd.lanes import Lanes, anywhere, at_least, at_most, clip, sqrt, where
 from ..simd.rows import load
 from .frame import Frame
 
 Cubic = tuple[Lanes, Lanes, Lanes, Lanes]
 """Coefficients of the powers of the fraction of a step, from the constant up."""
 
-# The last kept time may be the horizon rounded up, to twelve digits.
-_JUST_OVER_ONE = 1 + 1e-11
+# A kept time may be the horizon, or the time of a pulse, rounded to twelve digits.
+_JUST_UNDER_ONE, _JUST_OVER_ONE = 1 - 1e-11, 1 + 1e-11
 
 
 @inlined
@@ -41,25 +41,33 @@ def cubic_summit(cubic: Cubic) -> Lanes:
     return at_most(1.0 / (sqrt(at_least(b * b - 3.0 * c, 0.0)) - b), 1.0)
 
 
-def make_sampler(count: int) -> Callable[[Frame, int, Lanes, Lanes, Cubic], int]:
+def make_sampler(
+    count: int, has_jump: bool, is_backward: bool = False
+) -> Callable[[Frame, int, Lanes, Lanes, Cubic], int]:
+    """Where a model `has_jump`, a kept time at a node gets the value from just after it."""
+    from_before = _JUST_UNDER_ONE if has_jump else 1.0
+    keeps_written = has_jump and is_backward
+
     @inlined
     def sample(frame: Frame, cursor: int, t: Lanes, h: Lanes, cubic: Cubic) -> int:
         """Write `count` trajectories at the kept times within a step; return the next cursor."""
         end = where(h > 0.0, (t + h) * _JUST_OVER_ONE, -np.inf)
-        t = where(h > 0.0, t, np.inf)
-        while cursor > 0 and anywhere(frame.times[cursor - 1] >= t):
+        begin = where(h > 0.0, t * from_before, np.inf)
+        while cursor > 0 and anywhere(frame.times[cursor - 1] >= begin):
             cursor -= 1
-        while cursor < frame.time_count and not anywhere(frame.times[cursor] >= t):
+        while cursor < frame.time_count and not anywhere(frame.times[cursor] >= begin):
             cursor += 1
         for index in range(cursor, frame.time_count):
             time = frame.times[index]
             if not anywhere(time <= end):
                 break
-            inside = (time >= t) & (time <= end)
+            inside = (time >= begin) & (time <= end)
             if anywhere(inside):
                 place = frame.samples + index * count
-                value = cubic_at(cubic, at_most((time - t) / h, 1.0))
-                place[0] = where(inside, value, load(place, count, 1))
+                value, old = cubic_at(cubic, clip((time - t) / h, 0.0, 1.0)), load(place, count, 1)
+                if keeps_written:
+                    value = where(old <= old, old, value)
+                place[0] = where(inside, value, old)
         return cursor
 
     return sample

@@ -5,6 +5,7 @@ take every size from the `Formulas` that they are made for: Newton steps call th
 on formulas with twice the rows, each value being followed by its tangent.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
@@ -89,6 +90,11 @@ class Integrator(NamedTuple):
     make_step: Callable[[Formulas], Advance]
     make_reverse: Callable[[Formulas], Reverse]
     make_dense: Callable[[Formulas], Interpolate]
+
+    @property
+    def is_implicit(self) -> bool:
+        """If so, its formulas include `corrected` and `solve_transposed`."""
+        return self.stability_limit == math.inf
 
     def tape_rows(self, states: int) -> int:
         """The rows that a node takes on the tape."""

@@ -6,6 +6,7 @@ which later walks cut evenly to compare with this one. So the error that is judg
 
 Steps are also kept well inside the stability limit. At the limit, control by the error alone would
 leave the fastest mode ringing. That mode's rate comes from a power iteration that runs alongside.
+A case is given up as stiff once that limit has cut short many steps that had next to no error.
 
 The lanes go in step. One that refuses a step, or has ended its piece, marks a span of length zero.
 """
@@ -49,6 +50,10 @@ _FLOOR = 1e-3
 _SEED = 1e-3
 # By trial: the steps to one round of the iteration.
 _SELDOM = 2
+# By trial: under this share of the tolerance, a step could have been several times longer.
+_IDLE = 0.03
+# A judgement: an implicit method begins with this step times the fastest rate, to see a transient.
+_FIRST_IMPLICIT = 0.5
 
 
 @inlined
@@ -74,6 +79,7 @@ def make_pacing_walk(
     formulas: Formulas,
     integrator: Integrator,
     after_step: Callable[[Frame, C, Step], C],
+    after_event: Callable[[Frame, C, Node, Lanes], C],
     at_piece: Callable[[Frame, C, Node], C],
     before_stretch: Callable[[Frame, C, Node, Lanes], C],
     review: Callable[[Frame, C, int, Lanes, Lanes], C] | None,
@@ -82,7 +88,8 @@ def make_pacing_walk(
     states = formulas.states
     advance, interpolate = integrator.make_step(formulas), integrator.make_dense(formulas)
     rates, tolerance, linearised = formulas.rates, formulas.tolerance, formulas.linearised
-    stable = _STABLE * integrator.stability_limit
+    stable, is_explicit = _STABLE * integrator.stability_limit, not integrator.is_implicit
+    has_jump, jump = formulas.has_jump, formulas.jump
 
     @inlined
     def walk(frame: Frame, initial: C) -> tuple[C, Node]:
@@ -91,18 +98,24 @@ def make_pacing_walk(
         x, u = load(case, states, 1), load(case, 0, 1)
         last = frame.pieces + (frame.piece_count - 1) * frame.piece_rows
         horizon = last[START] + last[LENGTH]
-        per_tolerance = 1.0 / tolerance(x, u, horizon, case, last)
+        allowed, patience = tolerance(x, u, horizon, case, last)
+        per_tolerance, idle = 1.0 / allowed, 0.0 * horizon
         rate = linearised(x, u, 0.0 * horizon, case, frame.pieces, x)[1]
         longest = at_most(_LONGEST * horizon, stable / at_least(rate, 0.0))
         wanted = _FIRST * longest
+        if not is_explicit:
+            wanted = at_most(wanted, _FIRST_IMPLICIT / at_least(rate, 0.0))
         largest, mode, taken = abs(x), 0.0 * x + 1.0, ZERO
         sums, refusals = ZERO, ZERO
         was_defined = abs(row_sum(x)) < np.inf
         for index in range(frame.piece_count):
             piece, count = frame.pieces + index * frame.piece_rows, 0
             t, end = piece[START], piece[START] + piece[LENGTH]
+            if has_jump:
+                x, added = jump(x, u, t, case, piece)
+                carried = after_event(frame, carried, Node(piece, 0, 0, t, x, u), added)
             marks[0], carried = t, at_piece(frame, carried, Node(piece, 0, 0, t, x, u))
-            while anywhere(t < end):
+            while anywhere((t < end) & (idle <= patience)):
                 h, left = at_most(wanted, longest), end - t
                 # Once half of the spans are used, the rest must reach the end.
                 least = _SHORTEST * horizon if 2 * count < most else left / (most - count)
@@ -119,7 +132,7 @@ def make_pacing_walk(
                 excess = at_most(at_least(errors[0], missed) * per_tolerance, 1e3)
                 is_defined = abs(row_sum(x_end)) < np.inf
                 excess = where(is_defined, excess, where(was_defined, 1e3, 0.0))
-                is_running = t < end
+                is_running = (t < end) & (idle <= patience)
                 accepted = is_running & (is_forced | (excess < _REFUSED))
 
                 sums += where(accepted, abs(added), 0.0)
@@ -135,7 +148,10 @@ def make_pacing_walk(
                 wanted = where(is_running, changed, wanted)
 
                 # The limit found here is for later steps, so that this one need not wait for it.
-                if count % _SELDOM == 0:
+                if is_explicit and count % _SELDOM == 0:
+                    is_idle = (wanted > longest) & (excess < _IDLE)
+                    is_idle = is_idle & is_running & (horizon - t > patience * longest)
+                    idle += where(is_idle, 1.0 * _SELDOM, 0.0)
                     turned, rate = linearised(x, u, t, case, piece, mode)
                     size = row_sum(abs(turned))
                     # Two-way flows decay at up to twice the diagonal's rate (Gershgorin's theorem).
@@ -161,6 +177,7 @@ def make_pacing_walk(
             marks = marks + (count + 1)
         frame.spans[frame.piece_count] = taken
         frame.spans[frame.piece_count + 1] = refusals
+        frame.spans[frame.piece_count + 2] = where(idle > patience, 1.0, 0.0)
         return carried, Node(last, 0, 0, horizon, x, u)
 
     return walk

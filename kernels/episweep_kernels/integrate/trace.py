@@ -59,7 +59,7 @@ def make_trace(integrator: Integrator, formulas: Formulas) -> Pass:
     frame_at, states = receiver(Frame, formulas.packing), formulas.states
     peaks, shown, sizes, summary = formulas.peaks, formulas.shown, formulas.sizes, formulas.summary
     peak_count, shown_count = formulas.peak_count, formulas.shown_count
-    sample, fill_profile = make_sampler(shown_count), make_profiler(formulas)
+    sample, fill_profile = make_sampler(shown_count, formulas.has_jump), make_profiler(formulas)
     controls, fastest_rate = formulas.controls, formulas.fastest_rate
 
     @inlined
@@ -77,6 +77,11 @@ def make_trace(integrator: Integrator, formulas: Formulas) -> Pass:
         value = peaks(x, u, t, frame.case, piece, x, u)[0]
         raised = where(value > highest, value, highest), where(value > highest, t, highest_at)
         return integrals, lowest, largest, raised, h, cursor
+
+    @inlined
+    def note_event(frame: Frame, carried: _Carried, node: Node, added: Lanes) -> _Carried:
+        integrals, lowest, largest, highest, h, cursor = open_piece(frame, carried, node)
+        return integrals + added, at_most(lowest, node.x), largest, highest, h, cursor
 
     @inlined
     def measure_sizes(frame: Frame, carried: _Carried, node: Node, h: Lanes) -> _Carried:
@@ -111,16 +116,20 @@ def make_trace(integrator: Integrator, formulas: Formulas) -> Pass:
 
     review = _make_peak_search(peak_count) if peak_count else None
     if formulas.lays_mesh:
-        walk = make_pacing_walk(formulas, integrator, note_step, open_piece, measure_sizes, review)
+        walk = make_pacing_walk(
+            formulas, integrator, note_step, note_event, open_piece, measure_sizes, review
+        )
     else:
         walk = make_walk(
             formulas,
             integrator,
             note_step,
+            note_event,
             at_piece=open_piece,
             before_stretch=measure_sizes,
             review=review,
             equal_steps=not controls,
+            in_parts=True,
         )
 
     @inlined

@@ -8,11 +8,12 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 from ..simd.compiling import inlined
-from ..simd.lanes import Lanes, where
+from ..simd.lanes import Lanes, anywhere, where
 from ..simd.rows import Rows, load, store_all
 from .formulas import Formulas
 from .frame import LENGTH, START, Frame
 from .integrator import Dense, Integrator
+from .triggers import make_part, no_progress, with_triggers
 
 C = TypeVar("C")
 S = TypeVar("S")
@@ -43,7 +44,8 @@ class Step(NamedTuple):
 
 
 class TapedStep(NamedTuple):
-    """A piece's first node is reached by a step of length zero, which has no stages on tape."""
+    """A piece's first node is reached by a step of length zero, which has no stages on tape.
+    Any jump of the states is that step."""
 
     start: Node
     end: Node
@@ -55,6 +57,7 @@ def make_walk(
     formulas: Formulas,
     integrator: Integrator,
     after_step: Callable[[Frame, C, Step], C],
+    after_event: Callable[[Frame, C, Node, Lanes], C],
     *,
     at_piece: Callable[[Frame, C, Node], C] | None = None,
     before_stretch: Callable[[Frame, C, Node, Lanes], C] | None = None,
@@ -62,10 +65,13 @@ def make_walk(
     steer: Callable[[Frame, C, Rows, int, int, Lanes], None] | None = None,
     taping: bool = False,
     equal_steps: bool = False,
+    in_parts: bool = False,
 ) -> Callable[[Frame, C], tuple[C, Node]]:
     """A run from the initial states, which returns what was carried and the last node.
 
     Args:
+        after_event: Visits the states wherever they may have jumped, with what that adds to each
+            integral. It is not compiled for a model without events.
         at_piece: Visits the first node of each piece.
         before_stretch: Visits the first node of each stretch, with the length of the next step.
         review: Visits each step again after its stretch, with its `k` and its two times. Work
@@ -76,10 +82,32 @@ def make_walk(
         equal_steps: Cut each piece evenly, or each of its spans, for a frame that has no clock.
             A span's steps are a power of two. Those of an empty one have a length of zero, and
             visitors must ignore them.
+        in_parts: Where events cut a step, visit and review each part as if it were the step.
     """
     states, controls = formulas.states, formulas.controls
-    advance, interpolate = integrator.make_step(formulas), integrator.make_dense(formulas)
+    whole = with_triggers(integrator, formulas)
+    advance, interpolate = whole.make_step(formulas), whole.make_dense(formulas)
     tape_rows, is_paced = integrator.tape_rows(states), formulas.is_paced
+    has_jump, jump, in_parts = formulas.has_jump, formulas.jump, in_parts and formulas.has_guards
+    next_part, interpolate_part = make_part(formulas, integrator), integrator.make_dense(formulas)
+    review_part, review = (review, None) if in_parts else (None, review)
+
+    @inlined
+    def visit_parts(frame: Frame, given: C, start: Node, u_end: Lanes, h: Lanes) -> tuple[C, Lanes]:
+        piece, k, row, t, x_start, u = start
+        carried, x, progress = given, x_start, no_progress(h)
+        while anywhere(progress[0] < 1.0):
+            part = next_part(x, (u, u_end, t, h, frame.case, piece), progress)
+            begun = Node(piece, k, row, part.t, x, part.controls[0])
+            end = Node(piece, k + 1, row + 1, part.t + part.h, part.x_end, part.controls[1])
+            dense = interpolate_part(x, part.x_end, part.h, part.taped, part.others)
+            carried = after_step(frame, carried, Step(begun, end, part.h, part.added, dense))
+            if review_part is not None:
+                carried = review_part(frame, carried, k, begun.t, end.t)
+            x, progress = part.x_after, part.progress
+            after = Node(piece, k + 1, row + 1, end.t, x, end.u)
+            carried = after_event(frame, carried, after, part.fired)
+        return carried, x
 
     @inlined
     def span(clock: Rows, origin: Lanes, h: Lanes, cuts: int, k: int) -> tuple[Lanes, Lanes, Lanes]:
@@ -107,6 +135,9 @@ def make_walk(
             if steer is not None:
                 steer(frame, carried, piece, 0, first, x)
             u = load(frame.controls + first, controls, nodes)
+            if has_jump:
+                x, added = jump(x, u, origin, case, piece)
+                carried = after_event(frame, carried, Node(piece, 0, first, origin, x, u), added)
             if at_piece is not None:
                 carried = at_piece(frame, carried, Node(piece, 0, first, origin, x, u))
             for done in range(0, steps, STRETCH):
@@ -126,15 +157,18 @@ def make_walk(
                         steer(frame, carried, piece, k + 1, row + 1, x)
                     t, t_end, h = span(clock, origin, even, cuts, k)
                     u_end = load(frame.controls + (row + 1), controls, nodes)
-                    x_end, added, taped, others = advance(x, u, u_end, t, h, case, piece)
-                    if is_paced:
-                        x_end, added = where(h > 0.0, x_end, x), where(h > 0.0, added, 0.0)
-                    if taping:
-                        store_all(frame.tape + (row * tape_rows + states), taped)
                     start = Node(piece, k, row, t, x, u)
-                    end = Node(piece, k + 1, row + 1, t_end, x_end, u_end)
-                    dense = interpolate(x, x_end, h, taped, others)
-                    carried = after_step(frame, carried, Step(start, end, h, added, dense))
+                    if in_parts:
+                        carried, x_end = visit_parts(frame, carried, start, u_end, h)
+                    else:
+                        x_end, added, taped, others = advance(x, u, u_end, t, h, case, piece)
+                        if is_paced:
+                            x_end, added = where(h > 0.0, x_end, x), where(h > 0.0, added, 0.0)
+                        if taping:
+                            store_all(frame.tape + (row * tape_rows + states), taped)
+                        end = Node(piece, k + 1, row + 1, t_end, x_end, u_end)
+                        dense = interpolate(x, x_end, h, taped, others)
+                        carried = after_step(frame, carried, Step(start, end, h, added, dense))
                     x, u = x_end, u_end
                 if review is not None:
                     for k in range(done, done + count):
@@ -159,7 +193,7 @@ def make_walk_back(
     `undo_step` then visits each node in turn, with the step that led to it.
     """
     states, controls = formulas.states, formulas.controls
-    tape_rows = integrator.tape_rows(states)
+    tape_rows, has_jump = integrator.tape_rows(states), formulas.has_jump
 
     @inlined
     def node_at(frame: Frame, piece: Rows, k: int, row: int) -> Node:
@@ -178,6 +212,9 @@ def make_walk_back(
                 row = index * (steps + 1) + k
                 before = max(row - 1, 0)
                 start, end = node_at(frame, piece, k - 1, before), node_at(frame, piece, k, row)
+                if has_jump:  # noqa: SIM102 (the outer test is decided when compiling)
+                    if row == 0:
+                        start = Node(piece, -1, 0, end.t, load(frame.case, states, 1), end.u)
                 step = TapedStep(start, end, frame.gaps[2 * row], frame.tape + before * tape_rows)
                 carried = undo_step(frame, carried, step)
         return carried

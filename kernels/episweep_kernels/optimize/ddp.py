@@ -9,7 +9,7 @@ from ..integrate.formulas import Formulas
 from ..integrate.frame import Frame, Handle, Indices, Pass, receiver
 from ..integrate.integrator import Integrator
 from ..integrate.periods import is_tied
-from ..integrate.walk import Step, make_walk
+from ..integrate.walk import Node, Step, make_walk
 from ..simd.compiling import inlined
 from ..simd.lanes import Lanes, clip, where
 from ..simd.rows import Rows, item_of, load
@@ -56,14 +56,18 @@ def make_rollout(integrator: Integrator, formulas: Formulas) -> Pass:
             moved[at_v + control] = move
 
     @inlined
-    def track_integrals(frame: Frame, plan: _Plan, step: Step) -> _Plan:
+    def track_integrals(frame: Frame, plan: _Plan, node: Node, added: Lanes) -> _Plan:
         memory = plan[0].ddp
-        moved, record = memory + moved_at, memory + (records_at + step.end.row * record_rows)
-        extra = step.added - load(record + states, terminal_count, 1)
+        moved, record = memory + moved_at, memory + (records_at + node.row * record_rows)
+        extra = added - load(record + states, terminal_count, 1)
         moved[states] = load(moved + states, terminal_count, 1) + extra
         return plan
 
-    walk = make_walk(formulas, integrator, track_integrals, steer=steer)
+    @inlined
+    def track_step(frame: Frame, plan: _Plan, step: Step) -> _Plan:
+        return track_integrals(frame, plan, step.end, step.added)
+
+    walk = make_walk(formulas, integrator, track_step, track_integrals, steer=steer)
 
     @inlined
     def rollout(handle: Handle) -> None:

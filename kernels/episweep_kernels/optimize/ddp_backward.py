@@ -15,6 +15,7 @@ from ..integrate.formulas import Formulas, Pair
 from ..integrate.frame import FIRST_MULTIPLIER, Frame, Handle, Indices, Pass, receiver
 from ..integrate.integrator import Integrator
 from ..integrate.periods import is_tied
+from ..integrate.triggers import with_triggers
 from ..integrate.walk import Node, TapedStep, make_walk_back
 from ..simd.compiling import inlined
 from ..simd.lanes import HUGE, ZERO, Lanes, at_least, halves, joined, where
@@ -48,6 +49,8 @@ def make_backward_pass(integrator: Integrator, formulas: Formulas, tangents: For
     terminal_count, path_count = formulas.terminal_count, formulas.path_count
     terminal, path, middle_path = tangents.terminal, tangents.path, tangents.middle_path
     terminal_pullback, path_pullback = tangents.terminal_pullback, tangents.path_pullback
+    has_jump, jump, jump_pullback = formulas.has_jump, tangents.jump, tangents.jump_pullback
+    integrator = with_triggers(integrator, tangents)
     advance, interpolate = integrator.make_step(tangents), integrator.make_dense(tangents)
     reverse = integrator.make_reverse(tangents)
 
@@ -84,7 +87,7 @@ def make_backward_pass(integrator: Integrator, formulas: Formulas, tangents: For
     @inlined
     def expand_step(frame: Frame, search: Search, step: TapedStep) -> None:
         """The Q-function: the quadratic in a step's variables, of it and all that follows."""
-        (_, _, before, t, x_start, u_start), (piece, _, node, t_end, _, u_end), h, _ = step
+        (_, _, before, t, x_start, u_start), (piece, k, node, t_end, _, u_end), h, _ = step
         case, memory, exactness = frame.case, search.ddp, search.lane[EXACTNESS]
         boost = 1.0 / exactness
         value, q, moved, tape = memory, memory + q_at, memory + moved_at, memory + tape_at
@@ -101,6 +104,9 @@ def make_backward_pass(integrator: Integrator, formulas: Formulas, tangents: For
             x, dv = joined(x_start, load(unit, states, 1)), load(unit + at_v, controls, 1)
             u, v = joined(u_start, load(unit + at_u, controls, 1)), joined(u_end, dv)
             x_end, added, taped, others = advance(x, u, v, t, h, case, piece)
+            if has_jump:  # noqa: SIM102 (the outer test is decided when compiling)
+                if k == 0:
+                    x_end, added = jump(x, v, t_end, case, piece)
             record[states], tangent = halves(added)
             moved[0], moved[at_u] = halves(x_end)[1], dv
             moved[states] = tangent + load(unit + states, terminal_count, 1)
@@ -125,6 +131,9 @@ def make_backward_pass(integrator: Integrator, formulas: Formulas, tangents: For
             adjoint, share_u, share_v, _, _ = reverse(
                 tape, u, v, t, h, case, piece, adjoint + push_x, nu, mu
             )
+            if has_jump:  # noqa: SIM102
+                if k == 0:
+                    adjoint, share_v, _ = jump_pullback(x, v, t_end, case, piece, adjoint, nu)
             gradient, hessian = q + size * size, q + column * size
             gradient[0], hessian[0] = _split(adjoint, exactness)
             gradient[states], hessian[states] = _split(nu, exactness)

@@ -26,6 +26,7 @@ from ..integrate.frame import (
 )
 from ..integrate.hermite import hermite_cubic, make_sampler
 from ..integrate.integrator import Integrator
+from ..integrate.triggers import with_triggers
 from ..integrate.walk import Node, Step, TapedStep, make_walk, make_walk_back
 from ..simd.compiling import inlined
 from ..simd.lanes import HUGE, ZERO, Lanes, at_least, where
@@ -72,9 +73,12 @@ def make_forward(integrator: Integrator, formulas: Formulas) -> Pass:
             sums = add_node(frame, add_terms(frame, sums, 2 * row + 1, g, h), end)
         return sums[0] + step.added, sums[1] + abs(step.added), sums[2], sums[3]
 
-    walk = make_walk(
-        formulas, integrator, add_step, at_piece=add_node if path_count else None, taping=True
-    )
+    @inlined
+    def add_event(frame: Frame, sums: _Sums, node: Node, added: Lanes) -> _Sums:
+        return sums[0] + added, sums[1] + abs(added), sums[2], sums[3]
+
+    at_piece = add_node if path_count else None
+    walk = make_walk(formulas, integrator, add_step, add_event, at_piece=at_piece, taping=True)
 
     @inlined
     def forward(handle: Handle) -> None:
@@ -108,7 +112,9 @@ def make_backward(integrator: Integrator, formulas: Formulas) -> Pass:
     terminal_pullback, path_pullback = formulas.terminal_pullback, formulas.path_pullback
     control_scales, shown_count = formulas.control_scales, formulas.shown_count
     slope_terms, in_singles = formulas.slope_terms, formulas.packing.bits == 32
-    reverse, sample = integrator.make_reverse(formulas), make_sampler(states)
+    has_jump, jump_pullback = formulas.has_jump, formulas.jump_pullback
+    reverse = with_triggers(integrator, formulas).make_reverse(formulas)
+    sample = make_sampler(states, has_jump, is_backward=True)
     first_path = FIRST_MULTIPLIER + terminal_count
 
     @inlined
@@ -158,6 +164,10 @@ def make_backward(integrator: Integrator, formulas: Formulas) -> Pass:
                 )
                 cursor = sample(frame, cursor, start.t, h, curve)
             adjoint, share, share_here, added, _ = undone
+            shares += share_here
+            by_constants += added
+        elif has_jump:
+            adjoint, share_here, added = jump_pullback(start.x, u, t, case, piece, adjoint, nu)
             shares += share_here
             by_constants += added
         gradient += shares * frame.per_weight[node]

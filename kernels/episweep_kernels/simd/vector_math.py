@@ -134,6 +134,10 @@ def sqrt(x: Vector) -> Vector:
     return x.call("sqrt")
 
 
+def floor(x: Vector) -> Vector:
+    return x.call("floor")
+
+
 def minimum(a: Vector, b: Vector) -> Vector:
     """The smaller, or NaN if either is: an undefined value must not hide behind a limit."""
     return where(b.compare("==", b), at_most(a, b), b)

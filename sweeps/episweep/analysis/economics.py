@@ -66,6 +66,11 @@ def cost_effectiveness(
     if "strategy" not in ds.dims:
         raise InputError(f"{_WHAT} needs the dimension 'strategy'. Run a design of strategies().")
     model = reading.model_if_any(ds)
+    if model and model.maximize and isinstance(cost, str) and cost == "cost":
+        raise InputError(
+            f"{_WHAT}: the model maximises its `cost`, so that is a gain. Name an output with "
+            'cost=, or pass cost=-ds["cost"].'
+        )
     comparator = _comparator(ds, comparator)
     price = _measure(ds, cost, ())
     harm = _measure(ds, _default_effect(ds, model) if effect is None else effect, price.dims)

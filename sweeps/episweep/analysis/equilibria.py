@@ -32,6 +32,7 @@ from episweep_engine.threshold import (
     coefficients,
     critical_values,
     diagram,
+    reproduction_of,
 )
 
 from ..design import strata
@@ -57,7 +58,7 @@ def critical_value(
     """
     model = load_model(model)
     name = one_input(model, _baseline_for_control(model, name))
-    reproduction, design = Reproduction(System(model)), Design(model, inputs)
+    reproduction, design = reproduction_of(model), Design(model, inputs)
     if design.count > _MOST_CASES:
         raise InputError(
             f"critical_value works in memory, on up to {_MOST_CASES:,} cases. Split the design."

@@ -40,7 +40,11 @@ class Break(NamedTuple):
 
 
 class Breaks:
-    def __init__(self, sweep: Sweep, chains: Sequence[Chain], accuracy: Accuracy) -> None:
+    def __init__(
+        self, sweep: Sweep, chains: Sequence[Chain], accuracy: Accuracy, sign: float = 1.0
+    ) -> None:
+        """Every cost here is times `sign`, which is -1 for one that is maximised."""
+        self.sign = sign
         self.count = self.infeasible = 0
         self.broken: list[Chain] = []
         self.worst: Break | None = None
@@ -83,7 +87,7 @@ class Breaks:
 
         status = part(self._status)
         ok = status == int(Status.OK)
-        cost = np.where(ok, part(self._cost) if ok.any() else np.nan, np.nan)
+        cost = np.where(ok, self.sign * part(self._cost) if ok.any() else np.nan, np.nan)
         self.has_unread |= bool((ok & np.isnan(cost)).any())
         return status == int(Status.INFEASIBLE), cost
 

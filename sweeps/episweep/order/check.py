@@ -49,11 +49,13 @@ def check_order(sweep: Sweep, model: Model | None = None) -> Order | None:
     if not chains or any(math.isnan(range_of(entry)[0]) for entry in followers):
         return None
     settings = settings_from(sweep.attrs)
-    breaks = Breaks(sweep, chains, Accuracy(_relative(model, settings), loosening.cost_size()))
+    accuracy = Accuracy(_relative(model, settings), loosening.cost_size())
+    breaks = Breaks(sweep, chains, accuracy, -1.0 if model.maximize else 1.0)
     lines = [f"Out of order: {cases(breaks.count)} along {_names(breaks.broken or chains)}."]
     if breaks.worst:
         infeasible = f" ({breaks.infeasible:,} infeasible)" * bool(breaks.infeasible)
-        lines[0] = f"{lines[0][:-1]}{infeasible}. Loosening cannot raise the least cost."
+        harm = "lower the greatest" if model.maximize else "raise the least"
+        lines[0] = f"{lines[0][:-1]}{infeasible}. Loosening cannot {harm} cost."
         lines += [_worst(sweep, breaks, breaks.worst), _advice(settings)]
     if breaks.has_unread:
         lines.append("Some costs could not be read. See: episweep status STORE --verify")
@@ -63,7 +65,7 @@ def check_order(sweep: Sweep, model: Model | None = None) -> Order | None:
 def _relative(model: Model, settings: Settings) -> float:
     """How far an ok case's cost may be from its least cost, relative to itself."""
     # A constraint that is held only to rtol may buy as much again.
-    relative = settings.rtol * (2 if model.constraints else 1)
+    relative = settings.rtol * (2 if model.constraints or model.peak_cost.op != "number" else 1)
     # A fixed mesh has no error check. It resolves a control's kinks to second order.
     return relative + (1 / settings.steps**2 if settings.steps else 0)
 
@@ -77,10 +79,11 @@ def _names(chains: list[Chain]) -> str:
 def _worst(sweep: Sweep, breaks: Breaks, case: Break) -> str:
     place, dim = dict(zip(sweep.sizes, case.place, strict=True)), case.chain.dim
     cost, at = breaks.cheapest_tighter(case)
+    cost *= breaks.sign
     own, other = "is infeasible", f"{cost:.6g}"
     if math.isfinite(case.cost):
         digits = max(6, 2 - math.floor(math.log10(case.excess)))
-        own, other = f"costs {case.cost:.{digits}g}", f"{cost:.{digits}g}"
+        own, other = f"costs {breaks.sign * case.cost:.{digits}g}", f"{cost:.{digits}g}"
     return (
         f"The worst, {describe(place, sweep.coords)}, {own}, "
         f"but with the tighter {describe({dim: at}, sweep.coords)} it costs {other}."

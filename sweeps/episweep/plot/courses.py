@@ -55,7 +55,8 @@ def controls(ds: xr.Dataset, names: Names = None, *, ax: AxesLike = None) -> Fig
     ds = prepared(ds, "controls")
     model = reading.model_if_any(ds)
     sheet, panels = _sheet(ds, names, "controls", "controls", ax)
-    held = {split_entry(each.name)[0] for each in (model.controls if model else ()) if each.held}
+    stepped = [each for each in (model.controls if model else ()) if each.held or each.per_firing]
+    held = {split_entry(each.name)[0] for each in stepped}
     for axes, array in zip(sheet.axes, panels, strict=True):
         is_held = split_entry(str(array.name))[0] in held
         style: LineStyle = {"drawstyle": "steps-post" if is_held else "default"}

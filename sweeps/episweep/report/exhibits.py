@@ -63,7 +63,7 @@ def picture(caption: str, draw: Callable[[], Figure]) -> Picture | str:
 
 def main_outputs(ds: xr.Dataset, model: Model) -> list[str]:
     """The results worth a plot, the most telling first. An entry is spelt like `cases[old]`."""
-    has_cost = any(cost.op != "number" for cost in (model.running_cost, model.terminal_cost))
+    has_cost = any(cost.op != "number" for cost in model.costs)
     wanted = ["R0", *["cost"] * has_cost, *(suffixed(c.name, "price") for c in model.constraints)]
     # An output whose name was taken has an underscore added.
     wanted += [name for each in model.outputs for name in (each.name, suffixed(each.name, ""))]

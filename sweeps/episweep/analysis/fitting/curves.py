@@ -14,15 +14,19 @@ from episweep_engine import (
     Series,
     Settings,
     Status,
+    moving_inputs,
     resolve_inputs,
     suffixed,
 )
 from episweep_engine.expressions import TIME, ZERO, Evaluator, Expr, names_in, substitute, symbol
 from episweep_engine.language import parse_expression
-from episweep_engine.solving import Simulation
-from episweep_engine.threshold import with_leaders
+from episweep_engine.solving import DEPTH, Run
 
 _OBSERVATION = re.compile(r"\s*(incidence|prevalence)\s*\((.*)\)\s*", re.DOTALL)
+# A judgement: on a fixed mesh only a burn-in has a tolerance, whose noise must not show in slopes.
+_SMOOTH = 1e-7
+# A judgement: further than times that differ only by rounding.
+_PAST = 1 + 1e-7
 
 
 @dataclass(frozen=True)
@@ -32,11 +36,25 @@ class Observation:
 
 
 @dataclass(frozen=True)
+class Mesh:
+    """What one case needed, fixed for the cases near it."""
+
+    steps: int
+    depth: float | None
+    """If that case was stiff, how far its steps were graded."""
+
+
+@dataclass(frozen=True)
 class Prediction:
     means: Array
     """By case, series and time; NaN for a case that failed."""
     status: Array
     steps: Array
+    depths: Array
+
+    def mesh_of(self, case: int) -> Mesh:
+        depth = float(self.depths[case])
+        return Mesh(int(self.steps[case]), None if np.isnan(depth) else depth)
 
 
 def parse_observations(model: Model, observe: Mapping[str, str]) -> dict[str, Observation]:
@@ -78,14 +96,10 @@ class Curves:
         self._incidence = [each.is_incidence for each in observations]
         counters = {f"@seen{k}": flow for k, flow in enumerate(formulas) if self._incidence[k]}
         self._model = replace(
-            model,
+            model.without_results(),
             equations={**model.equations, **counters},
             inputs={**model.inputs, **{suffixed(name, "0"): ZERO for name in counters}},
             signed=model.signed | set(counters),
-            running_cost=ZERO,
-            terminal_cost=ZERO,
-            outputs=(),
-            constraints=(),
         )
         shown = [symbol(f"@seen{k}") if self._incidence[k] else f for k, f in enumerate(formulas)]
         self._shown = shown
@@ -96,20 +110,19 @@ class Curves:
         self._clock = {TIME.name: self._times} | {
             name: _sampled(series, self._times) for name, series in model.series.items()
         }
-        self._tasks: dict[tuple[float, int | None], Simulation] = {}
+        self._tasks: dict[tuple[float, int | None], Run] = {}
 
     def influences(self, *given: Iterable[str]) -> set[str]:
         """The inputs that can move the curves, when those `given` do not follow their defaults."""
-        starts = [symbol(suffixed(name, "0")) for name in self._model.states]
-        used = names_in([*self._model.equations.values(), *self._shown, *starts])
-        used |= {suffixed(c.name, "baseline") for c in self._model.controls if c.name in used}
-        return with_leaders(self._model, used, set().union(*given)) - {"horizon"}
+        return moving_inputs(self._model, self._shown, set().union(*given)) - {"horizon"}
 
     def __call__(
-        self, given: Inputs, count: int, *, rtol: float = 1e-4, steps: int | None = None
+        self, given: Inputs, count: int, *, rtol: float = 1e-4, mesh: Mesh | None = None
     ) -> Prediction:
-        given = {**given, "horizon": self._times[-1]}
-        task = self._task(rtol, steps)
+        # A pulse at the horizon would not fire, and the last count is from after it.
+        given = {**given, "horizon": self._times[-1] * (_PAST if self._model.events else 1)}
+        given |= {DEPTH: mesh.depth} if mesh and mesh.depth is not None else {}
+        task = self._task(_SMOOTH, mesh.steps) if mesh else self._task(rtol, None)
         results = task.solve(given, count)
         paths = [results[each.name] for each in task.variables if each.dims == ("time",)]
         values = {k: v[..., None] for k, v in resolve_inputs(self._model, given).items()}
@@ -121,13 +134,13 @@ class Curves:
             if self._incidence[k]:
                 means[:, k] -= path[:, self._opens]
         means[results["status"] != Status.OK] = np.nan
-        return Prediction(means, results["status"], results["steps"])
+        return Prediction(means, results["status"], results["steps"], results[DEPTH])
 
-    def _task(self, rtol: float, steps: int | None) -> Simulation:
+    def _task(self, rtol: float, steps: int | None) -> Run:
         if (rtol, steps) not in self._tasks:
             times = tuple(self._times.tolist())
             settings = Settings(keep=self._kept, times=times, rtol=rtol, steps=steps)
-            self._tasks[rtol, steps] = Simulation(self._model, settings, even=True)
+            self._tasks[rtol, steps] = Run(self._model, settings, free=False, even=True)
         return self._tasks[rtol, steps]
 
 

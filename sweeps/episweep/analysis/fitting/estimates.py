@@ -161,7 +161,7 @@ def _dataset(
     observe: Mapping[str, str],
 ) -> xr.Dataset:
     labels = [_label(name) for name in problem.names]
-    fitted = problem.predict(best.point[None], steps=best.steps).means[0]
+    fitted = problem.predict(best.point[None], mesh=best.mesh).means[0]
     kind = "Sum of squares" if best.loss.name == "least-squares" else "Negative log-likelihood"
     variables: dict[str, object] = dict(zip(labels, problem.values(best.point), strict=True))
     variables |= {

@@ -25,7 +25,7 @@ class Intervals:
 
 def intervals(problem: Problem, minima: list[Minimum]) -> Intervals:
     best, names = minima[0], np.array(problem.names)
-    mean = problem.means(best.point[None], best.steps)[0]
+    mean = problem.means(best.point[None], best.mesh)[0]
     variance = best.loss.variance(mean, len(names))
     freedom = len(mean) - len(names)
     found = uncertainty(problem, minima)

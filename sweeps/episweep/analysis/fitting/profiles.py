@@ -10,6 +10,7 @@ import numpy as np
 
 from episweep_engine import Array
 
+from .curves import Mesh
 from .search import Problem
 
 # Judgements. A profile goes far enough past an interval's end to cross into another valley, in
@@ -27,15 +28,15 @@ _STRAIGHT = 1e-4
 
 class Profiles:
     def __init__(
-        self, problem: Problem, observed: Array, variances: Array, point: Array, steps: int
+        self, problem: Problem, observed: Array, variances: Array, point: Array, mesh: Mesh
     ) -> None:
         self._problem, self._observed, self._scale = problem, observed, np.sqrt(variances)
-        self._point, self._steps = point, steps
+        self._point, self._mesh = point, mesh
         self.dips: dict[int, Array] = {}
         """Where a profile that was walked last fell, and so lies in another valley."""
 
     def _residuals(self, points: Array) -> Array:
-        means = self._problem.means(points.reshape(-1, points.shape[-1]), self._steps)
+        means = self._problem.means(points.reshape(-1, points.shape[-1]), self._mesh)
         return ((means - self._observed) / self._scale).reshape(*points.shape[:-1], -1)
 
     def tables(self, covariance: Array) -> list[tuple[Array, Array]]:

@@ -16,7 +16,7 @@ from scipy.stats import qmc
 
 from episweep_engine import Array, InputError, Inputs, Status
 
-from .curves import Curves, Prediction
+from .curves import Curves, Mesh, Prediction
 from .losses import Loss
 
 # The counts and tolerances in this file are judgements. More candidates and starts miss fewer
@@ -43,27 +43,27 @@ class Problem:
         values = np.where(self._by_ratio, low * ratio**points, low + (high - low) * points)
         return np.clip(values, low, high)
 
-    def predict(self, points: Array, rtol: float = 1e-4, steps: int | None = None) -> Prediction:
+    def predict(self, points: Array, rtol: float = 1e-4, mesh: Mesh | None = None) -> Prediction:
         given = dict(zip(self.names, self.values(points).T.copy(), strict=True))
-        return self.curves({**self.fixed, **given}, len(points), rtol=rtol, steps=steps)
+        return self.curves({**self.fixed, **given}, len(points), rtol=rtol, mesh=mesh)
 
-    def means(self, points: Array, steps: int) -> Array:
+    def means(self, points: Array, mesh: Mesh) -> Array:
         """For what was observed, on a fixed mesh, where they are smooth in the inputs."""
-        return self.predict(points, steps=steps).means[:, self.seen]
+        return self.predict(points, mesh=mesh).means[:, self.seen]
 
-    def steps_for(self, point: Array) -> int | None:
+    def mesh_for(self, point: Array) -> Mesh | None:
         """A mesh fine enough at `point`. A model with jumps cannot reach the tighter aim."""
         for rtol in (1e-7, 1e-4):
             trial = self.predict(point[None], rtol)
             if trial.status[0] == Status.OK:
-                return int(trial.steps[0])
+                return trial.mesh_of(0)
         return None
 
-    def slopes(self, point: Array, steps: int, loss: Loss | None = None) -> Array:
+    def slopes(self, point: Array, mesh: Mesh, loss: Loss | None = None) -> Array:
         """The Jacobian of the means, or of a loss's residuals; one-sided at an edge."""
         nudges = _NUDGE * np.eye(len(point))
         around = np.clip(np.vstack([point, point + nudges, point - nudges]), 0, 1)
-        means = self.means(around, steps)
+        means = self.means(around, mesh)
         results = means if loss is None else loss.residuals(means)
         failed = np.isnan(results).any(axis=1)
         around[failed], results[failed] = point, results[0]
@@ -76,7 +76,7 @@ class Minimum:
     point: Array
     loss: Loss
     value: float
-    steps: int
+    mesh: Mesh
     converged: bool
 
 
@@ -91,7 +91,9 @@ def search(problem: Problem, loss: Loss) -> list[Minimum]:
     # The mesh and the dispersion each suit the point where a descent began, so go round again.
     for _ in range(20):
         last, best = best, _descend(problem, best.loss, best.point, 400, 1e-13) or best
-        if best.steps <= last.steps and abs(best.value - last.value) <= 1e-10 * abs(best.value):
+        if best.mesh.steps <= last.mesh.steps and abs(best.value - last.value) <= 1e-10 * abs(
+            best.value
+        ):
             break
     return [best, *minima[1:]]
 
@@ -122,36 +124,36 @@ def _starts(problem: Problem, loss: Loss) -> list[Array]:
 def _descend(
     problem: Problem, loss: Loss, start: Array, evaluations: int, tolerance: float
 ) -> Minimum | None:
-    if (steps := problem.steps_for(start)) is None:
+    if (mesh := problem.mesh_for(start)) is None:
         return None
     # The optimiser would move a start off an edge, perhaps to where the model fails.
     start = np.clip(start, 1e-9, 1 - 1e-9)
-    if np.isnan(problem.means(start[None], steps)).any():
+    if np.isnan(problem.means(start[None], mesh)).any():
         return None
     result = least_squares(
-        lambda point: loss.residuals(problem.means(point[None], steps)[0]),
+        lambda point: loss.residuals(problem.means(point[None], mesh)[0]),
         start,
-        lambda point: problem.slopes(point, steps, loss),
+        lambda point: problem.slopes(point, mesh, loss),
         bounds=(0, 1),
         ftol=tolerance,
         xtol=tolerance,
         gtol=None,
         max_nfev=evaluations,
     )
-    mean = problem.means(result.x[None], steps)[0]
+    mean = problem.means(result.x[None], mesh)[0]
     loss = loss.tuned(mean)
-    return Minimum(result.x, loss, float(loss.value(mean)), steps, bool(result.success))
+    return Minimum(result.x, loss, float(loss.value(mean)), mesh, bool(result.success))
 
 
 def descend_weighted(
-    problem: Problem, observed: Array, variances: Array, start: Array, steps: int
+    problem: Problem, observed: Array, variances: Array, start: Array, mesh: Mesh
 ) -> Array:
     """The nearest minimum of the squares, each over its variance, found loosely."""
     scale = np.sqrt(variances)
     return least_squares(
-        lambda point: (problem.means(point[None], steps)[0] - observed) / scale,
+        lambda point: (problem.means(point[None], mesh)[0] - observed) / scale,
         start,
-        lambda point: problem.slopes(point, steps) / scale[:, None],
+        lambda point: problem.slopes(point, mesh) / scale[:, None],
         bounds=(0, 1),
         ftol=1e-4,
         gtol=None,

@@ -64,7 +64,7 @@ def uncertainty(problem: Problem, minima: list[Minimum]) -> Uncertainty:
         is_new = all(np.abs(point - each).max() > _APART for each in tried)
         if not is_new or len(tried) >= 2 + _MOST_RIVALS:
             continue
-        means = problem.means(np.array([minima[0].point, point]), minima[0].steps)
+        means = problem.means(np.array([minima[0].point, point]), minima[0].mesh)
         squares = np.square(minima[0].loss.residuals(means)).sum(axis=1)
         if squares[1] <= _WORSE * squares[0] or any(point is each for each in best.dips):
             tried.append(point)
@@ -81,20 +81,20 @@ class _WeightedFit:
     """The minimum nearest to `point`, for the data of `start`, with weights found in turn."""
 
     def __init__(self, problem: Problem, start: Minimum, point: Array) -> None:
-        self._problem, self._steps, self.point = problem, start.steps, point
+        self._problem, self._mesh, self.point = problem, start.mesh, point
         self._observed = observed = start.loss.observed
         series = np.nonzero(problem.seen)[0]
         parts = [np.flatnonzero(series == each) for each in np.unique(series)]
         random, grid = np.random.default_rng(0), (np.arange(_DRAWS) + 0.5) / _DRAWS
         quantiles = [np.column_stack([random.permutation(grid) for _ in "ab"]) for _ in parts]
         is_free = start.loss.name == "least-squares"
-        mean = problem.means(self.point[None], start.steps)[0]
+        mean = problem.means(self.point[None], start.mesh)[0]
         usual, drawn = start.loss.variance(mean, len(self.point)), np.empty((_DRAWS, len(mean)))
         for done in range(_ROUNDS):
             if done:
-                self.point = descend_weighted(problem, observed, usual, self.point, start.steps)
-                mean = problem.means(self.point[None], start.steps)[0]
-            slopes, residuals = problem.slopes(self.point, start.steps), observed - mean
+                self.point = descend_weighted(problem, observed, usual, self.point, start.mesh)
+                mean = problem.means(self.point[None], start.mesh)[0]
+            slopes, residuals = problem.slopes(self.point, start.mesh), observed - mean
             scores = slopes / np.sqrt(usual)[:, None]
             freedom = np.clip(1 - np.einsum("ij,ji->i", scores, _inverse(scores)[0]), 0, 1)
             self.evidence = 0.0
@@ -123,7 +123,7 @@ class _WeightedFit:
             errors[k] = np.maximum(np.linalg.norm(inverse, axis=1), 1e-150)
         # Errors that carry over from one count to the next, at this rate, add up by this much more.
         errors *= np.sqrt((1 + self.persistence) / (1 - self.persistence))
-        profiles = Profiles(self._problem, self._observed, self._usual, self.point, self._steps)
+        profiles = Profiles(self._problem, self._observed, self._usual, self.point, self._mesh)
         tables = profiles.tables(np.where(self._blind[:, None] | self._blind, 0, self.covariance))
         self.dips = list(profiles.dips.values())
         middles = np.array([np.interp(at, *each) for at, each in zip(centre, tables, strict=True)])

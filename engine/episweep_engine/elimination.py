@@ -11,8 +11,8 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from ..expressions import Expr
-from ..inputs import Array
+from .expressions import Expr
+from .inputs import Array
 
 Numbers = Array | float
 """A number for each case, or one for all."""
@@ -31,7 +31,7 @@ class Elimination(Generic[Entry]):
         rows: list[dict[int, Entry]] = [{i: zero} for i in range(size)]
         for (i, j), entry in entries.items():
             rows[i][j] = entry
-        self._pivots: list[Entry] = []
+        self.pivots: list[Entry] = []
         self._lower: list[dict[int, Entry]] = []
         for k, row in enumerate(rows):
             pivot = row.pop(k)
@@ -39,7 +39,7 @@ class Elimination(Generic[Entry]):
             for i, factor in factors.items():
                 for j, entry in row.items():
                     rows[i][j] = rows[i].get(j, zero) - factor * entry
-            self._pivots.append(pivot)
+            self.pivots.append(pivot)
             self._lower.append(factors)
         self._upper: list[dict[int, Entry]] = rows
         self.zero: Entry = zero
@@ -51,18 +51,18 @@ class Elimination(Generic[Entry]):
             if k in x:
                 for i, factor in factors.items():
                     x[i] = x.get(i, self.zero) - factor * x[k]
-        for k in reversed(range(len(self._pivots))):
+        for k in reversed(range(len(self.pivots))):
             for j, entry in self._upper[k].items():
                 if j in x:
                     x[k] = x.get(k, self.zero) - entry * x[j]
             if k in x:
-                x[k] = x[k] / self._pivots[k]
+                x[k] = x[k] / self.pivots[k]
         return x
 
     def drains(self: "Elimination[Numbers]", count: int) -> Array:
         """The cases whose pivots are all safely positive."""
         good = np.ones(count, bool)
-        for k, pivot in enumerate(self._pivots):
+        for k, pivot in enumerate(self.pivots):
             good &= pivot > _LOST * np.abs(self._entries.get((k, k), 0.0))
         return good
 

@@ -1,0 +1,155 @@
+"""A simulation or an optimisation of a model as printed: the burn-in, the solvers on the problem
+that `posing` makes of it, and the answers in the model's own terms."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from ..compiler.passes import PEAK
+from ..compiler.timeline import DEPTH
+from ..expressions import ZERO, symbol
+from ..inputs import Array, Inputs, moving_inputs, resolve_inputs, select
+from ..model import Model, entries_named, is_hidden, suffixed
+from ..status import Status
+from ..task import Settings, blank_answers, put_answers
+from . import posing, variables
+from .burn_in import BurnIn
+from .carrying import starting_at
+from .differences import FINE, differences
+from .handover import Handover
+from .optimization import Optimization
+from .readings import Readings, readable
+from .simulation import Simulation
+
+# A judgement: the firings of a trigger for which there are decisions, in turn as a case needs more.
+_SLOTS = 4, 16, 64
+_COST, _GRADIENT, _ERROR = variables.COST.name, variables.COST_GRADIENT.name, variables.ERROR.name
+
+
+class _Posed:
+    """The solvers for one count of slots, and the readings that follow from what they keep."""
+
+    def __init__(
+        self, model: Model, settings: Settings, free: bool, even: bool, slots: int
+    ) -> None:
+        self.slots, posed, others = slots, posing.posed(model, free, slots), readable(model)
+        own = [name for name in settings.keep if name not in others]
+        self.kept, self.adjoints = variables.kept_trajectories(model, own, free, others)
+        self.counted = [each.name for each in posing.triggered_controls(model) if free]
+        shown = [*model.states, *(each.name for each in model.controls)]
+        kept = [shown[row] for row in self.kept]
+        derived = [name for name in settings.keep if name in others]
+        self.readings = Readings(model, posed, derived, [n for n in kept if n in self.counted])
+        keep = [name for name in kept if name not in self.counted] + self.readings.needs
+        keep += [f"adjoint_{model.states[row]}" for row in self.adjoints]
+        guess = {
+            level: settings.guess[key]
+            for name, key in variables.by_control("guess", settings.guess, model).items()
+            for level in (posing.decision_names(name, slots) if name in self.counted else [name])
+        }
+        gradients = entries_named("gradients", settings.gradients, [*model.inputs])
+        gradients += [f"@start {name}" for name in model.states if model.burn_in and gradients]
+        settings = replace(settings, keep=tuple(keep), guess=guess, gradients=tuple(gradients))
+        make = Optimization if free else partial(Simulation, even=even)
+        self.task = Handover(partial(make, posed, settings))
+
+
+class Run:
+    """A `Task`. If a simulation's steps are to be `even`, its `steps` and `DEPTH` fix a mesh."""
+
+    def __init__(self, model: Model, settings: Settings, free: bool, even: bool = False) -> None:
+        self.model, self._settings, self._free = model, settings, free
+        self._make = partial(_Posed, model, settings, free, even)
+        self._posed = {_SLOTS[0]: self._make(_SLOTS[0])}
+        first = self._posed[_SLOTS[0]]
+        paths = [*first.kept.values(), *first.readings.variables, *first.adjoints.values()]
+        listed = first.task.explicit.variables
+        plain = [
+            v for v in listed if v.dims != ("time",) and (v.name == DEPTH or not is_hidden(v.name))
+        ]
+        at = plain.index(variables.STEPS) + 1
+        self.variables = (*plain[:at], *paths, *plain[at:])
+        self._inputs = entries_named("gradients", settings.gradients, [*model.inputs])
+        self.coordinates: Mapping[str, Array] = {
+            **({"time": np.array(settings.times, float)} if paths else {}),
+            **({"input": np.array(self._inputs, object)} if self._inputs else {}),
+        }
+        self._burn_in = BurnIn(model, settings.rtol) if model.burn_in else None
+
+    def prepare(self) -> None:
+        self._posed[_SLOTS[0]].task.explicit.prepare()
+        if self._burn_in:
+            self._burn_in.prepare()
+
+    def solve(self, inputs: Inputs, count: int) -> dict[str, Array]:
+        if not self._burn_in:
+            return self._finished(inputs, self._solved(inputs, count))
+        answers = blank_answers(self, count)
+        x, answers["status"][:], error = self._burn_in(inputs, count)
+        if len(cases := np.flatnonzero(answers["status"] == Status.OK)):
+            given, x = select(inputs, cases), x[cases]
+            found = self._solved(given | starting_at(self.model, x), len(cases))
+            if self._inputs:
+                own, by_start = np.split(found[_GRADIENT], [len(self._inputs)], axis=1)
+                slopes = self._burn_in.slopes(given, x, self._inputs)
+                found[_GRADIENT] = own + (by_start[..., None] * slopes).sum(axis=1)
+            put_answers(answers, cases, self._finished(given, found))
+        if _ERROR in answers:
+            np.fmax(answers[_ERROR], error, out=answers[_ERROR])
+        return answers
+
+    def _solved(self, inputs: Inputs, count: int, turn: int = 0) -> dict[str, Array]:
+        if _SLOTS[turn] not in self._posed:
+            self._posed[_SLOTS[turn]] = self._make(_SLOTS[turn])
+        posed = self._posed[_SLOTS[turn]]
+        found = posed.task.solve(inputs, count)
+        if posed.readings.names:
+            values = resolve_inputs(self.model, inputs)
+            found |= posed.readings(values, self.coordinates["time"], found)
+        firings = [found[f"@total{posing.count_name(name)}"] for name in posed.counted]
+        if firings and len(cases := np.flatnonzero(np.max(firings, axis=0) > posed.slots)):
+            found["status"][cases] = Status.ENDLESS_EVENT
+            if turn + 1 < len(_SLOTS):
+                again = self._solved(select(inputs, cases), len(cases), turn + 1)
+                put_answers(found, cases, again)
+        return found
+
+    @cached_property
+    def _peak_alone(self) -> "Run":
+        model = replace(self.model.without_results(), peak_cost=self.model.peak_cost)
+        return Run(model, replace(self._settings, keep=(), gradients=(), rtol=FINE), False)
+
+    def _finished(self, given: Inputs, found: dict[str, Array]) -> dict[str, Array]:
+        model, status = self.model, found["status"]
+        if model.maximize:
+            adjoints = [each.name for each in self._posed[_SLOTS[0]].adjoints.values()]
+            for name in found.keys() & {_COST, _GRADIENT, *adjoints}:
+                found[name] = 0.0 - found[name]
+        if model.peak_cost is not ZERO and not self._free:
+            found[_COST] += found[PEAK]
+            if self._inputs:
+                found[_GRADIENT] += differences(
+                    lambda moved: self._peak_alone.solve(moved, len(status))[_COST][:, None],
+                    found[PEAK][:, None],
+                    model,
+                    given,
+                    self._inputs,
+                    moving_inputs(model, [model.peak_cost, symbol("horizon")]),
+                )[:, 0]
+        for each, part in zip(model.constraints, posing.part_names(model), strict=True):
+            if part != each.name:
+                slack, price = suffixed(each.name, "slack"), suffixed(each.name, "price")
+                found[slack] = np.minimum(found[slack], found[suffixed(part, "slack")])
+                if self._free:
+                    found[price] += (-1 if each.is_equality else 1) * found[suffixed(part, "price")]
+        if self._inputs:
+            is_undefined = ~np.isfinite(found[_GRADIENT]).all(axis=1)
+            status[is_undefined & (status == Status.OK)] = Status.NON_FINITE
+        answers = {each.name: found[each.name] for each in self.variables}
+        # Cases that have failed since the solvers blanked their own.
+        if len(late := np.flatnonzero((status != Status.OK) & ~np.isnan(found[_COST]))):
+            for result in set(self.variables).difference(variables.DIAGNOSTICS):
+                answers[result.name][late] = np.nan
+        return answers

@@ -1,0 +1,224 @@
+"""Steps within which the states set off events.
+
+The mesh stays as it is. A step is taken in parts, each of which ends just past the next event, so
+the integrator keeps its order (Hairer, Nørsett and Wanner 1993, II.6). There an event is found on
+the dense output. Ours finds it on the part itself, by Newton's method within a bracket.
+
+The reverse holds the parts' lengths fixed. What an event does by moving in time is in the pullback
+of `fire`, so a gradient across one is as accurate as the step, and not exact to rounding.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from ..simd.compiling import inlined
+from ..simd.lanes import ZERO, Lanes, anywhere, row_max, where
+from ..simd.rows import Rows, load, store_all
+from .formulas import Formulas, Pair
+from .hermite import cubic_at, cubic_summit, hermite_cubic
+from .integrator import Advance, Dense, Integrator, Interpolate, Reverse, Reversed, Stages
+
+# How a part ends: with no event; at one that was due as it began; just past one that it found; or
+# at the step's end, because there were too many to find.
+NO_EVENT, AT_ONCE, FOUND, MISSED = 0.0, 1.0, 2.0, 3.0
+
+# A judgement: the share of a step by which a part may pass its event. It is under what counts as a
+# negative state, and above the rounding of most guards.
+_PAST = 1e-10
+# Judgements. Newton's method has these many tries. Bisection then needs 34 to reach `_PAST`.
+_NEWTON_TRIES, _MOST_TRIES = 10, 48
+# Judgements: the parts of one step. One under this share of it counts as several, since events
+# that crowd so are unlikely to end.
+_MOST_PARTS, _CROWDED, _CROWDED_COUNT = 16.0, 1e-6, 4.0
+
+Setting = tuple[Lanes, Lanes, Lanes, Lanes, Rows, Rows]
+"""Of a whole step: the controls at its two ends, its time and length, the case and the piece."""
+
+
+class Part(NamedTuple):
+    t: Lanes
+    h: Lanes
+    controls: Pair
+    x_end: Lanes
+    """Before its event."""
+    added: Lanes
+    taped: Stages
+    others: Stages
+    how: Lanes
+    x_after: Lanes
+    fired: Lanes
+    """What its event adds to each integral."""
+    progress: Pair
+    """The share of the step that is done, and the parts that this has taken."""
+
+
+@inlined
+def no_progress(h: Lanes) -> Pair:
+    return where(h > 0.0, 0.0, 1.0), 0.0 * h
+
+
+@inlined
+def _hidden_summit(start: Pair, end: Pair, h: Lanes) -> Lanes:
+    """The share of a part at which some guard is positive, though at neither end; or else 1."""
+    turning, share = (start[1] > 0.0) & (end[1] < 0.0), ZERO + 1.0
+    if anywhere(turning):
+        cubic = hermite_cubic(start[0], start[1], end[0], end[1], h)
+        summit = cubic_summit(cubic)
+        share = 1.0 - row_max(where(turning & (cubic_at(cubic, summit) > 0.0), 1.0 - summit, 0.0))
+    return share
+
+
+def make_part(formulas: Formulas, integrator: Integrator) -> Callable[[Lanes, Setting, Pair], Part]:
+    """The next part of a step. A lane that has done the step gets one of length zero."""
+    advance, guards, fire = integrator.make_step(formulas), formulas.guards, formulas.fire
+
+    @inlined
+    def part(x: Lanes, setting: Setting, progress: Pair) -> Part:
+        (u, u_end, t, h, case, piece), (begin, spent) = setting, progress
+        t_start, u_start = t + begin * h, u + begin * (u_end - u)
+        at_start, is_open = guards(x, u_start, t_start, case, piece), begin < 1.0
+        is_forced = is_open & (spent >= _MOST_PARTS)
+        is_due = is_open & ~is_forced & (row_max(at_start[0]) > 0.0)
+        is_seeking, is_found = is_open & ~is_forced & ~is_due, begin < 0.0
+        low, high, crossed = begin, 0.0 * h + 1.0, 0.0 * at_start[0]
+        trial, tries = where(is_due, begin, 1.0), 0
+        while True:
+            length, u_now = (trial - begin) * h, u + trial * (u_end - u)
+            y, added, taped, others = advance(x, u_start, u_now, t_start, length, case, piece)
+            g, slope = guards(y, u_now, t_start + length, case, piece)
+            is_past = is_seeking & (row_max(g) > 0.0)
+            is_found, tries = is_found | is_past, tries + 1
+            peeked = trial
+            if tries == 1:
+                peeked = begin + _hidden_summit(at_start, (g, slope), length) * (1.0 - begin)
+                peeked = where(peeked < 1.0 - _PAST, peeked, trial)
+            is_seeking = is_seeking & (is_found | (peeked < trial))
+            if not anywhere(is_seeking):
+                break
+            low, high = where(is_found & ~is_past, trial, low), where(is_past, trial, high)
+            crossed = where(is_past, where(g > 0.0, 1.0, 0.0), crossed)
+            # The way back to the earliest root. With no slope to go by, it leaves the bracket.
+            ways = where(slope > 0.0, g / (slope * h), where(g > 0.0, 2.0, -2.0))
+            back = row_max(where(crossed > 0.0, ways + 2.0, 0.0)) - 2.0
+            is_narrow = high - low <= _PAST
+            is_seeking = is_seeking & ~(is_past & (is_narrow | (abs(back) <= _PAST)))
+            if tries >= _MOST_TRIES or not anywhere(is_seeking):
+                break
+            newton = trial - back + 0.5 * _PAST if tries <= _NEWTON_TRIES else low
+            inside = where((newton > low) & (newton < high), newton, 0.5 * (low + high))
+            trial = where(
+                is_seeking, where(is_found, where(is_narrow, high, inside), peeked), trial
+            )
+
+        y, added = where(length > 0.0, y, x), where(length > 0.0, added, 0.0)
+        how = where(is_due, AT_ONCE, where(is_found, FOUND, where(is_forced, MISSED, NO_EVENT)))
+        after, fired = y, where(how < 0.0, added, 0.0)
+        if anywhere(how > NO_EVENT):
+            after, fired = fire(y, u_now, t_start + length, case, piece, how)
+            after, fired = where(how > NO_EVENT, after, y), where(how > NO_EVENT, fired, 0.0)
+        spent += where(is_found & (trial - begin < _CROWDED), _CROWDED_COUNT, 1.0)
+        controls, done = (u_start, u_now), (trial, spent)
+        return Part(t_start, length, controls, y, added, taped, others, how, after, fired, done)
+
+    return part
+
+
+def _make_step(integrator: Integrator, formulas: Formulas) -> Advance:
+    next_part, interpolate = make_part(formulas, integrator), integrator.make_dense(formulas)
+
+    @inlined
+    def step(
+        x: Lanes, u: Lanes, u_end: Lanes, t: Lanes, h: Lanes, case: Rows, piece: Rows
+    ) -> tuple[Lanes, Lanes, Stages, Stages]:
+        progress, y, added, middle = no_progress(h), x, ZERO, x
+        while True:
+            part = next_part(y, (u, u_end, t, h, case, piece), progress)
+            # The parts' middles count by their lengths, so that the whole moves without a jump.
+            own = interpolate(y, part.x_end, part.h, part.taped, part.others).middle
+            middle += where(part.h > 0.0, (part.progress[0] - progress[0]) * (own - x), 0.0)
+            y, added, progress = part.x_after, added + part.added + part.fired, part.progress
+            if not anywhere(progress[0] < 1.0):
+                break
+        return y, added, part.taped, (middle,)
+
+    return step
+
+
+def _make_dense(formulas: Formulas) -> Interpolate:
+    @inlined
+    def dense(x: Lanes, x_end: Lanes, h: Lanes, taped: Stages, others: Stages) -> Dense:
+        """A pass that needs true slopes visits the parts themselves."""
+        chord = (x_end - x) * (1.0 / h)
+        return Dense(chord, others[0], chord)
+
+    return dense
+
+
+def _make_reverse(integrator: Integrator, formulas: Formulas) -> Reverse:
+    next_part, undo = make_part(formulas, integrator), integrator.make_reverse(formulas)
+    states, fire_pullback = formulas.states, formulas.fire_pullback
+
+    @inlined
+    def reverse(
+        tape: Rows,
+        u: Lanes,
+        u_end: Lanes,
+        t: Lanes,
+        h: Lanes,
+        case: Rows,
+        piece: Rows,
+        adjoint: Lanes,
+        terminal_multipliers: Lanes,
+        middle_multipliers: Lanes,
+    ) -> Reversed:
+        """Parts are few, so each is found again from the step's start, and borrows its tape."""
+        x, nu, mu, left = load(tape, states, 1), terminal_multipliers, middle_multipliers, -1
+        by_u, by_u_end, by_constants, slope, slope_end = ZERO, ZERO, ZERO, ZERO, ZERO
+        while left:
+            progress, y, count = no_progress(h), x, 0
+            while True:
+                part, count = next_part(y, (u, u_end, t, h, case, piece), progress), count + 1
+                if count == left or not anywhere(part.progress[0] < 1.0):
+                    break
+                y, progress = part.x_after, part.progress
+            left, (u_from, u_to), begin, end = (
+                count - 1,
+                part.controls,
+                progress[0],
+                part.progress[0],
+            )
+            has_fired, has_moved = part.how > NO_EVENT, part.h > 0.0
+            if anywhere(has_fired):
+                before, by_control, by_constant = fire_pullback(
+                    part.x_end, u_to, part.t + part.h, case, piece, adjoint, nu, part.how
+                )
+                adjoint = where(has_fired, before, adjoint)
+                by_u += where(has_fired, (1.0 - end) * by_control, 0.0)
+                by_u_end += where(has_fired, end * by_control, 0.0)
+                by_constants += where(has_fired, by_constant, 0.0)
+            tape[0] = y
+            store_all(tape + states, part.taped)
+            before, first, last, by_constant, slopes = undo(
+                tape, u_from, u_to, part.t, part.h, case, piece, adjoint, nu, mu
+            )
+            adjoint = where(has_moved, before, adjoint)
+            by_u += where(has_moved, (1.0 - begin) * first + (1.0 - end) * last, 0.0)
+            by_u_end += where(has_moved, begin * first + end * last, 0.0)
+            by_constants += where(has_moved, by_constant, 0.0)
+            slope = where(has_moved, slopes[0], slope)
+            slope_end = where(has_moved & (end >= 1.0), slopes[1], slope_end)
+        return Reversed(adjoint, by_u, by_u_end, by_constants, (slope, slope_end))
+
+    return reverse
+
+
+def with_triggers(integrator: Integrator, formulas: Formulas) -> Integrator:
+    """The integrator whose steps take in the events of these formulas, on the same tape."""
+    if not formulas.has_guards:
+        return integrator
+    return integrator._replace(
+        make_step=partial(_make_step, integrator),
+        make_reverse=partial(_make_reverse, integrator),
+        make_dense=_make_dense,
+    )

@@ -1,0 +1,251 @@
+"""Events that the states set off, and `where` on a state, against SciPy's located events."""
+
+import numpy as np
+import pytest
+from scipy.optimize import brentq, minimize
+
+from solver.kit import (
+    all_ok,
+    approx,
+    model_of,
+    optimize,
+    scipy_events,
+    simulate,
+    slope_of,
+    statuses,
+)
+
+SIR = """
+horizon = 150
+states = { S = 0.999, I = 0.001, closed = 0 }
+parameters = { beta = 0.3, high = 0.05, low = 0.02, fee = 0.5, cut = 0.8 }
+definitions = { new = "beta*(1 - cut*closed)*S*I" }
+equations = { S = "-new", I = "new - 0.1*I" }
+cost = { running = "I + 0.02*closed" }
+outputs = { top = "peak(I)", days = "integral(closed)" }
+[events.alarm]
+when = "I > high"
+set = { closed = 1 }
+cost = "fee*S"
+[events.relief]
+when = "I < low"
+set = { closed = 0 }
+"""
+ALARM = model_of(SIR)
+
+
+def alarmed(beta=0.3, high=0.05, low=0.02, fee=0.5):
+    """S, I, closed, the cost and the days closed."""
+
+    def rates(t, x):
+        new = beta * (1 - 0.8 * x[2]) * x[0] * x[1]
+        return [-new, new - 0.1 * x[1], 0, x[1] + 0.02 * x[2], x[2]]
+
+    triggers = [
+        (lambda t, x: x[1] - high - x[2], lambda t, x: [*x[:2], 1, x[3] + fee * x[0], x[4]]),
+        (lambda t, x: low - x[1] - (1 - x[2]), lambda t, x: [*x[:2], 0, *x[3:]]),
+    ]
+    return scipy_events(rates, [0.999, 0.001, 0, 0, 0], (0, 150), triggers=triggers)
+
+
+@pytest.mark.parametrize("rtol", [1e-4, 1e-8])
+def test_a_threshold_is_swept(rtol):
+    highs, times = np.linspace(0.03, 0.25, 12), np.linspace(0, 150, 61)
+    result = simulate(ALARM, {"high": highs}, rtol=rtol, keep=["I", "closed"], times=times)
+    assert all_ok(result) and (rtol < 1e-4 or result["steps"].max() <= 1024)
+    for case, high in enumerate(highs):
+        path = alarmed(high=high)[0]
+        found = [float(result[name][case]) for name in ("cost", "days", "top")]
+        assert found == approx([*path(150)[3:], high], rel=rtol)
+        assert result["I"].values[case] == approx(
+            [path(t)[1] for t in times], rel=rtol, abs=rtol * 1e-4
+        )
+        assert list(result["closed"].values[case]) == [path(t)[2] for t in times]
+
+
+def test_a_threshold_just_under_the_peak_is_not_stepped_over():
+    peak = 1 - (1 + np.log(3 * 0.999)) / 3
+    result = simulate(ALARM, {"high": peak * np.array([1 - 3e-6, 1 + 3e-6])})
+    assert result["days"][0] > 20 and result["days"][1] == 0
+
+
+def test_a_condition_that_holds_from_the_start_does_not_fire():
+    assert simulate(ALARM, {"high": 0.0005, "low": 1e-9})["days"] == 0
+
+
+def test_a_case_is_the_same_beside_any_others():
+    highs = np.random.default_rng(0).uniform(0.03, 0.4, 21)
+    many = simulate(ALARM, {"high": highs}, gradients="high")
+    for case in range(len(highs)):
+        one = simulate(ALARM, {"high": highs[[case]]}, gradients="high", keep=[])
+        assert one["cost"][0] == many["cost"][case]
+        assert one["cost_gradient"][0, 0] == many["cost_gradient"][case, 0]
+
+
+def test_the_adjoint_jumps_across_a_trigger():
+    own = {"high": 0.05, "low": 0.02, "beta": 0.3, "fee": 0.5}
+    result = simulate(ALARM, gradients=list(own))
+    expected = [slope_of(lambda v, n=n: alarmed(**{n: v})[0](150)[3], own[n]) for n in own]
+    assert result["cost_gradient"].values == approx(expected, rel=1e-4)
+
+
+def test_one_event_sets_off_an_earlier_one():
+    """x rises at 1 to `a`, and then `y` doubles its rate."""
+    model = model_of("""
+horizon = 3
+states = { x = 0, y = 1, flag = 0 }
+parameters = { a = 1.3 }
+equations = { x = "y" }
+cost = { terminal = "x" }
+events.second = { when = "flag >= 1 and t > 0.5", set = { y = "2*y" }, cost = "t" }
+events.first = { when = "x > a", set = { flag = 1 } }
+""")
+    result = simulate(model, {"a": [1.3, 0.2]}, gradients="a")
+    assert result["cost"].values == approx([6.0, 6.0], rel=1e-9)
+    assert result["cost_gradient"].values.ravel() == approx([0, 0], abs=1e-9)
+    free = model_of(model.text.partition("\n")[2].replace(', cost = "t"', ""))
+    assert simulate(free, {"a": [1.3, 0.2]}, gradients="a")[
+        "cost_gradient"
+    ].values.ravel() == approx([-1, 0], abs=1e-9)
+
+
+def test_events_without_end_get_a_status():
+    assert statuses(simulate(ALARM, {"low": [0.05, 0.04]})) == ["endless_event", "ok"]
+    ball = model_of("""
+horizon = 1
+signed = ["y", "v"]
+states = { y = 1, v = 0 }
+equations = { y = "v", v = "-2" }
+outputs = { height = "final(y)" }
+events.bounce = { when = "y < 0", set = { v = "-0.5*v" } }
+""")
+    result = simulate(ball, {"horizon": [1.5, 4]})
+    assert statuses(result) == ["ok", "endless_event"] and result["height"][0] == approx(0.25)
+
+
+SWITCHED = model_of("""
+horizon = 150
+states = { S = 0.999, I = 0.001 }
+parameters = { beta = 0.3, cap = 0.05, weak = 0.2 }
+equations = { S = "-where(I > cap, weak, beta)*S*I", I = "where(cap >= I, beta, weak)*S*I - 0.1*I" }
+cost = { running = "I + where(I > cap, 0.1, 0)" }
+outputs = { left = "final(S)" }
+""")
+
+
+def switched(cap=0.05, weak=0.2):
+    """The cost. Where the weak rate turns I back, it slides along the cap."""
+
+    def rates(t, x):
+        share = {0: 0, 1: 1, 2: (0.3 - 0.1 / x[0]) / (0.3 - weak)}[round(x[3])]
+        new = (0.3 + share * (weak - 0.3)) * x[0] * x[1]
+        return [-new, new - 0.1 * x[1], x[1] + 0.1 * share, 0]
+
+    def gap(t, x):
+        return {
+            0: x[1] - cap if 0.3 * x[0] > 0.1001 else -1,
+            1: cap - x[1] - 1e-15,
+            2: 0.1 - 0.3 * x[0],
+        }[round(x[3])]
+
+    def turn(t, x):
+        is_held = weak * x[0] < 0.1 < 0.3 * x[0] - 1e-9
+        return [*x[:3], 2 if is_held else int(x[3] == 0)]
+
+    return scipy_events(rates, [0.999, 0.001, 0, 0], (0, 150), triggers=[(gap, turn)])[0](150)[2]
+
+
+@pytest.mark.parametrize(
+    "weak", [0.28, 0.15, 0.05], ids=["crosses", "crosses and slides", "slides"]
+)
+def test_a_where_on_a_state_has_full_order_and_an_adjoint(weak):
+    result = simulate(SWITCHED, {"weak": weak}, gradients=["cap", "weak"], rtol=1e-7)
+    assert result["cost"] == approx(switched(weak=weak), rel=1e-7) and result["steps"] <= 4096
+    by_cap = slope_of(lambda cap: switched(cap, weak), 0.05)
+    by_weak = slope_of(lambda value: switched(weak=value), weak)
+    assert result["cost_gradient"].values == approx([by_cap, by_weak], rel=1e-4)
+
+
+def test_two_slides_at_once_still_converge_but_have_no_gradient():
+    model = model_of("""
+horizon = 3
+states = { x = 0, y = 0 }
+parameters = { a = 1 }
+equations = { x = "where(x < a, 1, -1)", y = "where(y < 2, 2, -3)" }
+cost = { running = "x + y" }
+""")
+    assert simulate(model, {"a": 0.7}, keep=[])["cost"] == approx(0.7 * 2.65 + 5, rel=1e-4)
+    assert statuses(simulate(model, gradients="a")) == ["endless_event"]
+
+
+def test_floor_and_mod_of_a_state():
+    model = model_of("""
+horizon = 2
+states = { x = 0.5 }
+parameters = { k = 1 }
+equations = { x = "k*(1 + floor(x))" }
+cost = { terminal = "x" }
+outputs = { saw = "integral(mod(x, 1))" }
+""")
+    result = simulate(model, gradients="k")
+    left = 2 - (1 / 2 + 1 / 2 + 1 / 3 + 1 / 4 + 1 / 5 + 1 / 6)
+    assert result["cost"] == approx(6 + 7 * left, rel=1e-8)
+    assert result["cost_gradient"][0] == approx(14, rel=1e-8)
+    assert result["saw"] == approx(0.375 + (2 - left - 0.5) / 2 + 3.5 * left**2, rel=1e-7)
+
+
+def test_an_optimum_crosses_a_where():
+    """x' = u below 1 and 3u above, at the cost u^2/2, for a reward of 1 for each unit of x.
+
+    The control is constant on each side, and the Hamiltonian is continuous, so it is 3 on both.
+    """
+    model = model_of("""
+horizon = 1
+states = { x = 0 }
+controls = { u = { max = 10 } }
+equations = { x = "where(x < 1, 1, 3)*u" }
+cost = { running = "u^2/2", terminal = "-x" }
+""")
+    result = optimize(model, keep=["u", "adjoint_x"], times=[0.1, 0.8])
+    assert result["cost"] == approx(4.5 - 7, rel=1e-4)
+    assert result["u"].values == approx([3, 3], rel=1e-3)
+    assert result["adjoint_x"].values == approx([-3, -1], rel=1e-3)
+
+
+def test_each_firing_of_a_trigger_is_a_decision():
+    """A stock grows at 1 and is cut by `q` whenever it reaches 1. It takes more than four cuts."""
+    model = model_of("""
+horizon = 3.3
+states = { x = 0.5 }
+controls = { q = { min = 0.3, max = 0.6 } }
+equations = { x = 1 }
+cost = { terminal = "(x - 0.9)^2" }
+events.cull = { when = "x > 1", set = { x = "x - q" }, cost = "(q - 0.4 - 0.05*t)^2" }
+""")
+
+    def cost(cuts):
+        times = 0.5 + np.r_[0, np.cumsum(cuts)[:-1]]
+        return ((cuts - 0.4 - 0.05 * times) ** 2).sum() + (2.9 - cuts.sum()) ** 2
+
+    best = minimize(cost, [0.48] * 6, bounds=[(0.3, 0.6)] * 6, tol=1e-14)
+    result = optimize(model, keep="q", times=[0.6, 3.3])
+    assert result["cost"] == approx(best.fun, rel=1e-3, abs=1e-9)
+    assert result["q"].values == approx(best.x[[0, -1]], rel=1e-4)
+
+
+def test_a_threshold_is_optimised():
+    text = SIR.replace("high = 0.05, ", "").replace('"I < low"', '"I < 0"')
+    text = text.replace(
+        "[events.alarm]",
+        '[controls]\nhigh = { min = 0.01, max = 0.25, period = "horizon" }\n[events.alarm]',
+    )
+    text = text.replace('"I + 0.02*closed"', '"I + 100*(0.3 - high)^2/150"')
+
+    def slope(high):
+        return slope_of(
+            lambda h: alarmed(high=h, low=-1)[0](150) @ [0, 0, 0, 1, -0.02] + 100 * (0.3 - h) ** 2,
+            high,
+        )
+
+    result = optimize(model_of(text))
+    assert result["high"][0] == approx(brentq(slope, 0.05, 0.24), rel=1e-3)
