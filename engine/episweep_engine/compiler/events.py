@@ -1,7 +1,7 @@
 """What events do to the states and the integrals, as formulas for the kernels.
 
 An event that the states set off moves in time as they change, which puts a jump in the adjoint:
-the saltation matrix (Kong, Payne, Zhu and Johnson 2024). Ours never forms that matrix. The formula
+the saltation matrix (Kong, Payne, Zhu and Johnson 2023). Ours never forms that matrix. The formula
 of the event takes a step to where its guard is zero, fires, and steps back under the new rates.
 That step is a `variation`, so it is zero and only its derivatives count.
 """

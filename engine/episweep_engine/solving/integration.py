@@ -46,8 +46,8 @@ _FEWEST_SPANS = 4
 _LARGEST_REUSED_BYTES = 31 << 20
 # A judgement: an implicit method takes at least one step in each piece, which is worth this many.
 _STEPS_FOR_A_PIECE = 8
-# Judgements. The opening steps of a plain mesh can follow a transient whose rate times the horizon
-# is the first. Pieces graded deeper than the second would be lost in the rounding of their times.
+# Judgements. One graded piece can follow a transient whose rate times the horizon is the first.
+# Pieces graded deeper than the second would be lost in the rounding of their times.
 _FEW_DECAYS, _DEEPEST = 640, 11
 # A judgement: steps that are full of events take about this many times as long.
 _SOONER_IF_ENDLESS = 16
@@ -63,6 +63,8 @@ class Integration(ABC):
     """The steps of an explicit method that cost about as much as solving a case implicitly."""
     most_patience: int
     """Those past which an explicit method has no hope within `step_limit`."""
+    ungraded_decays: int
+    """The largest rate times the horizon whose transient the usual first meshes can see."""
 
     def __init__(
         self,
@@ -163,10 +165,9 @@ class Integration(ABC):
         if self.integrator.is_implicit and not (self.derived.is_paced or DEPTH in given):
             # Every mesh that leaps a fast transient can get it wrong alike.
             decays = np.max([self.decays(block, each) for each in self._extremes(block)], axis=0)
-            depth = np.ceil(np.log(np.fmax(decays / _FEW_DECAYS, 1)) / np.log(GRADING))
-            block = Block(
-                self.system, {**given, DEPTH: np.fmin(depth + (depth > 0), _DEEPEST)}, answers
-            )
+            depth = 1 + np.ceil(np.log(np.fmax(decays / _FEW_DECAYS, 1)) / np.log(GRADING))
+            depth = np.where(decays > self.ungraded_decays, np.fmin(depth, _DEEPEST), 0)
+            block = Block(self.system, {**given, DEPTH: depth}, answers)
         patience = given.get(PATIENCE.name, np.inf) + _STEPS_FOR_A_PIECE * block.piece_counts
         block.values[PATIENCE.name] = patience
         return block

@@ -32,6 +32,8 @@ _EASING = 16.0
 # Each pair is for curved costs, then for linear controls and constraints.
 # By trial: more L-BFGS pairs did not repay their memory traffic.
 _MEMORY = 2, 8
+# By trial: an implicit pass is so dear that many more do.
+_IMPLICIT_MEMORY = 16
 # By trial: `Options.smoothing` for a curved cost, the same under a state constraint, and a control
 # that the Hamiltonian is linear in. A held control has no neighbours to be linked to.
 _CURVED, _CURVED_ON_STATES, _LINEAR, _HELD = (0.4, 0.0), (0.4, 0.01), (3.0, 0.007), (0.0, 0.0)
@@ -276,7 +278,8 @@ class Methods:
             rule,
             self._smoothing,
         )
-        memory = 1 if newton or by_sweeps else _MEMORY[self.is_hard]
+        memory = _IMPLICIT_MEMORY if self.machine.integrator.is_implicit else _MEMORY[self.is_hard]
+        memory = 1 if newton or by_sweeps else memory
         found = compiled.machine.solve(options, memory, ledger.table, group, start, opening)
         ledger.charge(group.cases, found.report[state.PASSES], work)
         return found

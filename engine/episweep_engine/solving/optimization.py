@@ -40,6 +40,8 @@ class Optimization(Integration):
     fewest_steps = 32
     # By trial; and what three levels leave of the limit.
     patience, most_patience = 1024, step_limit // 4
+    # By trial: each mesh cuts its opening step several times shorter.
+    ungraded_decays = 6400
 
     def __init__(self, model: Model, settings: Settings, integrator: Integrator = RK4) -> None:
         super().__init__(model, settings, integrator, True, {})

@@ -49,6 +49,8 @@ class Simulation(Integration):
     fewest_steps = 16
     # By trial; and what three levels leave of the limit.
     patience, most_patience = 384, step_limit // 8
+    # A judgement: four for each of the fewest steps.
+    ungraded_decays = 64
 
     def __init__(
         self, model: Model, settings: Settings, integrator: Integrator = RK4, even: bool = False

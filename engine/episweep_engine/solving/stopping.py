@@ -76,7 +76,9 @@ class Stopping:
         most = (_MOST_ROUGH_PASSES if is_brief else _MOST_PASSES)[self._is_hard]
         if newton:
             most = _MOST_ROUGH_NEWTON_PASSES if rough else _MOST_NEWTON_PASSES
-            tolerance = tolerance if self._has_outputs else self._residual_for_cost
+        is_dear = newton or (self.passes.integrator.is_implicit and not rough)
+        if is_dear and not self._has_outputs:
+            tolerance = self._residual_for_cost
         return state.StoppingRule(
             max_passes=most,
             tolerance=_ROUGH_NEWTON if newton and rough else tolerance,

@@ -18,12 +18,14 @@ from ..expressions import (
     ZERO,
     Evaluator,
     Expr,
+    evaluate,
     modulo,
     names_in,
     number,
     symbol,
     total,
 )
+from ..flows.populations import random_point
 from ..inputs import Array, Inputs, select
 from ..model import Event, Model, suffixed
 from ..solving.carrying import Carrier, restartable, starting_at
@@ -45,9 +47,11 @@ _RTOL, _STILL = 1e-8, 1e-8
 # Judgements, in the logarithm of R0: the first move, the longest, and where R0 is 0 or infinite.
 _FIRST_MOVE, _LONGEST_MOVE, _FARTHEST = 0.01, 2.0, 28.0
 _MOST_MOVES = 60
+# A judgement: the seasons after which pulses must have come round.
+_MOST_SEASONS = 60
 _IRREGULAR = (
     "The model does not repeat with the `period` under [epidemic]. Give the time after which every "
-    "season and every repeating event comes round together."
+    f"season comes round. Events that repeat must fall in step with it within {_MOST_SEASONS} periods."
 )
 
 
@@ -69,7 +73,9 @@ class Seasonal(Reproduction):
     def __init__(self, model: Model) -> None:
         super().__init__(System(_at_one_time(model)))
         self.model, system = model, self.system
-        self._pulses = [each for each in system.model.at_baselines().events if each.every]
+        self._pulses = [
+            each for each in system.model.at_baselines().events if each.every and each.changes
+        ]
         read = names_in(formula for each in self._pulses for formula in each.changes.values())
         self._hosts = system.uninfected + [name for name in system.counters if name in read]
         rates = [self.disease_free.rates[name] for name in self._hosts]
@@ -140,9 +146,10 @@ class Seasonal(Reproduction):
 
     def __call__(self, values: Inputs, count: int) -> Invasion:
         period = values[_PERIOD] + np.zeros(count)
-        run = {**values, "@horizon": values["horizon"], "horizon": period}
         with np.errstate(all="ignore"):
-            is_regular = self._is_regular(values, period)
+            whole = self._common_period(values, count)
+            run = {**values, "@horizon": values["horizon"], "horizon": whole}
+            is_regular = self._is_regular(values, period) & (whole > 0)
             states = self._disease_free(values, run, is_regular)
             moments = self._at_phases({**values, **states}, period, 0)
             held = {name: moments[name] for name in states}
@@ -179,9 +186,22 @@ class Seasonal(Reproduction):
             if np.ndim(pair[0]):
                 first, second = (each.reshape(len(period), -1) for each in pair)
                 is_regular &= ~(largest(first - second) > _REPEATS * largest(first))
-        for turns in (period / values[each.every.name] for each in self._pulses if each.every):
-            is_regular &= (turns > 0.5) & (np.abs(turns - np.round(turns)) < _REPEATS)
         return is_regular
+
+    def _common_period(self, values: Inputs, count: int) -> Array:
+        """The fewest seasons after which every pulse that does anything comes round too, or NaN."""
+        spans = np.reshape(values[_PERIOD], (-1, 1)) * np.arange(1, _MOST_SEASONS + 1)
+        fits = np.ones((count, _MOST_SEASONS), bool) & (spans > 0)
+        point = {name: each[0] for name, each in random_point(self.system.model).items()} | dict(
+            values
+        )
+        for pulse in self._pulses:
+            moves = evaluate([new - symbol(name) for name, new in pulse.changes.items()], point)
+            is_idle = ~np.any([np.broadcast_to(each != 0, count) for each in moves], axis=0)
+            turns = spans / np.reshape(evaluate(pulse.timing, values)[-1], (-1, 1))
+            fits &= (turns > 0.5) & (np.abs(turns - np.round(turns)) < _REPEATS) | is_idle[:, None]
+        fits[:, 1:] &= not self.model.series  # a table holds only one period
+        return np.where(fits.any(axis=1), values[_PERIOD] * (fits.argmax(axis=1) + 1), np.nan)
 
     def _disease_free(self, values: Inputs, run: Inputs, is_regular: Array) -> dict[str, Array]:
         count, names = len(is_regular), self.disease_free.names

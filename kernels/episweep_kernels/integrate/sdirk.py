@@ -31,6 +31,8 @@ _TABLEAU = np.array(
     ]
 )
 _NODES, _WEIGHTS = tuple(_TABLEAU.sum(axis=1).tolist()), tuple(_TABLEAU[-1].tolist())
+# What each stage makes of the terms of a Taylor series up to third order: its elementary weights.
+_TREES = np.array([(c := np.array(_NODES)), _TABLEAU @ c, _TABLEAU @ c**2, _TABLEAU @ _TABLEAU @ c])
 # The stage that lies in the middle of the step.
 _MIDDLE = 3
 
@@ -54,15 +56,15 @@ def _by_lag(rows: Sequence[Sequence[float]]) -> tuple[tuple[float, ...], ...]:
 def _slope_weights(at: float) -> tuple[float, ...]:
     """On the stages' moves from the start: weights that give a step times the slope at this share
     of it. They are of third order, and of second where a state is quasi-steady."""
-    nodes = np.array(_NODES)
-    conditions = [nodes, _TABLEAU @ nodes, _TABLEAU @ nodes**2, _TABLEAU @ _TABLEAU @ nodes]
     wanted = [1, at, at**2, at**2 / 2, 2 * at]
-    return tuple(np.linalg.solve([*conditions, nodes**2], wanted).tolist())
+    return tuple(np.linalg.solve([*_TREES, _TREES[0] ** 2], wanted).tolist())
 
 
 # A stage's equation, and the first guess at it, in terms of the earlier stages' moves.
 _BASES = _by_lag((np.eye(_STAGES) - _GAMMA * np.linalg.inv(_TABLEAU)).tolist())
-_GUESSES = _by_lag([[], [1.0], [0.4, 0.6], [1 / 6, 0, 5 / 6], [0, 2, 0, -1]])
+_GUESSES = _by_lag(
+    [np.linalg.solve(_TREES[:n, :n], _TREES[:n, n]).tolist() for n in range(_STAGES)]
+)
 _LATER = _by_lag((_TABLEAU / _WEIGHTS).T[::-1, ::-1].tolist())
 _AT_START, _AT_END = _slope_weights(0.0), _slope_weights(1.0)
 
