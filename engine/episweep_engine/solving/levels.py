@@ -17,6 +17,7 @@ from ..inputs import Array, select
 from ..status import Status
 from . import variables
 from .doubling import CURVED, CURVED_COST, FLOOR, GRADED, JUMPING, Doubling, is_endless, results_in
+from .methods import is_far
 from .multistart import MultiStart
 from .pilot import Pilot
 from .policy import Found, Group, Policy
@@ -84,7 +85,8 @@ class Levels:
         self.pilot, self._file = pilot, file
         self.task, self.multistart = pilot.task, multistart
         self.block, self.ledger, self.rtol = pilot.block, pilot.ledger, pilot.task.settings.rtol
-        self._is_hard, self._remesher = multistart.methods.is_hard, multistart.remesher
+        self._is_hard = multistart.methods.is_hard or multistart.methods.is_last_resort
+        self._remesher = multistart.remesher
         self._first_doubt = _FIRST_DOUBT[self._is_hard]
         self._convergence = CURVED if self.task.system.outputs else CURVED_COST
         system = self.task.system
@@ -98,10 +100,22 @@ class Levels:
         self._known = np.full(self.block.count, np.inf)
         self._is_from_starts, self._doubts_starts = np.zeros((2, self.block.count), bool)
 
-    def solve(self, group: Group) -> None:
-        """Start on this mesh, and double it until the results hold to `rtol`."""
+    def solve(self, group: Group) -> Group:
+        """Start on this mesh, and double it until the results hold to `rtol`.
+
+        Returns the cases that it leaves for Newton steps, because L-BFGS gets nowhere in them.
+        """
         self._known[group.cases] = self.pilot.cost_of_guess(group)
-        self._double(self._start(group, rough=True), 0)
+        field, methods, left = self._start(group, rough=True), self.multistart.methods, group[:0]
+        if methods.has_last_resort and is_far(field.found).any():
+            rows = self.multistart.rank(field.group, field.found, rough=True).leaders
+            if len(rows := rows[is_far(field.found)[rows]]):
+                rows = rows[methods.is_ill_conditioned(self.ledger, field.group[rows], field.found[rows])]
+            left = field.group[rows]
+            field = field[np.flatnonzero(~np.isin(field.group.cases, left.cases))]
+        if len(field.group):
+            self._double(field, 0)
+        return left
 
     def solve_fixed(self, group: Group, coarse_steps: int) -> None:
         """Start on a mesh with `coarse_steps` to a piece, and end on the group's own."""

@@ -72,6 +72,8 @@ _RESUMED_BARRIER, _RESUMED_DAMPING, _RESUMED_PENALTIES = 2e-5, 1e-4, (30.0, 1e5)
 _HANDED_PENALTY = 100.0
 # By trial: the penalties and barriers with which a search that has retreated tries again.
 _RETRIES = (100.0, 1e-4), (1e4, 1e-6)
+# By trial: a residual that is left after this many passes shows that L-BFGS will not get there.
+_FAR, _LONG_SEARCH = 0.1, 600
 
 
 class _Compiled(NamedTuple):
@@ -92,13 +94,13 @@ class Methods:
     def __init__(
         self, passes: ObjectivePasses, machine: Machine, settings: Settings, insists: bool = False
     ) -> None:
-        """If it `insists`, Newton steps come first even in a large model."""
+        """If it `insists`, Newton steps come first even in a large model, or under a curved cost."""
         self.passes, self.machine, self.settings = passes, machine, settings
         self.is_constrained = bool(machine.terminal_count or machine.path_count)
         self.is_hard = self.is_constrained or any(passes.linear_controls)
         self.stopping = Stopping(passes, settings, self.is_hard)
         is_usual = settings.steps is None and settings.method != "fbs" and not machine.system.jumps
-        is_usual &= not (machine.integrator.is_implicit or passes.has_events)
+        is_usual &= not (insists or machine.integrator.is_implicit or passes.has_events)
         self.tries_singles = is_usual and not self.is_hard and settings.rtol >= precision.LEAST_RTOL
         _ = self._singles if self.tries_singles else self.doubles
         curved = _CURVED_ON_STATES if passes.constrains_states else _CURVED
@@ -121,8 +123,11 @@ class Methods:
         is_small = insists or layout.size <= _FEW_VARIABLES
         self.has_reserve = bool(self._most_newton_nodes) and (has_path or competes) and not is_small
         """Whether `insists` would change how the starts are searched."""
-        self._starts_by_newton = is_small and (has_path or competes)
-        self._refines_by_newton = is_small and (has_path or switches)
+        self.is_last_resort = insists and not self.is_hard
+        self.has_last_resort = bool(self._most_newton_nodes) and not (insists or self.is_hard)
+        """Whether `insists` would change how a curved cost is searched."""
+        self._starts_by_newton = is_small and (has_path or competes or self.is_last_resort)
+        self._refines_by_newton = is_small and (has_path or switches or self.is_last_resort)
         if self._most_newton_nodes and (self._starts_by_newton or self._refines_by_newton):
             _ = self._newton_addresses
 
@@ -189,6 +194,12 @@ class Methods:
         gamma = np.minimum(np.fmax(earlier.report[state.GAMMA], _LEAST_RESUMED_GAMMA), 1.0)
         return self._search(ledger, group, start, _warm(gamma), rough)
 
+    def is_ill_conditioned(self, ledger: Ledger, group: Group, found: Found) -> Array:
+        """Whether L-BFGS is still far from each of these ends, after as long as a search may take."""
+        rule = self.stopping.rule(group, rough=True, newton=False)._replace(max_passes=_LONG_SEARCH)
+        ended = self._run(self.doubles, ledger, group, found.policy, _warm(1.0), rule, False)
+        return is_far(ended)
+
     def _search(
         self, ledger: Ledger, group: Group, start: Policy, opening: Opening, rough: bool
     ) -> Found:
@@ -217,15 +228,16 @@ class Methods:
             ledger.in_singles[group.cases] = False
         if ledger.in_singles[group.cases].any():
             return self._in_singles(ledger, group, start, opening, rough)
-        found = self._run(self.doubles, ledger, group, start, opening, rough, newton)
+        rule = self.stopping.rule(group, rough, newton)
+        found = self._run(self.doubles, ledger, group, start, opening, rule, newton)
         # A search that fails at a jump in the equations is flagged whatever the method.
         if newton or rough or self.machine.system.jumps or group.nodes > self._most_newton_nodes:
             return found
         failed = (self.stopping.verdict(found) != Status.OK) & ~ledger.has_spent(group.cases)
         failed = np.flatnonzero(failed & (found.report[ENDING] == state.STALLED))
         if len(failed):
-            start = found.policy[failed]
-            rescued = self._run(self.doubles, ledger, group[failed], start, _warm(1.0), rough, True)
+            start, rule = found.policy[failed], self.stopping.rule(group, rough, newton=True)
+            rescued = self._run(self.doubles, ledger, group[failed], start, _warm(1.0), rule, True)
             found.put(failed, rescued)
         return found
 
@@ -240,7 +252,8 @@ class Methods:
 
         rows = np.flatnonzero(ledger.in_singles[group.cases])
         part = some(rows) if len(rows) < len(group) else (group, start, opening)
-        found = self._run(self._singles, ledger, *part, rough, newton=False)
+        rule = self.stopping.rule(group, rough, newton=False)
+        found = self._run(self._singles, ledger, *part, rule, newton=False)
         spoilt = precision.is_spoilt(found, self.settings.rtol, rough)
         ledger.in_singles[part[0].cases[spoilt]] = False
         rest = np.flatnonzero(~ledger.in_singles[group.cases])
@@ -258,10 +271,10 @@ class Methods:
         group: Group,
         start: Policy,
         opening: Opening,
-        rough: bool,
+        rule: state.StoppingRule,
         newton: bool,
     ) -> Found:
-        rule, by_sweeps = self.stopping.rule(group, rough, newton), self.settings.method == "fbs"
+        by_sweeps = self.settings.method == "fbs"
         work = group.steps * (self.machine.layout.size if newton else 1)
         most = rule.max_passes if self.settings.steps else affordable_passes(work)
         if compiled.machine.packing.bits == 32:
@@ -283,6 +296,11 @@ class Methods:
         found = compiled.machine.solve(options, memory, ledger.table, group, start, opening)
         ledger.charge(group.cases, found.report[state.PASSES], work)
         return found
+
+
+def is_far(found: Found) -> Array:
+    """Whether each search ran out of passes with its controls nowhere near their law."""
+    return (found.report[ENDING] == state.STALLED) & (found.report[state.RESIDUAL] > _FAR)
 
 
 def _warm(gamma: Array | float) -> dict[int, Array | float]:

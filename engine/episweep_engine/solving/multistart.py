@@ -30,6 +30,7 @@ from .starts import (
     Approach,
     Start,
     all_starts,
+    node_times,
     probes,
     starting_controls,
 )
@@ -54,6 +55,9 @@ _BISECTIONS = 6
 # By trial. A later start is first taken to this residual. It has joined the first if no control
 # then differs from that one's by more than this share of its size.
 _LOOSE, _JOINED = 0.1, 0.15
+# By trial: the shares of the horizon after which a leader is spliced to a bound; and the share of a
+# case's work after which no more are tried.
+_SPLICES, _SHARE_FOR_SPLICES = (0.1, 0.17, 0.3, 0.55), 0.4
 # By trial: with more controls in hand, time goes in memory traffic; with fewer, in Python.
 _MOST_CONTROL_BYTES = 6 << 20
 
@@ -92,7 +96,8 @@ class MultiStart:
         """
         methods, rtol = self.methods, self.settings.rtol
         found = methods.resume(ledger, group, replace(coarse, policy=carried))
-        if self.settings.steps:
+        # In an ill-conditioned case, a moved jump loses the balance that the search had found.
+        if self.settings.steps or methods.is_last_resort:
             return found
 
         search = partial(methods.resume, ledger)
@@ -142,6 +147,7 @@ class MultiStart:
     def from_starts(self, ledger: Ledger, group: Group, rough: bool) -> tuple[Group, Found]:
         """Where each start of each case ended. The group has a case once for each that is left."""
         may_join = rough and not self.methods.is_hard and self.settings.method != "fbs"
+        may_join &= not self.methods.is_last_resort
         parts = [self._search(self.first[:1] if may_join else self.first, ledger, group, rough)]
 
         def add(starts: Sequence[Start], rows: Array) -> None:
@@ -155,6 +161,8 @@ class MultiStart:
             add(self.first[1:], np.arange(len(group)))
         if len(self.first) > 1 and len(rows := self._needing_baseline(ledger, group, parts)):
             add([self.baseline], rows)
+        if self.methods.is_last_resort and not self.settings.starts:
+            return self._with_splices(ledger, *_joined(parts), rough)
         wanted, waited = np.ones(len(group), bool), np.zeros(len(group), np.int64)
         best = np.full(len(group), np.inf)
         for turn, starts in enumerate(self._more):
@@ -169,6 +177,32 @@ class MultiStart:
                 break
             add(starts, np.flatnonzero(wanted))
         return _joined(parts)
+
+    def _with_splices(
+        self, ledger: Ledger, rivals: Group, found: Found, rough: bool
+    ) -> tuple[Group, Found]:
+        """Add starts that follow each leader for a while and then keep to a bound, while they gain.
+
+        Where the controls must hold a system in balance, no fixed start finds that balance, and a
+        search that loses it once cannot undo that.
+        """
+        starts = [start for start in self.even[1:] for _ in _SPLICES]
+        rows = self.rank(rivals, found, rough).leaders
+        while len(rows := rows[~ledger.has_spent(rivals.cases[rows], _SHARE_FOR_SPLICES)]):
+            group, leaders = rivals[rows], found[rows]
+            lanes, start = self.policy_of(starts, ledger, group, leaders.policy.positions)
+            times, horizons = node_times(lanes, start.positions)
+            is_head = times < np.resize(_SPLICES, (len(lanes), 1)) * horizons
+            theirs = leaders.policy.controls.repeat(len(starts), axis=0)
+            np.copyto(start.controls, theirs, where=is_head[:, None])
+            cautious = [Approach.CAUTIOUS] * len(starts)
+            added = self.methods.begin(ledger, lanes, start, cautious, np.zeros(len(lanes)), rough)
+            rivals, found = _joined([(rivals, found), (lanes, added)])
+            rows = self.rank(rivals, found, rough).leaders
+            rows = rows[np.isin(rivals.cases[rows], group.cases)]
+            gains = leaders.objective - found.objective[rows]
+            rows = rows[gains > _NEARLY_AS_CHEAP * leaders.report[BEST_COST_SIZE]]
+        return rivals, found
 
     def _apart_from(
         self, leaders: Found, starts: Sequence[Start], ledger: Ledger, group: Group

@@ -96,7 +96,8 @@ class Optimization(Integration):
         if steps is None:
             for first in block.groups(cases, level[cases]):
                 for levels, part in self._parts(pilot, first, first):
-                    levels.solve(part)
+                    if len(left := levels.solve(part)):
+                        Levels(pilot, self._reserve, partial(self._file, pilot)).solve(left)
         else:
             for group in block.groups(cases, block.steps_per_piece(steps)[cases]):
                 for first in block.groups(group.cases, self._coarse_steps(group, stable)):

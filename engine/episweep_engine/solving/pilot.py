@@ -184,7 +184,7 @@ class Pilot:
         task, block, cases = self.task, self.block, group.cases
         if not task.system.constraints:
             return
-        if task.system.constraints[-1].name == PEAK:
+        if has_peak := task.system.constraints[-1].name == PEAK:
             self._scale_peak(group)
         sizes, is_sound = self._sizes(self.multistart.even, group)
         sound = np.where(is_sound, sizes, np.nan)
@@ -194,6 +194,8 @@ class Pilot:
         self.ledger.cost_scale[cases] = np.fmax(largest, least)
 
         scales = np.fmin.reduce(sound[1:], axis=2)
+        if has_peak:  # the least peak lies somewhere between those with no effort and with all
+            scales[-1] = np.sqrt(scales[-1] * np.fmax.reduce(sound[-1], axis=1))
         if len(unknown := np.flatnonzero(np.isnan(scales).any(axis=0))):
             # The bounds are so wide that only small controls leave the states meaningful.
             small = [Start(((share,),) * len(task.system.u), Approach.BOLD) for share in _SMALL]

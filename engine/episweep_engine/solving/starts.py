@@ -99,6 +99,12 @@ def _times(group: Group, positions: Array, period_row: int) -> tuple[Array, Arra
     return times.reshape(len(pieces), -1), start[:, -1:] + length[:, -1:], of_case
 
 
+def node_times(group: Group, positions: Array) -> tuple[Array, Array]:
+    """By case: the time of each node, and the horizon."""
+    times, horizons, of_case = _times(group, positions, -1)
+    return times[of_case], horizons[of_case]
+
+
 def starting_controls(
     starts: Sequence[Start],
     group: Group,

@@ -22,7 +22,7 @@ _STIFF_RESIDUAL = 0.3
 # then for linear controls and constraints.
 _MOST_PASSES, _MOST_ROUGH_PASSES = (600, 2000), (80, 320)
 # Judgements: a mesh usually takes some 20 Newton steps, and a chattering control ten times that.
-_MOST_NEWTON_PASSES, _MOST_ROUGH_NEWTON_PASSES = 400, 100
+_MOST_NEWTON_PASSES, _MOST_ROUGH_NEWTON_PASSES = 400, (200, 100)
 # By trial: past this many steps, constraints are held more closely, in proportion.
 _MANY_STEPS = 512
 # By trial: an output can move by many times what a constraint is broken by.
@@ -75,7 +75,7 @@ class Stopping:
         is_brief = rough and self.settings.method != "fbs"
         most = (_MOST_ROUGH_PASSES if is_brief else _MOST_PASSES)[self._is_hard]
         if newton:
-            most = _MOST_ROUGH_NEWTON_PASSES if rough else _MOST_NEWTON_PASSES
+            most = _MOST_ROUGH_NEWTON_PASSES[self._is_hard] if rough else _MOST_NEWTON_PASSES
         is_dear = newton or (self.passes.integrator.is_implicit and not rough)
         if is_dear and not self._has_outputs:
             tolerance = self._residual_for_cost

@@ -51,7 +51,7 @@ _MOST_MOVES = 60
 _MOST_SEASONS = 60
 _IRREGULAR = (
     "The model does not repeat with the `period` under [epidemic]. Give the time after which every "
-    f"season comes round. Events that repeat must fall in step with it within {_MOST_SEASONS} periods."
+    f"season comes round. Events that repeat must be in step with it after {_MOST_SEASONS} at most."
 )
 
 
