@@ -135,6 +135,8 @@ class Model:
     """Whether R0 is that of seasons whose length is the input `epidemic_period`."""
     lag: Expr = ZERO
     """The time of the run at which the series have their own time 0."""
+    shown: tuple[Expr, ...] = ()
+    """Further formulas that a run can keep, as `@shown 0` and so on."""
     outputs: tuple[Output, ...] = ()
     constraints: tuple[Constraint, ...] = ()
     signed: frozenset[str] = frozenset()
@@ -178,7 +180,7 @@ class Model:
 
     def substituted(self, replacements: Mapping[Expr, Expr]) -> "Model":
         """The model with nodes replaced in all its formulas but those of the inputs."""
-        old = [*self.dynamics, *self.costs, *self.definitions.values()]
+        old = [*self.dynamics, *self.costs, *self.definitions.values(), *self.shown]
         old += [*self.new_infections.values(), *(each.expression for each in self.outputs)]
         old += [part for each in self.constraints for part in (each.expression, each.limit)]
         new = dict(zip(old, substitute(old, replacements), strict=True))
@@ -189,6 +191,7 @@ class Model:
             new_infections={name: new[each] for name, each in self.new_infections.items()},
             running_cost=new[self.running_cost],
             terminal_cost=new[self.terminal_cost],
+            shown=tuple(new[each] for each in self.shown),
             peak_cost=new[self.peak_cost],
             events=tuple(event.with_formulas(new) for event in self.events),
             outputs=tuple(replace(each, expression=new[each.expression]) for each in self.outputs),

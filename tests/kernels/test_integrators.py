@@ -6,7 +6,7 @@ from scipy.integrate import solve_ivp
 
 import episweep as es
 from episweep_engine import Settings, Status
-from episweep_engine.solving import DEPTH, Optimization, Simulation, integration
+from episweep_engine.solving import Optimization, Simulation, integration
 from episweep_kernels.integrate.rk4 import RK4
 from episweep_kernels.integrate.sdirk import SDIRK4
 from kernels.heun import HEUN
@@ -72,7 +72,7 @@ def test_the_stability_limit_is_where_a_decay_stops_being_damped(integrator, mon
     """With no transmission and steps of one, a step multiplies I by the stability function."""
     if integrator.is_implicit:
         task = Simulation(SEASONAL, Settings(keep=("I",), times=(20.0,), steps=1), integrator)
-        left = task.solve({"beta": 0.0, "gamma": np.geomspace(1, 1e6, 7), DEPTH: 0.0}, 7)["I"][:, 0]
+        left = task.solve({"beta": 0.0, "gamma": np.geomspace(1, 1e6, 7)}, 7)["I"][:, 0]
         assert (np.diff(left) < 0).all() and 0 < left[-1] < 1e-7
         return
     rates = integrator.stability_limit * np.array([0.999, 1.001])

@@ -9,7 +9,16 @@ import episweep as es
 from episweep_engine import Settings
 from episweep_engine.compiler import implicit
 from episweep_engine.solving import Run
-from solver.kit import all_ok, approx, model_of, optimize, scipy_events, simulate, slope_of, statuses
+from solver.kit import (
+    all_ok,
+    approx,
+    model_of,
+    optimize,
+    scipy_events,
+    simulate,
+    slope_of,
+    statuses,
+)
 
 PUBLISHED = Path(__file__).parents[2] / "bench" / "published" / "models"
 TEXT = """
@@ -53,7 +62,9 @@ def test_a_simulation_is_right_and_its_steps_hardly_grow_with_the_rate():
         found = [result[name].values[case] for name in ("cost", "onsets", "top")]
         assert found == approx([*path(100)[3:], top], rel=1e-4)
         for row, name in ((1, "E"), (2, "I")):
-            assert result[name].values[case] == approx([path(t)[row] for t in times], rel=1e-4, abs=2e-9)
+            assert result[name].values[case] == approx(
+                [path(t)[row] for t in times], rel=1e-4, abs=2e-9
+            )
     assert result["steps"].values[2:].max() <= 3 * result["steps"][2] <= 3000
 
 
@@ -96,7 +107,9 @@ def test_an_optimum_tends_to_that_without_the_fast_stage():
     assert all_ok(result) and result["steps"].max() < 2000
     for case in result["sigma"].values:
         found = result.sel(sigma=case)
-        assert [found["cost"], found["top"]] == approx([limit["cost"].item(), limit["top"].item()], rel=1e-4)
+        assert [found["cost"], found["top"]] == approx(
+            [limit["cost"].item(), limit["top"].item()], rel=1e-4
+        )
         assert found["u"].values == approx(limit["u"].values, rel=1e-3)
         assert found["adjoint_E"].values == approx(limit["adjoint_I"].values, rel=1e-3)
 
@@ -132,3 +145,26 @@ def test_a_published_problem_with_a_rate_of_ten_million():
     """The reference is IPOPT's, by Radau collocation."""
     result = optimize(PUBLISHED / "chikungunya_media.toml", keep=[])
     assert result["cost"] == approx(66738.2354, rel=1e-4)
+
+
+def test_stiffness_that_is_not_there_at_the_start():
+    """Robertson's reactions. Only the first has a rate at time 0."""
+    model = model_of("""
+horizon = 1000
+states = { A = 1, B = 0, C = 0 }
+parameters = { k = 0.04 }
+equations = { A = "1e4*B*C - k*A", B = "k*A - 1e4*B*C - 3e7*B^2", C = "3e7*B^2" }
+cost = { terminal = "C" }
+""")
+
+    def made(k):
+        def rates(t, x):
+            back, on = 1e4 * x[1] * x[2] - k * x[0], 3e7 * x[1] ** 2
+            return [back, -back - on, on]
+
+        return scipy_events(rates, [1, 0, 0], (0, 1000), method="Radau")[0](1000)[2]
+
+    result = simulate(model, gradients="k")
+    assert [result["cost"], result["cost_gradient"][0]] == approx(
+        [made(0.04), slope_of(made, 0.04, 1e-3)], rel=1e-4
+    )

@@ -195,10 +195,7 @@ outputs = { saw = "integral(mod(x, 1))" }
 
 
 def test_an_optimum_crosses_a_where():
-    """x' = u below 1 and 3u above, at the cost u^2/2, for a reward of 1 for each unit of x.
-
-    The control is constant on each side, and the Hamiltonian is continuous, so it is 3 on both.
-    """
+    """The control is constant on each side, and the Hamiltonian is continuous, so it is 3."""
     model = model_of("""
 horizon = 1
 states = { x = 0 }
@@ -249,3 +246,47 @@ def test_a_threshold_is_optimised():
 
     result = optimize(model_of(text))
     assert result["high"][0] == approx(brentq(slope, 0.05, 0.24), rel=1e-3)
+
+
+def test_a_condition_on_time_that_turns_true_at_zero_fires_once():
+    model = model_of("""
+horizon = 2
+burn_in = 3
+states = { x = 0, terms = 0 }
+parameters = { t0 = 0, alert = { times = [-9, 0], values = [0, 1], interpolation = "step" } }
+outputs = { fired = "final(x)", seen = "final(terms)" }
+events.once = { when = "t >= t0", set = { x = "x + 1" } }
+events.table = { when = "alert > 0.5", set = { x = "x + 10" } }
+events.yearly = { when = "mod(t, 1) < 0.2", set = { terms = "terms + 1" } }
+""")
+    result = simulate(model, {"burn_in": [3, 0], "t0": [-1, 0, 1]})
+    assert result["fired"].values.tolist() == [[11, 11, 11], [10, 11, 11]]
+    assert result["seen"].values[:, 0].tolist() == [5, 2]
+
+
+def test_kept_formulas_take_the_mixture_during_a_slide():
+    model = model_of("""
+horizon = 150
+states = { S = 0.999, I = 0.001 }
+definitions = { closed = "where(I > 0.03, 1, 0)", new = "0.3*(1 - 0.8*closed)*S*I" }
+equations = { S = "-new", I = "new - 0.1*I" }
+epidemic = { infected = ["I"], new_infections = { I = "new" } }
+""")
+    result = simulate(model, keep=["S", "closed", "new", "Rt"], times=[1, 40, 100])
+    assert result["Rt"].values == approx([3 * result["S"].values[0], 1, 1], rel=1e-4)
+    assert result["new"].values[1:] == approx([0.003] * 2, rel=1e-4)
+    assert result["closed"].values[1:] == approx(
+        (1 - 1 / (3 * result["S"].values[1:])) / 0.8, rel=1e-4
+    )
+
+
+def test_one_decision_may_rest_on_a_kink():
+    """The gate opens at the time `a`. After time 1 that no longer matters."""
+    model = model_of("""
+horizon = 1
+states = { x = 0, y = 0 }
+controls = { a = { min = 0.2, max = 1.5, period = "horizon" } }
+equations = { x = 1, y = "where(x > a, 1, 0)" }
+cost = { running = "a", terminal = "3*y" }
+""")
+    assert optimize(model, keep=[])["cost"] == approx(1, rel=1e-6)

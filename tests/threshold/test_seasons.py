@@ -49,12 +49,21 @@ states = { S = 0.5, I = 0.01, R = 0.49 }
 parameters = { p = 0.5, T = 2 }
 equations = { S = "0.02*(1 - S) - 1800*S*I", I = "1800*S*I - 100.02*I", R = "100*I - 0.02*R" }
 events.campaign = { at = 7.5, every = "T", set = { S = "(1 - p)*S", R = "R + p*S" } }
-epidemic = { infected = ["I"], new_infections = { I = "1800*S*I" }, period = "T" }
+epidemic = { infected = ["I"], new_infections = { I = "1800*S*I" }, period = 0.5 }
 """)
     result = threshold(model, {"p": [0.1, 0.5, 1], "T": [0.5, 2]})
     p, span = result["p"], 0.02 * result["T"]
     mean = 1 - p * np.expm1(span) / (span * (p + np.expm1(span)))
     assert result["R0"].values == approx((1800 / 100.02 * mean).values, rel=1e-6)
+
+
+def test_pulses_out_of_step_with_the_seasons_are_flagged_unless_they_do_nothing():
+    given = {"imports": 0, "campaign_every": [2, np.pi], "coverage_baseline": [0, 0.5]}
+    with pytest.warns(UserWarning, match="in step"):
+        result = threshold("measles_seasonal", given)
+    assert statuses(result) == ["ok", "ok", "ok", "invalid_input"]
+    assert result["R0"][1, 0] == approx(result["R0"][0, 0], rel=1e-7)
+    assert result["R0"][0, 1] < result["R0"][0, 0] / 4
 
 
 def test_vectors_that_breed_by_season():

@@ -33,8 +33,7 @@ class Derived:
     ) -> None:
         self.system, self._integrator = System(model, free, schedule or {}), integrator
         self._free, self._keeps = free, keeps
-        # A step's own estimate would take each event within it for an error.
-        self.is_paced = is_paced and not self.system.events.hidden
+        self.is_paced = is_paced
 
     @cached_property
     def tracing(self) -> TracePass:

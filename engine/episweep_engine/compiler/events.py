@@ -59,14 +59,21 @@ class Events:
         pulses: Sequence[Effect],
         triggers: Sequence[Effect],
         piece_start: Expr,
+        at_first: Sequence[Expr],
     ) -> None:
-        """`x` are the model's own states, and `rates` theirs on the modes."""
+        """`x` are the model's own states, and `rates` theirs on the modes. `at_first` are the
+        triggers' conditions just before time 0."""
+        self._at_first = at_first
         self.pulses, self.triggers, self._modes = pulses, triggers, modes
         self._x, self._rates, self._piece_start = x, rates, piece_start
         self._held = [symbol(f"@held{row}") for row in range(len(triggers))]
         self.hidden = [*modes.symbols, *self._held]
         """The states that are added. All begin at zero, and only events change them."""
         self.hidden += [_LAG, MISSES] * bool(self.hidden)
+
+    @property
+    def can_slide(self) -> bool:
+        return bool(self._modes.exits)
 
     @cached_property
     def timed_by(self) -> set[str]:
@@ -80,10 +87,9 @@ class Events:
         return [[states.get(each, each) for each in (*self._x, *self.hidden)], added]
 
     def jump(self, integrals: int, cost_row: int) -> Formula:
-        """A condition that holds as the run begins has not become true."""
         states = {each: each for each in self._x}
-        for held, trigger in zip(self._held, self.triggers, strict=True):
-            states[held] = if_less(0, self._piece_start, held, trigger.condition)
+        for held, first in zip(self._held, self._at_first, strict=True):
+            states[held] = if_less(0, self._piece_start, held, first)
         cost = total(pulse.apply_to(states, pulse.condition) for pulse in self.pulses)
         states |= self._modes.updated(states)
         return Formula(self._formula(states, [ZERO] * integrals, cost, cost_row))

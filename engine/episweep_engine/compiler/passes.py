@@ -148,7 +148,7 @@ class TracePass(_Passes):
         integrands = self._integrands + [ZERO] * self._has_fees
         stepping = self._stepping(integrands, len(integrands) - 1, bool(system.events.hidden))
 
-        shown = system.own_x + system.acting_controls
+        shown = system.shown
         step = symbol("@h")
         sizes = [*map(_size, self._sized), self._stiffness(step)]
         formulas = {

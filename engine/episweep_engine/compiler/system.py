@@ -84,7 +84,7 @@ class System:
             [acted.running_cost, acted.terminal_cost],
             [output.expression for output in acted.outputs],
             [constraint.expression for constraint in acted.constraints],
-            list(acting.values()),
+            [*acting.values(), *acted.shown],
             [event.when for event in triggers if event.when],
         ]
         roots = [root for group in groups for root in group]
@@ -99,14 +99,16 @@ class System:
         self.ranks.update(dict.fromkeys(x, 2))
 
         arranged = iter(regroup(roots, self.ranks))
-        rates, costs, outputs, bounded, self.acting_controls, conditions = (
+        rates, costs, outputs, bounded, shown, conditions = (
             [next(arranged) for _ in group] for group in groups
         )
         changing = [symbol(each.name) for each in self.free_controls if each not in held]
-        modes = Modes(rates, [*costs, *outputs, *bounded, *conditions], x, changing)
+        modes = Modes(rates, [*costs, *outputs, *bounded, *conditions, *shown], x, changing)
         self.jumps = _steered([*rates, *costs, *bounded, *conditions], self.u, modes)
         self.output_jumps = _steered(outputs, self.u, modes)
         rates, costs, self.outputs, bounded = map(modes.smooth, (rates, costs, outputs, bounded))
+        self.shown = x + modes.smooth(shown)
+        """What a trace can keep: the states, the controls as they act, and the model's `shown`."""
         self.events = Events(
             x,
             rates,
@@ -117,6 +119,7 @@ class System:
             ],
             list(map(self._effect, triggers, conditions)),
             self.timeline.row_symbols[0],
+            substitute(groups[-1], self.timeline.just_before),
         )
         self.x, self.rates = x + self.events.hidden, rates + [ZERO] * len(self.events.hidden)
         self.ranks.update(dict.fromkeys(self.events.hidden, 2))

@@ -109,6 +109,9 @@ class Timeline:
 
         first = 2 + len(periods)
         count = first + 2 * len(self._series) + len(self._stepped) + len(self._pulses)
+        conditions = names_in(event.when for event in events if event.when)
+        self._watched = [name for name in self._series if name in conditions]
+        count += len(self._watched)
         self.row_symbols = [symbol(f"@piece{row}") for row in range(count)]
         start, own_rows = self.row_symbols[0], iter(self.row_symbols[first:])
         self.lines: dict[Expr, Expr] = {}
@@ -120,6 +123,9 @@ class Timeline:
         self.replacements = dict(self.lines)
         for node, row in zip(self._stepped, own_rows, strict=False):
             self.replacements[node] = apply("lt", 0.5, row) if node.op in COMPARISONS else row
+        self.just_before = {TIME: -SAME_TIME * symbol("horizon")}
+        """The time, and the series that triggers watch, just before the first piece."""
+        self.just_before |= dict(zip(map(symbol, self._watched), own_rows, strict=False))
         self.firing_times = list(own_rows)
         """For each pulse, its time if it begins the piece, and otherwise -1."""
 
@@ -299,6 +305,7 @@ class Timeline:
             value, slope = series_line(table, held.get(name, middle) - self._lag_of(columns))
             rows += [value if name in held else value - slope * length / 2, slope]
         rows += self._at(self._stepped, columns, middle)
+        rows += self._at([*map(symbol, self._watched)], columns, start - SAME_TIME * edges[:, -1:])
         return np.stack(rows + begun, axis=-1, dtype=float)
 
 

@@ -32,7 +32,9 @@ def _sentences(model: Model) -> Iterator[str]:
             continue
         seen.add(kind)
         if not population.unmatched:
-            yield f"{shown} is conserved{'' if population.is_general else _OWN}."
+            is_set = any(each.changes.keys() & {*population.states} for each in model.events)
+            provisos = _OWN * (not population.is_general) + " between events" * is_set
+            yield f"{shown} is conserved{provisos}."
         elif len(population.states) == 1:
             yield (
                 f"{shown} is not conserved with any other state: nothing cancels "

@@ -78,8 +78,8 @@ class Name(sympy.Symbol):
 
 
 def _number(value: float) -> sympy.Expr:
-    if value == math.pi:
-        return sympy.pi
+    if value in (math.pi, 2 * math.pi):
+        return round(value / math.pi) * sympy.pi
     if value.is_integer() and abs(value) < 10**_DIGITS:
         return sympy.Integer(int(value))
     if abs(value) == 0.5:

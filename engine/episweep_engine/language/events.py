@@ -54,11 +54,11 @@ class DeclaredEvent:
         if len(self.declaration.keys) > 1 or self._key.free != shape:
             whole = f'[events."{name}[{", ".join(shape)}]"]'
             return (), "is given for one group", f"Write {whole} once, or name it with no index."
+        if "every" in fields and (at is None or (isinstance(at, list) and len(at) != 1)):
+            return ("every",), "repeats from no one time", "Give `at` as the time of the first."
         if ("at" in fields) == ("when" in fields):
             remedy = 'Give either its times, as in at = [10, 40], or a condition: when = "I > 100".'
             return ("when",) * ("when" in fields), "needs one of `at` and `when`", remedy
-        if "every" in fields and (at is None or (isinstance(at, list) and len(at) != 1)):
-            return ("every",), "repeats from no one time", "Give `at` as the time of the first."
         if isinstance(at, list) and not 1 <= len(at) <= MOST_EVENT_TIMES:
             remedy = "List its times, or give the first and `every`."
             return ("at",), f"needs from 1 to {MOST_EVENT_TIMES:,} times", remedy

@@ -133,6 +133,7 @@ class _Reader:
             burn_in=burn_in,
             is_periodic="epidemic_period" in self._lengths,
             lag=ZERO,
+            shown=(),
             outputs=tuple(filter(None, outputs)),
             constraints=tuple(constraints),
             signed=frozenset(signed),

@@ -38,7 +38,7 @@ _SPELLINGS = {
 }
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _STRAY = {
-    "=": "Give only the right-hand side, and compare with <= or >=.",
+    "=": "Give only the right-hand side, and compare with <=, >= or ==.",
     ",": "Write numbers with a decimal point and no thousands separator.",
     "%": "Write a percentage as a fraction, such as 0.05, and a remainder as mod(a, b).",
     "&": "Join conditions with 'and'.",
@@ -252,6 +252,8 @@ class _Parser:
             remedy = f"Write every product with *, as in {before}*{shown}"
             if token.text in ("if", "for"):
                 remedy = "Write a choice as where(a < b, x, y), and a sum as sum(I[b] for b in age)"
+            if last.text == "not":
+                remedy = "Turn the comparison round, as in z <= 0 for not z > 0"
             span = (last.span[0], token.span[1])
             return Mistake(f"no operator between {before!r} and {shown!r}", f"{remedy}.", span)
         remedy = _STRAY.get(token.text, f"Put {wanted} here.")

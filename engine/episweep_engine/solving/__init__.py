@@ -1,8 +1,7 @@
 """Simulation and optimal control: the two tasks that run a model through time."""
 
-from ..compiler.timeline import DEPTH
 from .optimization import Optimization
 from .run import Run
 from .simulation import Simulation
 
-__all__ = ["DEPTH", "Optimization", "Run", "Simulation"]
+__all__ = ["Optimization", "Run", "Simulation"]

@@ -13,7 +13,6 @@ from episweep_kernels.integrate.rk4 import RK4
 from episweep_kernels.integrate.sdirk import SDIRK4
 
 from ..compiler.passes import PATIENCE
-from ..compiler.timeline import DEPTH
 from ..inputs import Array, Inputs, select
 from ..status import Status
 from ..task import put_answers
@@ -32,10 +31,9 @@ class Handover:
         return self._make(SDIRK4)
 
     def solve(self, inputs: Inputs, count: int) -> dict[str, Array]:
-        """Fixed steps are RK4's, unless the inputs give the `DEPTH` of an implicit mesh."""
         explicit = self.explicit
         if explicit.settings.steps:
-            return (self._implicit if DEPTH in inputs else explicit).solve(inputs, count)
+            return explicit.solve(inputs, count)
         answers = explicit.solve({**inputs, PATIENCE.name: explicit.patience}, count)
         if not len(cases := np.flatnonzero(answers["status"] == Status.STIFF)):
             return answers

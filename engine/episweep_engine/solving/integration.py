@@ -10,7 +10,6 @@ import numpy as np
 from episweep_kernels.integrate.integrator import Integrator
 
 from ..compiler.derived import Derived, derive
-from ..compiler.edges import GRADING
 from ..compiler.passes import (
     AGITATION,
     FIRST_RESULT,
@@ -20,8 +19,7 @@ from ..compiler.passes import (
     TracePass,
 )
 from ..compiler.system import System
-from ..compiler.timeline import DEPTH
-from ..expressions import TIME, Evaluator, evaluate
+from ..expressions import TIME, evaluate
 from ..inputs import Array, Inputs, resolve_inputs, select
 from ..model import Model, Series, entries_named
 from ..status import Status
@@ -32,7 +30,6 @@ from .doubling import is_unstable, plain_status, results_in
 from .gradients import Gradients
 from .machine import Machine, Outcome, address_of, pass_driver
 from .policy import Group, Policy
-from .starts import finite_range
 
 # Judgements. Enough cases at once to hide the time in Python, in memory that every thread can
 # have; fewer where each case may need a mesh of its own, of thousands of pieces.
@@ -46,9 +43,8 @@ _FEWEST_SPANS = 4
 _LARGEST_REUSED_BYTES = 31 << 20
 # A judgement: an implicit method takes at least one step in each piece, which is worth this many.
 _STEPS_FOR_A_PIECE = 8
-# Judgements. One graded piece can follow a transient whose rate times the horizon is the first.
-# Pieces graded deeper than the second would be lost in the rounding of their times.
-_FEW_DECAYS, _DEEPEST = 640, 11
+# A judgement: shares of the horizon, from under the shortest that a mesh can grade down to.
+_PROBES = 4.0 ** np.arange(-24, -2)
 # A judgement: steps that are full of events take about this many times as long.
 _SOONER_IF_ENDLESS = 16
 
@@ -63,8 +59,6 @@ class Integration(ABC):
     """The steps of an explicit method that cost about as much as solving a case implicitly."""
     most_patience: int
     """Those past which an explicit method has no hope within `step_limit`."""
-    ungraded_decays: int
-    """The largest rate times the horizon whose transient the usual first meshes can see."""
 
     def __init__(
         self,
@@ -162,21 +156,9 @@ class Integration(ABC):
 
     def _block(self, given: Inputs, answers: Mapping[str, Array]) -> Block:
         block = Block(self.system, given, answers)
-        if self.integrator.is_implicit and not (self.derived.is_paced or DEPTH in given):
-            # Every mesh that leaps a fast transient can get it wrong alike.
-            decays = np.max([self.decays(block, each) for each in self._extremes(block)], axis=0)
-            depth = 1 + np.ceil(np.log(np.fmax(decays / _FEW_DECAYS, 1)) / np.log(GRADING))
-            depth = np.where(decays > self.ungraded_decays, np.fmin(depth, _DEEPEST), 0)
-            block = Block(self.system, {**given, DEPTH: depth}, answers)
         patience = given.get(PATIENCE.name, np.inf) + _STEPS_FOR_A_PIECE * block.piece_counts
         block.values[PATIENCE.name] = patience
         return block
-
-    def _extremes(self, block: Block) -> list[list[Array]]:
-        """The free controls at their lower bounds, and at their upper."""
-        bounds = self.system.leading_rows[len(self.system.x) :]
-        ends = np.reshape(block.table(Evaluator(bounds)), (2, len(self.system.u), block.count))
-        return [list(side) for side in finite_range(*ends)]
 
     def _cases_at_once(self, inputs: Inputs) -> int:
         rows = len(self.tracing.constants.rows) + 3 * self.tracing.trace.summary_rows
@@ -193,11 +175,29 @@ class Integration(ABC):
 
     def stable_steps(self, block: Block, controls: Sequence[Array]) -> Array:
         """For each case, the fewest steps at which the integrator is stable at the start."""
-        return self.decays(block, controls) / self.integrator.stability_limit
+        rate = self.derived.fastest_rate(self._at_start(block, controls))[0]
+        steps = rate * block.values["horizon"] / self.integrator.stability_limit
+        return np.broadcast_to(np.nan_to_num(steps, nan=0, posinf=0), block.count)
 
-    def decays(self, block: Block, controls: Sequence[Array]) -> Array:
-        """For each case, the fastest rate at the start times the horizon."""
-        system, values = self.system, dict(block.values)
+    def first_decays(self, block: Block, controls: Sequence[Array]) -> Array:
+        """For each case, how many times its horizon is longer than its first transient.
+
+        A rate may be nil at the start and rise at once, so it is also taken a little way along.
+        """
+        x, values, decays = self.system.x, self._at_start(block, controls), np.zeros(block.count)
+        slopes, horizon = evaluate(self.system.rates, values), values["horizon"]
+        for share in _PROBES:
+            moved = {
+                n.name: values[n.name] + share * horizon * f for n, f in zip(x, slopes, strict=True)
+            }
+            found = self.derived.fastest_rate(values | moved)[0] * horizon
+            decays = np.where(
+                decays * share < 1, np.fmax(decays, np.fmin(found, 1 / share)), decays
+            )
+        return decays
+
+    def _at_start(self, block: Block, controls: Sequence[Array]) -> dict[str, Array]:
+        system, values = self.system, {**block.values, TIME.name: np.zeros(())}
         starts = evaluate(system.leading_rows[: len(system.x)], values)
         pieces = [] if system.timeline.is_plain else block.meshes.rows[block.meshes.of_case, 0].T
         for symbols, numbers in (
@@ -206,10 +206,7 @@ class Integration(ABC):
             (system.timeline.row_symbols, pieces),
         ):
             values.update((node.name, each) for node, each in zip(symbols, numbers, strict=False))
-        (rate,) = self.derived.fastest_rate({**values, TIME.name: 0.0})
-        return np.broadcast_to(
-            np.nan_to_num(rate * values["horizon"], nan=0, posinf=0), block.count
-        )
+        return values
 
     def first_level(self, block: Block, stable_steps: Array) -> Array:
         """Steps to a piece: a power of two or 1.5 times one, so that many cases share it."""
@@ -231,6 +228,7 @@ class Integration(ABC):
         whole: bool = True,
         profiled: bool = False,
         levels: int = 1,
+        marks: int = 0,
     ) -> Outcome:
         """Unless it is `whole`, the summary ends with the results."""
         compiled = self.tracing.trace
@@ -248,7 +246,7 @@ class Integration(ABC):
             samples,
             profiled=profiled,
             levels=levels,
-            pacing=pacing,
+            pacing=(*pacing, marks),
         )
 
     def slacks_in(self, summary: Array) -> tuple[Array, Array]:

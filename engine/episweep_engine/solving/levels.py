@@ -110,7 +110,9 @@ class Levels:
         if methods.has_last_resort and is_far(field.found).any():
             rows = self.multistart.rank(field.group, field.found, rough=True).leaders
             if len(rows := rows[is_far(field.found)[rows]]):
-                rows = rows[methods.is_ill_conditioned(self.ledger, field.group[rows], field.found[rows])]
+                rows = rows[
+                    methods.is_ill_conditioned(self.ledger, field.group[rows], field.found[rows])
+                ]
             left = field.group[rows]
             field = field[np.flatnonzero(~np.isin(field.group.cases, left.cases))]
         if len(field.group):

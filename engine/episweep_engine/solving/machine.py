@@ -69,6 +69,8 @@ class Outcome(NamedTuple):
     """By case: whether pacing met a change so sudden that it refused a step."""
     is_stiff: Array
     """By case: whether pacing gave it up. Its results then mean nothing."""
+    marks: Array
+    """By case: the times at which its first spans end, and then NaN."""
 
 
 @dataclass(frozen=True)
@@ -102,15 +104,16 @@ class Machine:
         bounds_at: int = 0,
         profiled: bool = False,
         levels: int = 1,
-        pacing: tuple[int, int] = (0, 0),
+        pacing: tuple[int, int, int] = (0, 0, 0),
     ) -> Outcome:
         """Run these passes in turn on each case.
 
         `summary` counts the rows wanted and those written. `samples` gives the times, the
         trajectories wanted, and the count of those written. `pacing` is the address of a pacer, or
-        0, and the most spans in a piece. The cases of each further level follow those of the last.
+        0, the most spans in a piece, and the count of marks wanted. The cases of each further level
+        follow those of the last.
         """
-        (times, rows, written), (pacer, most_spans) = samples, pacing
+        (times, rows, written), (pacer, most_spans, marks) = samples, pacing
         times = times if len(rows) else times[:0]
         frame = self._frame(table, group, summary[1], times, written, most_spans * bool(pacer))
         results = np.empty((summary[0], levels * len(group)))
@@ -130,9 +133,12 @@ class Machine:
             levels,
             pacer,
             spans,
+            np.full((len(group), marks), np.nan),
         )
         pass_driver(self.packing)(frame, self._batch(table, group, policy), job)
-        return Outcome(results, kept, profile, spans[0].astype(np.int64), *(spans[1:] > 0))
+        return Outcome(
+            results, kept, profile, spans[0].astype(np.int64), spans[1] > 0, spans[2] > 0, job.marks
+        )
 
     def solve(
         self,

@@ -94,7 +94,7 @@ class Methods:
     def __init__(
         self, passes: ObjectivePasses, machine: Machine, settings: Settings, insists: bool = False
     ) -> None:
-        """If it `insists`, Newton steps come first even in a large model, or under a curved cost."""
+        """If it `insists`, Newton steps come first even in a large model or for a curved cost."""
         self.passes, self.machine, self.settings = passes, machine, settings
         self.is_constrained = bool(machine.terminal_count or machine.path_count)
         self.is_hard = self.is_constrained or any(passes.linear_controls)
@@ -195,7 +195,7 @@ class Methods:
         return self._search(ledger, group, start, _warm(gamma), rough)
 
     def is_ill_conditioned(self, ledger: Ledger, group: Group, found: Found) -> Array:
-        """Whether L-BFGS is still far from each of these ends, after as long as a search may take."""
+        """Whether L-BFGS is still far from each of these ends, after a search of full length."""
         rule = self.stopping.rule(group, rough=True, newton=False)._replace(max_passes=_LONG_SEARCH)
         ended = self._run(self.doubles, ledger, group, found.policy, _warm(1.0), rule, False)
         return is_far(ended)

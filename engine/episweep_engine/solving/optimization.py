@@ -1,6 +1,6 @@
 """Optimal control: starts compared on a coarse mesh, and the best refined until it is accurate."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -11,8 +11,10 @@ from episweep_kernels.integrate.integrator import Integrator
 from episweep_kernels.integrate.rk4 import RK4
 from episweep_kernels.optimize.search_state import RESIDUAL
 
+from ..compiler.edges import GRADING
 from ..compiler.passes import RTOL
 from ..compiler.system import own_input
+from ..compiler.timeline import DEPTH
 from ..expressions import Evaluator
 from ..inputs import Array, Inputs, select
 from ..model import Model, suffixed
@@ -29,9 +31,15 @@ from .pilot import NO_SIZE, Pilot
 from .policy import Found, Group
 from .precision import fit_singles, snap_to_bounds
 from .shadow_prices import shadow_prices
+from .starts import finite_range
 
 # By trial: with fixed steps, the starts run on a mesh that is up to this many times coarser.
 _COARSEST_SHARE = 4
+# By trial, for a transient's rate times the horizon: up to the first, the opening steps of finer
+# meshes come to see it; and one graded piece can follow the second.
+_UNGRADED_DECAYS, _FEW_DECAYS = 6400, 640
+# A judgement: pieces that were graded deeper would be lost in the rounding of their times.
+_DEEPEST = 11
 
 
 class Optimization(Integration):
@@ -40,8 +48,6 @@ class Optimization(Integration):
     fewest_steps = 32
     # By trial; and what three levels leave of the limit.
     patience, most_patience = 1024, step_limit // 4
-    # By trial: each mesh cuts its opening step several times shorter.
-    ungraded_decays = 6400
 
     def __init__(self, model: Model, settings: Settings, integrator: Integrator = RK4) -> None:
         super().__init__(model, settings, integrator, True, {})
@@ -83,6 +89,18 @@ class Optimization(Integration):
             each.scale_name: np.full(block.count, NO_SIZE) for each in self.system.constraints
         }
         return Ledger(block.table(self.derived.objective_rows), block.table(self._baselines))
+
+    def _block(self, given: Inputs, answers: Mapping[str, Array]) -> Block:
+        block = super()._block(given, answers)
+        if not self.integrator.is_implicit:
+            return block
+        # Every mesh that leaps a fast transient can get it wrong alike.
+        bounds = block.table(Evaluator(self.system.leading_rows))
+        sides = finite_range(*self.system.bounds_in(bounds))
+        decays = np.max([self.first_decays(block, list(side)) for side in sides], axis=0)
+        depth = 1 + np.ceil(np.log(np.fmax(decays / _FEW_DECAYS, 1)) / np.log(GRADING))
+        depth = np.where(decays > _UNGRADED_DECAYS, np.fmin(depth, _DEEPEST), 0)
+        return super()._block({**given, DEPTH: depth}, answers)
 
     def _solve_block(self, block: Block) -> None:
         steps = self.settings.steps

@@ -163,6 +163,9 @@ class Pilot:
                 summary = self._trace([self.multistart.baseline], group)[..., 0]
                 share = summary[STIFFNESS] / limit
                 failed = plain_status(summary, adjoint_matters=False) != Status.OK
+                if failed.any():  # a run that breaks up in its first steps shows no rate
+                    first = task.first_decays(block, list(self.ledger.baselines))[group.cases]
+                    share = np.where(failed, np.fmax(share, first / group.steps / limit), share)
                 stable = share <= np.where(failed, _BLAMELESS, 1.0)
                 level[group.cases[stable & ~failed]] = group.steps_per_piece
                 self.ledger.baseline_cost[group.cases] = summary[FIRST_RESULT]

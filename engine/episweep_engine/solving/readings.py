@@ -1,15 +1,18 @@
 """Kept trajectories that are formulas of the others: definitions, and Rt.
 
 They are worked out from the kept states and controls, so they need no compiling, and are exact at
-a jump.
+a jump. But the states do not say how a slide along a switch mixes its two sides, so a model that
+can slide has its trace keep the formulas themselves.
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from ..compiler.system import System
 from ..compiler.timeline import series_line
-from ..expressions import TIME, Evaluator, names_in
+from ..expressions import TIME, Evaluator, names_in, symbol
 from ..inputs import Array, Inputs, select
 from ..model import Model, split_entry, suffixed
 from ..status import Status
@@ -34,7 +37,7 @@ class Readings:
         self, model: Model, posed: Model, keep: Sequence[str], controls: list[str]
     ) -> None:
         """`controls` are kept ones that `posed` has only as definitions."""
-        self._model, wanted = posed, set(keep)
+        wanted = set(keep)
         names = [name for name in model.definitions if {name, split_entry(name)[0]} & wanted]
         taken = {
             split_entry(each)[0] for each in (*model.inputs, *(v.name for v in measured(model)))
@@ -50,25 +53,31 @@ class Readings:
         ]
         self.names = [each.name for each in self.variables] + list(map(result_name, controls))
         formulas = [posed.definitions[name] for name in (*names, *controls)]
-        self._formulas, self._effective = Evaluator(formulas), None
+        self._effective: Effective | None = None
+        self._plain = len(formulas)
         if RT in wanted and not any(split_entry(name)[0] == RT for name in names):
             self._effective = Effective(posed)
             formulas += self._effective.formulas
             self.names.append(RT + "_" * (RT in taken))
-            self.variables.append(
-                Variable(self.names[-1], "Effective reproduction number", dims=("time",))
-            )
+            self.variables.append(Variable(self.names[-1], RT, dims=("time",)))
         paths = [*posed.states, *(each.name for each in posed.controls)]
         used = names_in(formulas)
         self.needs = [name for name in paths if name in used]
         """The trajectories that must be kept for these."""
+        self.model = posed
+        """The model to run."""
+        if formulas and System(posed, False, {}).events.can_slide:
+            self.model, rows = replace(posed, shown=tuple(formulas)), range(len(formulas))
+            formulas = [symbol(f"@shown {row}") for row in rows]
+            self.needs += [each.name for each in formulas]
+        self._formulas = Evaluator(formulas)
 
     def __call__(
         self, values: Inputs, times: Array, answers: Mapping[str, Array]
     ) -> dict[str, Array]:
         is_ok = answers["status"] == Status.OK
         found = {name: np.empty((len(is_ok), len(times))) for name in self.names}
-        clock = {name: series_line(each, times)[0] for name, each in self._model.series.items()}
+        clock = {name: series_line(each, times)[0] for name, each in self.model.series.items()}
         size = max(_MOST_POINTS // max(len(times), 1), 1)
         for first in range(0, len(is_ok), size):
             cases = slice(first, first + size)
@@ -77,7 +86,8 @@ class Readings:
             point |= {**clock, TIME.name: times}
             inside = is_ok[cases, None] & (times <= point["horizon"])
             paths = self._formulas(point)
-            paths += [self._effective(point, inside.shape)] if self._effective else []
+            if self._effective:
+                paths[self._plain :] = [self._effective(paths[self._plain :], inside.shape)]
             for name, path in zip(self.names, paths, strict=True):
                 found[name][cases] = np.where(inside, path, np.nan)
         return found

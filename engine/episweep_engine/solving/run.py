@@ -8,7 +8,6 @@ from functools import cached_property, partial
 import numpy as np
 
 from ..compiler.passes import PEAK
-from ..compiler.timeline import DEPTH
 from ..expressions import ZERO, symbol
 from ..inputs import Array, Inputs, moving_inputs, resolve_inputs, select
 from ..model import Model, entries_named, is_hidden, suffixed
@@ -53,11 +52,11 @@ class _Posed:
         gradients += [f"@start {name}" for name in model.states if model.burn_in and gradients]
         settings = replace(settings, keep=tuple(keep), guess=guess, gradients=tuple(gradients))
         make = Optimization if free else partial(Simulation, even=even)
-        self.task = Handover(partial(make, posed, settings))
+        self.task = Handover(partial(make, self.readings.model, settings))
 
 
 class Run:
-    """A `Task`. If a simulation's steps are to be `even`, its `steps` and `DEPTH` fix a mesh."""
+    """A `Task`. If a simulation's steps are to be `even`, RK4's are, and can be fixed."""
 
     def __init__(self, model: Model, settings: Settings, free: bool, even: bool = False) -> None:
         self.model, self._settings, self._free = model, settings, free
@@ -66,9 +65,7 @@ class Run:
         first = self._posed[_SLOTS[0]]
         paths = [*first.kept.values(), *first.readings.variables, *first.adjoints.values()]
         listed = first.task.explicit.variables
-        plain = [
-            v for v in listed if v.dims != ("time",) and (v.name == DEPTH or not is_hidden(v.name))
-        ]
+        plain = [each for each in listed if each.dims != ("time",) and not is_hidden(each.name)]
         at = plain.index(variables.STEPS) + 1
         self.variables = (*plain[:at], *paths, *plain[at:])
         self._inputs = entries_named("gradients", settings.gradients, [*model.inputs])

@@ -1,21 +1,22 @@
 """Simulation with each control at its baseline, or on a given schedule."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from episweep_kernels.integrate.frame import START
 from episweep_kernels.integrate.integrator import Integrator
 from episweep_kernels.integrate.rk4 import RK4
 
 from ..compiler.passes import PATIENCE, STEP_TOLERANCE, STIFFNESS
-from ..compiler.timeline import DEPTH
 from ..inputs import Array
 from ..model import Model, Series
 from ..status import Status
-from ..task import Settings, Variable
+from ..task import Settings
 from . import variables
 from .block import Block
-from .doubling import FLOOR, KINKED, SMOOTH, Doubling, is_endless, results_in
+from .doubling import FLOOR, KINKED, SMOOTH, Doubling, is_endless, plain_status, results_in
 from .integration import Integration
 from .policy import Group, Policy
 
@@ -32,8 +33,20 @@ _PLAINLY_STIFF = 8
 _STEP_TOLERANCE = 1.5
 # A judgement: cases that need fewer stable steps than this are alike enough to share lanes.
 _FEW_STEPS = 64
+# A judgement: the cases whose spans, of up to 256 kB, are in hand together.
+_PACED_AT_ONCE = 128
 # A judgement: the share of a schedule's span by which a firing may follow the time listed for it.
 _JUST_AFTER = 1e-6
+
+
+def _positions(marks: Array, pieces: Array, cuts: float) -> Array:
+    """By piece and node: a power of two of steps, which cut each span at least `cuts` times."""
+    marks, starts = np.r_[0.0, marks[~np.isnan(marks)]], pieces[:, START]
+    # A piece's end is the next one's start, to rounding.
+    edges = np.r_[np.interp(starts, marks, np.arange(len(marks))), len(marks) - 1]
+    steps = 1 << int(np.ceil(np.log2(cuts * np.diff(edges).round().max())))
+    times = np.interp(np.linspace(edges[:-1], edges[1:], steps + 1).T, np.arange(len(marks)), marks)
+    return (times - times[:, :1]) / (times[:, -1:] - times[:, :1])
 
 
 def _next_listed(series: Series) -> Series:
@@ -49,8 +62,6 @@ class Simulation(Integration):
     fewest_steps = 16
     # By trial; and what three levels leave of the limit.
     patience, most_patience = 384, step_limit // 8
-    # A judgement: four for each of the fewest steps.
-    ungraded_decays = 64
 
     def __init__(
         self, model: Model, settings: Settings, integrator: Integrator = RK4, even: bool = False
@@ -61,19 +72,17 @@ class Simulation(Integration):
         for name in (each.name for each in model.controls if each.per_firing):
             if name in schedule:
                 schedule[name] = _next_listed(schedule[name])
-        # The adjoint walks back over a mesh that all lanes share.
-        paces = settings.steps is None and not (even or settings.gradients)
+        # The adjoint walks back over a mesh of a shape that all lanes share. Even steps are the
+        # quickest way to one, but a stiff case cannot do without pacing.
+        is_even = (even or settings.gradients) and not integrator.is_implicit
+        paces = settings.steps is None and not is_even
         super().__init__(model, settings, integrator, False, schedule, paces)
         self._needs_adjoint = bool(self.gradient_inputs)
-        if even:
-            self.variables += (Variable(DEPTH, "The mesh's grading, if the method was implicit"),)
 
     def _solve_block(self, block: Block) -> None:
         order, rtol = self.integrator.order, self.settings.rtol
         block.values[STEP_TOLERANCE.name] = np.array(_STEP_TOLERANCE * rtol ** (3 / order))
         table, cases = block.table(self.derived.trace_rows), block.pending
-        if DEPTH in block.answers:
-            block.answers[DEPTH][:] = block.values.get(DEPTH, np.nan)
         if self.settings.steps is None:
             steps = self.stable_steps(block, [])
             is_stiff = steps[cases] > _PLAINLY_STIFF * block.values[PATIENCE.name][cases]
@@ -89,12 +98,38 @@ class Simulation(Integration):
                 self.file_results(block, group, status, summary)
                 self.file_trajectories(block, group.cases, self.kept, samples)
         if self.gradient_inputs:
-            table = block.table(self.derived.objective_rows)
+            constants = block.table(self.derived.objective_rows)
             cases = np.flatnonzero(block.status == Status.OK)
-            pieces = block.piece_counts[cases]
-            for group in block.groups(cases, block.answers[variables.STEPS.name][cases] // pieces):
-                policy = Policy.without_controls(len(group), group.even_positions)
-                self.file_gradients(block, table, group, policy)
+            meshes = self._paced_meshes if self.derived.is_paced else self._even_meshes
+            for group, positions in meshes(block, table, cases):
+                policy = Policy.without_controls(len(group), positions)
+                self.file_gradients(block, constants, group, policy)
+
+    def _even_meshes(
+        self, block: Block, table: Array, cases: Array
+    ) -> Iterator[tuple[Group, Array]]:
+        steps = block.answers[variables.STEPS.name][cases]
+        for group in block.groups(cases, steps // block.piece_counts[cases]):
+            yield group, group.even_positions
+
+    def _paced_meshes(
+        self, block: Block, table: Array, cases: Array
+    ) -> Iterator[tuple[Group, Array]]:
+        """Meshes as fine everywhere as those on which the cases ended, with as many steps in each
+        piece. Each case is paced again to find its spans."""
+        steps, room = block.answers[variables.STEPS.name], self.step_limit // 4
+        for paced in block.groups(cases, np.ones(len(cases), np.int64)):
+            for first in range(0, len(paced), _PACED_AT_ONCE):
+                group = paced[first : first + _PACED_AT_ONCE]
+                run = self.trace(
+                    table, group, Policy.without_controls(len(group)), False, marks=room
+                )
+                cuts = steps[group.cases] / run.spans
+                found = list(map(_positions, run.marks, group.pieces, cuts))
+                counts = np.array([each.shape[1] - 1 for each in found])
+                for part in block.groups(group.cases, counts):
+                    rows = np.searchsorted(group.cases, part.cases)
+                    yield part, np.array([found[row].ravel() for row in rows])
 
     def _first_level(self, block: Block, steps: Array) -> Array:
         """For each case, its first steps to a piece. Paced cases are only sorted by it, so that a
@@ -121,7 +156,7 @@ class Simulation(Integration):
         levels = 2
         while count := len(group):
             policy = Policy.without_controls(count)
-            summary, samples, _, spans, is_rough, is_stiff = self.trace(
+            summary, samples, _, spans, is_rough, is_stiff, _ = self.trace(
                 table, group, policy, True, levels=levels
             )
             if levels == 2:
@@ -137,6 +172,10 @@ class Simulation(Integration):
             status = doubling.status(summary, error, is_last, self._needs_adjoint)
             if not self.derived.is_paced:
                 is_stiff = summary[STIFFNESS] > self.integrator.stability_limit
+                # Steps that break up between two looks at the rates leave no other sign.
+                is_stiff |= np.isin(
+                    plain_status(summary, False), [Status.NON_FINITE, Status.NEGATIVE]
+                )
                 is_stiff &= steps > _PLAINLY_STIFF * block.values[PATIENCE.name][group.cases]
                 is_stiff &= status == Status.PENDING
             status[is_stiff] = Status.STIFF

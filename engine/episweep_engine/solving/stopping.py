@@ -3,7 +3,7 @@
 import numpy as np
 
 from episweep_kernels.optimize import search_state as state
-from episweep_kernels.optimize.solver import ENDING
+from episweep_kernels.optimize.solver import ENDING, SHORTEST_STEP
 
 from ..compiler.passes import ObjectivePasses
 from ..inputs import Array
@@ -60,6 +60,13 @@ class Stopping:
             short = Status.UNCONVERGED if self.settings.steps else Status.INACCURATE
             status[close & (report[state.RESIDUAL] > rtol)] = short
         status[report[ENDING] == state.CONVERGED] = Status.OK
+        system = self.passes.system
+        if system.has_triggers and system.period_rows == [0]:
+            # As a firing comes or goes, the cost has a kink. Where there is but one decision, a
+            # line search that shrinks to nothing there has found a minimum.
+            is_one = np.ptp(found.policy.controls, axis=(1, 2)) == 0
+            is_cornered = (report[state.STEP] < SHORTEST_STEP) & (report[ENDING] == state.STALLED)
+            status[is_one & is_cornered & (report[state.VIOLATION] <= rtol / 2)] = Status.OK
         status[report[ENDING] == state.INFEASIBLE] = Status.INFEASIBLE
         status[report[ENDING] == state.UNDEFINED] = Status.NON_FINITE
         return status

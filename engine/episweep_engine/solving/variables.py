@@ -70,6 +70,7 @@ def kept_trajectories(
     `others` are further names that could have been meant.
     """
     shown = [*model.states, *(control.name for control in model.controls)]
+    shown += [f"@shown {row}" for row in range(len(model.shown))]
     families = [{name: name for name in shown}]
     families.append({f"adjoint_{name}": name for name in model.states if adjoints})
     known = [key for family in families for name in family for key in (split_entry(name)[0], name)]

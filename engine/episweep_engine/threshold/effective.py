@@ -27,10 +27,10 @@ from ..expressions import (
     walk,
 )
 from ..flows.populations import random_point
-from ..inputs import Array, Inputs
+from ..inputs import Array
 from ..model import Model
 from .reproduction import dominant, next_generation, transitions
-from .system import TRACE, Matrix, check_epidemic
+from .system import TRACE, check_epidemic
 
 
 def _per_head(model: Model, roots: Sequence[Expr], heads: Sequence[Expr]) -> list[Expr]:
@@ -84,16 +84,15 @@ class Effective:
         gained, net = (
             jacobian_entries(each, heads) for each in (flows[: len(names)], flows[len(names) :])
         )
-        self._infections, self._transitions = Matrix(gained), Matrix(transitions(gained, net))
+        self._gains, self._losses = gained, transitions(gained, net)
         self._entries = [at for at, name in enumerate(names) if name in model.new_infections]
-        self._size, self.formulas = len(names), [*gained.values(), *net.values()]
+        self._size, self.formulas = len(names), [*self._gains.values(), *self._losses.values()]
 
-    def __call__(self, point: Inputs, shape: tuple[int, ...]) -> Array:
-        """NaN where some infected state does not drain."""
-        count = int(np.prod(shape))
+    def __call__(self, values: Sequence[Array], shape: tuple[int, ...]) -> Array:
+        """From the values of `formulas`. NaN where some infected state does not drain."""
+        count, flat = int(np.prod(shape)), (np.broadcast_to(each, shape).ravel() for each in values)
         gains, losses = (
-            {at: np.broadcast_to(entry, shape).ravel() for at, entry in matrix(point).items()}
-            for matrix in (self._infections, self._transitions)
+            dict(zip(each, flat, strict=False)) for each in (self._gains, self._losses)
         )
         with np.errstate(all="ignore"):
             factors: Elimination[Numbers] = Elimination(losses, self._size, np.float64(0))

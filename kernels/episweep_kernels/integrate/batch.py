@@ -78,6 +78,8 @@ class Job(NamedTuple):
     """The address of the pass that chooses the spans, or 0."""
     spans: Matrix
     """By case, the rows of `Frame.spans` that follow those of the pieces."""
+    marks: Matrix
+    """By case: the times at which its spans end, as far as there is room."""
 
 
 @kernel
@@ -157,6 +159,20 @@ def _write_out(frame: Frame, job: Job, first: int, used: int) -> None:
                 target[which * times + time] = source[time * job.shown_count, lane]
 
 
+@kernel
+def _write_spans(frame: Frame, job: Job, first: int, used: int) -> None:
+    for row in range(job.spans.shape[0]):
+        for lane in range(used):
+            row_of(job.spans, row)[first + lane] = frame.spans[frame.piece_count + row, lane]
+    for lane in range(used if job.marks.shape[1] else 0):
+        target, row, count, last = row_of(job.marks, first + lane), 0, 0, 0.0
+        for piece in range(frame.piece_count):
+            for _ in range(int(frame.spans[piece, 0]) + 1):
+                time, row = frame.marks[row, lane], row + 1
+                if (time > last) & (count < job.marks.shape[1]):
+                    target[count], count, last = time, count + 1, time
+
+
 @inlined
 def run_cases(frame: Frame, batch: Batch, job: Job) -> None:
     mode = flush_subnormals()
@@ -172,11 +188,7 @@ def run_cases(frame: Frame, batch: Batch, job: Job) -> None:
             cut = Frame(frame.steps_per_piece << level, *frame[1:])
             if job.pacer and level == 0:
                 run_pass(job.pacer, frame)
-                for row in range(job.spans.shape[0]):
-                    for lane in range(used):
-                        row_of(job.spans, row)[first + lane] = frame.spans[
-                            frame.piece_count + row, lane
-                        ]
+                _write_spans(frame, job, first, used)
             # On its own steps, the pacer has done what the passes would.
             for which in range(0 if job.pacer and cut.steps_per_piece == 1 else len(job.passes)):
                 run_pass(item_of(job.passes, which), cut)

@@ -8,6 +8,8 @@ Steps are also kept well inside the stability limit. At the limit, control by th
 leave the fastest mode ringing. That mode's rate comes from a power iteration that runs alongside.
 A case is given up as stiff once that limit has cut short many steps that had next to no error.
 
+A step ends early at an event that the states set off.
+
 The lanes go in step. One that refuses a step, or has ended its piece, marks a span of length zero.
 """
 
@@ -31,6 +33,7 @@ from ..simd.rows import load
 from .formulas import Formulas, Pair
 from .frame import LENGTH, START, Frame
 from .integrator import Dense, Integrator
+from .triggers import crowding, make_part, no_progress
 from .walk import STRETCH, C, Node, Step
 
 # By trial: the share of the stability limit that a step may take, and the first step's of that.
@@ -90,6 +93,7 @@ def make_pacing_walk(
     rates, tolerance, linearised = formulas.rates, formulas.tolerance, formulas.linearised
     stable, is_explicit = _STABLE * integrator.stability_limit, not integrator.is_implicit
     has_jump, jump = formulas.has_jump, formulas.jump
+    has_guards, next_part = formulas.has_guards, make_part(formulas, integrator)
 
     @inlined
     def walk(frame: Frame, initial: C) -> tuple[C, Node]:
@@ -106,7 +110,7 @@ def make_pacing_walk(
         if not is_explicit:
             wanted = at_most(wanted, _FIRST_IMPLICIT / at_least(rate, 0.0))
         largest, mode, taken = abs(x), 0.0 * x + 1.0, ZERO
-        sums, refusals = ZERO, ZERO
+        sums, refusals, crowded = ZERO, ZERO, 0.0 * horizon
         was_defined = abs(row_sum(x)) < np.inf
         for index in range(frame.piece_count):
             piece, count = frame.pieces + index * frame.piece_rows, 0
@@ -117,14 +121,24 @@ def make_pacing_walk(
             marks[0], carried = t, at_piece(frame, carried, Node(piece, 0, 0, t, x, u))
             while anywhere((t < end) & (idle <= patience)):
                 h, left = at_most(wanted, longest), end - t
-                # Once half of the spans are used, the rest must reach the end.
-                least = _SHORTEST * horizon if 2 * count < most else left / (most - count)
+                # Once most of the spans are used, the rest must reach the end.
+                has_room = count < most - max(most // 8, 2)
+                least = _SHORTEST * horizon if has_room else left / (most - count)
                 is_forced = ~(h > least)
                 h = where(is_forced, least, h)
                 t_end = where(left <= _REACH * h, end, t + at_most(h, 0.5 * left))
                 h = t_end - t
 
-                x_end, added, taped, others = advance(x, u, u, t, h, case, piece)
+                is_cut_short = t_end >= end
+                if has_guards:
+                    spent = crowded + (0.0 if has_room else np.inf)
+                    part = next_part(x, (u, u, t, h, case, piece), (no_progress(h)[0], spent))
+                    x_end, added, taped, others = part.x_end, part.added, part.taped, part.others
+                    has_event = part.progress[0] < 1.0
+                    h, t_end = part.h, where(has_event, at_most(t + part.h, t_end), t_end)
+                    is_cut_short = is_cut_short | has_event
+                else:
+                    x_end, added, taped, others = advance(x, u, u, t, h, case, piece)
                 dense = interpolate(x, x_end, h, taped, others)
                 ends = rates(x, u, t, case, piece)[1] + rates(x_end, u, t_end, case, piece)[1]
                 errors = _state_errors(x, x_end, h, dense, largest)
@@ -143,7 +157,7 @@ def make_pacing_walk(
 
                 # This follows the cube root near one, and stays between a half and two.
                 factor = (2.0 + excess) / (1.0 + 2.0 * excess) * where(accepted, 1.0, 0.7)
-                is_cut_short = accepted & (t_end >= end) & (factor > 1.0)
+                is_cut_short = accepted & is_cut_short & (factor > 1.0)
                 changed = where(is_cut_short, at_least(wanted, factor * h), factor * h)
                 wanted = where(is_running, changed, wanted)
 
@@ -170,6 +184,11 @@ def make_pacing_walk(
                 carried = after_step(frame, carried, step)
                 if review is not None:
                     carried = review(frame, carried, count, start.t, t)
+                if has_guards:
+                    x, fired = where(accepted, part.x_after, x), where(accepted, part.fired, 0.0)
+                    carried = after_event(frame, carried, Node(piece, count + 1, 0, t, x, u), fired)
+                    crowded = where(accepted, crowding(part), crowded)
+                    accepted = accepted & (crowded <= 0.0)
                 largest, taken = at_least(largest, abs(x)), taken + where(accepted, 1.0, 0.0)
                 count += 1
                 marks[count] = t

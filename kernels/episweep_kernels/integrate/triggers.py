@@ -59,6 +59,13 @@ def no_progress(h: Lanes) -> Pair:
 
 
 @inlined
+def crowding(part: Part) -> Lanes:
+    """For a walk that takes each part as a step: the parts that count against the next."""
+    is_crowded = (part.how > NO_EVENT) & (part.progress[0] < _CROWDED)
+    return where(is_crowded, part.progress[1], 0.0)
+
+
+@inlined
 def _hidden_summit(start: Pair, end: Pair, h: Lanes) -> Lanes:
     """The share of a part at which some guard is positive, though at neither end; or else 1."""
     turning, share = (start[1] > 0.0) & (end[1] < 0.0), ZERO + 1.0

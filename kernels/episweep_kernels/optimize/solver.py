@@ -58,7 +58,7 @@ ENDING = CASE
 """In a report, the row that says how the search ended."""
 
 # A judgement: a line search that has shrunk to this has met rounding or a kink.
-_SHORTEST_STEP = 1e-9
+SHORTEST_STEP = 1e-9
 
 
 class Answers(NamedTuple):
@@ -111,7 +111,7 @@ def _advance(frame: Frame, constraint_rows: int, state: Rows, options: Options, 
     if accepted & feasible & is_close:
         update_multipliers(frame, constraint_rows, lane)
         return CONVERGED
-    if (state[PASSES, lane] >= options.stop.max_passes) | (state[STEP, lane] < _SHORTEST_STEP):
+    if (state[PASSES, lane] >= options.stop.max_passes) | (state[STEP, lane] < SHORTEST_STEP):
         return STALLED
     if state[PASSES, lane] == state[UPDATED_AT, lane] + 1.0:
         state[FIRST_RESIDUAL, lane] = state[RESIDUAL, lane]

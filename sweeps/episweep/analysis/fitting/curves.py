@@ -20,7 +20,7 @@ from episweep_engine import (
 )
 from episweep_engine.expressions import TIME, ZERO, Evaluator, Expr, names_in, substitute, symbol
 from episweep_engine.language import parse_expression
-from episweep_engine.solving import DEPTH, Run
+from episweep_engine.solving import Run
 
 _OBSERVATION = re.compile(r"\s*(incidence|prevalence)\s*\((.*)\)\s*", re.DOTALL)
 # A judgement: on a fixed mesh only a burn-in has a tolerance, whose noise must not show in slopes.
@@ -40,8 +40,8 @@ class Mesh:
     """What one case needed, fixed for the cases near it."""
 
     steps: int
-    depth: float | None
-    """If that case was stiff, how far its steps were graded."""
+    rtol: float | None = None
+    """For a stiff case, which no fixed steps serve: the tolerance that holds in their place."""
 
 
 @dataclass(frozen=True)
@@ -50,11 +50,6 @@ class Prediction:
     """By case, series and time; NaN for a case that failed."""
     status: Array
     steps: Array
-    depths: Array
-
-    def mesh_of(self, case: int) -> Mesh:
-        depth = float(self.depths[case])
-        return Mesh(int(self.steps[case]), None if np.isnan(depth) else depth)
 
 
 def parse_observations(model: Model, observe: Mapping[str, str]) -> dict[str, Observation]:
@@ -121,8 +116,10 @@ class Curves:
     ) -> Prediction:
         # A pulse at the horizon would not fire, and the last count is from after it.
         given = {**given, "horizon": self._times[-1] * (_PAST if self._model.events else 1)}
-        given |= {DEPTH: mesh.depth} if mesh and mesh.depth is not None else {}
-        task = self._task(_SMOOTH, mesh.steps) if mesh else self._task(rtol, None)
+        if mesh is None or mesh.rtol:
+            task = self._task((mesh and mesh.rtol) or rtol, None)
+        else:
+            task = self._task(_SMOOTH, mesh.steps)
         results = task.solve(given, count)
         paths = [results[each.name] for each in task.variables if each.dims == ("time",)]
         values = {k: v[..., None] for k, v in resolve_inputs(self._model, given).items()}
@@ -134,7 +131,7 @@ class Curves:
             if self._incidence[k]:
                 means[:, k] -= path[:, self._opens]
         means[results["status"] != Status.OK] = np.nan
-        return Prediction(means, results["status"], results["steps"], results[DEPTH])
+        return Prediction(means, results["status"], results["steps"])
 
     def _task(self, rtol: float, steps: int | None) -> Run:
         if (rtol, steps) not in self._tasks:

@@ -27,6 +27,8 @@ _STARTS = 8
 _APART = 0.15  # starts differ by this share of some range, so that they explore other valleys
 # Near the cube root of the rounding unit (6e-6), where a central difference errs least.
 _NUDGE = 1e-6
+# A judgement: the multiple of the tolerance within which fixed steps must repeat a run.
+_ALIKE = 10
 
 
 class Problem:
@@ -56,7 +58,14 @@ class Problem:
         for rtol in (1e-7, 1e-4):
             trial = self.predict(point[None], rtol)
             if trial.status[0] == Status.OK:
-                return trial.mesh_of(0)
+                mesh = Mesh(int(trial.steps[0]))
+                fixed = self.predict(point[None], mesh=mesh).means
+                allowed = _ALIKE * rtol * np.abs(trial.means).max(axis=-1, keepdims=True)
+                return (
+                    mesh
+                    if (np.abs(fixed - trial.means) <= allowed).all()
+                    else Mesh(mesh.steps, rtol)
+                )
         return None
 
     def slopes(self, point: Array, mesh: Mesh, loss: Loss | None = None) -> Array:
