@@ -8,7 +8,7 @@ import numpy as np
 from scipy.integrate import odeint
 
 import episweep as es
-from episweep_engine.compiler.passes import TracePass
+from episweep_engine.compiler.tracing import TracePass
 from episweep_engine.expressions import TIME, dependents, walk
 from episweep_engine.solving.block import Block
 from episweep_engine.solving.policy import Policy

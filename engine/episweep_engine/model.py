@@ -167,6 +167,11 @@ class Model:
         return own + [event.cost for event in self.events]
 
     @property
+    def is_constrained(self) -> bool:
+        """A peak in the cost is solved as a constraint."""
+        return bool(self.constraints) or self.peak_cost is not ZERO
+
+    @property
     def dynamics(self) -> list[Expr]:
         """The formulas that move the states."""
         jumps = [[*event.changes.values(), *event.timing] for event in self.events]

@@ -16,6 +16,8 @@ _TYPICAL_STEPS = 200
 # How many times longer a case takes with the endemic equilibrium, and with constraints.
 _ENDEMIC_FACTOR = 10
 _CONSTRAINT_FACTOR = 20
+# The time that a burn-in adds, and that of a seasonal R0.
+_BURN_IN_SECONDS = 1e-4
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,9 @@ class TaskKind:
         size = max(len(walk(model.equations.values())) / _TYPICAL_OPERATIONS, 1)
         # With fixed steps a case is solved once, and not on ever finer meshes.
         mesh = max(settings.steps / _TYPICAL_STEPS, 1) / 2 if settings.steps else 1
-        return self.typical_seconds * size * self.slowdown(model, settings) * mesh
+        runs_more = model.burn_in if self.has_trajectories else model.is_periodic
+        extra = _BURN_IN_SECONDS * size if runs_more else 0
+        return self.typical_seconds * size * self.slowdown(model, settings) * mesh + extra
 
 
 def _simulation(model: Model, settings: Settings) -> Task:
@@ -78,7 +82,7 @@ OPTIMIZE = TaskKind(
     keywords=(*_IN_TIME, "starts", "method", "guess"),
     make=_optimization,
     typical_seconds=5e-5,
-    slowdown=lambda model, settings: _CONSTRAINT_FACTOR if model.constraints else 1,
+    slowdown=lambda model, settings: _CONSTRAINT_FACTOR if model.is_constrained else 1,
     chooses_controls=True,
 )
 THRESHOLD = TaskKind(

@@ -10,8 +10,9 @@ from episweep_kernels.simd.vectors import Packing
 from ..expressions import Evaluator
 from ..model import Model, Series
 from .implicit import can_factorise
-from .passes import ObjectivePasses, TracePass
+from .objective import ObjectivePasses
 from .system import System
+from .tracing import TracePass
 
 # By trial. A small model waits on latency unless two registers of cases run side by side.
 _MOST_STATES_FOR_DOUBLE_WIDTH = 8

@@ -15,8 +15,9 @@ from .source import Formula
 
 # A judgement: the products of one factorisation that compile within a few minutes.
 _MOST_PRODUCTS = 30_000
-# A judgement: a state counts as no smaller than this share of them all.
-_FLOOR = 1e-12
+# Judgements. Newton's method is quadratic, so after a change of this share of each state, next to
+# nothing is left. A change under the second share of all the states is lost in their rounding.
+_CONVERGED, _FLOOR = 2e-5, 1e-18
 
 
 def _order(places: Iterable[tuple[int, int]], size: int) -> list[int] | None:
@@ -69,8 +70,10 @@ class StageMatrix:
         rows = list(zip(self._x, self._given, self._rates, strict=True))
         changes, pivots = self._solved([(b - x) + self._length * f for x, b, f in rows], False)
         sizes = [apply("abs", x) + apply("abs", base) for x, base, _ in rows]
-        floor = _FLOOR * total(sizes) + 1e-300
-        change = total(apply("abs", d) / (s + floor) for d, s in zip(changes, sizes, strict=True))
+        moves = [apply("abs", each) for each in changes]
+        excesses = (move - _CONVERGED * size for move, size in zip(moves, sizes, strict=True))
+        worst = reduce(lambda a, b: if_less(a, b, b, a), excesses)
+        change = if_less(_FLOOR * total(sizes), worst, total(moves) / total(sizes), 0)
         least = reduce(lambda a, b: if_less(b, a, b, a), (p for p in pivots if p.args), ONE)
         better = [x + d for x, d in zip(self._x, changes, strict=True)]
         return Formula([better, [change], [least]], [self._given, [self._length]], 2, 1)

@@ -12,7 +12,7 @@ import numpy as np
 
 from episweep_kernels.integrate.frame import BACKWARD, OBJECTIVE
 
-from ..compiler.passes import ObjectivePasses
+from ..compiler.objective import ObjectivePasses
 from ..derivatives import pushforward
 from ..expressions import ONE, ZERO, Evaluator, Expr, symbol, total
 from ..inputs import Array, Inputs, resolve_inputs, select

@@ -10,15 +10,10 @@ import numpy as np
 from episweep_kernels.integrate.integrator import Integrator
 
 from ..compiler.derived import Derived, derive
-from ..compiler.passes import (
-    AGITATION,
-    FIRST_RESULT,
-    PATIENCE,
-    STIFFNESS,
-    ObjectivePasses,
-    TracePass,
-)
+from ..compiler.objective import ObjectivePasses
+from ..compiler.passes import AGITATION, FIRST_RESULT, PATIENCE, STIFFNESS
 from ..compiler.system import System
+from ..compiler.tracing import TracePass
 from ..expressions import TIME, evaluate
 from ..inputs import Array, Inputs, resolve_inputs, select
 from ..model import Model, Series, entries_named

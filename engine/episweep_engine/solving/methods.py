@@ -14,7 +14,7 @@ from episweep_kernels.integrate.frame import FIRST_MULTIPLIER, MULTIPLIER_SCALE,
 from episweep_kernels.optimize import search_state as state
 from episweep_kernels.optimize.solver import ENDING
 
-from ..compiler.passes import ObjectivePasses
+from ..compiler.objective import ObjectivePasses
 from ..inputs import Array
 from ..status import Status
 from ..task import Settings

@@ -29,7 +29,7 @@ def readable(model: Model) -> list[str]:
     """The names and entries that `keep` may take besides the states, controls and adjoints."""
     own = {split_entry(name)[0] for name in (*model.states, *(c.name for c in model.controls))}
     names = [key for name in model.definitions for key in (split_entry(name)[0], name)]
-    return list(dict.fromkeys(names + [RT] * (RT not in own)))
+    return [name for name in dict.fromkeys(names + [RT] * (RT not in own)) if name != "all"]
 
 
 class Readings:

@@ -8,7 +8,7 @@ import numpy as np
 
 from episweep_kernels.integrate.frame import FIRST_MULTIPLIER, LENGTH
 
-from ..compiler.passes import ObjectivePasses
+from ..compiler.objective import ObjectivePasses
 from ..expressions import evaluate
 from ..inputs import Array, Inputs
 from .policy import Group, Policy

@@ -5,7 +5,7 @@ import numpy as np
 from episweep_kernels.optimize import search_state as state
 from episweep_kernels.optimize.solver import ENDING, SHORTEST_STEP
 
-from ..compiler.passes import ObjectivePasses
+from ..compiler.objective import ObjectivePasses
 from ..inputs import Array
 from ..status import Status
 from ..task import Settings

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..compiler.timeline import series_line
 from ..expressions import (
+    ONE,
     TIME,
     ZERO,
     Evaluator,
@@ -22,10 +23,11 @@ from ..expressions import (
     modulo,
     names_in,
     number,
+    substitute,
     symbol,
     total,
 )
-from ..flows.populations import random_point
+from ..flows.populations import counters, random_point
 from ..inputs import Array, Inputs, select
 from ..model import Event, Model, suffixed
 from ..solving.carrying import Carrier, restartable, starting_at
@@ -76,8 +78,14 @@ class Seasonal(Reproduction):
         self._pulses = [
             each for each in system.model.at_baselines().events if each.every and each.changes
         ]
-        read = names_in(formula for each in self._pulses for formula in each.changes.values())
-        self._hosts = system.uninfected + [name for name in system.counters if name in read]
+        # A state that only a pulse reads is no counter, unless that pulse only counts too.
+        moves = {
+            name: total([rate, *(each.changes.get(name, ZERO) for each in self._pulses)])
+            for name, rate in system.rates.items()
+        }
+        others = {name: substitute([move], {symbol(name): ONE})[0] for name, move in moves.items()}
+        tallies = counters(others, system.states)
+        self._hosts = system.uninfected + [name for name in system.counters if name not in tallies]
         rates = [self.disease_free.rates[name] for name in self._hosts]
         is_pulsed = any(name in each.changes for each in self._pulses for name in self._hosts)
         self._is_steady = not (is_pulsed or names_in(rates) & {_NOW.name, *model.series})

@@ -55,8 +55,8 @@ class Formulas(NamedTuple):
     fire: Formula[Pair] = _absent
     """(how) -> like `jump`, for the events that are due. `triggers` has the ways `how`."""
     corrected: Formula[tuple[Lanes, Lanes, Lanes]] = _absent
-    """(base, length) -> one Newton step on x = base + length dx/dt: the new x, the largest relative
-    change, and the least pivot."""
+    """(base, length) -> one Newton step on x = base + length dx/dt: the new x, its change or
+    0 if it has converged, and the least pivot."""
     solve_transposed: Formula[Lanes] = _absent
     """(right side, length) -> the solution under the transpose of that step's matrix."""
     terminal: Formula[Lanes] = _absent

@@ -49,6 +49,8 @@ _SETTLING = 3
 # it too high, and the outbreak that follows too soon, which finer levels show. A rising state has
 # no floor: long steps would hold it back, and every level could then miss that outbreak.
 _FLOOR = 1e-3
+# Near the end of the doubles, where results are flushed to zero, a state is only noise.
+_UNDERFLOW = 1e-290
 # A judgement: a share of every direction, so that the iteration can find a mode that appears later.
 _SEED = 1e-3
 # By trial: the steps to one round of the iteration.
@@ -66,7 +68,7 @@ def _state_errors(x: Lanes, x_end: Lanes, h: Lanes, dense: Dense, largest: Lanes
     # A state that has yet to leave zero has no size to be judged by.
     error = where(largest > 0.0, abs(x_end - x - 0.5 * h * (slope + slope_end)), 0.0)
     is_falling = (abs(x_end) <= abs(x)) & (where(x_end < 0.0, -slope_end, slope_end) <= 0.0)
-    scale = abs(x) + h * abs(slope)
+    scale = abs(x) + h * abs(slope) + _UNDERFLOW
     lenient = error * rough_inverse(scale + _FLOOR * largest)
     return row_max(where(is_falling, lenient, error * rough_inverse(scale))), row_max(lenient)
 

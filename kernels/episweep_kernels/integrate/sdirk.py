@@ -4,8 +4,8 @@ The method is that of Hairer and Wanner (1996), IV.6, with five stages and a dia
 last stage is its result, so a fast state ends each step at its quasi-steady value. The discrete
 adjoint takes one transposed solve for each stage (Zhang and Sandu 2014).
 
-Ours makes a new matrix in every Newton iteration, so that the stages are exact to rounding and the
-adjoint is their true derivative. A step that fails gives NaN. So does one whose matrix has a pivot
+Ours makes a new matrix in every Newton iteration, so that the stages converge fully and the adjoint
+is their true derivative. A step that fails gives NaN. So does one whose matrix has a pivot
 that is not positive: it is too long for a growing mode, which L-stability would damp unseen.
 """
 
@@ -36,11 +36,9 @@ _TREES = np.array([(c := np.array(_NODES)), _TABLEAU @ c, _TABLEAU @ c**2, _TABL
 # The stage that lies in the middle of the step.
 _MIDDLE = 3
 
-# A judgement: convergence is quadratic, so after a change this small only rounding is left.
-_CONVERGED = 1e-6
 # Judgements: enough to halve a far guess many times over; and the change that may be left then, in
 # a state that is nothing but the rounding of larger ones.
-_MOST_ITERATIONS, _STAGNANT = 24, 1e-3
+_MOST_ITERATIONS, _STAGNANT = 24, 1e-12
 # By trial: a state has leapt if its true slope differs by this many times the stages' slopes.
 _LEAPT = 8.0
 
@@ -91,7 +89,7 @@ def make_step(formulas: Formulas) -> Advance:
             base, y = x + _blend(_BASES[stage], moves), x + _blend(_GUESSES[stage], moves)
             change = pivot = 0.0 * h + 1.0
             for _ in range(_MOST_ITERATIONS):
-                is_open = change > _CONVERGED
+                is_open = change > 0.0
                 if not anywhere(is_open):
                     break
                 better, size, least = corrected(y, u_now, t_now, case, piece, base, length)

@@ -65,7 +65,7 @@ def check_order(sweep: Sweep, model: Model | None = None) -> Order | None:
 def _relative(model: Model, settings: Settings) -> float:
     """How far an ok case's cost may be from its least cost, relative to itself."""
     # A constraint that is held only to rtol may buy as much again.
-    relative = settings.rtol * (2 if model.constraints or model.peak_cost.op != "number" else 1)
+    relative = settings.rtol * (2 if model.is_constrained else 1)
     # A fixed mesh has no error check. It resolves a control's kinks to second order.
     return relative + (1 / settings.steps**2 if settings.steps else 0)
 

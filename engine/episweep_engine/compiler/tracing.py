@@ -1,0 +1,190 @@
+"""The formulas of the trace: the pass that measures a run."""
+
+from collections.abc import Sequence
+
+from episweep_kernels.integrate.integrator import Integrator
+from episweep_kernels.integrate.trace import make_trace, noted_rows
+from episweep_kernels.simd.lanes import HUGE
+from episweep_kernels.simd.vectors import Packing
+
+from ..derivatives import derivative, pushforward
+from ..expressions import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    apply,
+    if_less,
+    largest,
+    symbol,
+    total,
+)
+from .events import MISSES
+from .passes import (
+    IN_COST,
+    IN_TRIGGERS,
+    PATIENCE,
+    PEAK,
+    RTOL,
+    STEP_TOLERANCE,
+    Pass,
+    Passes,
+    numbered,
+    size_of,
+)
+from .source import Formula
+from .system import System
+
+
+class TracePass(Passes):
+    """Measures the cost, each output, and each constraint's slack, in that order."""
+
+    def __init__(
+        self, system: System, integrator: Integrator, packing: Packing, keeps: bool, is_paced: bool
+    ) -> None:
+        super().__init__(system, integrator, packing)
+        outputs = zip(system.model.outputs, system.outputs, strict=True)
+        self._measures = [("integral", system.running_cost)]
+        self._measures += [(output.kind, expression) for output, expression in outputs]
+        self._measures += [
+            ("peak" if each.kind == "always" else each.kind, each.expression)
+            for each in system.constraints
+        ]
+        self._magnitudes = [
+            ("integral" if each.kind == "integral" else "peak", each.magnitude)
+            for each in system.constraints
+        ]
+        # A jump is crossed if its condition is true at some time and false at another, and its
+        # branches differ.
+        self._sides = [
+            apply("where", condition, a, 1 - a)
+            for jump in system.jumps
+            for condition, a in ((jump.condition, 0), (jump.condition, 1), (jump.differs, 1))
+        ]
+        self._integrands = self._measured("integral")
+        self._peaked = list(dict.fromkeys(self._measured("peak", "peak_time") + self._sides))
+        self._sized = list(dict.fromkeys(system.own_x + self._measured("integral", "final")))
+        # Events' costs have an integral of their own, since an output may share the running cost's.
+        self._has_fees = any(event.cost is not ZERO for event in system.model.events)
+        integrands = self._integrands + [ZERO] * self._has_fees
+        stepping = self._stepping(integrands, len(integrands) - 1, bool(system.events.hidden))
+
+        shown = system.shown
+        step = symbol("@h")
+        sizes = [*map(size_of, self._sized), self._stiffness(step)]
+        formulas = {
+            "peaks": self._with_slopes(self._peaked),
+            "shown": self._with_slopes(shown),
+            "sizes": Formula([sizes], [[step]]),
+            "fastest_rate": Formula([[system.fastest_rate]]),
+            "summary": self._summary(step),
+        }
+        if is_paced:
+            mode = numbered("mode", len(system.x))
+            turned = pushforward(system.rates, dict(zip(system.x, mode, strict=True)))
+            formulas["linearised"] = Formula([turned, [system.fastest_rate]], [mode])
+            formulas["tolerance"] = Formula([[STEP_TOLERANCE], [PATIENCE]])
+        formulas = stepping | {name: self._hoist(each) for name, each in formulas.items()}
+        self.formulas = formulas
+        counts = {"peak_count": len(self._peaked), "shown_count": len(shown) * keeps}
+        pacing = self._bundle(formulas, lays_mesh=True, **counts)
+        self.pacer = Pass(self._module(make_trace, pacing)) if is_paced else None
+        source = self._module(make_trace, self._bundle(formulas, is_paced=is_paced, **counts))
+        self.trace = Pass(source, len(formulas["summary"].results[0]), counts["shown_count"])
+        self.written_rows = max(self.trace.summary_rows, noted_rows(len(self._peaked)))
+
+    def _measured(self, *kinds: str) -> list[Expr]:
+        measures = self._measures + self._magnitudes
+        return list(dict.fromkeys(value for kind, value in measures if kind in kinds))
+
+    def _with_slopes(self, values: Sequence[Expr]) -> Formula:
+        x, u = self.system.x, self.system.u
+        dx, du = numbered("dx", len(x)), numbered("du", len(u))
+        direction = {TIME: ONE, **dict(zip(x + u, dx + du, strict=True))}
+        # An infinite slope, as of a root at zero, must not spoil the values beside it.
+        slopes = [
+            slope if not slope.args else apply("where", apply("lt", size_of(slope), HUGE), slope, 0)
+            for slope in pushforward(values, direction)
+        ]
+        return Formula([values, slopes], [dx, du])
+
+    def _unsigned(self, values: Sequence[Expr]) -> list[Expr]:
+        model = self.system.model
+        return [
+            v for v, name in zip(values, model.states, strict=False) if name not in model.signed
+        ]
+
+    def _stiffness(self, step: Expr) -> Expr:
+        """The step times the fastest rate, for as long as the states make sense."""
+        stiffness = step * self.system.fastest_rate
+        stiffness = apply("where", apply("lt", stiffness, HUGE), stiffness, 0)
+        for x in self._unsigned(self.system.x):
+            stiffness = apply("where", apply("le", 0, x), stiffness, 0)
+        return stiffness
+
+    def _agitation(self, step: Expr) -> Expr:
+        """The step times the fastest rate at work in the states, by two rounds of power iteration
+        from their slopes. A mode that the steps have amplified dominates those."""
+        x, rates = self.system.x, self.system.rates
+        turned = rates
+        for _ in range(2):
+            turned = pushforward(rates, dict(zip(x, turned, strict=True)))
+        before, after = (total(map(size_of, each)) for each in (rates, turned))
+        return step * apply("sqrt", after / (before + 1e-300))
+
+    def _leeway(self, state: Expr, sizes: Sequence[Expr]) -> Expr:
+        """How far below zero a state may be left by the constraints that hold it up."""
+        leeways = []
+        for each, size in zip(
+            self.system.constraints if self.system.u else (), sizes, strict=False
+        ):
+            slope = derivative(each.expression, state)
+            if each.kind != "integral" and slope is not ZERO:
+                leeways.append(apply("where", apply("lt", slope, 0), RTOL * size / -slope, 0))
+        return largest(leeways)
+
+    def _summary(self, step: Expr) -> Formula:
+        system, horizon = self.system, symbol("horizon")
+        lowest, sizes = numbered("lowest", len(system.x)), numbered("size", len(self._sized) + 1)
+        integrals = numbered("integral", len(self._integrands) + self._has_fees)
+        peaks, peak_times = (numbered(name, len(self._peaked)) for name in ("peak", "peak_time"))
+
+        def measure(kind: str, value: Expr) -> tuple[Expr, Expr]:
+            if kind in ("peak", "peak_time"):
+                row = self._peaked.index(value)
+                timed = peak_times[row] + apply("gate", peaks[row] - peaks[row], horizon)
+                return (peaks[row], size_of(peaks[row])) if kind == "peak" else (timed, horizon)
+            size = sizes[self._sized.index(value)]
+            if kind == "final":
+                return value, size
+            return integrals[self._integrands.index(value)], size * horizon
+
+        results, scales = map(list, zip(*(measure(*each) for each in self._measures), strict=True))
+        for part in (system.terminal_cost, *integrals[len(self._integrands) :]):
+            results[0] += part
+            scales[0] += size_of(part)
+        first = len(results) - len(system.constraints)
+        for row, each in enumerate(system.constraints):
+            results[first + row] = each.limit - results[first + row]
+            if each.name == PEAK:  # the peak itself counts, and not the control above it
+                results[0] -= results[first + row]
+            reached = measure(*self._magnitudes[row])[0]
+            if system.u:
+                # Under `integral(u) <= 0`, all that is left to reach is the violation itself.
+                expected = symbol(each.scale_name)
+                reached = apply("where", apply("le", reached, RTOL * expected), expected, reached)
+            scales[first + row] = each.size(reached)
+        depths = [
+            -(low + self._leeway(x, scales[first:])) / (size + 1e-300)
+            for x, low, size in zip(system.own_x, lowest, sizes, strict=False)
+        ]
+        sides = [peaks[self._peaked.index(side)] for side in self._sides]
+        crossed = total(
+            a * b * c for a, b, c in zip(*(sides[at::3] for at in range(3)), strict=True)
+        )
+        defined = apply("where", apply("lt", total(map(size_of, results + system.x)), 1e300), 1, 0)
+        rows = [largest(self._unsigned(depths)), sizes[-1], self._agitation(step), crossed]
+        harm = IN_TRIGGERS if system.events.triggers else IN_COST if system.has_triggers else 1
+        rows += [if_less(0, MISSES, harm, 0) if system.events.hidden else ZERO, defined]
+        rows += [*results, *system.own_x, *scales, *sizes[: len(system.own_x)]]
+        return Formula([rows], [integrals, lowest, sizes, peaks, peak_times, [step]])
