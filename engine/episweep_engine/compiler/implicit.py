@@ -17,7 +17,7 @@ from .source import Formula
 _MOST_PRODUCTS = 30_000
 # Judgements. Newton's method is quadratic, so after a change of this share of each state, next to
 # nothing is left. A change under the second share of all the states is lost in their rounding.
-_CONVERGED, _FLOOR = 2e-5, 1e-18
+_CONVERGED, _FLOOR = 1e-6, 1e-18
 
 
 def _order(places: Iterable[tuple[int, int]], size: int) -> list[int] | None:
