@@ -162,3 +162,28 @@ equations = { x = "x*(x - 0.3)*(1 - x)", a = "g*a - b", b = "a + g*b" }
     result = simulate(model, {"x_0": [0.2999, 0.3001, 40]}, keep="x", times=[0])
     assert result["x"].values.ravel() == pytest.approx([0, 1, 1], abs=1e-9)
     assert statuses(simulate(model, {"k": 0.5})) == ["no_equilibrium"]
+
+
+def test_the_built_in_campaigns_cost_what_scipy_finds_and_no_nearby_plan_costs_less():
+    def rates(t, x):
+        new = 750 * (1.1 if t % 1 < 0.4 else 0.9) * x[0] * (x[2] + 20) / 1e6
+        return [19250 - new - 0.035 * x[0], new - 45.035 * x[1], 45 * x[1] - 52.035 * x[2], new]
+
+    def seasons(first, last):
+        return [(year + day, None) for year in range(first, last) for day in (0, 0.4)]
+
+    start = scipy_events(rates, [6e4, 200, 200, 0], (-40, 0), seasons(-40, 0))[0](0) * [1, 1, 1, 0]
+    times = 0.8 + 2 * np.arange(4)
+
+    def cost(shares):
+        pulses = [
+            (t, lambda x, p=p: x * [1 - 0.9 * p, 1, 1, 1])
+            for t, p in zip(times, shares, strict=True)
+        ]
+        cases = scipy_events(rates, start, (0, 8), pulses + seasons(0, 8))[0](8)[3]
+        return cases + 15000 * shares @ (1 + 2 * shares)
+
+    result = optimize("measles_seasonal", keep=["incidence", "Rt", "coverage"], times=times)
+    best = result["coverage"].values
+    assert result["cost"] == approx(cost(best), rel=1e-4) and result["stock_slack"] > 0
+    assert min(cost(best + move) for move in 0.003 * np.r_[np.eye(4), -np.eye(4)]) > cost(best)
