@@ -72,6 +72,18 @@ def test_the_gradient_goes_back_through_it():
     assert result["cost_gradient"].values == approx(expected, rel=2e-4)
 
 
+def test_the_gradient_by_a_long_burn_in_sees_each_season():
+    model = model_of("""
+horizon = 1
+burn_in = 400.3
+states = { x = 3 }
+equations = { x = "cos(2*pi*t)" }
+cost = { terminal = "x" }
+""")
+    result = simulate(model, {"burn_in": [40.3, 400.3]}, gradients="burn_in")
+    assert result["cost_gradient"].values.ravel() == approx([np.cos(0.6 * np.pi)] * 2, rel=1e-4)
+
+
 def test_an_optimum_is_that_from_the_known_state():
     text = SEASONAL.replace('"incidence" }', '"incidence + 3*v^2" }')
     start = {f"{name}_0": value for name, value in KNOWN["state_at_0"].items()}

@@ -166,12 +166,12 @@ def test_a_where_on_a_state_has_full_order_and_an_adjoint(weak):
     assert result["cost_gradient"].values == approx([by_cap, by_weak], rel=1e-4)
 
 
-def test_two_slides_at_once_still_converge_but_have_no_gradient():
+def test_two_slides_that_act_on_each_other_still_converge_but_have_no_gradient():
     model = model_of("""
 horizon = 3
 states = { x = 0, y = 0 }
 parameters = { a = 1 }
-equations = { x = "where(x < a, 1, -1)", y = "where(y < 2, 2, -3)" }
+equations = { x = "where(x < a, 1, -1)", y = "where(y < 2, 2, -3) + where(x < a, 0, 1e-9)" }
 cost = { running = "x + y" }
 """)
     assert simulate(model, {"a": 0.7}, keep=[])["cost"] == approx(0.7 * 2.65 + 5, rel=1e-4)
@@ -290,3 +290,28 @@ equations = { x = 1, y = "where(x > a, 1, 0)" }
 cost = { running = "a", terminal = "3*y" }
 """)
     assert optimize(model, keep=[])["cost"] == approx(1, rel=1e-6)
+
+
+def test_stocks_slide_at_zero_each_for_itself():
+    """Each runs out, and from time 4 gives out just what comes in. The table adds edges."""
+    model = model_of("""
+horizon = 200
+strata = { town = 5 }
+states = { "V[town]" = "stock[town]" }
+definitions = { "given[town]" = "where(V[town] > 0, need, 0)" }
+equations = { "V[town]" = "where(t > 4, s, 0) - given[town]" }
+cost = { running = "sum(given[town]) + sum(V[town])" }
+[parameters]
+"stock[town]" = [0, 0.01, 0.5, 3, 7]
+s = 0.3
+need = { times = [0, 50, 90], values = [1, 2, 1], interpolation = "step" }
+""")
+    supplies = np.linspace(0.1, 0.8, 8)
+    result = simulate(model, {"s": supplies}, keep=["V"], times=[100, 200], rtol=1e-6)
+    assert np.abs(result["V"]).max() < 1e-13
+
+    def cost(s):
+        return 10.51 + 5 * 196 * s + (1e-4 + 0.25 + 9) / 2 + 20 + 4.5 / (1 - s)
+
+    assert result["cost"].values == approx(cost(supplies), rel=1e-8) and result["steps"].max() < 999
+    assert simulate(model, gradients="s")["cost_gradient"][0] == approx(slope_of(cost, 0.3))

@@ -34,6 +34,9 @@ MISSES = symbol("@misses")
 """A hidden state: the count of steps that had too many events to find."""
 _LAG = symbol("@lag")
 """Another: the variation in time that one event hands to any that it sets off at once."""
+# A judgement: the share that is left of a state's step past zero, so that an empty stock reads as
+# empty to rounding and its condition stays as it is.
+_LEFT = 1e-6
 
 
 class Effect(NamedTuple):
@@ -91,7 +94,8 @@ class Events:
         for held, first in zip(self._held, self._at_first, strict=True):
             states[held] = if_less(0, self._piece_start, held, first)
         cost = total(pulse.apply_to(states, pulse.condition) for pulse in self.pulses)
-        states |= self._modes.updated(states)
+        is_quiet = if_less(0, total(pulse.condition for pulse in self.pulses), 0, 1)
+        states |= self._modes.updated(states, is_quiet, None)
         return Formula(self._formula(states, [ZERO] * integrals, cost, cost_row))
 
     def _slopes(self, values: Sequence[Expr]) -> list[Expr]:
@@ -116,13 +120,16 @@ class Events:
         lag = _LAG + ahead
 
         states = {x: x + apply("gate", ahead, f) for x, f in zip(self._x, self._rates, strict=True)}
-        states[TIME], cost, may_slide = TIME + lag, ZERO, was_found
+        for x, crossed in self._modes.empties.items():
+            past = (1 - _LEFT) * (x - apply("variation", x))
+            states[x] -= if_less(0, was_found * crossed, past, 0)
+        states[TIME], cost, is_quiet = TIME + lag, ZERO, ONE
         for held, trigger in zip(self._held, self.triggers, strict=True):
             (states[held],) = substitute([trigger.condition], states)
             fires = states[held] * (1 - held)
             cost += trigger.apply_to(states, fires)
-            may_slide *= 1 - fires
-        states |= self._modes.updated(states, may_slide)
+            is_quiet *= 1 - fires
+        states |= self._modes.updated(states, is_quiet, was_found)
 
         due = largest([*self._modes.guards, *self._other_guards()])
         due, *after = substitute([due, *self._rates, *integrands], states)

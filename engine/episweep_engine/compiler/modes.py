@@ -2,13 +2,9 @@
 
 Each such condition or `floor` is read from a mode: a hidden state that only an event changes. Its
 guard is positive once the mode is out of date.
-
-Where both sides of a switch lead back to it, the states slide along it under the mixture of the
-two sides that keeps them there (Filippov 1988). Switches that turn at one instant slide as one. On
-two different surfaces at once we do not slide, and the steps chatter instead.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from ..derivatives import pushforward
 from ..expressions import (
@@ -19,18 +15,16 @@ from ..expressions import (
     apply,
     dependents,
     if_less,
-    largest,
     substitute,
     symbol,
     total,
     walk,
 )
+from .sliding import Slide, families
 from .smoothness import jump_conditions
 
 # It makes a guard positive where the two sides of its condition are equal.
 _LEAST = 1e-300
-# A judgement: switches whose gaps move apart by this share of their rates are not one surface.
-_SAME_SURFACE = 1e-6
 
 
 def truth(condition: Expr) -> Expr:
@@ -41,9 +35,15 @@ class Modes:
     """A switch's mode is 0 or 1. While it slides, it is -1 if it came from 0, and 2 if from 1."""
 
     def __init__(
-        self, rates: Sequence[Expr], others: Sequence[Expr], x: Sequence[Expr], u: Sequence[Expr]
+        self,
+        rates: Sequence[Expr],
+        others: Sequence[Expr],
+        x: Sequence[Expr],
+        u: Sequence[Expr],
+        stepwise: Sequence[Expr],
     ) -> None:
-        """What reads one of `u`, the controls that change freely, gets no mode."""
+        """What reads one of `u`, the controls that change freely, gets no mode. `stepwise` are
+        the symbols that may jump as a piece begins."""
         roots, self._x = [*rates, *others], x
         conditions = [jump.condition for jump in jump_conditions(roots, [*x, TIME])]
         self._changing = dependents(roots, [*x, TIME])
@@ -57,13 +57,20 @@ class Modes:
         self._sides = [if_less(0.5, mode, 1, 0) for mode in self._switches.values()]
         self._turns = [if_less(m, -0.5, 1, if_less(1.5, m, -1, 0)) for m in self._switches.values()]
         self._gaps = self.held([each.args[1] - each.args[0] for each in self._switches])
+        self._stepwise = dependents(self._gaps, stepwise)
         self._closing = self._gap_rates(self.held(rates))
-        self._slides = not dependents(self._closing, self.symbols).isdisjoint(self._closing)
-        self._share = ZERO
-        self.exits: list[Expr] = []
-        """The guards that end a slide."""
-        if self._slides:
-            self._prepare_sliding(self._gap_rates(self.held(rates, beyond=True)))
+        sides = list(self._switches.values())
+        acting = dependents(self._closing, sides)
+        own = [gap + rate for gap, rate in zip(self._gaps, self._closing, strict=True)]
+        self._slides: dict[tuple[int, ...], Slide] = {}
+        for family in map(tuple, families(self.held(roots), sides, own)):
+            if any(self._closing[at] in acting for at in family):
+                beyond = self._gap_rates(self.held(rates, family))
+                self._slides[family] = Slide(
+                    *([each[at] for at in family] for each in (self._turns, self._closing, beyond))
+                )
+        self.exits = [slide.end for slide in self._slides.values()]
+        """The guards that end slides."""
 
     def holds(self, node: Expr) -> bool:
         return node in self._switches or node in self._floors
@@ -71,34 +78,14 @@ class Modes:
     def _gap_rates(self, rates: Sequence[Expr]) -> list[Expr]:
         return pushforward(self._gaps, {TIME: ONE, **dict(zip(self._x, rates, strict=True))})
 
-    def _prepare_sliding(self, beyond: Sequence[Expr]) -> None:
-        near, far = (
-            [apply("gate", turn, rate) for turn, rate in zip(self._turns, rates, strict=True)]
-            for rates in (self._closing, beyond)
-        )
-        onwards, back = total(near), -total(far)
-        # It is not cut off at 0 or 1, since the last stage of a slide lies just past its end.
-        self._share = if_less(0, onwards + back, onwards / (onwards + back), 0)
-        exits = [-onwards, -back]
-        if len(near) > 1:
-            drift = largest(
-                [apply("abs", self._mixed(a, b)) for a, b in zip(near, far, strict=True)]
-            )
-            exits.append(drift - _SAME_SURFACE * (onwards + back))
-        self.exits = [largest(exits)]
-
-    def _mixed(self, near: Expr, far: Expr) -> Expr:
-        return near if near is far else near + apply("gate", self._share, far - near)
-
-    def held(self, roots: Sequence[Expr], beyond: bool = False) -> list[Expr]:
-        """`roots` on their modes. A switch that slides takes the side it came from, or `beyond`."""
+    def held(self, roots: Sequence[Expr], beyond: Collection[int] = ()) -> list[Expr]:
+        """`roots` on their modes. A switch that slides takes the side that it came from, unless
+        its place is among `beyond`."""
         if not self.symbols:
             return list(roots)
         sides = {
-            condition: apply("lt", 0.5, side + turn if beyond else mode)
-            for (condition, mode), side, turn in zip(
-                self._switches.items(), self._sides, self._turns, strict=True
-            )
+            condition: apply("lt", 0.5, self._sides[at] + self._turns[at] if at in beyond else mode)
+            for at, (condition, mode) in enumerate(self._switches.items())
         }
         new: dict[Expr, Expr] = {}
         for node in walk(roots):
@@ -123,9 +110,11 @@ class Modes:
 
     def smooth(self, roots: Sequence[Expr]) -> list[Expr]:
         """`roots` as they are to be integrated."""
-        if not self._slides:
-            return self.held(roots)
-        return list(map(self._mixed, self.held(roots), self.held(roots, beyond=True)))
+        near = mixed = self.held(roots)
+        for family, slide in self._slides.items():
+            added = map(slide.added, near, self.held(roots, family))
+            mixed = [each + more for each, more in zip(mixed, added, strict=True)]
+        return mixed
 
     @property
     def guards(self) -> list[Expr]:
@@ -140,18 +129,39 @@ class Modes:
             guards += [mode - value, (value - (mode + 1)) + if_less(value, mode + 1, 0, _LEAST)]
         return guards
 
-    def updated(self, states: Mapping[Expr, Expr], may_slide: Expr = ZERO) -> dict[Expr, Expr]:
-        """Each mode as these new states have it. `may_slide` is 1 if they have come by a step."""
+    @property
+    def empties(self) -> dict[Expr, Expr]:
+        """For each state that is compared with zero, a guard that is positive once it crosses."""
+        pairs = zip(self._switches, self.guards, strict=False)
+        return {x: guard for c, guard in pairs for x in c.args if x in self._x and ZERO in c.args}
+
+    def updated(
+        self, states: Mapping[Expr, Expr], is_quiet: Expr, was_found: Expr | None
+    ) -> dict[Expr, Expr]:
+        """Each mode as these new states have it.
+
+        A slide goes on if all `is_quiet`: no event has moved the states. One may begin at a switch
+        that `was_found` within a step. That is None as a piece begins.
+        """
         values = substitute([*map(truth, self._switches), *self._floors], states)
-        modes = dict(zip(self.symbols, values, strict=True))
-        if not self._slides or may_slide is ZERO:
-            return modes
-        turns = [new - old for new, old in zip(values, self._sides, strict=False)]
+        modes, old = dict(zip(self.symbols, values, strict=True)), self.symbols
+        is_quiet = if_less(0, _squares(modes[m] - m for m in self._floors.values()), 0, is_quiet)
         rates = substitute(self._closing, {**states, **modes})
-        onwards = total(apply("gate", turn, rate) for turn, rate in zip(turns, rates, strict=True))
-        others = [*self._turns, *(modes[mode] - mode for mode in self._floors.values())]
-        is_alone = if_less(0, total(each * each for each in others), 0, may_slide)
-        enters = if_less(onwards, 0, is_alone, 0)
-        for mode, turn in zip(self._switches.values(), turns, strict=False):
-            modes[mode] -= 2 * enters * turn
+        for family, slide in self._slides.items():
+            turns = {at: values[at] - self._sides[at] for at in family}
+            is_sliding = if_less(0, _squares(self._turns[at] for at in family), 1, 0)
+            others = _squares(
+                if_less(0, _squares([self._turns[at]]), 0, turns[at]) for at in family
+            )
+            goes_on = if_less(0, apply("max", others, slide.end), 0, is_quiet * is_sliding)
+            if was_found is None and not self._stepwise.isdisjoint(self._gaps[at] for at in family):
+                goes_on = ZERO
+            onwards = total(apply("gate", turns[at], rates[at]) for at in family)
+            enters = if_less(onwards, 0, is_quiet * (1 - is_sliding) * (was_found or ZERO), 0)
+            for at in family:
+                modes[old[at]] = if_less(0, goes_on, old[at], values[at] - 2 * enters * turns[at])
         return modes
+
+
+def _squares(terms: Iterable[Expr]) -> Expr:
+    return total(each * each for each in terms)

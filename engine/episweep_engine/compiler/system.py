@@ -103,7 +103,10 @@ class System:
             [next(arranged) for _ in group] for group in groups
         )
         changing = [symbol(each.name) for each in self.free_controls if each not in held]
-        modes = Modes(rates, [*costs, *outputs, *bounded, *conditions, *shown], x, changing)
+        stepwise = [*self.timeline.row_symbols, *self.u]
+        modes = Modes(
+            rates, [*costs, *outputs, *bounded, *conditions, *shown], x, changing, stepwise
+        )
         self.jumps = _steered([*rates, *costs, *bounded, *conditions], self.u, modes)
         self.output_jumps = _steered(outputs, self.u, modes)
         rates, costs, self.outputs, bounded = map(modes.smooth, (rates, costs, outputs, bounded))

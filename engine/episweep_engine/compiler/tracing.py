@@ -35,6 +35,10 @@ from .passes import (
 from .source import Formula
 from .system import System
 
+# A judgement: an event is found just past its time, so a stock that runs out there may miss zero
+# by this share of all the states.
+_PASSED = 1e-9
+
 
 class TracePass(Passes):
     """Measures the cost, each output, and each constraint's slack, in that order."""
@@ -148,6 +152,12 @@ class TracePass(Passes):
         lowest, sizes = numbered("lowest", len(system.x)), numbered("size", len(self._sized) + 1)
         integrals = numbered("integral", len(self._integrands) + self._has_fees)
         peaks, peak_times = (numbered(name, len(self._peaked)) for name in ("peak", "peak_time"))
+        # A stock that is always empty has no size of its own to be judged by.
+        whole, guarded = total(sizes[: len(system.own_x)]), system.events.timed_by
+        passed, noted = _PASSED * whole, list(sizes)
+        for row, x in enumerate(system.own_x):
+            if x.name in guarded:
+                sizes[row] = if_less(noted[row], passed, whole, noted[row])
 
         def measure(kind: str, value: Expr) -> tuple[Expr, Expr]:
             if kind in ("peak", "peak_time"):
@@ -175,7 +185,8 @@ class TracePass(Passes):
                 reached = apply("where", apply("le", reached, RTOL * expected), expected, reached)
             scales[first + row] = each.size(reached)
         depths = [
-            -(low + self._leeway(x, scales[first:])) / (size + 1e-300)
+            -(low + self._leeway(x, scales[first:]) + passed * (x.name in guarded))
+            / (size + 1e-300)
             for x, low, size in zip(system.own_x, lowest, sizes, strict=False)
         ]
         sides = [peaks[self._peaked.index(side)] for side in self._sides]
@@ -187,4 +198,4 @@ class TracePass(Passes):
         harm = IN_TRIGGERS if system.events.triggers else IN_COST if system.has_triggers else 1
         rows += [if_less(0, MISSES, harm, 0) if system.events.hidden else ZERO, defined]
         rows += [*results, *system.own_x, *scales, *sizes[: len(system.own_x)]]
-        return Formula([rows], [integrals, lowest, sizes, peaks, peak_times, [step]])
+        return Formula([rows], [integrals, lowest, noted, peaks, peak_times, [step]])

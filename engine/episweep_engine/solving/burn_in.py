@@ -76,7 +76,9 @@ class BurnIn:
         """The derivatives of the states `x` that it gave, by case, state and input."""
 
         def states(moved: Inputs) -> Array:
-            found, status, _ = self._fine(resolve_inputs(self._model, moved), len(x))
-            return np.where((status == Status.OK)[:, None], found, np.nan)
+            found, status, error = self._fine(resolve_inputs(self._model, moved), len(x))
+            # On the finest mesh, which both sides share, most of the error cancels.
+            will_do = (status == Status.INACCURATE) & (error <= self._rtol / _CLOSER)
+            return np.where(((status == Status.OK) | will_do)[:, None], found, np.nan)
 
         return differences(states, x, self._model, given, names, moving_inputs(self._model))

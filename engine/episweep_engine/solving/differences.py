@@ -8,11 +8,14 @@ from ..inputs import Array, Inputs, resolve_inputs
 from ..model import Model
 
 FINE = 1e-9
-"""The accuracy to ask of what is differenced. Over `_NUDGE` it leaves an error of 1e-5 at most."""
-# A judgement: truncation, which is its square, is small even where a run amplifies a hundredfold.
-_NUDGE = 1e-4
+"""The accuracy to ask of what is differenced."""
+# A judgement: against `FINE`, and the steep slopes that a run of many seasons has.
+_NUDGE = 3e-5
 # A judgement: the size that an input of zero counts as.
 _SIZE_OF_ZERO = 1e-2
+# Judgements. Slopes over one nudge and two that differ by this share leave an error near 1e-4. A
+# slope counts as no less than would change the largest result by the second share.
+_APART, _FLOOR = 0.02, 1e-2
 
 
 def differences(
@@ -25,16 +28,29 @@ def differences(
 ) -> Array:
     """By case, result and name. `function` gives results by case and result, as `here` has them.
 
-    Where it fails on one side, the other gives the derivative.
+    Two central differences are extrapolated to fourth order, and give NaN if they are far apart.
+    Where the function fails on one side, two on the other serve.
     """
     values, slopes = resolve_inputs(model, given), np.zeros((*here.shape, len(names)))
     for column, name in enumerate(names):
         if name in influences:
-            nudge = _NUDGE * np.where(values[name] == 0, _SIZE_OF_ZERO, np.abs(values[name]))
-            above, below = (function({**given, name: values[name] + by}) for by in (nudge, -nudge))
-            if np.isnan(above + below).any():
+            size = np.where(values[name] == 0, _SIZE_OF_ZERO, np.abs(values[name]))
+            moved = [{**given, name: values[name] + by * _NUDGE * size} for by in (1, 2, -1, -2)]
+            above, far_above, below, far_below = map(function, moved)
+            near, far, gain = (
+                (above - below) / 2,
+                (far_above - far_below) / 4,
+                np.full(here.shape, 1 / 3),
+            )
+            if (is_lopsided := np.isnan(near + far)).any():
                 here = function(given)
-            ahead, behind = above - here, here - below
-            both = np.where(np.isnan(ahead + behind), 2 * np.fmin(ahead, behind), above - below)
-            slopes[..., column] = both / (2 * np.reshape(nudge, (-1, 1)))
+                near = np.where(is_lopsided, np.fmin(above - here, here - below), near)
+                far = np.where(is_lopsided, np.fmin(far_above - here, here - far_below) / 2, far)
+                gain[is_lopsided] = 1
+            floor = _FLOOR * _NUDGE * np.abs(here).max(axis=1, keepdims=True)
+            is_sound = np.abs(near - far) <= _APART * np.fmax(
+                np.abs(near).max(axis=1, keepdims=True), floor
+            )
+            change = np.where(is_sound, near + gain * (near - far), np.nan)
+            slopes[..., column] = change / np.reshape(_NUDGE * size, (-1, 1))
     return slopes

@@ -18,8 +18,8 @@ from ..status import Status
 from ..task import put_answers
 from .integration import Integration
 
-# What the implicit method may fail by, where RK4 on many more steps would not.
-_FAILURES = [Status.NON_FINITE, Status.NEGATIVE, Status.UNCONVERGED, Status.INACCURATE]
+FAILURES = [Status.NON_FINITE, Status.NEGATIVE, Status.UNCONVERGED, Status.INACCURATE]
+"""What one method may fail by, where the other would not."""
 
 
 class Handover:
@@ -41,7 +41,7 @@ class Handover:
             put_answers(answers, cases, explicit.solve(select(inputs, cases), len(cases)))
             return answers
         put_answers(answers, cases, self._implicit.solve(select(inputs, cases), len(cases)))
-        if len(cases := cases[np.isin(answers["status"][cases], _FAILURES)]):
+        if len(cases := cases[np.isin(answers["status"][cases], FAILURES)]):
             patient = {**select(inputs, cases), PATIENCE.name: explicit.most_patience}
             again = explicit.solve(patient, len(cases))
             is_solved = again["status"] == Status.OK

@@ -122,6 +122,7 @@ class Optimization(Integration):
                     final = replace(first, steps_per_piece=group.steps_per_piece)
                     for levels, part in self._parts(pilot, first, final):
                         levels.solve_fixed(part, first.steps_per_piece)
+        pilot.blame_the_bounds()
         block.answers[variables.PASSES.name][:] = pilot.ledger.passes
 
     def _parts(self, pilot: Pilot, first: Group, group: Group) -> Iterator[tuple[Levels, Group]]:

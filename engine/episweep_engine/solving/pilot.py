@@ -16,6 +16,7 @@ from ..inputs import Array
 from ..status import Status
 from .block import Block
 from .doubling import is_unstable, plain_status, results_in
+from .handover import FAILURES
 from .integration import Integration
 from .ledger import Ledger
 from .machine import Outcome
@@ -172,6 +173,14 @@ class Pilot:
                 goes_on[group.cases] = ~stable & (2 * group.steps <= most_steps)
             tried, cases = 2 * tried, np.flatnonzero(goes_on)
         return level
+
+    def blame_the_bounds(self) -> None:
+        """Call stiff the cases that failed, and whose controls can bring in too fast a rate."""
+        block = self.block
+        if (failed := np.isin(block.status, FAILURES)).any():
+            bounds = finite_range(*self.task.system.bounds_in(self.ledger.table))
+            steps = np.max([self.task.stable_steps(block, list(side)) for side in bounds], axis=0)
+            block.status[failed & (steps > self._patience)] = Status.STIFF
 
     def _sizes(self, starts: list[Start], group: Group) -> tuple[Array, Array]:
         """The sizes of the cost and the constraints by row, case and start, or NaN for none; and
