@@ -315,3 +315,19 @@ need = { times = [0, 50, 90], values = [1, 2, 1], interpolation = "step" }
 
     assert result["cost"].values == approx(cost(supplies), rel=1e-8) and result["steps"].max() < 999
     assert simulate(model, gradients="s")["cost_gradient"][0] == approx(slope_of(cost, 0.3))
+
+
+def test_an_empty_stock_takes_no_more_steps_than_a_full_one():
+    model = model_of("""
+horizon = 200
+states = { S = 1e6, V = 0 }
+parameters = { supply = 567 }
+definitions = { given = "where(V > 0, 0.004*S, 0)" }
+equations = { S = "-given", V = "supply - given" }
+cost = { terminal = "S" }
+outputs = { most = "peak(V)", left = "final(V)" }
+""")
+    result = simulate(model, {"V_0": [0, 1e4, 1e6]}, keep=["V"])
+    left = [1e6 - 567 * 200, 99e4 - 567 * 200, 1e6 * np.exp(-0.8)]
+    assert result["cost"].values == approx(left, rel=1e-6)
+    assert result["most"].values == approx([0, 1e4, 1e6], abs=1e-9) and result["steps"].max() < 999

@@ -57,6 +57,8 @@ class Modes:
         self._sides = [if_less(0.5, mode, 1, 0) for mode in self._switches.values()]
         self._turns = [if_less(m, -0.5, 1, if_less(1.5, m, -1, 0)) for m in self._switches.values()]
         self._gaps = self.held([each.args[1] - each.args[0] for each in self._switches])
+        compared = [(at, c.args) for at, c in enumerate(self._switches) if ZERO in c.args]
+        self._stocks = {each: at for at, args in compared for each in args if each in x}
         self._stepwise = dependents(self._gaps, stepwise)
         self._closing = self._gap_rates(self.held(rates))
         sides = list(self._switches.values())
@@ -132,8 +134,17 @@ class Modes:
     @property
     def empties(self) -> dict[Expr, Expr]:
         """For each state that is compared with zero, a guard that is positive once it crosses."""
-        pairs = zip(self._switches, self.guards, strict=False)
-        return {x: guard for c, guard in pairs for x in c.args if x in self._x and ZERO in c.args}
+        guards = self.guards
+        return {x: guards[at] for x, at in self._stocks.items()}
+
+    def pinned(self, rates: Sequence[Expr]) -> list[Expr]:
+        """The states' smooth `rates`, with none at all for one that slides at zero. The mixture
+        leaves rounding, which paced steps would try to follow."""
+        turns = {x: self._turns[at] for x, at in self._stocks.items() if self._slides}
+        return [
+            if_less(0, _squares([turns[x]]), 0, rate) if x in turns else rate
+            for x, rate in zip(self._x, rates, strict=True)
+        ]
 
     def updated(
         self, states: Mapping[Expr, Expr], is_quiet: Expr, was_found: Expr | None

@@ -110,7 +110,7 @@ class System:
         self.jumps = _steered([*rates, *costs, *bounded, *conditions], self.u, modes)
         self.output_jumps = _steered(outputs, self.u, modes)
         rates, costs, self.outputs, bounded = map(modes.smooth, (rates, costs, outputs, bounded))
-        self.shown = x + modes.smooth(shown)
+        rates, self.shown = modes.pinned(rates), x + modes.smooth(shown)
         """What a trace can keep: the states, the controls as they act, and the model's `shown`."""
         self.events = Events(
             x,

@@ -153,17 +153,19 @@ class TracePass(Passes):
         integrals = numbered("integral", len(self._integrands) + self._has_fees)
         peaks, peak_times = (numbered(name, len(self._peaked)) for name in ("peak", "peak_time"))
         # A stock that is always empty has no size of its own to be judged by.
-        whole, guarded = total(sizes[: len(system.own_x)]), system.events.timed_by
+        whole = total(sizes[: len(system.own_x)])
+        stocks = {x for x in system.own_x if x.name in system.events.timed_by}
         passed, noted = _PASSED * whole, list(sizes)
         for row, x in enumerate(system.own_x):
-            if x.name in guarded:
+            if x in stocks:
                 sizes[row] = if_less(noted[row], passed, whole, noted[row])
 
         def measure(kind: str, value: Expr) -> tuple[Expr, Expr]:
             if kind in ("peak", "peak_time"):
                 row = self._peaked.index(value)
                 timed = peak_times[row] + apply("gate", peaks[row] - peaks[row], horizon)
-                return (peaks[row], size_of(peaks[row])) if kind == "peak" else (timed, horizon)
+                size = sizes[self._sized.index(value)] if value in stocks else size_of(peaks[row])
+                return (peaks[row], size) if kind == "peak" else (timed, horizon)
             size = sizes[self._sized.index(value)]
             if kind == "final":
                 return value, size
@@ -185,8 +187,7 @@ class TracePass(Passes):
                 reached = apply("where", apply("le", reached, RTOL * expected), expected, reached)
             scales[first + row] = each.size(reached)
         depths = [
-            -(low + self._leeway(x, scales[first:]) + passed * (x.name in guarded))
-            / (size + 1e-300)
+            -(low + self._leeway(x, scales[first:]) + passed * (x in stocks)) / (size + 1e-300)
             for x, low, size in zip(system.own_x, lowest, sizes, strict=False)
         ]
         sides = [peaks[self._peaked.index(side)] for side in self._sides]
