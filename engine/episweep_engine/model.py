@@ -238,6 +238,11 @@ def suffixed(name: str, suffix: str) -> str:
     return f"{base}_{suffix}{bracket}{labels}"
 
 
+def start_name(state: str) -> str:
+    """The hidden input from which a state starts, in a run that carries on from another."""
+    return f"@start {state}"
+
+
 def is_hidden(name: str) -> bool:
     """Whether a name is the engine's own. No model can spell one."""
     return name.startswith("@")

@@ -20,7 +20,7 @@ from ..expressions import (
     walk,
 )
 from ..inputs import Array
-from ..model import Constraint, Control, Event, Model, Series, suffixed
+from ..model import Constraint, Control, Event, Model, Series, start_name, suffixed
 from .events import Effect, Events
 from .modes import Modes
 from .rewrite import regroup
@@ -56,7 +56,7 @@ def own_input(name: str, suffix: str) -> Expr:
 
 def start_of(model: Model, state: str) -> Expr:
     """A state's value as the run begins: its initial value, unless a burn-in has moved it on."""
-    moved = f"@start {state}"
+    moved = start_name(state)
     return symbol(moved if moved in model.inputs else suffixed(state, "0"))
 
 
@@ -141,7 +141,7 @@ class System:
         """The fastest decay on the Jacobian's diagonal, which in flows between compartments
         is close to the eigenvalue that limits the step."""
         decays = [-derivative(rate, x) for rate, x in zip(self.rates, self.x, strict=True)]
-        return reduce(lambda a, b: apply("where", apply("lt", a, b), b, a), decays, ZERO)
+        return reduce(lambda a, b: if_less(a, b, b, a), decays, ZERO)
 
     @property
     def leading_rows(self) -> list[Expr]:

@@ -13,20 +13,21 @@ from ..expressions import TIME, symbol
 from ..inputs import Array, Inputs, moving_inputs, resolve_inputs, select
 from ..model import Model, suffixed
 from ..status import Status
-from .carrying import Carrier
+from ..threshold.system import columns
+from .carrying import OWN_HORIZON, Carrier, lasting
 from .differences import FINE, differences
 from .resting import Resting
 
 # A judgement: by how much the run after time 0 may amplify an error and still meet its own rtol.
 _CLOSER = 100
-_LENGTH, _HORIZON = symbol("burn_in"), symbol("@horizon")
+_LENGTH = symbol("burn_in")
 
 
 @lru_cache(16)
 def _before_zero(model: Model) -> Model:
     """The model on a clock that starts with the burn-in."""
     model = model.without_results().at_baselines()
-    model = model.substituted({TIME: TIME - _LENGTH, symbol("horizon"): _HORIZON})
+    model = model.substituted({TIME: TIME - _LENGTH, symbol("horizon"): OWN_HORIZON})
     events = [replace(each, times=tuple(t + _LENGTH for t in each.times)) for each in model.events]
     return replace(model, events=tuple(events), lag=_LENGTH)
 
@@ -37,11 +38,9 @@ class _ByTime:
         self.carrier, self._rough = Carrier(early, rtol, True), Carrier(early, fallback_rtol)
 
     def __call__(self, values: Inputs, count: int) -> tuple[Array, Array, Array]:
-        x, error = np.empty((count, len(self._model.states))), np.zeros(count, np.float32)
-        for column, name in zip(x.T, self._model.states, strict=True):
-            column[:] = values[suffixed(name, "0")]
-        status = np.full(count, Status.OK, np.uint8)
-        values = {**values, _HORIZON.name: values["horizon"], "horizon": values[_LENGTH.name]}
+        x = columns([values[suffixed(name, "0")] for name in self._model.states], count)
+        status, error = np.full(count, Status.OK, np.uint8), np.zeros(count, np.float32)
+        values = lasting(values, values[_LENGTH.name])
         if len(cases := np.flatnonzero(np.broadcast_to(values["horizon"] != 0, count))):
             x[cases], status[cases], error[cases] = self.carrier(select(values, cases), len(cases))
         # A state that a `where` keeps at zero is only rounding, which has no relative accuracy.

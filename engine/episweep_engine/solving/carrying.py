@@ -9,14 +9,17 @@ from episweep_kernels.integrate.integrator import Integrator
 from ..compiler.passes import FIRST_RESULT
 from ..expressions import symbol
 from ..inputs import Array, Inputs
-from ..model import Model, suffixed
+from ..model import Model, start_name, suffixed
 from ..task import Settings, Variable
+from ..threshold.settling import lowest_values
 from .block import Block
 from .handover import Handover
 from .policy import Group
 from .simulation import Simulation
 from .variables import ERROR, TIGHTEST_RTOL
 
+OWN_HORIZON = symbol("@horizon")
+"""What `horizon` becomes in the formulas of a model that is run for some other length of time."""
 # A judgement: a positive state is held to its own accuracy down to this share of its peak. Between
 # outbreaks the infected can fall very far, and their number sets the time of the next.
 _TROUGH = 1e-30
@@ -47,14 +50,19 @@ class _Finals(Simulation):
 
 
 def restartable(model: Model) -> Model:
-    """The model with an input `@start <state>` for each state, apart from its `<state>_0`."""
-    starts = {f"@start {name}": symbol(suffixed(name, "0")) for name in model.states}
+    """The model with an input by each state's `start_name`, apart from its `<state>_0`."""
+    starts = {start_name(name): symbol(suffixed(name, "0")) for name in model.states}
     return replace(model, inputs={**model.inputs, **starts})
 
 
 def starting_at(model: Model, x: Array) -> dict[str, Array]:
     """Those inputs, from states by case and state."""
-    return {f"@start {name}": np.array(x[:, at]) for at, name in enumerate(model.states)}
+    return {start_name(name): np.array(x[:, at]) for at, name in enumerate(model.states)}
+
+
+def lasting(values: Inputs, length: Array) -> dict[str, Array]:
+    """The inputs of a run of this length, in which `OWN_HORIZON` is the horizon that was given."""
+    return {**values, OWN_HORIZON.name: values["horizon"], "horizon": length}
 
 
 class Carrier:
@@ -69,5 +77,5 @@ class Carrier:
         states = self._model.states
         x = np.stack([answers[f"@final {name}"] for name in states], axis=1)
         # What is found to have run out is left a rounding below zero.
-        lowest = [-np.inf if name in self._model.signed else 0.0 for name in states]
+        lowest = lowest_values(states, self._model.signed)
         return np.maximum(x, lowest), answers["status"], answers[ERROR.name]

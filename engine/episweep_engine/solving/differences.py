@@ -1,6 +1,7 @@
 """Derivatives by central differences, for the few things that no adjoint runs through."""
 
 from collections.abc import Callable, Collection, Sequence
+from functools import cache
 
 import numpy as np
 
@@ -32,18 +33,16 @@ def differences(
     Where the function fails on one side, two on the other serve.
     """
     values, slopes = resolve_inputs(model, given), np.zeros((*here.shape, len(names)))
+    unmoved = cache(lambda: function(given))
     for column, name in enumerate(names):
         if name in influences:
             size = np.where(values[name] == 0, _SIZE_OF_ZERO, np.abs(values[name]))
             moved = [{**given, name: values[name] + by * _NUDGE * size} for by in (1, 2, -1, -2)]
             above, far_above, below, far_below = map(function, moved)
-            near, far, gain = (
-                (above - below) / 2,
-                (far_above - far_below) / 4,
-                np.full(here.shape, 1 / 3),
-            )
+            near, far = (above - below) / 2, (far_above - far_below) / 4
+            gain = np.full(here.shape, 1 / 3)
             if (is_lopsided := np.isnan(near + far)).any():
-                here = function(given)
+                here = unmoved()
                 near = np.where(is_lopsided, np.fmin(above - here, here - below), near)
                 far = np.where(is_lopsided, np.fmin(far_above - here, here - far_below) / 2, far)
                 gain[is_lopsided] = 1

@@ -17,7 +17,7 @@ from ..model import Model, suffixed
 from ..status import Status
 from ..threshold.settling import Flow, largest
 from ..threshold.system import columns
-from .carrying import Carrier, restartable, starting_at
+from .carrying import OWN_HORIZON, Carrier, lasting, restartable, starting_at
 
 _JUST_BEFORE = -1e-300
 # Judgements: the first run as a share of the horizon, how much longer each is than the last, and
@@ -34,7 +34,7 @@ def _frozen(model: Model) -> Model:
     """The model as it is just before time 0, without its events."""
     then = {symbol(n): series_line(s, np.array(_JUST_BEFORE))[0] for n, s in model.series.items()}
     values = {node: number(float(value)) for node, value in then.items()}
-    values |= {TIME: number(_JUST_BEFORE), symbol("horizon"): symbol("@horizon")}
+    values |= {TIME: number(_JUST_BEFORE), symbol("horizon"): OWN_HORIZON}
     bare = replace(model.without_results(), events=()).at_baselines()
     return restartable(bare.substituted(values))
 
@@ -49,13 +49,13 @@ class Resting:
 
     def __call__(self, values: Inputs, count: int) -> tuple[Array, Array, Array]:
         """Like a `Carrier`. A counter that never stops keeps its initial value."""
-        values = {**values, "@horizon": values["horizon"]}
+        values = lasting(values, values["horizon"])
         initial = columns([values[suffixed(name, "0")] for name in self._model.states], count)
         rest, x, cases = initial.copy(), initial, np.arange(count)
         status = np.full(count, Status.NO_EQUILIBRIUM if self._acting else Status.OK, np.uint8)
         for run in range(_MOST_RUNS if self._acting else 0):
             own = select(values, cases)
-            length = {"horizon": own["@horizon"] * _FIRST * _LONGER**run}
+            length = {"horizon": own["horizon"] * _FIRST * _LONGER**run}
             x, ending, _ = self.carrier(own | length | starting_at(self._model, x), len(cases))
             with np.errstate(all="ignore"):
                 found = self._rest_from(own, initial[cases], x, ending == Status.OK)

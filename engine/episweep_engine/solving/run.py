@@ -10,7 +10,7 @@ import numpy as np
 from ..compiler.passes import PEAK
 from ..expressions import ZERO, symbol
 from ..inputs import Array, Inputs, moving_inputs, resolve_inputs, select
-from ..model import Model, entries_named, is_hidden, suffixed
+from ..model import Model, entries_named, is_hidden, start_name, suffixed
 from ..status import Status
 from ..task import Settings, blank_answers, put_answers
 from . import posing, variables
@@ -49,7 +49,7 @@ class _Posed:
             for level in (posing.decision_names(name, slots) if name in self.counted else [name])
         }
         gradients = entries_named("gradients", settings.gradients, [*model.inputs])
-        gradients += [f"@start {name}" for name in model.states if model.burn_in and gradients]
+        gradients += [start_name(name) for name in model.states if model.burn_in and gradients]
         settings = replace(settings, keep=tuple(keep), guess=guess, gradients=tuple(gradients))
         make = Optimization if free else partial(Simulation, even=even)
         self.task = Handover(partial(make, self.readings.model, settings))

@@ -10,7 +10,7 @@ from ..inputs import Array, Inputs, select
 from ..model import Model
 from ..solving.carrying import Carrier, restartable, starting_at
 from ..status import Status
-from .settling import eigenvalues, largest, solve
+from .settling import eigenvalues, largest, lowest_values, solve
 
 # Judgements. The map is good to the first, and is differenced over the second share of a state.
 _RTOL, _NUDGE = 1e-10, 1e-4
@@ -29,7 +29,7 @@ class Cycle:
         """The model's horizon is to be given as one period."""
         self._model = restartable(model)
         self._carrier = Carrier(self._model, _RTOL)
-        self._lowest = np.array([-np.inf if name in model.signed else 0.0 for name in model.states])
+        self._lowest = lowest_values(model.states, model.signed)
 
     def _map(self, values: Inputs, x: Array, scale: Array) -> tuple[Array, Array]:
         """The states one period later, and their Jacobian; NaN where a run failed."""

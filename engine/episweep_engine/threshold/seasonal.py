@@ -30,7 +30,7 @@ from ..expressions import (
 from ..flows.populations import counters, random_point
 from ..inputs import Array, Inputs, select
 from ..model import Event, Model, suffixed
-from ..solving.carrying import Carrier, restartable, starting_at
+from ..solving.carrying import OWN_HORIZON, Carrier, lasting, restartable, starting_at
 from ..status import Status
 from .cycle import Cycle
 from .reproduction import Invasion, Reproduction
@@ -121,7 +121,7 @@ class Seasonal(Reproduction):
             events=tuple(events),
             signed=self.model.signed | added,
         )
-        return model.substituted({_NOW: TIME, symbol("horizon"): symbol("@horizon")})
+        return model.substituted({_NOW: TIME, symbol("horizon"): OWN_HORIZON})
 
     def _host_changes(self, pulse: Event) -> dict[str, Expr]:
         names = [name for name in pulse.changes if name in self._hosts]
@@ -156,7 +156,7 @@ class Seasonal(Reproduction):
         period = values[_PERIOD] + np.zeros(count)
         with np.errstate(all="ignore"):
             whole = self._common_period(values, count)
-            run = {**values, "@horizon": values["horizon"], "horizon": whole}
+            run = lasting(values, whole)
             is_regular = self._is_regular(values, period) & (whole > 0)
             states = self._disease_free(values, run, is_regular)
             moments = self._at_phases({**values, **states}, period, 0)

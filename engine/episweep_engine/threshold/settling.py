@@ -64,6 +64,10 @@ _GROWTH = 4
 _CUT = 10
 
 
+def lowest_values(states: Sequence[str], signed: Collection[str]) -> Array:
+    return np.array([-np.inf if name in signed else 0.0 for name in states])
+
+
 class Flow:
     """The rates of `states`, and of `counters` that follow them but do not act on them."""
 
@@ -79,7 +83,7 @@ class Flow:
         self._entries = sparse_jacobian(formulas, states)
         self._evaluate = Evaluator([*formulas, *self._entries.values()])
         self._rates = Evaluator(formulas)
-        self.lowest = np.array([-np.inf if name in signed else 0.0 for name in states])
+        self.lowest = lowest_values(states, signed)
 
     def rates(self, values: Inputs, x: Array) -> Array:
         return columns(self._rates({**values, **named(self.names, x)}), len(x))
@@ -152,7 +156,7 @@ class Flow:
         shifted[:, range(n), range(n)] += 1 / h[:, None]
         d = solve(shifted, f[:, :n])
         moved = x[:, :n] + d
-        good = (moved >= self.lowest - _OVERSHOOT * largest(d)[:, None]).all(axis=1)
+        good = np.all(moved >= self.lowest - _OVERSHOOT * largest(d)[:, None], axis=1)
         if gently:
             # A step longer than the time scale of a growing mode would run against the flow.
             good &= np.linalg.slogdet(shifted).sign > 0
