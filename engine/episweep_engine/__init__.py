@@ -6,6 +6,7 @@ subpackages are imported apart because two are slow to load: `solving` needs num
 
 from .errors import InputError, suggestion, warn
 from .flows.terms import Term, Terms
+from .halting import Halt, Halted
 from .inputs import Array, Inputs, moving_inputs, resolve_inputs, select
 from .loosening import Loosening
 from .model import Model, Series, entries_named, split_entry, suffixed
@@ -15,6 +16,8 @@ from .task import STATUS, Settings, Task, Variable
 __all__ = [
     "STATUS",
     "Array",
+    "Halt",
+    "Halted",
     "InputError",
     "Inputs",
     "Loosening",

@@ -17,6 +17,17 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
+
+def _power(base: Any, exponent: Any) -> Any:
+    """NumPy takes short cuts for an exponent that all cases share, which change the last digit.
+    A case must get the same bits whether that input is swept or not."""
+    result = np.power(base, exponent)
+    for short_cut in (-1.0, 0.5, 2.0) if np.ndim(exponent) else ():
+        if (takes_it := exponent == short_cut).any():
+            result = np.where(takes_it, np.power(base, short_cut), result)
+    return result
+
+
 # What each operation means. A comparison is only ever the first argument of "where".
 OPERATIONS: dict[str, Callable[..., Any]] = {
     "add": np.add,
@@ -24,7 +35,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "mul": np.multiply,
     "div": np.divide,
     "neg": np.negative,
-    "pow": np.power,
+    "pow": _power,
     "exp": np.exp,
     "log": np.log,
     "sqrt": np.sqrt,
@@ -92,6 +103,17 @@ class Expr:
     def __repr__(self) -> str:
         return f"<Expr {self.name or (self.value if self.op == 'number' else self.op)}>"
 
+    def __reduce__(self) -> tuple[Callable[[list[_Row]], Expr], tuple[list[_Row]]]:
+        """A copy must be the one node of its formula, and a flat list unpickles at any depth."""
+        rows = {node: row for row, node in enumerate(walk([self]))}
+        listed = [(n.op, tuple(rows[arg] for arg in n.args), n.name, n.value) for n in rows]
+        return _from_rows, (listed,)
+
+    def __deepcopy__(self, memo: object) -> Expr:
+        return self
+
+
+_Row = tuple[str, tuple[int, ...], str, float]
 
 _nodes: WeakValueDictionary[tuple[str | int, ...], Expr] = WeakValueDictionary()
 _lock = threading.RLock()
@@ -104,6 +126,13 @@ def _node(op: str, args: tuple[Expr, ...] = (), name: str = "", value: float = 0
         if node is None:
             node = _nodes[key] = Expr(op, args, name, value)
         return node
+
+
+def _from_rows(rows: list[_Row]) -> Expr:
+    nodes: list[Expr] = []
+    for op, args, name, value in rows:
+        nodes.append(_node(op, tuple(nodes[row] for row in args), name, value))
+    return nodes[-1]
 
 
 def number(value: float) -> Expr:

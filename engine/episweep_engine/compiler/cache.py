@@ -2,32 +2,40 @@
 
 Numba caches only functions in real files, and its key covers that file alone. So each module is
 named after its text, in a folder named after the kernels' sources, the compiler and the CPU.
+
+Numba neither locks nor checks its files, and would run machine code with a flipped bit. So an
+entry is built apart, sealed with a digest, and renamed into place; a lock only saves time.
 """
 
 import atexit
 import gc
 import hashlib
-import importlib.util
 import os
 import shutil
 import sys
 import tempfile
 import threading
-from collections.abc import Callable
+import uuid
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import llvmlite
 import numba
 import platformdirs
-from filelock import FileLock, Timeout
 
 import episweep_kernels
 from episweep_kernels.simd import cpu
 
-# A judgement: several times what the largest models take to compile.
-_LOCK_SECONDS = 300
+from ..halting import current_halt
+
+# Judgements: several times what the largest models take to compile, and how long a process that
+# compiles may give no sign of life before the next takes over.
+_LOCK_SECONDS, _LEASE_SECONDS = 300, 6
+_SEAL = "seal"
 _thread_lock = threading.Lock()
 
 
@@ -49,61 +57,109 @@ def _private_folder() -> Path:
     return Path(folder)
 
 
+def _root() -> Path:
+    if own := os.environ.get("EPISWEEP_CACHE"):
+        return Path(own).expanduser()
+    if numbas := os.environ.get("NUMBA_CACHE_DIR"):
+        return Path(numbas, "episweep")
+    return Path(platformdirs.user_cache_dir("episweep"))
+
+
 def load_module(source: str) -> ModuleType:
     """Import generated source, which compiles its entry point or finds it in the cache."""
     name = f"episweep_generated_{_digest(source)}"
     with _thread_lock:
         if name in sys.modules:
             return sys.modules[name]
-        root = os.environ.get("EPISWEEP_CACHE") or platformdirs.user_cache_dir("episweep")
+        current_halt().check()
         try:
-            return _load_shared(Path(root, _toolchain(), name), source)
-        except (OSError, Timeout, NotImplementedError):
-            # A read-only home, a full disk or a file system without locks costs only time.
-            return _import(_private_folder() / name, source)
+            return _load_shared(_root() / _toolchain() / name, source)
+        except OSError:  # a read-only home or a full disk costs only time
+            return _import(_written(_private_folder() / name, name, source), source)
 
 
 def _load_shared(folder: Path, source: str) -> ModuleType:
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    # Numba's cache has no lock of its own; this one also lets one process compile for all.
-    with FileLock(folder.with_suffix(".lock"), timeout=_LOCK_SECONDS):
-        if folder.exists():
-            try:
-                return _import(folder, source)
-            except Exception:  # a damaged entry can fail in any way at all
-                shutil.rmtree(folder)
-        return _import(folder, source)
+    if not _is_sealed(folder):
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        with _turn_to_compile(folder):
+            if not _is_sealed(folder):
+                return _build(folder, source)
+    return _import(folder / f"{folder.name}.py", source)
 
 
-def _with_stack_room(action: Callable[[ModuleType], None], module: ModuleType) -> None:
-    """Call from a frame so large that CPython gives it a megabyte of stack, half of it spare.
+@contextmanager
+def _turn_to_compile(folder: Path) -> Iterator[None]:
+    """A lease needs no flock, which many shared disks lack, and lapses if its holder is killed."""
+    from filelock import SoftFileLease
 
-    Otherwise it maps and unmaps 16 kB whenever calls cross the edge of a chunk, which in numba's
-    deep recursion can be a third of the time.
-    """
-    action(module)
+    lease = SoftFileLease(folder.with_suffix(".lease"), lease_duration=_LEASE_SECONDS)
+    with ExitStack() as held:
+        with suppress(OSError):  # which a timeout is too
+            held.enter_context(lease.acquire(timeout=_LOCK_SECONDS))
+        yield
 
 
-_with_stack_room.__code__ = _with_stack_room.__code__.replace(co_stacksize=1 << 16)
-
-
-def _import(folder: Path, source: str) -> ModuleType:
-    path = folder / f"{folder.name}.py"
-    if not path.exists() or path.read_bytes() != source.encode():
-        folder.mkdir(exist_ok=True)
-        path.write_bytes(source.encode())
-    spec = importlib.util.spec_from_file_location(folder.name, path)
-    assert spec and spec.loader
-    # Numba looks the module up by name while it loads from its cache.
-    module = sys.modules[folder.name] = importlib.util.module_from_spec(spec)
-    collecting = gc.isenabled()
-    gc.disable()  # compiling makes millions of small objects, and scanning them is a tenth of it
+def _build(folder: Path, source: str) -> ModuleType:
+    for left in folder.parent.glob(f"{folder.name}.*.partial"):
+        shutil.rmtree(left, ignore_errors=True)
+    partial = folder.with_suffix(f".{uuid.uuid4().hex[:8]}.partial")
     try:
-        _with_stack_room(spec.loader.exec_module, module)
+        module = _import(_written(partial, folder.name, source), source)
+        with suppress(OSError):
+            (partial / _SEAL).write_bytes(_contents_digest(partial))
+            shutil.rmtree(folder, ignore_errors=True)
+            partial.rename(folder)
+        return module
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
+
+
+def _contents_digest(folder: Path) -> bytes:
+    digest = hashlib.sha256()
+    for path in sorted([*folder.glob("*.py"), *folder.glob("*/*.nb[ic]")]):
+        digest.update(path.name.encode() + path.read_bytes())
+    return digest.hexdigest().encode()
+
+
+def _is_sealed(folder: Path) -> bool:
+    try:
+        return (folder / _SEAL).read_bytes() == _contents_digest(folder)
+    except OSError:
+        return False
+
+
+def _written(folder: Path, name: str, source: str) -> Path:
+    folder.mkdir(exist_ok=True)
+    (path := folder / f"{name}.py").write_bytes(source.encode())
+    return path
+
+
+def _execute(path: Path, source: str, module: ModuleType) -> None:
+    exec(compile(source, str(path), "exec"), vars(module))
+
+
+if sys.implementation.cache_tag == "cpython-311":
+    # A frame this large gets a megabyte of stack, half of it spare. Otherwise this CPython maps and
+    # unmaps 16 kB whenever calls cross the edge of a chunk, which in numba's deep recursion can be
+    # a third of the time. That is no part of the language, and was measured on no other version.
+    _execute.__code__ = _execute.__code__.replace(co_stacksize=1 << 16)
+
+
+def _import(path: Path, source: str) -> ModuleType:
+    # Numba looks the module up by name while it loads from its cache.
+    module = sys.modules[path.stem] = ModuleType(path.stem)
+    module.__file__ = str(path)
+    config: Any = numba.config
+    collecting, elsewhere = gc.isenabled(), config.CACHE_DIR
+    gc.disable()  # compiling makes millions of small objects, and scanning them is a tenth of it
+    config.CACHE_DIR = ""  # the machine code must lie beside its source, under the seal
+    try:
+        _execute(path, source, module)
     except BaseException:
-        del sys.modules[folder.name]
+        del sys.modules[path.stem]
         raise
     finally:
+        config.CACHE_DIR = elsewhere
         if collecting:
             gc.enable()
     return module

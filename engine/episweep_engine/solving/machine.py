@@ -20,6 +20,7 @@ from ..compiler.cache import load_module
 from ..compiler.passes import Pass
 from ..compiler.source import driver_module
 from ..compiler.system import System
+from ..halting import current_halt
 from ..inputs import Array
 from .policy import Found, Group, Policy
 
@@ -136,6 +137,7 @@ class Machine:
             np.full((len(group), marks), np.nan),
         )
         pass_driver(self.packing)(frame, self._batch(table, group, policy), job)
+        current_halt().check()
         return Outcome(
             results, kept, profile, spans[0].astype(np.int64), spans[1] > 0, spans[2] > 0, job.marks
         )
@@ -175,6 +177,7 @@ class Machine:
         for row, value in opening.items():
             answers.report[row] = value
         solver_driver(packing)(frame, self._batch(table, group, start), search, options, answers)
+        current_halt().check()
         policy = Policy(start.positions, answers.controls, answers.multipliers)
         return Found(policy, answers.report)
 
@@ -237,4 +240,5 @@ class Machine:
             2 * self.path_count,
             np.array(self.system.period_rows, np.int64),
             np.arange(self.packing.width),
+            current_halt().flag,
         )

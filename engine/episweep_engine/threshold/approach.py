@@ -11,6 +11,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from ..expressions import Expr
+from ..halting import current_halt
 from ..inputs import Array, Inputs, select
 from .settling import Flow, largest, solve
 from .switches import Switches
@@ -73,6 +74,7 @@ class Approach:
         first_size = np.where((size := largest(start[:, :n])) > 0, size, 1)
         h, crossings = np.full(count, np.nan), np.zeros(count, int)
         for _ in range(_STEP_LIMIT):
+            current_halt().check()
             sides, gaps = self._sides(values, x)
             held = {**values, **named(self.switches.names, sides)}
             f, slopes = self._flow.linearise(held, x)

@@ -13,6 +13,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from ..expressions import Evaluator, Expr
+from ..halting import current_halt
 from ..inputs import Array, Inputs, select
 from .system import columns, dense, named, sparse_jacobian
 
@@ -127,6 +128,7 @@ class Flow:
         h = (_SHORT if gently else _LONG) * unit
         still = np.zeros(len(start), bool)
         for _ in range(_STEP_LIMIT):
+            current_halt().check()
             size = np.maximum(first_size[cases], largest(x[:, :n]))[:, None]
             scale = np.abs(x[:, :n]) + _FLOOR * size
             flows = np.einsum("cij,cj->ci", np.abs(slopes), scale)

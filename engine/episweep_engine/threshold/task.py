@@ -7,6 +7,7 @@ import numpy as np
 
 from ..errors import InputError, warn
 from ..expressions import TIME, names_in
+from ..halting import current_halt
 from ..inputs import Array, Inputs, resolve_inputs, select
 from ..model import Model, split_entry
 from ..status import Status
@@ -75,6 +76,7 @@ class Threshold:
     def solve(self, inputs: Inputs, count: int) -> dict[str, Array]:
         results = blank_answers(self, count)
         for cases in self._system.batches(count):
+            current_halt().check()
             batch = {name: array[cases] for name, array in results.items()}
             self._fill(batch, select(inputs, cases), cases.stop - cases.start)
         return results

@@ -50,6 +50,8 @@ class Batch(NamedTuple):
     """For each control, which of a piece's period rows is its own; -1 if it is not held."""
     lanes: Indices
     """Scratch: a list of the lanes whose cases are to be moved in or out."""
+    halt: Indices
+    """One number, which another thread sets to make a driver return with its work undone."""
 
 
 class Job(NamedTuple):
@@ -178,6 +180,8 @@ def run_cases(frame: Frame, batch: Batch, job: Job) -> None:
     mode = flush_subnormals()
     width, count = width_of(frame.case), len(batch.cases)
     for first in range(0, count, width):
+        if item_of(batch.halt, 0):
+            break
         used = min(width, count - first)
         admit(frame, batch, first, used)
         if job.weighted:

@@ -164,7 +164,7 @@ def solve_cases(
     state[CASE] = -1.0
     # A literal zero here would make numba compile the functions below twice.
     begun = finished = slot = 0 * count
-    while finished < count:
+    while (finished < count) & (item_of(batch.halt, 0) == 0):
         listed = 0 * count
         for lane in range(width):
             if (state[CASE, lane] < 0.0) & (begun + listed < count):
