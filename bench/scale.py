@@ -12,8 +12,9 @@ import numpy as np
 
 import episweep as es
 from episweep.design.checked import Design
-from episweep.running.driver import Executor, run_into_store
+from episweep.running.driver import run_into_store
 from episweep.running.estimate import estimate
+from episweep.running.executor import Executor
 from episweep.running.plan import Plan, make_plan
 from episweep.running.remote import Remote
 from episweep.running.threads import Threads

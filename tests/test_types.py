@@ -100,6 +100,7 @@ def test_all_is_a_literal_list_of_names_that_exist(package):
 @pytest.mark.parametrize("kind", TASKS.values(), ids=TASKS)
 def test_a_signature_has_just_the_keywords_of_its_task(kind):
     shared = {"model", "inputs", "store", "workers", "client", "progress"}
+    shared |= {"reuse", "compact", "compute"}
     assert set(inspect.signature(getattr(es, kind.name)).parameters) == {*shared, *kind.keywords}
 
 

@@ -10,15 +10,17 @@ from typing import TYPE_CHECKING, Literal, TypedDict, TypeVar, Unpack
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from episweep_engine import InputError, Model
+from episweep_engine import InputError, Model, warn
 
 from .design.checked import Design, DesignLike
 from .models import load_model
-from .running.driver import Executor, run_in_memory, run_into_store
+from .reuse.choosing import locations
+from .running.driver import run_in_memory, run_into_store
+from .running.executor import Executor
 from .running.plan import Plan, make_plan
 from .running.remote import Remote
 from .running.resources import default_workers
-from .running.settings import is_count
+from .running.settings import is_count, read_switch
 from .running.threads import Threads
 from .store.files import Location
 from .store.opening import open_store
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 ModelLike = Model | str | PathLike[str]
+Stores = Location | Sequence[Location] | None
 Names = str | Sequence[str] | None
 Controls = xr.Dataset | Mapping[str, float | xr.DataArray] | str | PathLike[str]
 _Function = TypeVar("_Function", bound=Callable[..., xr.Dataset])
@@ -51,6 +54,9 @@ def simulate(
     inputs: DesignLike = None,
     *,
     store: Location | None = None,
+    reuse: Stores = None,
+    compact: bool = False,
+    compute: bool = True,
     keep: Names = None,
     times: ArrayLike | None = None,
     rtol: float | None = None,
@@ -68,6 +74,10 @@ def simulate(
         model: A model, the name of a built-in one, or the path of a model file.
         inputs: A mapping or Dataset from inputs to numbers, lists (grid axes) or DataArrays.
         store: Path or URL of a zarr store; the same call again resumes. Default: in memory.
+        reuse: Earlier stores. A case that one holds, with the same model, inputs and settings, is
+            copied and not solved. The result's attribute `reused` counts those.
+        compact: Keep trajectories as float32, compressed in a store.
+        compute: False returns at once with dask arrays. A query then solves only what it touches.
         keep: Trajectories to keep, or "all". Default: all for one case, none for a sweep.
         times: The times to keep them at, or how many. Default: 201, up to the horizon.
         rtol: Accuracy of the cost and the outputs. Default: 1e-4.
@@ -86,7 +96,8 @@ def simulate(
     """
     keywords: dict[str, object] = {"keep": keep, "times": times, "rtol": rtol, "steps": steps}
     keywords |= {"gradients": gradients, "schedule": schedule, **refused}
-    return _carry_out(_plan(SIMULATE, model, inputs, keywords), store, workers, client, progress)
+    plan = _plan(SIMULATE, model, inputs, keywords | {"compact": compact})
+    return _carry_out(plan, store, reuse, compute, workers, client, progress)
 
 
 @_hiding_refused
@@ -95,6 +106,9 @@ def optimize(
     inputs: DesignLike = None,
     *,
     store: Location | None = None,
+    reuse: Stores = None,
+    compact: bool = False,
+    compute: bool = True,
     keep: Names = None,
     times: ArrayLike | None = None,
     rtol: float | None = None,
@@ -127,7 +141,8 @@ def optimize(
     keywords: dict[str, object] = {"keep": keep, "times": times, "rtol": rtol, "steps": steps}
     keywords |= {"starts": starts, "method": method, "gradients": gradients, "guess": guess}
     keywords |= refused
-    return _carry_out(_plan(OPTIMIZE, model, inputs, keywords), store, workers, client, progress)
+    plan = _plan(OPTIMIZE, model, inputs, keywords | {"compact": compact})
+    return _carry_out(plan, store, reuse, compute, workers, client, progress)
 
 
 @_hiding_refused
@@ -136,6 +151,9 @@ def threshold(
     inputs: DesignLike = None,
     *,
     store: Location | None = None,
+    reuse: Stores = None,
+    compact: bool = False,
+    compute: bool = True,
     elasticities: bool = False,
     endemic: bool = True,
     workers: int | None = None,
@@ -152,24 +170,33 @@ def threshold(
     The other arguments are those of `simulate`.
     """
     keywords = {"elasticities": elasticities, "endemic": endemic, **refused}
-    return _carry_out(_plan(THRESHOLD, model, inputs, keywords), store, workers, client, progress)
+    plan = _plan(THRESHOLD, model, inputs, keywords | {"compact": compact})
+    return _carry_out(plan, store, reuse, compute, workers, client, progress)
 
 
 def run(
     study: str | PathLike[str],
     store: Location | None = None,
     *,
+    reuse: Stores = None,
+    compact: bool | None = None,
+    compute: bool | None = None,
     workers: int | None = None,
     client: "Client | None" = None,
     progress: bool = True,
 ) -> xr.Dataset:
-    """Run or resume a study, given as the path of its file or the name of a built-in one."""
+    """Run or resume a study, given as the path of its file or the name of a built-in one.
+
+    Arguments override the file's keys, but stores to `reuse` are added to those that it names.
+    """
     from .study import load_study
 
-    found = load_study(study)
-    workers = found.workers if workers is None and client is None else workers
+    found = load_study(study, compact)
+    compute = found.compute if compute is None else compute
+    workers = found.workers if workers is None and client is None and compute else workers
     store = found.store if store is None else store
-    return _carry_out(found.plan, store, workers, client, progress)
+    reuse = [*locations(reuse), *found.reuse]
+    return _carry_out(found.plan, store, reuse, compute, workers, client, progress)
 
 
 def _plan(
@@ -187,17 +214,35 @@ def _executor(workers: int | None, client: "Client | None") -> Executor:
 
 
 def _carry_out(
-    plan: Plan, store: Location | None, workers: int | None, client: "Client | None", progress: bool
+    plan: Plan,
+    store: Location | None,
+    reuse: Stores,
+    compute: bool,
+    workers: int | None,
+    client: "Client | None",
+    progress: bool,
 ) -> xr.Dataset:
-    executor = _executor(workers, client)
+    executor, earlier = _executor(workers, client), locations(reuse)
+    if not read_switch("compute", compute):
+        from .running.deferred import deferred
+
+        if workers or client:
+            warn(
+                f"{'workers' if workers else 'client'} has no effect with compute=False. Set "
+                "dask's scheduler, or give one to .compute()."
+            )
+        return deferred(plan, store, earlier)
     if store is None:
-        if client is None and plan.layout.blocks > 1 and (workers or default_workers(plan)) == 1:
-            plan = plan.for_one_worker()
-        done = run_in_memory(plan, executor, progress)
+        alone = client is None and (
+            plan.design.count == 1 or (workers or default_workers(plan)) == 1
+        )
+        done = run_in_memory(plan, executor, progress, earlier, alone)
     else:
-        done = run_into_store(plan, store, executor, progress)
+        done = run_into_store(plan, store, executor, progress, reuse=earlier)
     if progress and done.needs_attention:
         warnings.warn(done.summary(), stacklevel=3)
-    elif progress and plan.layout.blocks > 1:
+    elif progress and (done.plan.layout.blocks > 1 or done.was_shown or earlier):
         print(done.summary(), file=sys.stderr)
-    return plan.schema.dataset(done.arrays, plan.attrs) if store is None else open_store(store)
+    if store is None:
+        return done.plan.schema.dataset(done.arrays, done.plan.attrs)
+    return open_store(store)

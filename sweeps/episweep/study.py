@@ -3,6 +3,7 @@
 import os
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from episweep_engine import InputError, Model, suggestion
 from episweep_engine.formats import TomlDocument, read_text
@@ -12,10 +13,10 @@ from .design.checked import Design
 from .design.sections import SECTIONS, blaming, read_design
 from .models import builtin_models, load_model
 from .running.plan import Plan, make_plan
-from .running.settings import is_count
-from .tasks import TASKS
+from .running.settings import is_count, read_switch
+from .tasks import KEYWORDS, TASKS
 
-_KEYWORDS = tuple(dict.fromkeys(name for kind in TASKS.values() for name in kind.keywords))
+_KEYWORDS = (*KEYWORDS, "compact")
 _TEXTS = ("model", "task", "description", "store")
 
 
@@ -24,10 +25,15 @@ class Study:
     plan: Plan
     store: str | None
     workers: int | None
+    reuse: list[str]
+    compute: bool
 
 
-def load_study(source: str | os.PathLike[str]) -> Study:
-    """Read and check a study, given its built-in name or the path of its file."""
+def load_study(source: str | os.PathLike[str], compact: bool | None = None) -> Study:
+    """Read and check a study, given its built-in name or the path of its file.
+
+    `compact` overrides the file's key.
+    """
     path = _locate(source)
     text = read_text(path)
     document = TomlDocument(text, os.fspath(source), defer=True)
@@ -35,7 +41,14 @@ def load_study(source: str | os.PathLike[str]) -> Study:
     data, folder = document.data, path.expanduser().parent
     design = read_design(document, _model(document, folder), folder)
     store = _beside(folder, data["store"]) if "store" in data else None
-    return Study(_plan(document, design, folder, text), store, data.get("workers"))
+    given = {} if compact is None else {"compact": read_switch("compact", compact)}
+    plan = _plan(document, design, folder, text, given)
+    reuse = [_beside(folder, each) for each in _listed(data.get("reuse", []))]
+    return Study(plan, store, data.get("workers"), reuse, data.get("compute", True))
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
 
 
 def _locate(source: object) -> Path:
@@ -59,7 +72,7 @@ def _check_outline(document: TomlDocument) -> None:
             f"{document.origin} is a model, not a study. Write a study file that names it, with "
             f'the lines model = "{Path(document.origin).name}" and task = "simulate".'
         )
-    document.check_keys((), [*_TEXTS, "workers", *_KEYWORDS, *SECTIONS])
+    document.check_keys((), [*_TEXTS, "workers", "reuse", "compute", *_KEYWORDS, *SECTIONS])
     for key in _TEXTS:
         if not isinstance(data.get(key, ""), str):
             document.complain((key,), f"{key} must be text", "Put it in quotes.")
@@ -75,6 +88,11 @@ def _check_outline(document: TomlDocument) -> None:
         document.complain(("task",), f"unknown task {task!r}", suggestion(task, TASKS))
     if not is_count(data.get("workers", 1)):
         document.complain(("workers",), "workers must be a whole number from 1", "Or remove it.")
+    if not all(each and isinstance(each, str) for each in _listed(data.get("reuse", []))):
+        remedy = 'Write reuse = "pilot.zarr", or a list of such.'
+        document.complain(("reuse",), "reuse must name stores", remedy)
+    with blaming(document, ("compute",)):
+        read_switch("compute", data.get("compute", True))
     if not isinstance(data.get("model"), str):
         document.raise_mistakes()
 
@@ -96,9 +114,11 @@ def _beside(folder: Path, location: str) -> str:
     return location if "://" in location else str(folder / Path(location).expanduser())
 
 
-def _plan(document: TomlDocument, design: Design, folder: Path, text: str) -> Plan:
+def _plan(
+    document: TomlDocument, design: Design, folder: Path, text: str, given: dict[str, Any]
+) -> Plan:
     data = document.data
-    keywords = {name: data[name] for name in _KEYWORDS if name in data}
+    keywords = {name: data[name] for name in _KEYWORDS if name in data} | given
     for name in ("schedule", "guess"):
         if isinstance(keywords.get(name), str):
             keywords[name] = _beside(folder, keywords[name])

@@ -94,3 +94,4 @@ THRESHOLD = TaskKind(
     slowdown=lambda model, settings: _ENDEMIC_FACTOR if settings.endemic else 1,
 )
 TASKS = {kind.name: kind for kind in (SIMULATE, OPTIMIZE, THRESHOLD)}
+KEYWORDS = tuple(dict.fromkeys(name for kind in TASKS.values() for name in kind.keywords))

@@ -108,7 +108,10 @@ def test_progress_shows_the_rate_and_the_time_left(monkeypatch, capsys):
     with progress.Progress(10_000, 0, shown=True) as bar:
         bar.advance(1000)
         bar.advance(4000)
-    assert capsys.readouterr().err == "5,000 of 10,000 cases, 100 a second, 50 s left\n"
+    assert capsys.readouterr().err.splitlines() == [
+        "1,000 of 10,000 cases after 10 s",
+        "5,000 of 10,000 cases, 100 a second, 50 s left",
+    ]
 
 
 @pytest.mark.parametrize("name", [*builtin_studies(), *builtin_models()])

@@ -44,9 +44,7 @@ def planted(design, cost, status=OK, model=LIMITED, store=None, chunks=None, **k
         catalogue = catalogue_for(plan.schema, layout, plan.attrs)
         made = Store.claim(files_at(store), catalogue).furnished(plan.schema.coords)
         for block in range(layout.blocks):
-            made.write_block(
-                block, {n: arrays[n][layout.region(block)] for n in ("cost", "status")}
-            )
+            made.write_block(block, {n: each[layout.region(block)] for n, each in arrays.items()})
     return plan.schema.dataset(arrays, plan.attrs)
 
 

@@ -146,7 +146,7 @@ def test_a_store_that_we_would_not_have_written_is_not_opened(store, change):
     elif change == "path":
         arrays["../cost"] = arrays["cost"]
     else:
-        root["attributes"]["episweep_format"] = 2
+        root["attributes"]["episweep_format"] = 3
     (store / "zarr.json").write_text(json.dumps(root))
     with pytest.raises(es.InputError, match="newer" if change == "format" else "edited"):
         es.open_store(store)

@@ -1,5 +1,6 @@
 """The `episweep` command. Nothing slow is imported until the arguments have been read."""
 
+import atexit
 import os
 import signal
 import sys
@@ -30,6 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except InputError as error:
         return _fail(str(error), BAD_INPUT)
     except KeyboardInterrupt:
+        atexit.register(_leave_if_compiling)
         resume = " Finished blocks are kept: run the same command again to resume."
         return _fail("Stopped." + (resume if module == "running" else ""), FAILED)
     except BrokenPipeError:  # as when piped to `head`
@@ -40,6 +42,13 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         return _fail(_explain(error), FAILED)
     return DONE
+
+
+def _leave_if_compiling() -> None:
+    """A thread that is still in LLVM could crash while the interpreter is taken down around it."""
+    if any(each.name == "episweep" for each in threading.enumerate()):
+        sys.stdout.flush()
+        os._exit(FAILED)
 
 
 def _fail(message: str, status: int) -> int:
@@ -70,7 +79,7 @@ def _plain_output() -> Iterator[None]:
 
 @contextmanager
 def _stopping_cleanly() -> Iterator[None]:
-    """SIGTERM acts as Ctrl-C does: running blocks end, and a cluster's jobs are cancelled.
+    """SIGTERM acts as Ctrl-C does: solving stops, and a cluster's jobs are cancelled.
     A second signal ends the process at once, which is safe too."""
 
     def stop(*_: object) -> None:

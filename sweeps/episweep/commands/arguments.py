@@ -71,6 +71,10 @@ def _run_flags(command: ArgumentParser) -> None:
     where("--scheduler", metavar="ADDRESS", help="run on a dask scheduler that is already up")
     where("--cluster", metavar="FILE", help="start workers as SLURM, PBS, SGE or LSF jobs")
     add = command.add_argument
+    summary = "copy the cases that an earlier store holds; may be repeated"
+    add("--reuse", metavar="STORE", action="append", default=[], help=summary)
+    summary = "store trajectories as compressed float32"
+    add("--compact", action="store_const", const=True, help=summary)
     add("--part", metavar="K/N", type=_part, default=(1, 1), help="run the Kth of N parts")
     add("--dry-run", action="store_true", help="estimate time, memory and size; write nothing")
 

@@ -5,15 +5,18 @@ from argparse import Namespace
 
 from episweep_engine import InputError
 
+from ..reuse.choosing import locations
 from ..running import clusters
-from ..running.driver import Executor, run_into_store
+from ..running.driver import run_into_store
 from ..running.estimate import estimate
+from ..running.executor import Executor
 from ..running.threads import Threads
 from ..study import load_study
 
 
 def run(arguments: Namespace) -> None:
-    study = load_study(arguments.study)
+    study = load_study(arguments.study, arguments.compact)
+    reuse = locations([*arguments.reuse, *study.reuse])
     store, workers = arguments.output or study.store, arguments.workers or study.workers
     executor: Executor = Threads(workers)
     if arguments.cluster:
@@ -22,11 +25,16 @@ def run(arguments: Namespace) -> None:
         executor = clusters.Scheduler(arguments.scheduler)
     if arguments.dry_run:
         threads = executor.threads if isinstance(executor, clusters.Queue) else workers
-        print(estimate(study.plan, store, threads).summary())
+        print(estimate(study.plan, store, threads, reuse).summary())
         return
+    if not study.compute:
+        raise InputError(
+            f"{arguments.study} has compute = false, so only a query solves its cases. Pass it to "
+            "episweep.run in Python, or remove that line to solve them all."
+        )
     if store is None:
         raise InputError("Say where the results go, such as: -o out.zarr")
-    done = run_into_store(study.plan, store, executor, True, arguments.part)
+    done = run_into_store(study.plan, store, executor, True, arguments.part, reuse)
     part, parts = arguments.part
     if parts > 1:
         print(f"Part {part}/{parts}: {done.summary()}")

@@ -19,13 +19,18 @@ def status(arguments: Namespace) -> None:
     store = Store.existing(arguments.store)
     if arguments.verify and store.catalogue.is_ready:
         print(_damage(store.verify()))
+    elif lost := store.lost(range(store.catalogue.layout.blocks)):
+        print(_damage(list(lost.values())))
     layout, attrs, tally = store.catalogue.layout, store.catalogue.attrs, Tally()
     for block, statuses in store.finished(range(layout.blocks)):
         tally.add(Tally.of(layout, block, statuses))
     total = math.prod(layout.shape)
     pending = total - tally.cases
     share = f"{100 * tally.cases // total}%"
-    print(f"{attrs.get('task')} of {attrs.get('model_name')!r}: {cases(total)}, {share} done")
+    reused = f", {count:,} reused" if (count := store.reused()) else ""
+    print(
+        f"{attrs.get('task')} of {attrs.get('model_name')!r}: {cases(total)}, {share} done{reused}"
+    )
     coords = _coordinates(arguments.store) if tally.firsts else {}
     print(tally.summary(tuple(store.catalogue.dims), coords, pending))
     if store.catalogue.is_ready and (order := check_order(Sweep.of_store(store))):

@@ -1,7 +1,7 @@
 """A user's design, checked against a model and ready to be cut into blocks."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -36,7 +36,7 @@ class Design:
 
     def __init__(self, model: Model, inputs: DesignLike) -> None:
         self.model = model
-        variables = self._given = _as_arrays(model, inputs)
+        variables = self.given = _as_arrays(model, inputs)
         stratum_dims = strata.labels_by_dim(model)
         sizes = {dim: size for each in variables.values() for dim, size in each.sizes.items()}
         self.sizes = {dim: size for dim, size in sizes.items() if dim not in stratum_dims}
@@ -68,8 +68,8 @@ class Design:
         name = self.names[label]
         # Once one scenario is picked with `.sel`, all that is left of the dimension is its label.
         picked = {each for each, labels in self.labels.items() if not labels.dims}
-        array = _checked(self.model, name, label, self._given[label], picked)
-        for entry, place in strata.entry_places(self.model, name, array.sizes, self._given):
+        array = _checked(self.model, name, label, self.given[label], picked)
+        for entry, place in strata.entry_places(self.model, name, array.sizes, self.given):
             part = array.at(place)
             column = part.along(list(self.sizes)) if part.dims else part.values
             if entry in self.columns:  # an entry overrides its bare name
@@ -101,7 +101,7 @@ class Design:
 
     def shown(self, label: str) -> Labelled:
         """An input as a result's coordinate, with the model's values where it was left unset."""
-        given, name = self._given[label], self.names[label]
+        given, name = self.given[label], self.names[label]
         own = strata.dims_of(self.model, name)
         values = np.asarray(given.values, np.float64)
         if not np.isnan(values).any() and not set(own) & set(given.dims):
@@ -221,11 +221,16 @@ def _is_label(model: Model, label: str, array: Labelled, swept: set[str]) -> boo
     return is_plain_label or not get_close_matches(label[:80], model.inputs, 1, _LIKENESS)
 
 
+def may_be_unset(dims: Iterable[str]) -> bool:
+    """Whether an input along these may be left to the model in some cases."""
+    return not {*_MAY_LEAVE_UNSET, "case"}.isdisjoint(dims)
+
+
 def _checked(model: Model, name: str, label: str, array: Labelled, picked: set[str]) -> Labelled:
     values = numbers(name, array.values)
-    may_be_unset = _MAY_LEAVE_UNSET & {*array.dims, *picked} or array.attrs.get("unset") == "model"
+    has_gaps = _MAY_LEAVE_UNSET & {*array.dims, *picked} or array.attrs.get("unset") == "model"
     is_finite = np.isfinite(values).all()
-    if not (is_finite or may_be_unset) and np.isnan(values).any():
+    if not (is_finite or has_gaps) and np.isnan(values).any():
         raise InputError(
             f"{name} holds NaN. Give a number for every case; designs that are merged must have "
             "the same length and labels along a dimension that they share."

@@ -30,6 +30,7 @@ _POSITIVE = ("sd", "sdlog", "a", "b", "shape", "scale", "rate")
 @dataclass(frozen=True)
 class Distribution:
     name: str
+    keys: tuple[tuple[str, float], ...]
     quantile: Callable[[Array], Array]
 
 
@@ -38,7 +39,7 @@ def distribution(input_name: str, given: object) -> Distribution:
     try:
         name, keys = _read(given)
         _check(name, keys)
-        return Distribution(name, _quantile(name, keys))
+        return Distribution(name, tuple(sorted(keys.items())), _quantile(name, keys))
     except InputError as error:
         raise InputError(f"sample: the range of {input_name!r}: {error}") from None
     except ArithmeticError:

@@ -8,17 +8,19 @@ Comput. Phys. Commun. 181, 259-270, with the rows of each base point kept togeth
 
 from __future__ import annotations
 
+import hashlib
 import warnings
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Integral
-from typing import TYPE_CHECKING, Literal, get_args
+from typing import TYPE_CHECKING, Literal, cast, get_args
 
 import numpy as np
 
 from episweep_engine import Array, InputError, suggestion
 
 from .distributions import Distribution, distribution
+from .draws import marked
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -32,7 +34,7 @@ _PIECE = 1 << 18
 
 
 def sample(
-    ranges: Mapping[str, object], n: int, method: Method = "lhs", seed: int = 0
+    ranges: Mapping[str, object], n: int | Sequence[int], method: Method = "lhs", seed: int = 0
 ) -> xr.Dataset:
     """A design of `n` draws of independent inputs, along the dimension `sample`.
 
@@ -42,28 +44,29 @@ def sample(
 
     `method` is "lhs" (a Latin hypercube), "sobol", "random", or "saltelli", which `sobol` needs
     and which has `n * (inputs + 2)` rows. The same arguments give the same sample.
+
+    A "sobol" or "saltelli" sample starts with every smaller one. To extend any sample, give `n` as
+    batches: `n=[100, 900]` starts with the draws of `n=100`.
     """
     import xarray as xr
 
-    _check(ranges, n, method, seed)
+    batches = list(n) if isinstance(n, list | tuple) and n else [n]
+    _check(ranges, batches, method, seed)
+    sizes = [int(cast(int, each)) for each in batches]
     distributions = {name: distribution(name, given) for name, given in ranges.items()}
     # With the names in the seed, samples of different inputs are not copies of each other.
     generator = np.random.default_rng([seed, zlib.crc32(" ".join(ranges).encode())])
-    columns = _unit_columns(method, int(n), len(ranges), generator)
-    marks = {"sampling": method, "seed": int(seed)}
-    return xr.Dataset(
-        {
-            name: (
-                "sample",
-                _values(name, each, unit),
-                {"sampled": name, "distribution": each.name, **marks},
-            )
-            for (name, each), unit in zip(distributions.items(), columns, strict=True)
-        }
-    )
+    columns, variables = _unit_columns(method, sizes, len(ranges), generator), {}
+    for (name, each), unit in zip(distributions.items(), columns, strict=True):
+        values = _values(name, each, unit)
+        recipe = repr((list(ranges), each.name, each.keys, sizes, method, int(seed)))
+        attrs = {"sampled": name, "distribution": each.name, "sampling": method, "seed": int(seed)}
+        attrs |= marked(hashlib.sha256(recipe.encode()).hexdigest()[:16], values)
+        variables[name] = "sample", values, attrs
+    return xr.Dataset(variables)
 
 
-def _check(ranges: Mapping[str, object], n: int, method: str, seed: int) -> None:
+def _check(ranges: Mapping[str, object], batches: Sequence[object], method: str, seed: int) -> None:
     import psutil
 
     named = isinstance(ranges, Mapping) and all(isinstance(name, str) for name in ranges)
@@ -73,10 +76,11 @@ def _check(ranges: Mapping[str, object], n: int, method: str, seed: int) -> None
         raise InputError("sample: 'sample' is the name of the dimension. Rename that input.")
     if method not in METHODS:
         raise InputError(f"sample: unknown method {method!r}. {suggestion(str(method), METHODS)}")
-    for name, value, least in (("n", n, 1), ("seed", seed, 0)):
+    for name, value, least in (*(("n", each, 1) for each in batches), ("seed", seed, 0)):
         if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
             raise InputError(f"sample: {name} is {value!r}. Give a whole number from {least} up.")
-    rows = int(n) * (len(ranges) + 2 if method == "saltelli" else 1)
+    n = sum(int(cast(int, each)) for each in batches)
+    rows = n * (len(ranges) + 2 if method == "saltelli" else 1)
     needed = 8 * rows * (len(ranges) + 3)
     if n > 1 << _SOBOL_BITS or needed > psutil.virtual_memory().total:
         raise InputError(
@@ -86,26 +90,29 @@ def _check(ranges: Mapping[str, object], n: int, method: str, seed: int) -> None
 
 
 def _unit_columns(
-    method: Method, n: int, k: int, generator: np.random.Generator
-) -> Iterator[Array]:
-    """One column in (0, 1) for each of `k` inputs, made singly to keep the peak of memory low."""
+    method: Method, batches: Sequence[int], k: int, generator: np.random.Generator
+) -> Array:
+    """A row in (0, 1) for each of `k` inputs, filled singly to keep the peak of memory low."""
     from scipy.stats import qmc
 
+    n = sum(batches)
     if method == "sobol":
-        yield from _sobol_columns(n, k, generator)
-    elif method == "saltelli":
+        return _sobol_columns(n, k, generator)
+    if method == "saltelli":
         # Each base point has k + 2 rows: A, then A with each input in turn from B, then B.
-        base = _sobol_columns(n, 2 * k, generator)
+        base, rows = _sobol_columns(n, 2 * k, generator), np.empty((k, n, k + 2))
         for column, (a, b) in enumerate(zip(base[:k], base[k:], strict=True)):
-            rows = np.repeat(a[:, None], k + 2, axis=1)
-            rows[:, column + 1] = rows[:, -1] = b
-            yield rows.ravel()
-    else:
-        for _ in range(k):
+            rows[column] = a[:, None]
+            rows[column, :, column + 1] = rows[column, :, -1] = b
+        return rows.reshape(k, -1)
+    columns = np.empty((k, n))
+    for batch in np.split(columns, np.cumsum(batches)[:-1], axis=1):
+        for column in batch:
             if method == "lhs":
-                yield qmc.LatinHypercube(1, rng=generator).random(n).ravel()
+                column[:] = qmc.LatinHypercube(1, rng=generator).random(len(column)).ravel()
             else:
-                yield generator.random(n)
+                generator.random(out=column)
+    return columns
 
 
 def _sobol_columns(n: int, k: int, generator: np.random.Generator) -> Array:

@@ -38,10 +38,10 @@ class Sweep:
         return cls(attrs, schema.coords | read)
 
     @classmethod
-    def of_store(cls, store: Store) -> "Sweep":
+    def of_store(cls, store: Store, forgives: bool = True) -> "Sweep":
         catalogue = store.catalogue
         names = [*catalogue.coords, *(_READ & set(catalogue.variables))]
-        arrays = {name: store.lazy(name) for name in names}
+        arrays = {name: store.lazy(name, forgives) for name in names}
         return cls(catalogue.attrs, arrays, catalogue.layout.chunks)
 
     @classmethod

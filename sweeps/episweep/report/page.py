@@ -1,6 +1,5 @@
 """One HTML page about a result, which needs no network and runs no script."""
 
-import json
 from collections.abc import Iterator
 from functools import partial
 from importlib.resources import files
@@ -17,7 +16,7 @@ from .. import plot
 from ..analysis.reading import check_dataset
 from ..order.check import check_order
 from ..order.sweep import Sweep
-from ..store.provenance import model_of, study_text_of
+from ..store.provenance import model_of, study_text_of, versions_in
 from ..tasks import TASKS
 from . import tables
 from .exhibits import Exhibits, Picture, main_outputs, picture
@@ -75,12 +74,13 @@ def _contents(ds: xr.Dataset) -> dict[str, object]:
         "optimality": [Markup(section_html(model, each)) for each in derived],
         "study": study_text_of(ds),
         "script": script(ds),
-        "versions": ", ".join(_versions(ds)),
+        "versions": "; also ".join(_versions(ds)),
     }
 
 
 def _versions(ds: xr.Dataset) -> Iterator[str]:
     try:
-        yield from (f"{name} {each}" for name, each in json.loads(ds.attrs["versions"]).items())
-    except (AttributeError, KeyError, TypeError, ValueError):
+        for versions in versions_in(ds.attrs):
+            yield ", ".join(f"{name} {each}" for name, each in versions.items())
+    except (AttributeError, TypeError, ValueError):
         yield "unknown versions"

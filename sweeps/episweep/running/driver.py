@@ -1,37 +1,24 @@
 """A run from start to end: refuse what cannot fit, find what is left, run it, and count."""
 
-import json
 import math
 import time
-import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Protocol
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 from episweep_engine import Array, InputError
 
-from .._version import __version__
 from ..order.check import Order, check_order
 from ..order.sweep import Sweep
-from ..store.catalogue import Catalogue, catalogue_for
-from ..store.files import Files, Location, files_at
-from ..store.protocol import Store
+from ..reuse.choosing import earlier_stores, sources_for, with_earlier_draws
+from ..store.files import Location
+from ..store.provenance import REUSED
 from .blocks import BlockRunner, Outcome
+from .executor import Executor
 from .plan import Plan
+from .preparing import prepare
 from .progress import Progress, cases, duration, size
 from .resources import allowed_memory, worker_bytes
 from .tally import Tally
-
-
-class Executor(Protocol):
-    def run(
-        self,
-        plan: Plan,
-        runner: BlockRunner,
-        blocks: Sequence[int],
-        collect: Callable[[Outcome], None],
-    ) -> None:
-        """Run every block, and call `collect` on this thread as each ends."""
 
 
 @dataclass
@@ -42,7 +29,11 @@ class Run:
     """The whole result, if there is no store."""
     resumed: int = 0
     """Cases that the store already held."""
+    reused: int = 0
+    """Cases that this run copied from other stores."""
     seconds: float = 0.0
+    was_shown: bool = False
+    """Whether it ran long enough for its progress to be told."""
     order: Order | None = None
     """Checked only if the run is to be told of, and is not one part of several."""
 
@@ -52,23 +43,33 @@ class Run:
 
     def summary(self) -> str:
         counts = self.tally.summary(tuple(self.plan.schema.sizes), self.plan.schema.coords)
-        earlier = f" ({self.resumed:,} from earlier runs)" if self.resumed else ""
+        parts = {"from earlier runs": self.resumed, "reused": self.reused}
+        earlier = ", ".join(f"{count:,} {what}" for what, count in parts.items() if count)
+        earlier = earlier and f" ({earlier})"
         order = f"\n{self.order.summary()}" if self.order else ""
         return f"{cases(self.tally.cases)}{earlier} in {duration(self.seconds)}: {counts}{order}"
 
 
-def run_in_memory(plan: Plan, executor: Executor, progress: bool) -> Run:
-    needed = plan.design.count * plan.schema.case_bytes
+def run_in_memory(
+    plan: Plan, executor: Executor, progress: bool, reuse: Sequence[str] = (), alone: bool = False
+) -> Run:
+    """If it runs `alone`, on one thread, there is no work to share out."""
+    needed = plan.design.count * sum(each.case_bytes for each in plan.schema.fields)
     if needed > worker_bytes(plan) and needed + worker_bytes(plan) > (free := allowed_memory()):
         raise InputError(
             f"The result of {cases(plan.design.count)} needs {size(needed)} of memory, and "
-            f"{size(free)} is free. Give a store, such as store='out.zarr', or keep less."
+            f"{size(free)} is free. Give a store, such as store='out.zarr', keep less, or pass "
+            "compute=False to solve only the cases that you look at."
         )
-    run = Run(
-        plan, arrays={each.name: each.blank(plan.layout.shape) for each in plan.schema.fields}
-    )
-    runner = BlockRunner(plan.task, plan.schema.fields, plan.layout, None)
+    earlier = earlier_stores(reuse)
+    plan = with_earlier_draws(plan, earlier)
+    plan = plan.for_one_worker() if alone and plan.layout.blocks > 1 else plan
+    plan, sources = sources_for(plan, earlier)
+    fields = plan.schema.fields
+    run = Run(plan, arrays={each.name: each.blank(plan.layout.shape) for each in fields})
+    runner = BlockRunner(plan.task, fields, plan.layout, None, sources, progress or not alone)
     _execute(run, executor, runner, range(plan.layout.blocks), progress)
+    run.plan = replace(plan, attrs={**plan.attrs, REUSED: run.reused})
     if progress:
         sweep = Sweep.of_arrays(plan.schema, run.arrays, plan.attrs)
         run.order = check_order(sweep, plan.design.model)
@@ -81,77 +82,44 @@ def run_into_store(
     executor: Executor,
     progress: bool,
     part: tuple[int, int] = (1, 1),
+    reuse: Sequence[str] = (),
 ) -> Run:
     """Run what the store lacks; part K of N takes every Nth block, from the Kth."""
-    files, run = files_at(location), Run(plan)
-    try:
-        store, pending = _prepare(run, files, part)
-    except OSError as error:
-        raise InputError(
-            f"Cannot write the store {files.location}: {error.strerror or error}. "
-            "Choose another place, or mend its permissions or space."
-        ) from None
-    if pending:
-        _warn_of_other_version(store)
-        runner = BlockRunner(plan.task, plan.schema.fields, store.catalogue.layout, store)
-        _execute(run, executor, runner, pending, progress)
+    ready = prepare(plan, location, reuse, part)
+    plan, store = ready.plan, ready.store
+    run = Run(plan, ready.tally, resumed=ready.tally.cases)
+    if ready.pending:
+        runner = BlockRunner(plan.task, plan.schema.fields, plan.layout, store, ready.sources)
+        _execute(run, executor, runner, ready.pending, progress)
+        # Another version that signed at the same moment may have written over this one.
+        store = store.signed(ready.versions)
     store.tidy()
     if progress and part[1] == 1:
         run.order = check_order(Sweep.of_store(store), plan.design.model)
     return run
 
 
-def _prepare(run: Run, files: Files, part: tuple[int, int]) -> tuple[Store, list[int]]:
-    plan = run.plan
-    wanted = catalogue_for(plan.schema, plan.layout, plan.attrs)
-    store = Store.find(files, wanted)
-    if store is None:
-        refuse_if_no_room(files, wanted, wanted.total_bytes)
-        store = Store.claim(files, wanted)
-    store = store.furnished(plan.schema.coords)
-    layout = store.catalogue.layout
-    pending = dict.fromkeys(range(part[0] - 1, layout.blocks, part[1]))
-    for block, status in store.finished(list(pending)):
-        run.tally.add(Tally.of(layout, block, status))
-        del pending[block]
-    run.resumed = run.tally.cases
-    if pending:
-        refuse_if_no_room(files, store.catalogue, len(pending) * store.catalogue.block_bytes)
-        files.check_writable()
-    return store, list(pending)
+@dataclass(frozen=True)
+class _Watcher:
+    run: Run
+    bar: Progress
 
+    def collect(self, outcome: Outcome) -> None:
+        for name, values in outcome.arrays.items():
+            self.run.arrays[name][self.run.plan.layout.region(outcome.block)] = values
+        self.run.tally.add(outcome.tally)
+        self.run.reused += outcome.reused
 
-def refuse_if_no_room(files: Files, catalogue: Catalogue, needed: int) -> None:
-    free = files.free_bytes()
-    if free is not None and needed > free:
-        raise InputError(
-            f"The store for {cases(math.prod(catalogue.layout.shape))} needs {size(needed)} more, "
-            f"and the disk of {files.location} has {size(free)} free. Make room, choose another "
-            "disk, or keep fewer trajectories, times or cases."
-        )
-
-
-def _warn_of_other_version(store: Store) -> None:
-    begun = json.loads(str(store.catalogue.attrs["versions"])).get("episweep")
-    if begun != __version__:
-        warnings.warn(
-            f"episweep {begun} began this store and {__version__} is finishing it, so last "
-            "digits may differ from those of one run.",
-            stacklevel=2,
-        )
+    def tick(self, cases: int) -> None:
+        # A block that is being handed in counts in neither, for a moment.
+        self.bar.advance(max(self.run.tally.cases + cases - self.bar.done, 0))
 
 
 def _execute(
     run: Run, executor: Executor, runner: BlockRunner, blocks: Sequence[int], progress: bool
 ) -> None:
-    def collect(outcome: Outcome) -> None:
-        for name, values in outcome.arrays.items():
-            run.arrays[name][runner.layout.region(outcome.block)] = values
-        run.tally.add(outcome.tally)
-        bar.advance(outcome.tally.cases)
-
     started = time.perf_counter()
     total = run.resumed + sum(math.prod(runner.layout.extent(block)) for block in blocks)
-    with Progress(total, run.resumed, progress and len(blocks) > 1) as bar:
-        executor.run(run.plan, runner, blocks, collect)
-    run.seconds = time.perf_counter() - started
+    with Progress(total, run.resumed, progress and total > 1) as bar:
+        executor.run(run.plan, runner, blocks, _Watcher(run, bar))
+    run.seconds, run.was_shown = time.perf_counter() - started, bar.has_spoken

@@ -2,19 +2,22 @@
 
 import math
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from episweep_engine import InputError, Status
 
+from ..reuse.choosing import earlier_stores, held_counts, sources_for, with_earlier_draws
 from ..store.catalogue import catalogue_for
 from ..store.files import Location, files_at
 from ..store.protocol import Store
-from .driver import refuse_if_no_room
 from .plan import Plan
+from .preparing import refuse_if_no_room
 from .progress import cases, duration, size
 from .resources import PROCESS_BYTES, default_workers, worker_bytes
+from .resuming import resumed
 
 # Judgements: a longer pilot gives a steadier estimate, and a slower dry run.
 _FIRST_PILOT = 16
@@ -25,6 +28,8 @@ _PILOT_SECONDS = 0.25
 class Estimate:
     cases: int
     pending: int
+    """Those that are neither finished nor to be reused."""
+    reused: int
     blocks: int
     workers: int
     case_seconds: float
@@ -41,6 +46,7 @@ class Estimate:
 
     def summary(self) -> str:
         left = f", {self.pending:,} of them left to run" if self.pending < self.cases else ""
+        left += f", {self.reused:,} to reuse" * bool(self.reused)
         threads = f"{self.workers} thread{'s' if self.workers > 1 else ''}"
         counts = ", ".join(f"{count:,} {meaning}" for meaning, count in self.pilot.items())
         return (
@@ -53,17 +59,25 @@ class Estimate:
         ).rstrip()
 
 
-def estimate(plan: Plan, location: Location | None, workers: int | None) -> Estimate:
+def estimate(
+    plan: Plan, location: Location | None, workers: int | None, reuse: Sequence[str] = ()
+) -> Estimate:
+    files = None if location is None else files_at(location)
+    earlier = earlier_stores(reuse, files.location if files else None)
+    if store := files and Store.find(files):
+        plan, store = resumed(plan, store)
+    else:
+        plan = with_earlier_draws(plan, earlier)
     catalogue = catalogue_for(plan.schema, plan.layout, plan.attrs)
-    pending, needed, obstacle = plan.design.count, catalogue.total_bytes, ""
-    if location is not None:
-        files = files_at(location)
-        if store := Store.find(files, catalogue):
-            catalogue = store.catalogue
-            for _, status in store.finished(range(catalogue.layout.blocks)):
-                pending, needed = pending - status.size, needed - catalogue.block_bytes
+    blocks, pending, obstacle = set(range(plan.layout.blocks)), plan.design.count, ""
+    for block, status in store.finished(sorted(blocks)) if store else ():
+        blocks.remove(block)
+        pending -= status.size
+    reused = sum(held_counts(sources_for(plan, earlier)[1], plan.design, plan.layout, blocks))
+    if files:
+        written = (plan.layout.blocks - len(blocks)) * catalogue.block_bytes
         try:
-            refuse_if_no_room(files, catalogue, needed)
+            refuse_if_no_room(files, catalogue, catalogue.total_bytes - written)
         except InputError as error:
             obstacle = f"A run would be refused. {error}"
     workers = min(workers or default_workers(plan), catalogue.layout.blocks)
@@ -71,7 +85,8 @@ def estimate(plan: Plan, location: Location | None, workers: int | None) -> Esti
     design_bytes = sum(column.nbytes for column in plan.design.columns.values())
     return Estimate(
         plan.design.count,
-        pending,
+        pending - reused,
+        reused,
         catalogue.layout.blocks,
         workers,
         case_seconds,

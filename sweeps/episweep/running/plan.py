@@ -3,19 +3,20 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from episweep_engine import InputError, Task
+from episweep_engine import InputError, Settings, Task
 
 from ..design.checked import Design
 from ..store.layout import Layout, choose_layout
 from ..store.provenance import describe
 from ..store.schema import Schema
 from ..tasks import TASKS
-from .settings import make_settings
+from .settings import make_settings, read_switch
 
 
 @dataclass(frozen=True)
 class Plan:
     design: Design
+    settings: Settings
     task: Task
     schema: Schema
     layout: Layout
@@ -23,30 +24,48 @@ class Plan:
     case_seconds: float
     """A guess."""
 
+    @property
+    def case_bytes(self) -> int:
+        return _case_bytes(self.design, self.schema)
+
     def for_one_worker(self) -> "Plan":
         """For a run in memory, whose layout no other machine has to agree with."""
         layout = _layout(self.design, self.schema, self.case_seconds, shared=False)
         return replace(self, layout=layout)
+
+    def redone(self, design: Design, settings: Settings) -> "Plan":
+        name, text = str(self.attrs["task"]), self.attrs.get("study_text")
+        return _plan(name, design, settings, self.schema.is_compact, str(text) if text else None)
 
 
 def make_plan(
     name: str, design: Design, keywords: Mapping[str, object], study_text: str | None = None
 ) -> Plan:
     """Check a study and lay it out, without compiling. `name` is the task's."""
+    compact = read_switch("compact", keywords.get("compact", False))
+    others = {key: value for key, value in keywords.items() if key != "compact"}
+    return _plan(name, design, make_settings(TASKS[name], design, others), compact, study_text)
+
+
+def _plan(
+    name: str, design: Design, settings: Settings, compact: bool, study_text: str | None
+) -> Plan:
     kind = TASKS[name]
-    settings = make_settings(kind, design, keywords)
     task = kind.make(design.model, settings)
     if kind.chooses_controls:
         design.refuse_crossed_bounds()
-    schema = Schema(design, task)
+    schema = Schema(design, task, compact)
     if design.count >= 1 << 62:
         raise InputError(f"The design has {design.count:,} cases. Use a sample instead.")
     seconds = kind.case_seconds(design.model, settings)
-    attrs = describe(name, design, settings, study_text)
-    return Plan(design, task, schema, _layout(design, schema, seconds), attrs, seconds)
+    attrs = describe(name, design, settings, study_text, schema.is_compact)
+    return Plan(design, settings, task, schema, _layout(design, schema, seconds), attrs, seconds)
+
+
+def _case_bytes(design: Design, schema: Schema) -> int:
+    return schema.case_bytes + 8 * sum(column.ndim > 0 for column in design.columns.values())
 
 
 def _layout(design: Design, schema: Schema, case_seconds: float, shared: bool = True) -> Layout:
-    swept = sum(column.ndim > 0 for column in design.columns.values())
-    case_bytes = schema.case_bytes + 8 * swept
+    case_bytes = _case_bytes(design, schema)
     return choose_layout(schema.sizes, case_seconds, case_bytes, len(schema.fields), shared)

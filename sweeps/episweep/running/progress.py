@@ -2,12 +2,15 @@
 
 import sys
 import time
+from collections import deque
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     import rich.progress
 
-_LOG_SECONDS = 30
+# Judgements. A short run needs no bar. A log gets a line after each further tenth of the time so
+# far, within these limits. The rate is a recent one, since reused cases come much faster.
+_BAR_SECONDS, _LOG_SECONDS, _RATE_SECONDS = 0.5, (4, 60), 30
 
 
 def duration(seconds: float) -> str:
@@ -31,22 +34,15 @@ def cases(count: int) -> str:
 
 class Progress:
     def __init__(self, total: int, done: int, shown: bool) -> None:
-        self._total, self._done, self._shown = total, done, shown
+        self._total, self.done, self._shown = total, done, shown
         self._logged = self._started = time.monotonic()
-        self._first: tuple[float, int] | None = None
+        self._recent: deque[tuple[float, int]] = deque()
+        """When the count rose, and to what. Compiling and queueing are over by the first."""
+        self._is_live = sys.stderr.isatty() or "ipykernel" in sys.modules
         self._bar: rich.progress.Progress | None = None
+        self.has_spoken = False
 
     def __enter__(self) -> "Progress":
-        if self._shown and (sys.stderr.isatty() or "ipykernel" in sys.modules):
-            from rich import progress
-            from rich.console import Console
-
-            columns = progress.BarColumn(), progress.TextColumn("{task.description}", markup=False)
-            self._bar = progress.Progress(
-                *columns, console=Console(stderr=True), transient=True, refresh_per_second=4
-            )
-            self._bar.start()
-            self._task = self._bar.add_task("starting", total=self._total, completed=self._done)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -54,20 +50,42 @@ class Progress:
             self._bar.stop()
 
     def advance(self, count: int) -> None:
-        self._done += count
-        now = time.monotonic()
-        # The rate is counted from the first block's end, which leaves out compiling and queueing.
-        self._first = self._first or (now, self._done)
-        if self._bar is not None:
-            self._bar.update(self._task, completed=self._done, description=self._line(now))
-        elif self._shown and now - self._logged >= _LOG_SECONDS:
-            self._logged = now
-            print(self._line(now), file=sys.stderr, flush=True)
+        """With a count of 0 it shows only that time is passing."""
+        self.done += count
+        if not self._shown:
+            return
+        now, recent = time.monotonic(), self._recent
+        if count:
+            recent.append((now, self.done))
+            while len(recent) > 2 and now - recent[1][0] > _RATE_SECONDS:
+                recent.popleft()
+        taken = now - self._started
+        if self._is_live and taken > _BAR_SECONDS:
+            bar = self._bar = self._bar or _started_bar(self._total)
+            bar.update(bar.task_ids[0], completed=self.done, description=self._line(taken))
+            self.has_spoken = True
+        elif now - self._logged >= min(max(taken / 10, _LOG_SECONDS[0]), _LOG_SECONDS[1]):
+            self._logged, self.has_spoken = now, True
+            print(self._line(taken), file=sys.stderr, flush=True)
 
-    def _line(self, now: float) -> str:
-        line = f"{self._done:,} of {cases(self._total)}"
-        since, base = self._first or (now, self._done)
-        if now - since < 0.2:
-            return line
-        rate = (self._done - base) / (now - since)
-        return f"{line}, {rate:,.0f} a second, {duration((self._total - self._done) / rate)} left"
+    def _line(self, taken: float) -> str:
+        line = f"{self.done:,} of {cases(self._total)}"
+        if not self._recent or self._recent[-1][0] - self._recent[0][0] < 0.2:
+            return f"{line} after {duration(taken)}"
+        (since, base), (until, done) = self._recent[0], self._recent[-1]
+        rate = (done - base) / (until - since)
+        speed = f"{rate:,.0f}" if rate >= 10 else f"{rate:.2g}"
+        return f"{line}, {speed} a second, {duration((self._total - done) / rate)} left"
+
+
+def _started_bar(total: int) -> "rich.progress.Progress":
+    from rich import progress
+    from rich.console import Console
+
+    columns = progress.BarColumn(20), progress.TextColumn("{task.description}", markup=False)
+    bar = progress.Progress(
+        *columns, console=Console(stderr=True), transient=True, refresh_per_second=4
+    )
+    bar.add_task("", total=total)
+    bar.start()
+    return bar

@@ -3,27 +3,21 @@
 import sys
 import threading
 import time
-import uuid
 from collections import Counter, deque
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import lru_cache
+from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING
 
 from episweep_engine import Array, InputError
 
-from .._version import __version__
-from ..store.catalogue import read_catalogue
-from ..store.files import files_at
-from ..store.layout import Layout
-from ..store.protocol import Store
-from ..store.provenance import differences, model_from, settings_from
-from ..store.schema import Field
-from ..tasks import TASKS
+from . import jobs
 from .blocks import BlockRunner, Outcome
+from .executor import Watcher
+from .jobs import ClusterError, Job
 from .plan import Plan
 from .progress import duration
+from .work import Work
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -37,48 +31,20 @@ _BLOCKS_FOR_A_THREAD = 3
 # Dask gives up on a task at its fourth dead worker, though the task is seldom the cause. The count
 # is a judgement: it outlasts jobs that end, yet stops a block that does kill its workers.
 _MOST_RESUBMISSIONS = 5
-_building = threading.Lock()
-
-
-class ClusterError(OSError):
-    """A cluster could not do the work. Finished blocks are safe in the store."""
-
-
-@dataclass(frozen=True)
-class Job:
-    """What a worker needs, as plain data: compiled code does not survive being sent."""
-
-    token: str
-    version: str = field(compare=False)
-    attrs: Mapping[str, object] = field(compare=False)
-    fields: tuple[Field, ...] = field(compare=False)
-    layout: Layout = field(compare=False)
-    location: str | None = field(compare=False)
+_TOPIC = "episweep-{}"
 
 
 def run_block(job: Job, block: int, columns: Mapping[str, Array]) -> Outcome:
-    with _building:
-        runner = _runner_for(job)
-    return runner(block, columns)
+    from distributed import get_worker
 
+    def tell(work: Work) -> None:
+        get_worker().log_event(_TOPIC.format(job.token), [work.block, work.done])
 
-@lru_cache(maxsize=4)
-def _runner_for(job: Job) -> BlockRunner:
-    if job.version != __version__:
-        raise ClusterError(f"A worker has episweep {__version__}. Install {job.version} there.")
-    store = None
-    if job.location is not None:
-        files = files_at(job.location)
-        catalogue = read_catalogue(files)
-        if catalogue is None or differences(catalogue.attrs, job.attrs):
-            raise ClusterError(
-                f"A worker cannot see the store {job.location}. Put it on a file system that "
-                "all workers share, or in an object store."
-            )
-        store = Store(files, catalogue)
-    task = TASKS[str(job.attrs["task"])].make(model_from(job.attrs), settings_from(job.attrs))
-    task.prepare()
-    return BlockRunner(task, job.fields, job.layout, store)
+    runner = jobs.runner_for(job)
+    runner.on_slice = tell
+    outcome = runner(block, columns)
+    assert outcome, "no other thread has this block"
+    return outcome
 
 
 class Remote:
@@ -97,22 +63,18 @@ class Remote:
         self._threads, self._has_said = 0, False
         self._looked, self._last_worker = -_LOOK_SECONDS, time.monotonic()
 
-    def run(
-        self,
-        plan: Plan,
-        runner: BlockRunner,
-        blocks: Sequence[int],
-        collect: Callable[[Outcome], None],
-    ) -> None:
-        location = runner.store.files.location if runner.store else None
-        job = Job(uuid.uuid4().hex, __version__, plan.attrs, runner.fields, runner.layout, location)
-        waiting, losses = deque(blocks), Counter[int]()
+    def run(self, plan: Plan, runner: BlockRunner, blocks: Sequence[int], watcher: Watcher) -> None:
+        job, waiting, losses = Job.of(plan, runner), deque(blocks), Counter[int]()
+        begun: dict[int, int] = {}
+        """The cases done in each slow block, as its worker last said."""
         running: dict[Future[Outcome], int] = {}
         ended: SimpleQueue[Future[Outcome]] = SimpleQueue()
         self._last_worker = time.monotonic()
+        self._client.subscribe_topic(_TOPIC.format(job.token), lambda told: begun.update([told[1]]))
         try:
             while waiting or running:
                 self._look()
+                watcher.tick(sum(begun.get(each, 0) for each in running.values()) if begun else 0)
                 while waiting and len(running) < _BLOCKS_FOR_A_THREAD * self._threads:
                     block = waiting.popleft()
                     key = f"episweep-{job.token}-{block}-{losses[block]}"
@@ -129,10 +91,19 @@ class Remote:
                     losses[block] += 1
                     waiting.append(block)
                 else:
-                    collect(outcome)
+                    watcher.collect(outcome)
         finally:
+            # A scheduler or a worker that hangs must not hold up a Ctrl-C.
+            leaving = threading.Thread(target=self._leave, args=(job, list(running)), daemon=True)
+            leaving.start()
+            leaving.join(_LOOK_SECONDS)
+
+    def _leave(self, job: Job, running: "list[Future[Outcome]]") -> None:
+        with suppress(Exception):  # the connection may be lost in many ways
+            self._client.unsubscribe_topic(_TOPIC.format(job.token))
             if running and self._client.status == "running":
-                self._client.cancel(list(running))
+                self._client.cancel(running)
+                self._client.run(jobs.stop, job, on_error="ignore")
 
     def _look(self) -> None:
         """Count the threads on offer, and give up if there have been none for too long."""

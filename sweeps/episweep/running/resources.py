@@ -19,10 +19,9 @@ _MEMBERSHIP = Path("/proc/self/cgroup")
 
 
 def allowed_cpus() -> int:
-    from dask.system import cpu_count  # honours affinity and cgroup quotas
-
+    own = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     granted = _from_environment("SLURM_CPUS_PER_TASK") or _from_environment("SLURM_CPUS_ON_NODE")
-    return max(min(cpu_count(), granted or cpu_count()), 1)
+    return min(own, granted or own, *_cgroup_quotas())
 
 
 def allowed_memory() -> int:
@@ -50,17 +49,34 @@ def _from_environment(name: str) -> int:
 
 
 def _cgroup_limits() -> Iterator[int]:
-    """The limit of this process's group and of each above it, in either version of cgroups."""
+    for folder in _cgroups("memory"):
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):  # absent, or "max"
+                yield int((folder / name).read_text())
+
+
+def _cgroup_quotas() -> Iterator[int]:
+    """In whole CPUs, rounded up."""
+    for folder in _cgroups("cpu"):
+        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+            with suppress(OSError, ValueError):
+                words = [word for name in names for word in (folder / name).read_text().split()]
+                quota, period = map(int, words)
+                if quota > 0:
+                    yield -(-quota // period)
+
+
+def _cgroups(controller: str) -> Iterator[Path]:
+    """The folder of this process's group and of each above it, in either version of cgroups.
+    The kernel enforces the limits of all."""
     try:
         lines = _MEMBERSHIP.read_text().splitlines()
     except OSError:
         return
     for line in lines:
         _, controllers, group = line.split(":", 2)
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        folder, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
-        own = Path(group.lstrip("/"))
-        for each in (own, *own.parents):
-            with suppress(OSError, ValueError):  # absent, or "max"
-                yield int((_CGROUPS / folder / each / name).read_text())
+        if not controllers or controller in controllers.split(","):
+            own = Path(group.lstrip("/"))
+            # Version 1 mounts a controller under its own name, or with those that share its tree.
+            for mount in {controllers, controllers and controller}:
+                yield from (_CGROUPS / mount / each for each in (own, *own.parents))

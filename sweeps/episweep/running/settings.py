@@ -12,11 +12,12 @@ from episweep_engine.language import canonical_name
 
 from ..design.axes import numbers, spaced
 from ..design.checked import Design
-from ..tasks import TASKS, TaskKind
+from ..tasks import KEYWORDS, TASKS, TaskKind
 
 # Judgements: 200 intervals draw a smooth curve, and a million take 8 MB a trajectory and case.
 _DEFAULT_TIMES = 201
 _MOST_TIMES = 1_000_000
+_OF_EVERY_TASK = ("store", "reuse", "compact", "compute", "workers", "client", "progress")
 
 
 def refuse_keyword(kind: TaskKind, name: str, others: Iterable[str] = ()) -> InputError:
@@ -31,9 +32,10 @@ def refuse_keyword(kind: TaskKind, name: str, others: Iterable[str] = ()) -> Inp
 def make_settings(kind: TaskKind, design: Design, keywords: Mapping[str, object]) -> Settings:
     """A keyword that is None takes its default. The task itself checks ranges and names."""
     given = {name: value for name, value in keywords.items() if value is not None}
-    for name in given:
-        if name not in kind.keywords:
-            raise refuse_keyword(kind, name, ("store", "workers", "client", "progress"))
+    for name in keywords:
+        # A program may pass every task the keywords of all, with None for those that do not apply.
+        if name not in (kind.keywords if name in given else KEYWORDS):
+            raise refuse_keyword(kind, name, _OF_EVERY_TASK)
     values = {name: read_keyword(design, name, value) for name, value in given.items()}
     if kind.has_trajectories:
         if "keep" not in values and design.count > 1 and "times" in values:
@@ -57,9 +59,15 @@ def read_keyword(design: Design, name: str, value: object) -> Any:
         return as_series(design.model, name, value)
     if name == "times":
         return _times(design, value)
-    if name in ("elasticities", "endemic") and not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} is {value!r}. Give true or false.")
+    if name in ("elasticities", "endemic"):
+        return read_switch(name, value)
     return value.item() if isinstance(value, np.generic) else value
+
+
+def read_switch(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} is {value!r:.60}. Give true or false.")
+    return bool(value)
 
 
 def is_count(value: object) -> TypeGuard[int]:

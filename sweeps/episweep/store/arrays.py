@@ -1,7 +1,7 @@
-"""The small part of zarr 3 that a store uses: uncompressed chunks, each with a CRC-32C.
+"""The small part of zarr 3 that a store uses: plain or compressed chunks, each with a CRC-32C.
 
-Results are floats that hardly compress, and zarr's own writer costs more for a chunk than the
-kernels take to fill it. So chunks are written here. Users read them through zarr.
+zarr's own writer costs more for a chunk than the kernels take to fill it, and its reader takes a
+lost chunk for NaN. So chunks are written and read here, in a form that zarr reads too.
 """
 
 import math
@@ -16,6 +16,7 @@ import numpy as np
 
 from episweep_engine import Array
 
+from . import compression
 from .layout import Layout
 
 METADATA = "zarr.json"
@@ -35,6 +36,7 @@ class StoredArray:
     dims: tuple[str, ...]
     layout: Layout
     attrs: Mapping[str, object]
+    is_compressed: bool = False
 
     @classmethod
     def from_metadata(cls, name: str, metadata: Mapping[str, Any]) -> "StoredArray":
@@ -42,7 +44,9 @@ class StoredArray:
         chunks = metadata["chunk_grid"]["configuration"]["chunk_shape"]
         layout = Layout(tuple(metadata["shape"]), tuple(chunks))
         dims = tuple(metadata["dimension_names"])
-        array = cls(name, metadata["data_type"], dims, layout, dict(metadata["attributes"]))
+        dtype, attrs = metadata["data_type"], dict(metadata["attributes"])
+        is_compressed = dtype == "float32" and compression.CODEC in metadata["codecs"]
+        array = cls(name, dtype, dims, layout, attrs, is_compressed)
         sound = name and _TYPES.fullmatch(array.dtype) and not _UNSAFE.search(name)
         sound = sound and all(type(size) is int and size > 0 for size in (*layout.shape, *chunks))
         if not (sound and len(dims) == len(layout.pieces) and array.metadata() == metadata):
@@ -75,7 +79,7 @@ class StoredArray:
             # With "/" a grid of chunks would need a tree of folders, and each is an inode.
             "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
             "fill_value": "NaN" if self.dtype.startswith("float") else self.fill,
-            "codecs": [serializer, {"name": "crc32c"}],
+            "codecs": [serializer, *[compression.CODEC] * self.is_compressed, {"name": "crc32c"}],
             "dimension_names": list(self.dims),
             "attributes": dict(self.attrs),
         }
@@ -97,12 +101,18 @@ class StoredArray:
             data = _word(len(texts)) + b"".join(_word(len(text)) + text for text in texts)
         else:
             data = values.astype(np.dtype(self.dtype).newbyteorder("<"), copy=False).tobytes()
+        if self.is_compressed:
+            data = compression.compressed(data)
         return [data, _word(google_crc32c.value(data))]
 
     def decode(self, chunk: bytes | None) -> Array | None:
         """A chunk's values, padding included, or None unless it is sound."""
         if chunk is None or not self.is_sound(chunk):
             return None
+        if self.is_compressed:
+            chunk = compression.expanded(chunk[:-CHECKSUM_BYTES], self.chunk_bytes)
+            if chunk is None:
+                return None
         if self.dtype != "string":
             dtype = np.dtype(self.dtype).newbyteorder("<")
             return np.frombuffer(chunk, dtype, self.layout.block_cases).reshape(self.layout.chunks)
@@ -114,11 +124,14 @@ class StoredArray:
         is_whole = len(texts) == self.layout.block_cases
         return np.array(texts, object).reshape(self.layout.chunks) if is_whole else None
 
+    def unpadded(self, chunk: Array, block: int) -> Array:
+        return np.asarray(chunk[tuple(map(slice, self.layout.extent(block)))])
+
     def is_sound(self, chunk: bytes | None) -> bool:
         if chunk is None or len(chunk) <= CHECKSUM_BYTES:
             return False
         data = chunk[:-CHECKSUM_BYTES]
-        if self.dtype != "string" and len(data) != self.chunk_bytes:
+        if self.dtype != "string" and not self.is_compressed and len(data) != self.chunk_bytes:
             return False
         return _word(google_crc32c.value(data)) == chunk[-CHECKSUM_BYTES:]
 
@@ -126,6 +139,10 @@ class StoredArray:
     def chunk_bytes(self) -> int:
         width = 16 if self.dtype == "string" else np.dtype(self.dtype).itemsize
         return self.layout.block_cases * width
+
+    @property
+    def usual_file_bytes(self) -> int:
+        return round(self.chunk_bytes / (compression.USUAL_RATIO if self.is_compressed else 1))
 
 
 def _word(number: int) -> bytes:

@@ -10,7 +10,7 @@ from episweep_engine import InputError
 from .arrays import METADATA, StoredArray, disk_names, plain_attrs, storable
 from .files import Files
 from .layout import Layout, choose_layout
-from .provenance import FORMAT, FORMAT_KEY
+from .provenance import COMPACT_FORMAT, FORMAT_KEY, PLAIN_FORMAT
 from .schema import Schema
 
 _OWN_KEY = "episweep_store"
@@ -41,16 +41,20 @@ class Catalogue:
         return {**self.dims, **{name: each.name for name, each in self.arrays.items()}}
 
     @property
+    def is_compact(self) -> bool:
+        return any(each.is_compressed for each in self.variables.values())
+
+    @property
     def file_count(self) -> int:
         return 1 + sum(1 + each.layout.blocks for each in self.arrays.values())
 
     @property
     def block_bytes(self) -> int:
-        return sum(each.chunk_bytes for each in self.variables.values())
+        return sum(each.usual_file_bytes for each in self.variables.values())
 
     @property
     def total_bytes(self) -> int:
-        return sum(each.chunk_bytes * each.layout.blocks for each in self.arrays.values())
+        return sum(each.usual_file_bytes * each.layout.blocks for each in self.arrays.values())
 
     def document(self) -> bytes:
         """The root's file. Arrays never change shape, so the consolidated copy cannot go stale."""
@@ -83,7 +87,7 @@ def catalogue_for(schema: Schema, layout: Layout, attrs: Mapping[str, object]) -
         dims = tuple(disk[dim] for dim in (*schema.sizes, *each.dims))
         whole = Layout((*layout.shape, *each.shape), (*layout.chunks, *each.shape))
         variables[each.name] = StoredArray(
-            disk[each.name], each.dtype, dims, whole, plain_attrs(each.attrs)
+            disk[each.name], each.dtype, dims, whole, plain_attrs(each.attrs), each.is_compact
         )
     for name, variable in schema.coords.items():
         sizes = {disk[str(dim)]: size for dim, size in variable.sizes.items()}
@@ -114,10 +118,15 @@ def read_catalogue(files: Files) -> Catalogue | None:
         version = attrs[FORMAT_KEY]
     except (KeyError, TypeError, ValueError, RecursionError):
         raise not_ours(files) from None
-    if version != FORMAT:
+    if version not in (PLAIN_FORMAT, COMPACT_FORMAT):
         raise InputError(
             f"{files.location} has store format {version!r:.20}, and this episweep reads "
-            f"format {FORMAT}. Install a newer episweep."
+            f"formats up to {COMPACT_FORMAT}. Install a newer episweep."
+        )
+    if _OWN_KEY not in attrs:
+        raise InputError(
+            f"{files.location} is a result that was saved by xarray, not an episweep store. "
+            "Open it with xarray.open_zarr."
         )
     try:
         return _parse(root, attrs)

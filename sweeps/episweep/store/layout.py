@@ -1,7 +1,7 @@
 """How a design is cut into blocks. A block is one chunk of every variable."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -50,6 +50,13 @@ class Layout:
             places.append(place)
         return tuple(reversed(places))
 
+    def block_at(self, place: Sequence[int]) -> int:
+        """The block that holds the case at a place."""
+        block = 0
+        for at, chunk, count in zip(place, self.chunks, self.pieces, strict=True):
+            block = block * count + at // chunk
+        return block
+
     def region(self, block: int) -> tuple[slice, ...]:
         return tuple(
             slice(place * chunk, min((place + 1) * chunk, size))
@@ -69,6 +76,7 @@ def choose_layout(
 
     `case_seconds` is a guess from the study, never a measurement, so that every machine agrees.
     Work that is not `shared` among workers needs no balancing, so its blocks are the longest.
+    Each block makes a file for each of `arrays`.
     """
     shape = tuple(sizes.values())
     seconds = math.prod(shape) * case_seconds / _WANTED_BLOCKS

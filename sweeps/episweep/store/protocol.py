@@ -2,10 +2,15 @@
 
 Everyone who runs a study writes the same bytes, each file appears whole, and a block's status is
 written after its other chunks. So a block is finished exactly when its status chunk is sound.
+
+Until the store is whole, two kinds of note lie beside the statuses, where zarr does not look: a
+slow block's draft, and how many of a block's cases were reused.
 """
 
 import errno
+import re
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -18,9 +23,9 @@ from .arrays import METADATA, StoredArray, storable
 from .catalogue import Catalogue, as_json, not_ours, read_catalogue
 from .files import Files, Location, files_at
 from .lazy import LazyArray
-from .provenance import differences
+from .provenance import REUSED, Versions, with_versions
 
-_MOST_DIFFERENCES_SHOWN = 8
+_NOTE = re.compile(r".*/(?:draft\.\d+|reused\.(\d+)\.(\d+))")
 
 
 @dataclass(frozen=True)
@@ -29,42 +34,36 @@ class Store:
     catalogue: Catalogue
 
     @classmethod
-    def existing(cls, location: Location) -> "Store":
-        files = files_at(location)
-        catalogue = read_catalogue(files)
-        if catalogue is None:
-            if not files.is_vacant():
-                raise not_ours(files)
-            raise InputError(f"There is no store at {files.location}. Check the path.")
-        return cls(files, catalogue)
-
-    @classmethod
-    def find(cls, files: Files, wanted: Catalogue) -> "Store | None":
-        """The store of this very study, or None if the place is free. Nothing is written."""
+    def find(cls, files: Files) -> "Store | None":
+        """None if the place is free. Nothing is written."""
         # The root is the first file of a store, so look for it second: it may appear meanwhile.
         is_vacant = files.is_vacant()
         found = read_catalogue(files)
-        if found is None:
-            if not is_vacant:
-                raise not_ours(files)
-            return None
-        changes = differences(found.attrs, wanted.attrs) or _changed_arrays(found, wanted)
-        if changes:
-            raise InputError(
-                f"{files.location} holds a different study:\n"
-                + "".join(f"  {line}\n" for line in changes[:_MOST_DIFFERENCES_SHOWN])
-                + "Undo the change to resume it, or choose a new store."
-            )
-        return cls(files, found)
+        if found is None and not is_vacant:
+            raise not_ours(files)
+        return cls(files, found) if found else None
+
+    @classmethod
+    def existing(cls, location: Location) -> "Store":
+        files = files_at(location)
+        catalogue = read_catalogue(files)
+        store = cls(files, catalogue) if catalogue else cls.find(files)
+        if store is None:
+            raise InputError(f"There is no store at {files.location}. Check the path.")
+        return store
 
     @classmethod
     def claim(cls, files: Files, wanted: Catalogue) -> "Store":
         """Of several runs that start at once, the first decides which study the store holds."""
         files.write(METADATA, [replace(wanted, is_ready=False).document()], replace=False)
-        store = cls.find(files, wanted)
-        if store is None:
-            raise OSError("its first file vanished once written")
-        return store
+        return cls(files, wanted).afresh()
+
+    def afresh(self) -> "Store":
+        """With the root as it is now."""
+        catalogue = read_catalogue(self.files)
+        if catalogue is None:
+            raise OSError("its first file has vanished")
+        return Store(self.files, catalogue)
 
     def furnished(self, coords: Arrays) -> "Store":
         """Write whichever coordinates and descriptions are missing or damaged."""
@@ -76,10 +75,18 @@ class Store:
                     self.files.write(array.key(block), array.encode(chunk))
         for array in self._misdescribed():
             self.files.write(f"{array.name}/{METADATA}", [as_json(array.metadata())])
-        ready = replace(self.catalogue, is_ready=True)
-        if not self.catalogue.is_ready:
-            self.files.write(METADATA, [ready.document()])
-        return Store(self.files, ready)
+        return self if self.catalogue.is_ready else self.signed([])
+
+    def signed(self, versions: Iterable[Versions], reused: int = 0) -> "Store":
+        """Put on record these versions, and the count of reused cases unless there is one."""
+        now = self.afresh().catalogue
+        attrs = with_versions(now.attrs, versions)
+        if reused and not attrs.get(REUSED):
+            attrs[REUSED] = reused
+        wanted = replace(now, attrs=attrs, is_ready=True)
+        if wanted != now:
+            self.files.write(METADATA, [wanted.document()])
+        return Store(self.files, wanted)
 
     def _misdescribed(self) -> Iterator[StoredArray]:
         for array in self.catalogue.arrays.values():
@@ -90,10 +97,12 @@ class Store:
     def _status(self) -> StoredArray:
         return self.catalogue.variables["status"]
 
-    def write_block(self, block: int, arrays: Mapping[str, Array]) -> None:
+    def write_block(self, block: int, arrays: Mapping[str, Array], reused: int = 0) -> None:
         try:
             for name in sorted(arrays, key=lambda name: name == "status"):
                 array = self.catalogue.variables[name]
+                if reused and array is self._status:
+                    self.files.write(f"{array.name}/reused.{block}.{reused}", [])
                 self.files.write(array.key(block), array.encode(arrays[name]))
         except OSError as error:
             raise OSError(
@@ -102,20 +111,44 @@ class Store:
                 "blocks are kept: make room or restore access, and run again to resume.",
             ) from error
 
+    def write_draft(self, block: int, arrays: Mapping[str, Array], reused: int) -> None:
+        """Keep a block that is part done. In its own chunks it could overwrite a finished one."""
+        parts = [reused.to_bytes(8, "little")]
+        for name, array in self.catalogue.variables.items():
+            chunk = array.encode(arrays[name])
+            parts += [sum(map(len, chunk)).to_bytes(8, "little"), *chunk]
+        with suppress(OSError):  # the finished block will report it
+            self.files.write(f"{self._status.name}/draft.{block}", parts)
+
+    def draft_of(self, block: int) -> tuple[dict[str, Array], int] | None:
+        """What `write_draft` was given, or None unless all of it is there and sound."""
+        if (data := self.files.read(f"{self._status.name}/draft.{block}")) is None:
+            return None
+        arrays, end = {}, 8
+        for name, array in self.catalogue.variables.items():
+            start = end + 8
+            end = start + int.from_bytes(data[end:start], "little")
+            if (values := array.decode(data[start:end])) is None:
+                return None
+            arrays[name] = array.unpadded(values, block).copy()
+        return arrays, int.from_bytes(data[:8], "little")
+
     def status_of(self, block: int) -> Array | None:
         """The statuses of a block's cases, or None if it is not finished."""
         status = self._status.decode(self.files.read(self._status.key(block)))
         if status is None:
             return None
-        status = np.asarray(status[tuple(map(slice, self._status.layout.extent(block)))])
+        status = self._status.unpadded(status, block)
         return status if status.all() else None
 
-    def lazy(self, name: str) -> Labelled:
+    def lazy(self, name: str, forgives: bool = False) -> Labelled:
         """A variable or coordinate, which is read only where it is indexed."""
         stored = self.catalogue.arrays[name]
         in_result = {disk: each for each, disk in self.catalogue.names.items()}
         dims = tuple(in_result.get(dim, dim) for dim in stored.dims)
-        return Labelled(dims, cast(Array, LazyArray(self.files, stored)), stored.attrs)
+        status = self._status if name in self.catalogue.variables else None
+        array = LazyArray(self.files, stored, status, forgives)
+        return Labelled(dims, cast(Array, array), stored.attrs)
 
     def finished(self, blocks: Iterable[int]) -> Iterator[tuple[int, Array]]:
         """Those of `blocks` that are finished, with their statuses."""
@@ -124,9 +157,40 @@ class Store:
             if self._status.key(block) in present and (status := self.status_of(block)) is not None:
                 yield block, status
 
+    def lost(self, blocks: Iterable[int]) -> dict[int, str]:
+        """For those of `blocks` that have a status and lack another chunk, that chunk."""
+        present, found = self.files.keys(self._status.name), dict[int, str]()
+        begun = [block for block in blocks if self._status.key(block) in present]
+        for array in self.catalogue.variables.values() if begun else ():
+            present = self.files.keys(array.name)
+            found |= {block: key for block in begun if (key := array.key(block)) not in present}
+        return found
+
+    def reopen(self, block: int) -> None:
+        """Make a block pending again, its status first."""
+        for array in sorted(self.catalogue.variables.values(), key=lambda a: a is not self._status):
+            self.files.delete(array.key(block))
+
+    def reused(self) -> int:
+        """How many of the cases that it holds were copied from other stores."""
+        return cast(int, self.catalogue.attrs.get(REUSED)) or self._noted_as_reused(
+            self.files.keys(self._status.name)
+        )
+
+    def _noted_as_reused(self, keys: set[str]) -> int:
+        notes = (note for key in keys if (note := _NOTE.fullmatch(key)) and note[1])
+        counts = dict(sorted((int(note[1]), int(note[2])) for note in notes))
+        return sum(count for block, count in counts.items() if self._status.key(block) in keys)
+
     def tidy(self) -> None:
-        """Once every block is there, whatever is half written is of no use to anyone."""
-        if len(self.files.keys(self._status.name)) > self._status.layout.blocks:
+        """Once every block is there, notes and half-written files are of no use to anyone."""
+        keys = self.files.keys(self._status.name)
+        if all(self._status.key(block) in keys for block in range(self._status.layout.blocks)):
+            # The count goes first, so a run that has missed some of the notes finds it there.
+            if reused := self._noted_as_reused(keys):
+                self.signed([], reused)
+            for key in filter(_NOTE.fullmatch, keys):
+                self.files.delete(key)
             self.files.tidy()
 
     def verify(self) -> list[str]:
@@ -135,26 +199,12 @@ class Store:
         for array in self.catalogue.coords.values():
             for block in range(array.layout.blocks):
                 damaged += self._unsound([array], block)
-        variables = sorted(self.catalogue.variables.values(), key=lambda a: a is not self._status)
-        present = self.files.keys(self._status.name)
+        variables, present = self.catalogue.variables.values(), self.files.keys(self._status.name)
         for block in range(self._status.layout.blocks):
             if self._status.key(block) in present and (keys := self._unsound(variables, block)):
                 damaged += keys
-                for array in variables:
-                    self.files.delete(array.key(block))
+                self.reopen(block)
         return damaged
 
     def _unsound(self, arrays: Iterable[StoredArray], block: int) -> list[str]:
         return [a.key(block) for a in arrays if not a.is_sound(self.files.read(a.key(block)))]
-
-
-def _changed_arrays(found: Catalogue, wanted: Catalogue) -> list[str]:
-    old, new = (
-        {name: (each.dtype, each.dims, each.layout.shape) for name, each in one.arrays.items()}
-        for one in (found, wanted)
-    )
-    return [
-        f"variable {name}: was {old.get(name, 'absent')}, is now {new.get(name, 'absent')}"
-        for name in old | new
-        if old.get(name) != new.get(name)
-    ]

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import platform
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from functools import cache
 from importlib.metadata import version
@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from episweep_engine import Array, InputError, Model, Series, Settings
-from episweep_engine.formats import TomlDocument
 from episweep_engine.language import parse_model
 
 from .._version import __version__
@@ -22,34 +21,61 @@ from .schema import INPUT_MARK
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT = 1
+PLAIN_FORMAT, COMPACT_FORMAT = 1, 2
+"""A store has the lowest format that can hold it, so that older releases open what they can."""
 FORMAT_KEY = "episweep_format"
+REUSED = "reused"
+
+Versions = dict[str, str]
+"""Of episweep, Python and the main libraries."""
 
 _LIBRARIES = ("numba", "numpy", "xarray", "zarr")
 _MOST_VALUES_SHOWN = 6
 
 
 def describe(
-    task: str, design: Design, settings: Settings, study_text: str | None
+    task: str, design: Design, settings: Settings, study_text: str | None, is_compact: bool
 ) -> dict[str, object]:
-    """A result's attributes. All but the format are text, so they survive a save as netCDF."""
-    versions = {"episweep": __version__, "python": platform.python_version()}
+    """A result's attributes. They are text and integers, so they survive a save as netCDF."""
     attrs = {
-        FORMAT_KEY: FORMAT,
+        FORMAT_KEY: COMPACT_FORMAT if is_compact else PLAIN_FORMAT,
         "task": task,
         "model_name": design.model.name,
         "model_text": design.model.text,
         "model_tables": json.dumps(dict(design.model.tables)),
         "settings": json.dumps(asdict(settings)),
         "design": json.dumps(_fingerprints(design)),
-        "versions": json.dumps(versions | _library_versions()),
+        "versions": json.dumps(own_versions()),
+        REUSED: 0,
     }
     return attrs if study_text is None else attrs | {"study_text": study_text}
 
 
 @cache
-def _library_versions() -> dict[str, str]:
-    return {name: version(name) for name in _LIBRARIES}
+def own_versions() -> Versions:
+    own = {"episweep": __version__, "python": platform.python_version()}
+    return own | {name: version(name) for name in _LIBRARIES}
+
+
+def versions_in(attrs: Mapping[str, object]) -> list[Versions]:
+    """Those that began a result, then all others that solved any of its cases."""
+    first = mapping_in(attrs, "versions")
+    others = first.pop("others", [])
+    return [first, *others]
+
+
+def with_versions(attrs: Mapping[str, object], more: Iterable[Versions]) -> dict[str, object]:
+    known = versions_in(attrs)
+    for each in more:
+        if each not in known:
+            known.append(each)
+    first, *others = known
+    return {**attrs, "versions": json.dumps(first | {"others": others})} if others else dict(attrs)
+
+
+def other_releases(attrs: Mapping[str, object]) -> list[str]:
+    """The versions of episweep, besides this one, that solved any of a result's cases."""
+    return sorted({str(each.get("episweep")) for each in versions_in(attrs)} - {__version__})
 
 
 def model_of(ds: "xr.Dataset") -> Model:
@@ -70,12 +96,12 @@ def study_text_of(ds: "xr.Dataset") -> str | None:
 
 
 def model_from(attrs: Mapping[str, object]) -> Model:
-    tables = _mapping(attrs, "model_tables")
+    tables = mapping_in(attrs, "model_tables")
     return parse_model(str(attrs.get("model_text")), origin="<stored model>", tables=tables)
 
 
 def settings_from(attrs: Mapping[str, object]) -> Settings:
-    values = _mapping(attrs, "settings")
+    values = mapping_in(attrs, "settings")
     try:
         for key in ("schedule", "guess"):
             values[key] = {name: Series(**_tuples(each)) for name, each in values[key].items()}
@@ -86,7 +112,7 @@ def settings_from(attrs: Mapping[str, object]) -> Settings:
 
 def inputs_set(attrs: Mapping[str, object]) -> set[str]:
     """The inputs that the design set, by entry."""
-    keys = _mapping(attrs, "design") if "design" in attrs else {}
+    keys = mapping_in(attrs, "design") if "design" in attrs else {}
     return {key.removeprefix("input ") for key in keys if key.startswith("input ")}
 
 
@@ -94,7 +120,7 @@ def _tuples(values: Mapping[str, Any]) -> dict[str, Any]:
     return {key: tuple(each) if isinstance(each, list) else each for key, each in values.items()}
 
 
-def _mapping(attrs: Mapping[str, Any], key: str) -> dict[str, Any]:
+def mapping_in(attrs: Mapping[str, Any], key: str) -> dict[str, Any]:
     try:
         return dict(json.loads(attrs[key]))
     except (KeyError, TypeError, ValueError):
@@ -109,11 +135,13 @@ def _fingerprints(design: Design) -> dict[str, str]:
     lines = {"dimensions": ", ".join(f"{dim} ({size})" for dim, size in design.sizes.items())}
     for name, column in design.columns.items():
         dims = [dim for dim, size in zip(design.sizes, column.shape, strict=False) if size > 1]
-        lines[f"input {name}"] = _line(column) + (f" along {', '.join(dims)}" if dims else "")
-    return lines | {f"label {name}": _line(each.values) for name, each in design.labels.items()}
+        lines[f"input {name}"] = fingerprint(column) + (f" along {', '.join(dims)}" if dims else "")
+    return lines | {
+        f"label {name}": fingerprint(each.values) for name, each in design.labels.items()
+    }
 
 
-def _line(values: Array) -> str:
+def fingerprint(values: Array) -> str:
     if values.size <= _MOST_VALUES_SHOWN:
         return ", ".join(map(str, values.ravel().tolist()))
     if values.dtype.kind in "fiub":
@@ -122,32 +150,3 @@ def _line(values: Array) -> str:
         data = json.dumps([str(each) for each in values.flat]).encode()
     ends = f"{values.flat[0]} to {values.flat[-1]}"
     return f"{values.size} values from {ends} (digest {hashlib.sha256(data).hexdigest()[:16]})"
-
-
-def differences(stored: Mapping[str, object], wanted: Mapping[str, object]) -> list[str]:
-    """What could make the answers of two studies differ. Comments and spacing cannot."""
-    old, new = dict(_facts(stored)), dict(_facts(wanted))
-    return [
-        f"{key}: was {old.get(key, 'not set')!s:.150}, is now {new.get(key, 'not set')!s:.150}"
-        for key in old | new
-        if old.get(key) != new.get(key)
-    ]
-
-
-def _facts(attrs: Mapping[str, object]) -> Iterator[tuple[str, object]]:
-    yield "task", attrs.get("task")
-    yield from _flattened("model", TomlDocument(str(attrs.get("model_text")), "<model>").data)
-    for name, text in _mapping(attrs, "model_tables").items():
-        yield f"table {name}", "digest " + hashlib.sha256(str(text).encode()).hexdigest()[:16]
-    yield from _mapping(attrs, "design").items()
-    settings = asdict(settings_from(attrs))
-    settings["times"] = _line(np.array(settings["times"])) or "none"
-    yield from settings.items()
-
-
-def _flattened(path: str, value: object) -> Iterator[tuple[str, object]]:
-    if isinstance(value, dict):
-        for key, each in value.items():
-            yield from _flattened(f"{path}.{key}", each)
-    else:
-        yield path, value

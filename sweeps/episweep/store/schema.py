@@ -1,14 +1,24 @@
 """What a result holds: its dimensions, coordinates and variables, under names that never clash."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from episweep_engine import STATUS, Array, Model, Status, Task, Variable, split_entry, suffixed
+from episweep_engine import (
+    STATUS,
+    Array,
+    InputError,
+    Model,
+    Status,
+    Task,
+    Variable,
+    split_entry,
+    suffixed,
+    warn,
+)
 
 from ..design import strata
 from ..design.axes import LABEL_DIMS
@@ -36,6 +46,8 @@ class Field:
     attrs: Mapping[str, object]
     entries: dict[str, tuple[int, ...]] = field(default_factory=dict)
     """The engine's variables that fill it, each with its place along the strata."""
+    is_compact: bool = False
+    """Whether it is a trajectory that is rounded to float32, and compressed in a store."""
 
     @property
     def case_bytes(self) -> int:
@@ -48,6 +60,8 @@ class Field:
     def gather(self, answers: Mapping[str, Array], cases: tuple[int, ...]) -> Array:
         """This variable for a block of shape `cases`. Entries that were not kept are NaN."""
         (first, place), *_ = self.entries.items()
+        if self.is_compact:
+            answers = {entry: rounded(entry, answers[entry]) for entry in self.entries}
         if not place:
             return answers[first].reshape((*cases, *self.shape))
         whole = self.blank((math.prod(cases),))
@@ -56,12 +70,23 @@ class Field:
         return whole.reshape((*cases, *self.shape))
 
 
+def rounded(name: str, values: Array) -> Array:
+    try:
+        with np.errstate(over="raise", under="ignore"):
+            return values.astype(np.float32, copy=False)
+    except FloatingPointError:
+        raise InputError(
+            f"{name} reaches {np.nanmax(np.abs(values)):.3g}, which is too large for the float32 "
+            "of compact=True. Leave that out, or do not keep this trajectory."
+        ) from None
+
+
 class Schema:
     """A name that is taken gains an underscore. Ours come first, then dimensions, then the
     model's states, controls and outputs, and its inputs last."""
 
-    def __init__(self, design: Design, task: Task) -> None:
-        self._model, self._task = design.model, task
+    def __init__(self, design: Design, task: Task, compact: bool = False) -> None:
+        self._model, self._task, self._compact = design.model, task, compact
         self._stratum_labels = strata.labels_by_dim(self._model)
         families: dict[str, list[Variable]] = {}
         for variable in task.variables:
@@ -84,12 +109,15 @@ class Schema:
         for label, labels in design.labels.items():
             self._add_coordinate(label, labels, {"long_name": label})
         self.fields = tuple(self._field(names[name], each) for name, each in families.items())
-        self.case_bytes = sum(each.case_bytes for each in self.fields)
+        self.case_bytes = sum(each.case_bytes * (1 + each.is_compact) for each in self.fields)
+        """As the engine gives them, before any are rounded."""
+        self.is_compact = any(each.is_compact for each in self.fields)
         for dim in set(self.sizes) & set(_SEL_KEYWORDS):
-            warnings.warn(
-                f"xarray reads .sel({dim}=...) as an option. Select with .sel({{{dim!r}: ...}}).",
-                stacklevel=5,
-            )
+            warn(f"xarray reads .sel({dim}=...) as an option. Select with .sel({{{dim!r}: ...}}).")
+
+    def name_of(self, label: str) -> str:
+        """What one of the design's variables or dimensions is called in the result."""
+        return self._renamed.get(label, label)
 
     def _claim(self, name: str) -> str:
         while name in self._taken:
@@ -135,7 +163,9 @@ class Schema:
             for entry in entries
         }
         shape = tuple(self.coords[dim].values.size for dim in dims)
-        return Field(name, first.dtype, tuple(dims), shape, attrs, places)
+        is_compact = self._compact and "time" in first.dims
+        dtype = "float32" if is_compact else first.dtype
+        return Field(name, dtype, tuple(dims), shape, attrs, places, is_compact)
 
     def dataset(self, arrays: Mapping[str, Array], attrs: Mapping[str, object]) -> "xr.Dataset":
         variables = {

@@ -1,0 +1,1 @@
+"""Finding a design's cases in earlier stores, and copying them."""

@@ -1,0 +1,178 @@
+"""An earlier store as a source of cases. It is only ever read."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from episweep_engine import Array, InputError, Model, Status, Task, resolve_inputs, warn
+from episweep_engine.expressions import evaluate, names_in
+
+from ..design.checked import may_be_unset
+from ..order.columns import Column, columns_of
+from ..order.sweep import Sweep
+from ..store.differences import (
+    Attrs,
+    model_differences,
+    same_dynamics,
+    setting_differences,
+    stored_model,
+)
+from ..store.lazy import LazyArray
+from ..store.protocol import Store
+from ..store.provenance import inputs_set, mapping_in, other_releases, settings_from
+from ..store.schema import Field, rounded
+from .index import factors
+
+# These say what one solver could do, so another release has its own try.
+_GIVEN_UP = [Status.UNCONVERGED, Status.INACCURATE, Status.STIFF, Status.DISCONTINUOUS]
+
+
+class Unfit(Exception):
+    """No case of a store can serve. The arguments are the reasons."""
+
+
+class Source:
+    def __init__(self, store: Store, task: Task, attrs: Attrs, fields: Sequence[Field]) -> None:
+        """`attrs` and `fields` are those of the study that wants cases."""
+        self.store, self._model, self._fields = store, task.model, fields
+        stored, settings = store.catalogue.attrs, settings_from(attrs)
+        old = stored_model(stored, task.model)
+        if reasons := _obstacles(store, old, task, attrs, fields):
+            raise Unfit(*reasons)
+        sweep = Sweep.of_store(store, forgives=False)
+        every, self._sizes = columns_of(sweep, old), sweep.sizes
+        if not every.keys() >= inputs_set(stored):
+            raise Unfit("it has lost some of its inputs")
+        # An input that only one of the models has is in none of their formulas.
+        self.columns = {name: each for name, each in every.items() if name in task.model.inputs}
+        self.defaults = {
+            name: default
+            for name, default in old.inputs.items()
+            if name in task.model.inputs and name not in every
+            if name in inputs_set(attrs) or default is not task.model.inputs[name]
+        }
+        """The formulas of the inputs that it left alone, where they may not be ours."""
+        if not names_in(self.defaults.values()) <= task.model.inputs.keys():
+            raise Unfit(*model_differences(stored, attrs))
+        self.followers: dict[str, bool | None] = {}
+        """Derivatives run through an input that follows others, and stop at one that is set. For
+        each such input: whether it followed there, or None if only its values can tell."""
+        self._old = old
+        if settings.gradients or settings.elasticities:
+            self._note_followers(attrs)
+        self._factors = factors(self._sizes, _distinct(self.columns))
+        self._is_foreign = bool(other_releases(stored))
+
+    def _note_followers(self, attrs: Attrs) -> None:
+        stored = self.store.catalogue.attrs
+        for name in self._old.inputs.keys() & self._model.inputs.keys():
+            formulas = self._old.inputs[name], self._model.inputs[name]
+            if not names_in(formulas):
+                continue
+            if formulas[0] is not formulas[1]:
+                raise Unfit(*model_differences(stored, attrs))
+            self.followers[name] = name not in inputs_set(stored)
+            if name in inputs_set(stored):
+                line = mapping_in(stored, "design")[f"input {name}"]
+                if "nan" in line or may_be_unset(self.columns[name].array.dims):
+                    self.followers[name] = None
+
+    def _locate(self, columns: Mapping[str, Array]) -> tuple[Array, Array, Array] | None:
+        """For cases whose inputs broadcast: whether each is in the design, in which block, and
+        where in that block's chunks. None if none is."""
+        values = resolve_inputs(self._model, columns)
+        is_there, layout = np.array(True), self.store.catalogue.layout
+        for name, default in self.defaults.items():
+            is_there = is_there & (evaluate([default], values)[0] == values[name])
+        for name, followed in self.followers.items():
+            is_there = is_there & (np.isnan(columns.get(name, np.nan)) == bool(followed))
+            if followed is None:
+                is_there = is_there & (
+                    evaluate([self._old.inputs[name]], values)[0] != values[name]
+                )
+        block = offset = np.array(0)
+        for factor in self._factors:
+            if not is_there.any():
+                return None
+            rows = factor.rows_of(values)
+            is_there = is_there & (rows >= 0)
+            for dim, places in factor.places(np.maximum(rows, 0)).items():
+                axis = list(self._sizes).index(dim)
+                piece, inside = np.divmod(places, layout.chunks[axis])
+                block = block + piece * math.prod(layout.pieces[axis + 1 :])
+                offset = offset + inside * math.prod(layout.chunks[axis + 1 :])
+        return (is_there, block, offset) if is_there.any() else None
+
+    def held(
+        self, columns: Mapping[str, Array], wanted: Array
+    ) -> Iterator[tuple[int, Array, Array]]:
+        """Of the `wanted` cases of a box, those that are finished here, a stored block at a time:
+        that block, their flat places in the box, and theirs in its chunks."""
+        if (located := self._locate(columns)) is None:
+            return
+        is_there, blocks, offsets = (np.broadcast_to(a, wanted.shape).ravel() for a in located)
+        cases = np.flatnonzero(is_there & wanted.ravel())
+        cases = cases[np.argsort(blocks[cases], kind="stable")]
+        for part in np.split(cases, np.flatnonzero(np.diff(blocks[cases])) + 1):
+            if len(part) and (status := self._chunk("status", blocks[part[0]])) is not None:
+                status = status[offsets[part]]
+                is_held = status != Status.PENDING
+                if self._is_foreign:
+                    is_held &= ~np.isin(status, _GIVEN_UP)
+                if len(part := part[is_held]):
+                    yield int(blocks[part[0]]), part, offsets[part]
+
+    def read(self, block: int, offsets: Array) -> dict[str, Array] | None:
+        """The results of some cases of a block, or None if any of its chunks is unsound."""
+        found = {}
+        for each in self._fields:
+            if (chunk := self._chunk(each.name, block)) is None:
+                return None
+            values = chunk.take(offsets, axis=0)
+            found[each.name] = rounded(each.name, values) if each.is_compact else values
+        return found
+
+    def _chunk(self, name: str, block: int) -> Array | None:
+        """With the cases along one axis."""
+        variables = self.store.catalogue.variables
+        layout = variables[name].layout
+        array = LazyArray(self.store.files, variables[name], variables["status"])
+        try:
+            chunk = array.chunk(layout.position(int(block)))
+        except InputError as error:
+            warn(f"reuse: {str(error).partition('. ')[0]}, so its cases are solved again.")
+            return None
+        return None if chunk is None else chunk.reshape(-1, *layout.chunks[len(self._sizes) :])
+
+
+def _distinct(columns: Mapping[str, Column]) -> list[Column]:
+    """Each column once, with only the entries that are among these."""
+    return [
+        replace(each, entries={name: at for name, at in each.entries.items() if name in columns})
+        for each in dict.fromkeys(columns.values())
+    ]
+
+
+def _obstacles(
+    store: Store, old: Model, task: Task, attrs: Attrs, fields: Sequence[Field]
+) -> list[str]:
+    catalogue, reasons = store.catalogue, []
+    if not catalogue.is_ready:
+        return ["it has no results yet"]
+    if not same_dynamics(old, task.model, settings_from(attrs).keep, in_order=True):
+        reasons = model_differences(catalogue.attrs, attrs) or ["model: it is in another order"]
+    if reasons := reasons + setting_differences(catalogue.attrs, attrs):
+        return reasons
+    cases = len(catalogue.layout.shape)
+    for each in fields:
+        stored = catalogue.variables.get(each.name)
+        if stored is None or stored.layout.shape[cases:] != each.shape:
+            return [f"it has no variable {each.name!r} of this shape"]
+        if stored.is_compressed and not each.is_compact:
+            return ["compact: was True, is now False, and float32 has too few digits"]
+    inputs = list(task.coordinates.get("input", ()))
+    if inputs and inputs != list(store.lazy("input").values[(slice(None),)]):
+        return ["model: its inputs are in another order"]
+    return []

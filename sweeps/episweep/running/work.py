@@ -1,0 +1,105 @@
+"""A block in hand: the answers so far, and the cases that no thread has taken yet.
+
+Slow cases are solved a few at a time, so that progress shows, threads can share a block, and a stop
+loses little. No answer depends on which cases it was solved with.
+"""
+
+import math
+import threading
+import time
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from episweep_engine import Array, Inputs, Status, select
+
+from ..store.schema import Field
+
+# Judgements: enough to fill the lanes; and a share of a quick block that takes longer than a call.
+_LANES, _FIRST_SHARE = 8, 1 / 500
+
+Cases = Array | slice
+
+
+class Work:
+    def __init__(
+        self,
+        block: int,
+        extent: tuple[int, ...],
+        columns: Mapping[str, Array],
+        fields: Sequence[Field],
+    ) -> None:
+        self.block, self.extent, self.count = block, extent, math.prod(extent)
+        self.done = self.reused = self.saved = 0
+        """Cases that have answers; those of them that were copied; and those in a draft."""
+        self.saved_at = time.monotonic()
+        self._columns, self._fields = columns, fields
+        self._inputs: Inputs | None = None
+        self._flat: dict[str, Array] = {}
+        self._waiting: Array | None = None
+        """None stands for all that have no answer."""
+        self._slice = math.ceil(self.count * _FIRST_SHARE) if self.count > _LANES else _LANES
+        self._lock = threading.Lock()
+
+    @property
+    def pending(self) -> Array:
+        """Whether each case is still without an answer, in the block's shape."""
+        if not self._flat:
+            return np.ones(self.extent, bool)
+        return np.asarray(self._flat["status"].reshape(self.extent) == Status.PENDING)
+
+    @property
+    def has_waiting(self) -> bool:
+        return self._waiting is not None and bool(len(self._waiting))
+
+    def arrays(self) -> dict[str, Array]:
+        """In the block's shape. Until it is done they are copies, since answers still come in."""
+        with self._lock:
+            return {
+                name: (flat if self.done == self.count else flat.copy()).reshape(
+                    (*self.extent, *flat.shape[1:])
+                )
+                for name, flat in self._flat.items()
+            }
+
+    def restore(self, arrays: Mapping[str, Array], reused: int) -> None:
+        """Start from what `arrays` once gave."""
+        self._flat = {f.name: arrays[f.name].reshape(self.count, *f.shape) for f in self._fields}
+        self.done = self.saved = int(np.count_nonzero(self._flat["status"]))
+        self.reused = reused
+
+    def take(self, whole: bool) -> tuple[Cases, Inputs, int] | None:
+        """Some waiting cases, with their inputs and their count. If `whole`, all of them."""
+        with self._lock:
+            if self._inputs is None:
+                self._inputs = {
+                    name: np.broadcast_to(column, self.extent).ravel() if column.ndim else column
+                    for name, column in self._columns.items()
+                }
+            size = self.count if whole else self._slice
+            if self._waiting is None and not self.done and 2 * size >= self.count:
+                self._waiting = np.arange(0)
+                return slice(None), self._inputs, self.count
+            cases = np.flatnonzero(self.pending) if self._waiting is None else self._waiting
+            self._waiting = cases[:0]
+            if 2 * size < len(cases):
+                # From all over the block, so that one slice tells how long the next will take.
+                chosen = np.random.default_rng(0).choice(len(cases), size, replace=False)
+                cases, self._waiting = cases[np.sort(chosen)], np.delete(cases, chosen)
+        return (cases, select(self._inputs, cases), len(cases)) if len(cases) else None
+
+    def pace(self, count: int, seconds: float, wanted: float) -> None:
+        """Size the next slice by the time that one took. However slow, slices come to fill lanes."""
+        self._slice = max(int(count * wanted / max(seconds, 1e-6)), min(2 * count, _LANES))
+
+    def put(self, cases: Cases, found: Mapping[str, Array]) -> bool:
+        """File answers, which have the case first. Returns whether they were the last."""
+        with self._lock:
+            if isinstance(cases, slice):
+                self._flat = dict(found)
+            else:
+                self._flat = self._flat or {f.name: f.blank((self.count,)) for f in self._fields}
+                for name, values in found.items():
+                    self._flat[name][cases] = values
+            self.done += len(found["status"])
+            return self.done == self.count

@@ -1,0 +1,121 @@
+"""How two studies differ in what they mean. Comments, descriptions and spacing mean nothing."""
+
+import hashlib
+import warnings
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import asdict, fields
+
+import numpy as np
+
+from episweep_engine import Model, Settings, split_entry
+from episweep_engine.formats import TomlDocument
+
+from .catalogue import Catalogue
+from .provenance import fingerprint, mapping_in, model_from, settings_from
+
+Attrs = Mapping[str, object]
+
+_MOST_SHOWN = 8
+_WORDS = ("name", "description", "source", "time_unit")
+# The rest of a model's fields are its meaning. Definitions and tables count through the formulas
+# and series that they went into, and inputs by their values.
+_NOT_MEANING = {*_WORDS, "text", "renderer", "time_zero", "tables", "inputs"}
+_NOT_MEANING |= {"definitions", "definition_shapes", "shapes"}
+_UNORDERED = ("controls", "outputs", "constraints", "infected")
+
+
+def stored_model(attrs: Attrs, like: Model) -> Model:
+    """The model in a result's attributes. Whatever there is to say of it was said when it ran."""
+    if attrs.get("model_text") == like.text and mapping_in(attrs, "model_tables") == like.tables:
+        return like
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return model_from(attrs)
+
+
+def same_dynamics(old: Model, new: Model, kept: Collection[str], in_order: bool) -> bool:
+    """Whether two models are one, but for the defaults of their inputs. The order of the states
+    and of the like moves last digits."""
+
+    def meaning(model: Model) -> dict[str, object]:
+        found = {
+            f.name: getattr(model, f.name) for f in fields(Model) if f.name not in _NOT_MEANING
+        }
+        found["kept"] = {
+            name: formula
+            for name, formula in model.definitions.items()
+            if name in kept or split_entry(name)[0] in kept
+        }
+        if in_order:
+            return found | {"states": model.states}
+        return found | {name: frozenset(found[name]) for name in _UNORDERED}
+
+    return old is new or meaning(old) == meaning(new)
+
+
+def model_differences(stored: Attrs, wanted: Attrs) -> list[str]:
+    """As the user wrote them. Whether they matter is for `same_dynamics` to say."""
+
+    def facts(attrs: Attrs) -> dict[str, object]:
+        data = TomlDocument(str(attrs.get("model_text")), "<model>").data
+        found = dict(_flattened("model", {key: data[key] for key in data if key not in _WORDS}))
+        for name, text in mapping_in(attrs, "model_tables").items():
+            found[f"table {name}"] = "digest " + hashlib.sha256(str(text).encode()).hexdigest()[:16]
+        return found
+
+    old, new = facts(stored), facts(wanted)
+    respaced = [k for k in old if "".join(str(old[k]).split()) == "".join(str(new.get(k)).split())]
+    return _changes(old | {key: new[key] for key in respaced}, new)
+
+
+def setting_differences(stored: Attrs, wanted: Attrs) -> list[str]:
+    def facts(attrs: Attrs) -> dict[str, object]:
+        settings: Settings = settings_from(attrs)
+        times = fingerprint(np.array(settings.times)) or "none"
+        found = {"task": attrs.get("task"), **asdict(settings)}
+        return found | {"times": times, "keep": sorted(settings.keep)}
+
+    old, new = facts(stored), facts(wanted)
+    # The rest would follow from these.
+    for key, rest in (("task", list(old)), ("keep", ["times"])):
+        if old[key] != new[key]:
+            old |= {name: new[name] for name in rest if name != key}
+    return _changes(old, new)
+
+
+def differences(stored: Attrs, wanted: Attrs) -> list[str]:
+    designs = (mapping_in(attrs, "design") for attrs in (stored, wanted))
+    return [
+        *model_differences(stored, wanted),
+        *_changes(*designs),
+        *setting_differences(stored, wanted),
+    ]
+
+
+def array_differences(found: Catalogue, wanted: Catalogue) -> list[str]:
+    def facts(catalogue: Catalogue) -> dict[str, object]:
+        arrays = catalogue.arrays.items()
+        return {f"variable {name}": (a.dtype, a.dims, a.layout.shape) for name, a in arrays}
+
+    compact = _changes(*({"compact": each.is_compact} for each in (found, wanted)))
+    return compact or _changes(facts(found), facts(wanted))
+
+
+def listed(lines: list[str]) -> str:
+    return "".join(f"  {line}\n" for line in lines[:_MOST_SHOWN])
+
+
+def _changes(old: Attrs, new: Attrs) -> list[str]:
+    return [
+        f"{key}: was {old.get(key, 'not set')!s:.150}, is now {new.get(key, 'not set')!s:.150}"
+        for key in {**old, **new}
+        if old.get(key) != new.get(key)
+    ]
+
+
+def _flattened(path: str, value: object) -> Iterator[tuple[str, object]]:
+    if isinstance(value, dict):
+        for key, each in value.items():
+            yield from _flattened(f"{path}.{key}", each)
+    else:
+        yield path, value
