@@ -41,6 +41,7 @@ _DESCRIPTIONS = {
     "probability": "Probability of being the best strategy",
     "used": "Cases of the sample in which the strategies could be ranked",
 }
+_OWN_NAMES = (*_DESCRIPTIONS, "willingness", "harm", "recovered")
 
 
 def cost_effectiveness(
@@ -65,6 +66,7 @@ def cost_effectiveness(
     reading.check_dataset(ds, _WHAT)
     if "strategy" not in ds.dims:
         raise InputError(f"{_WHAT} needs the dimension 'strategy'. Run a design of strategies().")
+    ds = reading.making_way(ds, _OWN_NAMES)
     model = reading.model_if_any(ds)
     if model and model.maximize and isinstance(cost, str) and cost == "cost":
         raise InputError(
@@ -157,6 +159,7 @@ def _default_recovered(ds: xr.Dataset, model: Model | None) -> str | None:
 
 def _measure(ds: xr.Dataset, chosen: str | xr.DataArray, kept: Sequence[Hashable]) -> xr.DataArray:
     """An output, NaN where not ok. One given by name is summed over strata that are not `kept`."""
+    chosen = reading.making_way(chosen, _OWN_NAMES) if isinstance(chosen, xr.DataArray) else chosen
     array = reading.variable(ds, chosen, _WHAT)
     if "strategy" not in array.dims or array.dtype.kind not in "fiub":
         raise InputError(

@@ -4,8 +4,9 @@ Nothing here loads a whole variable, so the result may be a store that is larger
 """
 
 from collections import Counter
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from itertools import product
+from typing import TypeVar
 
 import numpy as np
 import xarray as xr
@@ -14,6 +15,7 @@ from episweep_engine import Array, InputError, Model, Status, split_entry, sugge
 
 # Values read at once, 32 MB of floats. A judgement between memory and the number of reads.
 BLOCK_VALUES = 1 << 22
+_Data = TypeVar("_Data", xr.Dataset, xr.DataArray)
 
 
 def check_dataset(ds: object, what: str) -> None:
@@ -22,6 +24,16 @@ def check_dataset(ds: object, what: str) -> None:
             f"{what} takes a Dataset, not a {type(ds).__name__}. Pass a whole result, or "
             "open_store(path)."
         )
+
+
+def making_way(data: _Data, taken: Collection[Hashable]) -> _Data:
+    """With an underscore after each coordinate or dimension whose name an analysis needs."""
+    own, renamed = {*data.coords, *data.dims, *getattr(data, "data_vars", ())}, {}
+    for name in {*data.coords, *data.dims}.intersection(taken):
+        renamed[name] = f"{name}_"
+        while renamed[name] in own:
+            renamed[name] += "_"
+    return data.rename(renamed) if renamed else data
 
 
 def model_if_any(ds: xr.Dataset) -> Model | None:
@@ -198,6 +210,7 @@ def indices_dataset(
     **attrs: object,
 ) -> xr.Dataset:
     """A result from arrays with a row for each series of `output`, then up to two input axes."""
+    output = making_way(output, [*variables, "other"])
     others = {other: size for other, size in output.sizes.items() if other != dim}
     arrays = {
         name: (
@@ -210,7 +223,7 @@ def indices_dataset(
     coords: dict[Hashable, xr.Variable | list[str]] = {
         name: carried(coord.compute())
         for name, coord in output.coords.variables.items()
-        if dim not in coord.dims and name not in arrays
+        if dim not in coord.dims
     }
     for axis in ("input", "other"):
         if any(axis in dims for dims, _, _ in arrays.values()):

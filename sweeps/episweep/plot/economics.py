@@ -115,7 +115,8 @@ def compared(ds: xr.Dataset, what: str) -> xr.Dataset:
     ds = prepared(ds, what, ["strategy"], "a result of cost_effectiveness")
     if "strategy" not in ds.dims:
         raise InputError(f"plot.{what} compares strategies. Do not select a single one.")
-    return ds if "dominance" in ds else economics.cost_effectiveness(ds)
+    # A run has a task, and its model may use any name.
+    return ds if "dominance" in ds and "task" not in ds.attrs else economics.cost_effectiveness(ds)
 
 
 def at_willingness(ds: xr.Dataset, willingness: float | None) -> xr.Dataset:

@@ -134,27 +134,29 @@ def _indices(ds: xr.Dataset) -> tuple[list[_Index], str, list[str]]:
     """What there is to draw, its title, and notes on it."""
     output = ds.attrs.get("output", "the output")
     notes = [f"intervals are {ds.attrs.get('confidence', 0.95):.0%}"]
-    if "prcc" in ds.data_vars:
+    # A model's own outputs may have any of these names.
+    by_input = [name for name, each in ds.data_vars.items() if "input" in each.dims]
+    if "prcc" in by_input:
         turning = ~ds["monotone"].all([dim for dim in ds["monotone"].dims if dim != "input"])
         if turning.any():
             notes.append(f"not monotone: {', '.join(ds['input'].values[turning.values])}")
         if failed := ds.attrs.get("failures"):
             notes.append(f"left out: {failed}")
         return [_Index("", ds["prcc"], (ds["lower"], ds["upper"]))], f"PRCC with {output}", notes
-    if "total_lower" in ds.data_vars:
+    if "total_lower" in by_input:
         indices = [
             _Index(label, ds[name], (ds[f"{name}_lower"], ds[f"{name}_upper"]))
             for name, label in (("first", "first order"), ("total", "total"))
         ]
         return indices, f"Sobol index of {output}", notes
-    name = next((name for name in ("elasticity", "cost_gradient") if name in ds), None)
+    name = next((name for name in ("elasticity", "cost_gradient") if name in by_input), None)
     if name is None:
         raise InputError("plot.tornado: there are no indices. Pass a result of prcc or sobol.")
     title, notes = reading.label_of(ds[name]), [reading.failures(ds)]
     if "sample" not in ds[name].dims:
         return [_Index("", reading.only_ok(ds, ds[name]))], title, notes
     some, note = thinned(ds, ["sample"], _MOST_CASES_IN_TORNADO)
-    array = reading.only_ok(some, some[name])
+    array = reading.making_way(reading.only_ok(some, some[name]), ["quantile"])
     groups(array, [d for d in array.dims if d not in ("sample", "input")], len(COLOURS), "tornado")
     middle, *ends = array.compute().quantile([0.5, 0.05, 0.95], "sample")
     notes = ["median and middle 90% of the sample", note, *notes]

@@ -4,6 +4,7 @@ One layer of the graph runs the blocks, and each variable picks its own array fr
 from a variable lays new blocks over just the selection, so one point costs one case.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -26,6 +27,9 @@ from .blocks import BlockRunner
 from .jobs import Job, runner_for
 from .plan import Plan
 from .preparing import prepare
+
+# By trial: what dask takes to cull a block that a query does not need.
+_GRAPH_SECONDS = 1e-4
 
 Places = int | range | Array
 """Along one dimension. A single place drops it."""
@@ -89,7 +93,9 @@ class _Graph:
         plan, spans = self.plan, [range(at, at + 1) if isinstance(at, int) else at for at in places]
         sizes, layout = dict(zip(plan.schema.sizes, map(len, spans), strict=True)), self.job.layout
         if self.job.location is None:
-            layout = choose_layout(sizes, plan.case_seconds, plan.case_bytes, arrays=0)
+            # A query on a derived array walks the whole graph and solves one block. These balance.
+            most = math.sqrt(math.prod(sizes.values()) * plan.case_seconds / _GRAPH_SECONDS)
+            layout = choose_layout(sizes, plan.case_seconds, plan.case_bytes, 1, most_chunks=most)
         arguments: list[object] = []
         for axis, (size, chunk) in enumerate(
             zip((1, *layout.shape), (1, *layout.chunks), strict=True)
@@ -106,7 +112,7 @@ class _Graph:
             arguments += [column, tuple(axis + 1 for axis in axes)]
         axes = tuple(range(len(spans) + 1))
         solve, meta = partial(_solve, self.job, varying), np.empty((0,) * len(axes), object)
-        solved = da.blockwise(solve, axes, *arguments, name=name, meta=meta)
+        solved = da.blockwise(solve, axes, *arguments, name=name, meta=meta, align_arrays=False)
         self._latest.clear()
         return self._latest.setdefault(name, solved)
 
@@ -148,6 +154,7 @@ class _View:
             tuple(left),
             *(solved, tuple(range(solved.ndim))),
             name=f"episweep-pick-{tokenize(solved.name, self.field.name, list(self.places))}",
+            align_arrays=False,
             new_axes={axis: size for axis, size in left.items() if axis > cases},
             meta=np.empty((0,) * len(left), self.field.dtype),
         )

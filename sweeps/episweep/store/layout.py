@@ -70,13 +70,18 @@ class Layout:
 
 
 def choose_layout(
-    sizes: Mapping[str, int], case_seconds: float, case_bytes: int, arrays: int, shared: bool = True
+    sizes: Mapping[str, int],
+    case_seconds: float,
+    case_bytes: int,
+    arrays: int,
+    shared: bool = True,
+    most_chunks: float = _MOST_FILES,
 ) -> Layout:
     """Near-cubic blocks, which serve a slice along any dimension equally well.
 
     `case_seconds` is a guess from the study, never a measurement, so that every machine agrees.
     Work that is not `shared` among workers needs no balancing, so its blocks are the longest.
-    Each block makes a file for each of `arrays`.
+    Each block makes a chunk of each of `arrays`.
     """
     shape = tuple(sizes.values())
     seconds = math.prod(shape) * case_seconds / _WANTED_BLOCKS
@@ -87,7 +92,7 @@ def choose_layout(
     layout = Layout(shape, shape)
     while layout.block_cases > max(wanted, 1):
         finer = _cut(layout, late)
-        if layout.block_cases <= affordable and finer.blocks * arrays > _MOST_FILES:
+        if layout.block_cases <= affordable and finer.blocks * arrays > most_chunks:
             break
         layout = finer
     return layout
