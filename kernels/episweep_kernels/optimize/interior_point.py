@@ -90,6 +90,9 @@ _LESS_EXACT, _MORE_DAMPED, _LEAST_EXACT, _MORE_EXACT = 0.3, 3.0, 0.01, 1.5
 # Under a stiff penalty, only a whole step puts the multipliers right. After part of one, a search
 # goes on unless it promised under this share of what is allowed.
 _AFTER_PART = 1e-3
+# Even a whole step leaves them an error of what it promised times the penalty. Past this penalty,
+# the last step must promise that much less.
+_STIFF = 1e5
 # A control is held by the barrier alone within this many roots of the barrier from a bound.
 _NEAR_BOUND = 10.0
 
@@ -178,7 +181,8 @@ def _advance(frame: Frame, batch: Batch, search: Search, options: Options) -> No
 
     settled = promised <= _SETTLED * barrier + _SETTLED_MISS * missed
     feasible = violation <= options.stop.feasibility
-    allowed = wanted * size * where(lane[STEP] < 1.0, _AFTER_PART, 1.0)
+    share = where(lane[STEP] < 1.0, _AFTER_PART, at_most(_STIFF / multipliers[PENALTY], 1.0))
+    allowed = wanted * size * share
     converged = is_last & feasible & (promised <= allowed)
     stalled = (lane[PASSES] >= options.stop.max_passes) | (damping >= _MOST_DAMPING)
     hopeless = (settled | stalled) & (worth > HOPELESS * (size + multipliers[MULTIPLIER_SCALE]))
