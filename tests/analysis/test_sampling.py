@@ -83,3 +83,15 @@ def test_a_bad_range_is_refused_by_name(given, message):
 def test_bad_settings_are_refused(keywords, message):
     with pytest.raises(es.InputError, match=message):
         es.sample(UNIT, **keywords)
+
+
+@pytest.mark.parametrize("method", ["lhs", "sobol", "saltelli", "random"])
+def test_a_sample_in_batches_starts_with_its_first(method):
+    first, more = es.sample(UNIT, 100, method), es.sample(UNIT, [100, 300], method)
+    xr.testing.assert_equal(more.head(sample=first.sizes["sample"]), first)
+    assert more.sizes["sample"] == 4 * first.sizes["sample"]
+    assert more.equals(es.sample(UNIT, 400, method)) == (method in ("sobol", "saltelli"))
+    if method == "lhs":
+        assert sorted((300 * more["b"].values[100:]).astype(int)) == list(range(300))
+    if method == "random":
+        assert len(np.unique(more.to_array())) == 1200

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import episweep_kernels
+from episweep_engine.compiler import cache
 
 PROGRAM = """
 import episweep as es
@@ -44,11 +45,34 @@ def run(cache, horizon=2, start=1, **environment):
 
 
 def test_new_values_never_recompile_and_damage_is_mended(tmp_path):
-    assert run(tmp_path) == (pytest.approx(0.36787944), True)
+    elsewhere = {"NUMBA_CACHE_DIR": str(tmp_path / "numba")}
+    assert run(tmp_path, **elsewhere) == (pytest.approx(0.36787944), True)
     assert run(tmp_path, horizon=4, start=3) == (pytest.approx(0.40600585), False)
-    for path in tmp_path.rglob("*.nbc"):
+    first, *others = sorted(tmp_path.rglob("*.nbc"))
+    for path in others:
         path.write_bytes(path.read_bytes()[:100])
-    assert run(tmp_path) == (pytest.approx(0.36787944), True)
+    flipped = bytearray(first.read_bytes())
+    flipped[len(flipped) // 4] ^= 1
+    first.write_bytes(flipped)
+    assert run(tmp_path, **elsewhere) == (pytest.approx(0.36787944), True)
+    assert first.read_bytes() != flipped
+
+
+def test_the_lock_of_a_job_that_died_on_another_node_lapses(tmp_path, monkeypatch):
+    monkeypatch.setenv("EPISWEEP_CACHE", str(tmp_path))
+    monkeypatch.setattr(cache, "_LEASE_SECONDS", 0.3)
+    source = f"answer = {str(tmp_path)!r}"
+    dying = f"""
+import os, socket
+socket.gethostname = lambda: "another-node"
+from episweep_engine.compiler import cache
+cache._LEASE_SECONDS, cache._execute = 0.3, lambda *_: os._exit(0)
+cache.load_module({source!r})
+"""
+    subprocess.run([sys.executable, "-c", dying], check=True)
+    assert {path.suffix for path in tmp_path.glob("*/*")} == {".lease", ".partial"}
+    assert cache.load_module(source).answer == str(tmp_path)
+    assert {path.suffix for path in tmp_path.glob("*/*")} == {""}
 
 
 def test_an_edit_to_any_kernel_or_integrator_makes_a_new_key(tmp_path):

@@ -1,9 +1,12 @@
 import pytest
+from distributed import Client, LocalCluster
 
 import episweep as es
 from episweep.commands import main
 from episweep.store import layout
-from runs.kit import contents, write_study
+from episweep_engine.solving import Run
+from episweep_engine.threshold import Threshold
+from runs.kit import LOOPBACK, contents, write_study
 
 
 @pytest.fixture(scope="session")
@@ -27,6 +30,29 @@ def store(tmp_path):
 def small_blocks(monkeypatch):
     monkeypatch.setattr(layout, "_SHORTEST_SECONDS", 0.0)
     monkeypatch.setattr(layout, "_FEWEST_CASES", 100)
+
+
+@pytest.fixture
+def solved(monkeypatch):
+    """The count of cases in each call of the engine in this process."""
+    counts = []
+    for task in (Run, Threshold):
+
+        def counting(self, inputs, count, solve=task.solve):
+            counts.append(count)
+            return solve(self, inputs, count)
+
+        monkeypatch.setattr(task, "solve", counting)
+    return counts
+
+
+@pytest.fixture(scope="session")
+def client():
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=2, **LOOPBACK) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
 
 
 @pytest.fixture

@@ -77,6 +77,19 @@ def contents(store: Path) -> dict[str, bytes]:
     return {path.relative_to(store).as_posix(): path.read_bytes() for path in files}
 
 
+def assert_same_bits(found, wanted):
+    """Of two results, attributes aside."""
+    assert list(found.data_vars) == list(wanted.data_vars)
+    assert set(found.coords) == set(wanted.coords)
+    for name, each in wanted.variables.items():
+        own = found.variables[name]
+        assert own.dims == each.dims, name
+        if each.dtype.kind in "fiub":
+            assert own.dtype == each.dtype and own.values.tobytes() == each.values.tobytes(), name
+        else:
+            assert own.values.tolist() == each.values.tolist(), name
+
+
 def stamps(store: Path, folder: str = "*") -> dict[Path, tuple[int, int]]:
     """For each chunk, what changes if it is written again."""
     chunks = store.glob(f"{folder}/c*")

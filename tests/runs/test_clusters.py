@@ -7,7 +7,7 @@ from pathlib import Path
 import dask
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster
+from distributed import LocalCluster
 
 import episweep as es
 from episweep.running import clusters, remote
@@ -15,15 +15,6 @@ from episweep.store import files
 from runs.kit import LOOPBACK, MODEL, contents
 
 CLUSTER = 'cores = 2\nmemory = "2GB"\nhost = "127.0.0.1"\n'
-
-
-@pytest.fixture(scope="module")
-def client():
-    with (
-        LocalCluster(n_workers=1, threads_per_worker=2, **LOOPBACK) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
 
 
 def test_a_client_gives_the_same_result(client, study, store, clean, monkeypatch):
@@ -142,6 +133,7 @@ def bucket(monkeypatch, tmp_path):
     remote_files = s3fs.S3FileSystem(use_listings_cache=False)
     remote_files.mkdir("results")
     yield remote_files
+    remote_files.rm("results", recursive=True)  # the mock's objects outlive its server
     s3fs.S3FileSystem.clear_instance_cache()
     server.stop()
 
@@ -157,6 +149,36 @@ def test_a_store_on_s3(bucket, study, clean, command):
     assert {key.removeprefix("results/out.zarr/"): each for key, each in stored.items()} == clean
     xr.testing.assert_identical(ds, es.open_store(study.parent / "clean.zarr"))
 
+    grown = es.run(study, "s3://results/again.zarr", reuse=url, progress=False)
+    assert grown.attrs["reused"] == ds["status"].size and grown.equals(ds)
+
     bucket.pipe_file("results/other/notes.txt", b"not ours")
     assert "not an episweep store" in command("run", study, "-o", "s3://results/other")[1]
     assert command("run", study, "-o", "s3://no-such-bucket/out.zarr")[0] == 2
+
+
+@pytest.mark.parametrize(
+    ("status", "code"),
+    [(412, "PreconditionFailed"), (409, "ConditionalRequestConflict"), (501, "NotImplemented")],
+)
+def test_each_answer_of_s3_to_a_claim(bucket, status, code, monkeypatch):
+    from aiobotocore.client import AioBaseClient
+    from botocore.exceptions import ClientError
+
+    call, refusals = AioBaseClient._make_api_call, []
+
+    async def answering(self, operation, arguments):
+        if "IfNoneMatch" not in arguments or (refusals and status != 501):
+            return await call(self, operation, arguments)
+        refusals.append(operation)
+        if status == 412:  # a rival with the same study was first
+            await call(self, operation, arguments)
+        answer = {"Error": {"Code": code}, "ResponseMetadata": {"HTTPStatusCode": status}}
+        raise ClientError(answer, operation)
+
+    monkeypatch.setattr(AioBaseClient, "_make_api_call", answering)
+    monkeypatch.setattr("episweep.store.bucket._RIVAL_SECONDS", 0)
+    url = f"s3://results/{status}.zarr"
+    assert float(es.threshold(MODEL, store=url)["R0"]) == pytest.approx(5) and refusals
+    files.files_at(url).write("zarr.json", [b"a later claim"], replace=False)
+    assert float(es.open_store(url)["R0"]) == pytest.approx(5)

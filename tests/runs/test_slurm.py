@@ -66,3 +66,30 @@ def test_sigterm_cancels_the_jobs(study, store, tmp_path):
     driver.terminate()
     assert finish(driver)[0] == 1
     assert not jobs()
+
+
+def test_a_pilot_grows_in_a_folder_with_spaces_and_past_a_job_that_dies(clean, tmp_path):
+    (folder := tmp_path / "My Project").mkdir()
+    pilot = write_study(folder, STUDY.replace("n = 401", "n = 101"))
+    es.run(pilot, folder / "pilot.zarr", progress=False)
+    (folder / "jobqueue.yaml").write_text(
+        "jobqueue:\n  slurm: {cores: 2, processes: 2, memory: 2GB, log-directory: my logs,\n"
+        "    scheduler-options: {host: 127.0.0.1}, local-directory: $PWD/my scratch}\n"
+    )
+    dies_once = "[ -e tried ] || { touch tried; exit 1; }"
+    (folder / "c.toml").write_text(f'wait = "3min"\njob_script_prologue = "{dies_once}"\n')
+    arguments = (
+        write_study(folder),
+        "-o",
+        "out.zarr",
+        "--reuse",
+        "pilot.zarr",
+        "--cluster",
+        "c.toml",
+    )
+    environment = os.environ | {"DASK_CONFIG": str(folder / "jobqueue.yaml")}
+    status, text = finish(start("run", *arguments, cwd=folder, env=environment))
+    assert status == 0 and "will be replaced" in text and "(30,401 reused)" in text, text
+    assert contents(folder / "out.zarr") | {"zarr.json": b""} == clean | {"zarr.json": b""}
+    assert len(list(folder.glob("my logs/*.err"))) == 2 and (folder / "my scratch").is_dir()
+    assert not jobs()

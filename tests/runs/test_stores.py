@@ -1,9 +1,12 @@
 """What a store holds, what it refuses, and how damage is found and mended."""
 
+import errno
 import json
+import os
 import shutil
 import warnings
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,7 +14,7 @@ import xarray as xr
 
 import episweep as es
 from episweep.running import resources
-from episweep.store import files, provenance
+from episweep.store import files, hindrances, provenance
 from runs.kit import MODEL, SIR, contents, reference, stamps
 
 FORMAT_1 = Path(__file__).parents[1] / "data" / "format_1.zarr"
@@ -162,6 +165,93 @@ def test_format_1_still_opens_and_verifies(store, command):
     assert provenance.model_of(ds).states == ("S", "I")
     assert provenance.settings_of(ds).times == (0, 20, 40)
     assert "[scenarios.own]" in provenance.study_text_of(ds)
+
+
+@pytest.mark.parametrize("name", ["cost/c.1.0", "left/c.0.0"])
+def test_a_lost_chunk_is_an_error_and_the_next_run_mends_it(study, clean, store, command, name):
+    shutil.copytree(study.parent / "clean.zarr", store)
+    ds = es.open_store(store)
+    (store / name).unlink()
+    with pytest.raises(es.InputError, match=f"{name} is missing"):
+        ds.mean().compute()
+    assert name in command("status", store)[1]
+    assert command("export", store, "-o", store.parent / "out.csv")[0] == 2
+    assert command("run", study, "-o", store)[0] == 0
+    assert contents(store) == clean
+    DAMAGE["flipped"](store / name)
+    with pytest.raises(ValueError, match="checksum"):
+        ds.load()
+
+
+def test_any_slice_reads_as_zarr_does_and_saves(store, small_blocks, tmp_path):
+    design = es.grid(beta=np.linspace(0.1, 1, 61), gamma=np.linspace(0.1, 0.2, 23))
+    ds = es.simulate(MODEL, design, store=store, keep="I", times=4, progress=False)[["cost", "I"]]
+    whole, generator = xr.open_zarr(store)[["cost", "I"]].load(), np.random.default_rng(2)
+    assert min(ds["cost"].data.numblocks) > 2
+    keys = [slice(3, None), slice(None, None, -1), slice(2, -1, 3), 7, [20, 1, 9], slice(5, 5)]
+    for number in range(12):
+        chosen = {"beta": keys[number % 6], "gamma": keys[generator.integers(5)]}
+        ds.isel(chosen).to_zarr(tmp_path / str(number), consolidated=False)
+        saved = xr.open_zarr(tmp_path / str(number), consolidated=False)
+        xr.testing.assert_equal(saved, whole.isel(chosen))
+    ds["cost"].sel(beta=slice(0.2, 0.9)).to_zarr(tmp_path / "one", zarr_format=2)
+    with pytest.raises(es.InputError, match=r"xarray\.open_zarr"):
+        es.open_store(tmp_path / "0")
+
+
+def test_a_folder_with_only_a_file_browsers_clutter_is_empty(store):
+    store.mkdir()
+    for name in (".DS_Store", "Thumbs.db", "._notes"):
+        (store / name).touch()
+    assert float(es.threshold(MODEL, store=store)["R0"]) == pytest.approx(5)
+    assert (store / "Thumbs.db").exists()
+
+
+def test_a_file_url_may_be_relative(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    wanted = str((tmp_path / "my runs" / "a#1.zarr").resolve())
+    for url in ("file://my runs/a#1.zarr", Path(wanted).as_uri(), f"file://localhost{wanted}"):
+        assert files.files_at(url).location == wanted
+
+
+def test_a_rename_that_is_refused_for_a_while_is_waited_out(store, monkeypatch):
+    replace, pauses = os.replace, []
+
+    def busy(source, target):
+        if sum(pauses) < 1:
+            raise PermissionError(errno.EACCES, "Access is denied")
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", busy)
+    monkeypatch.setattr(hindrances, "time", SimpleNamespace(sleep=pauses.append))
+    assert float(es.threshold(MODEL, store=store)["R0"]) == pytest.approx(5)
+
+
+@pytest.mark.parametrize(
+    ("membership", "quotas"),
+    [
+        ("0::/job/step", {"job/step/cpu.max": "max 100000", "job/cpu.max": "250000 100000"}),
+        (
+            "4:memory:/job\n3:cpu,cpuacct:/job/step",
+            {
+                "cpu,cpuacct/job/step/cpu.cfs_quota_us": "-1",
+                "cpu,cpuacct/job/step/cpu.cfs_period_us": "100000",
+                "cpu,cpuacct/job/cpu.cfs_quota_us": "150000",
+                "cpu,cpuacct/job/cpu.cfs_period_us": "50000",
+            },
+        ),
+    ],
+)
+def test_a_quota_on_a_parent_cgroup_counts(membership, quotas, tmp_path, monkeypatch):
+    for name, text in (quotas | {"membership": membership}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(resources, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(resources, "_MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    for name in ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE"):
+        monkeypatch.delenv(name, raising=False)
+    assert resources.allowed_cpus() == 3
 
 
 def test_limits_of_slurm_and_cgroups_are_respected(tmp_path, monkeypatch):

@@ -10,7 +10,7 @@ from weakref import WeakValueDictionary
 from .._version import __version__
 from ..reuse.source import Source
 from ..store.catalogue import read_catalogue
-from ..store.differences import differences
+from ..store.differences import run_differences
 from ..store.files import files_at
 from ..store.layout import Layout
 from ..store.protocol import Store
@@ -64,7 +64,7 @@ def _built(job: Job) -> BlockRunner:
     if job.version != __version__:
         raise ClusterError(f"A worker has episweep {__version__}. Install {job.version} there.")
     store = None if job.location is None else _seen(job.location)
-    if store and differences(store.catalogue.attrs, job.attrs):
+    if store and run_differences(store.catalogue.attrs, job.attrs):
         raise _unseen(store.files.location)
     task = TASKS[str(job.attrs["task"])].make(model_from(job.attrs), settings_from(job.attrs))
     sources = [Source(_seen(each), task, job.attrs, job.fields) for each in job.sources]

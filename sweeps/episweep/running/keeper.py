@@ -31,8 +31,8 @@ _MAY_PASS = re.compile(r"timed? ?out|temporar|try again|unable to contact|not re
 # Judgements. The queue is asked after each further tenth of the time so far, within these limits,
 # and a pause after a failure doubles up to the second: a controller is shared by everyone.
 _ASKING_SECONDS, _LONGEST_PAUSE = (3, 60), 60
-# A judgement: a worker that has left may be restarted by its nanny within this time.
-_RESTART_SECONDS = 15
+# Judgements: the time in which a nanny may restart a worker, and a busy controller cancel a job.
+_RESTART_SECONDS, _CANCEL_SECONDS = 15, 60
 # Judgements: failures in a row, of a submission or of every job, that show a lasting fault.
 _MOST_REFUSALS, _MOST_EARLY_ENDS = 3, 3
 
@@ -181,4 +181,4 @@ class Keeper:
             self._to_cancel -= ids
             words = [*shlex.split(self._spec["cls"].cancel_command), *sorted(ids)]
             with suppress(OSError, subprocess.SubprocessError):  # most often, they have ended
-                subprocess.run(words, capture_output=True, timeout=_LONGEST_PAUSE)
+                subprocess.run(words, capture_output=True, timeout=_CANCEL_SECONDS)

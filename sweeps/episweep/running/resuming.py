@@ -38,9 +38,10 @@ def resumed(plan: Plan, store: Store) -> tuple[Plan, Store]:
     if is_alike and (model is not plan.design.model or settings != plan.settings):
         with suppress(InputError):  # the design sets an input that is new, as is said below
             plan = plan.redone(Design(model, plan.design.given), settings)
-    changes = differences.differences(stored, plan.attrs)
-    if not (changes or is_alike):
-        changes = ["model: its events are in another order"]
+    changes = differences.run_differences(stored, plan.attrs)
+    if not is_alike:
+        in_model = differences.model_differences(stored, plan.attrs)
+        changes = (in_model or ["model: its events are in another order"]) + changes
     wanted = catalogue_for(plan.schema, plan.layout, plan.attrs)
     if changes := changes or differences.array_differences(store.catalogue, wanted):
         raise InputError(

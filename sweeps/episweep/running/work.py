@@ -89,7 +89,7 @@ class Work:
         return (cases, select(self._inputs, cases), len(cases)) if len(cases) else None
 
     def pace(self, count: int, seconds: float, wanted: float) -> None:
-        """Size the next slice by the time that one took. However slow, slices come to fill lanes."""
+        """Size the next slice by the time that one took. Slow ones still grow to fill lanes."""
         self._slice = max(int(count * wanted / max(seconds, 1e-6)), min(2 * count, _LANES))
 
     def put(self, cases: Cases, found: Mapping[str, Array]) -> bool:

@@ -83,13 +83,10 @@ def setting_differences(stored: Attrs, wanted: Attrs) -> list[str]:
     return _changes(old, new)
 
 
-def differences(stored: Attrs, wanted: Attrs) -> list[str]:
+def run_differences(stored: Attrs, wanted: Attrs) -> list[str]:
+    """In the design and the settings."""
     designs = (mapping_in(attrs, "design") for attrs in (stored, wanted))
-    return [
-        *model_differences(stored, wanted),
-        *_changes(*designs),
-        *setting_differences(stored, wanted),
-    ]
+    return _changes(*designs) + setting_differences(stored, wanted)
 
 
 def array_differences(found: Catalogue, wanted: Catalogue) -> list[str]:

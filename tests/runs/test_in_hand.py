@@ -1,0 +1,176 @@
+"""Slow blocks: solved in slices, shared by threads, stopped at once, and taken up again."""
+
+import copy
+import pickle
+import signal
+import sys
+import threading
+import time
+
+import numpy as np
+import pytest
+
+import episweep as es
+from episweep.running import blocks, progress, threads
+from episweep_engine import Halt, Halted, Settings
+from episweep_engine.halting import current_halt
+from episweep_engine.solving import Run, machine
+from runs.kit import MODEL, SIR, STUDY, assert_same_bits, contents, finish, start, write_study
+
+DESIGN = {"beta": np.linspace(0.2, 0.8, 60)}
+OPTIONS = {"keep": "I", "times": 3}
+
+
+@pytest.fixture
+def slow(monkeypatch):
+    """Every case seems slow. Takes a function to call with the count of each slice so far."""
+    monkeypatch.setattr(blocks, "_SLICE_SECONDS", 1e-9)
+    monkeypatch.setattr(blocks.BlockRunner, "_slice_seconds", 1e-9)
+    monkeypatch.setattr(threads, "_TICK_SECONDS", 0.005)
+    solve, counts = Run.solve, []
+
+    def watch(before_slice):
+        def solving(self, inputs, count):
+            before_slice(counts)
+            counts.append(count)
+            return solve(self, inputs, count)
+
+        monkeypatch.setattr(Run, "solve", solving)
+        return counts
+
+    return watch
+
+
+def wait_until(condition):
+    for _ in range(3000):
+        if condition():
+            return
+        time.sleep(0.01)
+    raise TimeoutError
+
+
+def test_progress_moves_within_a_block_and_slices_change_no_bit(slow, monkeypatch, capsys):
+    whole, said = es.optimize(MODEL, DESIGN, progress=False, workers=1, **OPTIONS), []
+    monkeypatch.setattr(progress, "_LOG_SECONDS", (0, 0))
+
+    def until_told(counts):
+        line = f"{sum(counts)} of 60 cases"
+        wait_until(lambda: said.append(capsys.readouterr().err) or line in said[-1])
+
+    counts = slow(until_told)
+    assert_same_bits(es.optimize(MODEL, DESIGN, workers=1, **OPTIONS), whole)
+    assert counts[:5] == [1, 2, 4, 8, 8] and sum(counts) == 60
+
+
+def test_threads_share_one_slow_block(slow):
+    whole, seen = es.simulate(MODEL, DESIGN, **OPTIONS), set()
+    counts = slow(lambda _: seen.add(threading.get_ident()) or wait_until(lambda: len(seen) == 3))
+    assert_same_bits(es.simulate(MODEL, DESIGN, workers=3, **OPTIONS), whole)
+    assert sum(counts) == 60
+
+
+@pytest.mark.parametrize("death", ["stop", "kill"])
+def test_a_slow_block_goes_on_from_its_draft(slow, store, tmp_path, monkeypatch, death):
+    options = {"workers": 1, "compact": True, **OPTIONS}
+    es.simulate(MODEL, DESIGN, store=tmp_path / "clean", **options)
+
+    def interrupt(counts):
+        if len(counts) == 5:
+            raise KeyboardInterrupt
+
+    counts = slow(interrupt)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        if death == "kill":
+            patch.setattr(blocks, "_DRAFT_SECONDS", 0)
+            patch.setattr(blocks.BlockRunner, "stop", lambda self: None)
+        es.simulate(MODEL, DESIGN, store=store, **options)
+    assert sum(counts) == 23 and (es.open_store(store)["status"] == es.Status.PENDING).all()
+    slow(lambda _: None)
+    es.simulate(MODEL, DESIGN, store=store, **options)
+    assert sum(counts) == 60 and contents(store) == contents(tmp_path / "clean")
+
+
+def test_a_damaged_draft_is_passed_over(store, tmp_path):
+    es.simulate(MODEL, DESIGN, store=store, **OPTIONS)
+    whole = contents(store)
+    (store / "status/c.0").rename(store / "status/draft.0")
+    es.simulate(MODEL, DESIGN, store=store, **OPTIONS)
+    assert contents(store) == whole
+
+
+@pytest.mark.parametrize("driver", ["pass_driver", "solver_driver"])
+def test_a_halted_kernel_leaves_its_cases_undone(driver, monkeypatch):
+    real, written = getattr(machine, driver), []
+
+    def halting(packing):
+        compiled = real(packing)
+
+        def drive(*arguments):
+            last = arguments[-1]
+            answers = last.summary if driver == "pass_driver" else last.controls
+            answers[:] = -7.0
+            current_halt().set()
+            compiled(*arguments)
+            written.append((answers != -7.0).any())
+
+        return drive
+
+    monkeypatch.setattr(machine, driver, halting)
+    with Halt().heeded(), pytest.raises(Halted):
+        Run(MODEL, Settings(), free=True).solve(DESIGN, 60)
+    assert written == [False]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_a_signal_does_not_wait_for_work_that_cannot_be_halted(tmp_path, store):
+    prelude = f"""
+import os, threading
+from episweep_engine.solving import Run
+Run.prepare = lambda _: (os.kill(os.getpid(), {int(signal.SIGTERM)}), threading.Event().wait())
+"""
+    status, text = finish(
+        start("run", write_study(tmp_path, STUDY), "-o", store, "--workers", 1, prelude=prelude)
+    )
+    assert status == 1 and "again to resume" in text
+
+
+def test_a_stop_reaches_a_clusters_workers(client, store, monkeypatch):
+    def stall():
+        from episweep_engine.halting import current_halt
+        from episweep_engine.solving import Run
+
+        def solving(self, inputs, count, solve=Run.solve):
+            if hasattr(self, "has_solved"):
+                Run.solve = solve
+                while True:
+                    current_halt().check()
+                    time.sleep(0.01)
+            self.has_solved = True
+            return solve(self, inputs, count)
+
+        Run.solve = solving
+
+    def interrupt_once_told(self, count):
+        if count:
+            raise KeyboardInterrupt
+
+    client.run(stall)
+    monkeypatch.setattr(progress.Progress, "advance", interrupt_once_told)
+    with pytest.raises(KeyboardInterrupt):
+        es.simulate(MODEL, DESIGN, store=store, client=client, **OPTIONS)
+    busy = lambda dask_worker: dask_worker.state.executing_count  # noqa: E731
+    wait_until(lambda: (store / "status/draft.0").exists() and not any(client.run(busy).values()))
+
+
+@pytest.mark.parametrize("clone", [lambda m: pickle.loads(pickle.dumps(m)), copy.deepcopy])
+def test_a_copy_of_a_model_is_the_model(clone):
+    assert_same_bits(es.optimize(clone(MODEL)), es.optimize(MODEL))
+    chain = "".join(f'd{at + 1} = "sin(d{at}) + gamma"\n' for at in range(700))
+    deep = es.parse_model(f'{SIR}[definitions]\nd0 = "I"\n{chain}')
+    assert clone(deep).definitions == deep.definitions
+
+
+def test_a_misspelt_keyword_is_refused_even_as_none():
+    with pytest.raises(es.InputError, match="Did you mean 'store'"):
+        es.threshold(MODEL, stroe=None)
+    assert float(es.threshold(MODEL, rtol=None)["R0"]) == pytest.approx(5)
