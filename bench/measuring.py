@@ -1,8 +1,10 @@
 """What every benchmark shares: the rows it reports, and how it times."""
 
+import multiprocessing
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -45,6 +47,12 @@ def side_by_side(ours: Callable[[], Any], peer: Callable[[], Any], rounds: int =
 
 def scaled(count: int, scale: float, least: int = 2) -> int:
     return max(round(count * scale), least)
+
+
+def in_new_process(action: Callable[..., Any], *arguments: object) -> Any:
+    """So that the peak of memory that it reports is its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(action, *arguments).result()
 
 
 def peak_bytes() -> int:

@@ -1,9 +1,7 @@
 """How time, memory and files grow with a sweep, and what scheduling a block costs."""
 
-import multiprocessing
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -20,7 +18,7 @@ from episweep.running.remote import Remote
 from episweep.running.threads import Threads
 from episweep.store.layout import Layout
 
-from .measuring import STEPS, peak_bytes
+from .measuring import STEPS, in_new_process, peak_bytes
 
 
 def design(cases: int) -> Any:
@@ -37,18 +35,12 @@ def plan_for(cases: int, task: str = "simulate") -> Plan:
     return make_plan(task, Design(es.load_model("sveitr"), design(cases)), {"steps": STEPS})
 
 
-def into_store(cases: int, workers: int | None = None) -> dict[str, Any]:
-    """Simulations into a store, in a new process so that its peak of memory is theirs alone."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_into_store, cases, workers).result()
-
-
-def _into_store(cases: int, workers: int | None) -> dict[str, Any]:
+def _into_store(cases: int) -> dict[str, Any]:
     plan = plan_for(cases)
     plan.task.prepare()
     with tempfile.TemporaryDirectory() as folder:
         started = time.perf_counter()
-        run = run_into_store(plan, folder, Threads(workers), progress=False)
+        run = run_into_store(plan, folder, Threads(), progress=False)
         seconds = time.perf_counter() - started
         sizes = [path.stat().st_size for path in Path(folder).rglob("*") if path.is_file()]
     if run.tally.firsts or run.tally.cases != plan.design.count:
@@ -141,7 +133,7 @@ def _block_seconds(task: str) -> float:
 
 def measure(cases: int = 10**8) -> dict[str, Any]:
     return {
-        "into_store": [into_store(cases // 10), into_store(cases)],
+        "into_store": [in_new_process(_into_store, each) for each in (cases // 10, cases)],
         "planning": planning(10 * cases),
         "scheduling": scheduling(min(cases // 100, 1000)),
     }

@@ -2,8 +2,6 @@
 
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +9,7 @@ import xarray as xr
 
 import episweep as es
 
-from .measuring import peak_bytes
+from .measuring import in_new_process, peak_bytes
 
 MODEL = "sveitr"
 RANGES = {
@@ -32,9 +30,7 @@ def measure(rows: int = 10**7) -> dict[str, Any]:
         with tempfile.TemporaryDirectory() as folder:
             store = Path(folder) / "run.zarr"
             es.simulate(MODEL, _design(analysis, rows), store=store, steps=200, progress=False)
-            # A new process, so that its peak of memory is the analysis's alone.
-            with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-                results[analysis] = pool.submit(_analyse, analysis, store).result()
+            results[analysis] = in_new_process(_analyse, analysis, store)
     return results
 
 
