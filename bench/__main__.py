@@ -102,19 +102,6 @@ def _keywords(parser: argparse.ArgumentParser, options: argparse.Namespace) -> d
     return keywords | {"scale": options.scale}
 
 
-def with_section(results: dict, title: str, rows: list[dict], machine: str) -> dict:
-    """Another machine may add a section, under its own name, but may replace only the whole."""
-    others, sections = dict(results.get("other_machines", {})), results["sections"]
-    if title in sections and machine not in (results["machine"], others.get(title)):
-        return results
-    others.pop(title, None)
-    if machine != results["machine"]:
-        others[title] = machine
-    sections = sections | {title: rows}
-    ordered = {each: sections[each] for each, _ in SECTIONS.values() if sections.get(each)}
-    return {"machine": results["machine"], "other_machines": others, "sections": ordered}
-
-
 def main():
     parser = _parser()
     options = parser.parse_args()
@@ -124,14 +111,20 @@ def main():
         return _run_here(options.sections[0], options.here)
     keywords = _keywords(parser, options)
     may_write = keywords == {"scale": 1} and not options.no_write
-    results = json.loads(RESULTS.read_text("utf-8"))
-    if may_write and not options.sections:
-        results = {"machine": _machine(), "sections": {}}
+    recorded = json.loads(RESULTS.read_text("utf-8"))
+    is_alike = may_write and recorded["machine"] == _machine()
+    measured = recorded["sections"] if is_alike else {}
+    # The tables name one machine, so another may replace them only as a whole.
+    writes = is_alike or (may_write and not options.sections)
     for section in options.sections or SECTIONS:
-        title, rows = SECTIONS[section][0], _run_apart(section, keywords)
-        print(f"\n{title}\n{tables.table(rows)}", flush=True)
-        if may_write:
-            results = with_section(results, title, rows, _machine())
+        title = SECTIONS[section][0]
+        measured[title] = _run_apart(section, keywords)
+        print(f"\n{title}\n{tables.table(measured[title])}", flush=True)
+        if writes:
+            ordered = {
+                title: measured[title] for title, _ in SECTIONS.values() if measured.get(title)
+            }
+            results = {"machine": _machine(), "sections": ordered}
             RESULTS.write_text(json.dumps(results, indent=1, ensure_ascii=False) + "\n", "utf-8")
             tables.write(results)
 

@@ -53,11 +53,7 @@ def pages(results):
     """The text that belongs between the markers of each page."""
     sections = results["sections"]
     by_job = {row["job"]: row for rows in sections.values() for row in rows if "job" in row}
-    own = {title: f"{text}\n\n" for title, text in results.get("other_machines", {}).items()}
-    shown = {
-        title: f"### {title}\n\n{own.get(title, '')}{table(rows)}"
-        for title, rows in sections.items()
-    }
+    shown = {title: f"### {title}\n\n{table(rows)}" for title, rows in sections.items()}
     accuracy = [shown.pop(title) for title in _ON_ACCURACY if title in shown]
     headlines = [by_job[job] for job in _HEADLINES if job in by_job]
     return {

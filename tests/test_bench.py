@@ -12,7 +12,7 @@ import pytest
 
 import episweep as es
 from bench import tables
-from bench.__main__ import RESULTS, SECTIONS, with_section
+from bench.__main__ import RESULTS, SECTIONS
 from bench.published.catalogue import FOLDER, Point, Problem, load_problems
 from bench.published.rows import problem_row, summary
 from bench.published.trial import Trial, run_trial
@@ -43,16 +43,6 @@ def test_published_figures_are_the_measured_ones(name):
     pages = tables.pages(json.loads(RESULTS.read_text("utf-8")))
     path = next(path for path in pages if path.name == name)
     assert pages[path] in path.read_text("utf-8")
-
-
-def test_another_machine_adds_a_section_under_its_name_and_replaces_none():
-    old, new = ([{"job": job, "value": 1, "unit": "s", "note": ""}] for job in ("old", "new"))
-    results = {"machine": "Ours.", "sections": {"Stores": old}}
-    assert with_section(results, "Stores", new, "Theirs.") == results
-    added = with_section(results, "Threads", new, "Theirs.")
-    page = tables.pages(added)[tables.ROOT / "docs" / "benchmarks.md"]
-    assert page.startswith("Ours.\n\n### Stores\n\n|") and "### Threads\n\nTheirs.\n\n|" in page
-    assert with_section(added, "Threads", old, "Ours.")["other_machines"] == {}
 
 
 def test_every_model_has_an_answer_and_a_place_in_the_docs():
