@@ -1,5 +1,6 @@
 """Stopping a solve from another thread. Signals reach neither a worker thread nor a kernel."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -15,9 +16,12 @@ class Halt:
     def __init__(self) -> None:
         self.flag = np.zeros(1, np.int64)
         """The kernels look at this between passes."""
+        self._timed: set[Halt] = set()
 
     def set(self) -> None:
         self.flag[0] = 1
+        for each in list(self._timed):
+            each.set()
 
     def check(self) -> None:
         if self.flag[0]:
@@ -31,6 +35,22 @@ class Halt:
             yield
         finally:
             _heeded.reset(token)
+
+    @contextmanager
+    def heeded_for(self, seconds: float) -> Iterator[None]:
+        """As `heeded`, but this thread alone is also halted when the time is up."""
+        own = Halt()
+        timer = threading.Timer(seconds, own.set)
+        timer.daemon = True
+        self._timed.add(own)
+        timer.start()
+        try:
+            self.check()
+            with own.heeded():
+                yield
+        finally:
+            timer.cancel()
+            self._timed.remove(own)
 
 
 _NEVER = Halt()

@@ -96,7 +96,7 @@ def simulate(
     """
     keywords: dict[str, object] = {"keep": keep, "times": times, "rtol": rtol, "steps": steps}
     keywords |= {"gradients": gradients, "schedule": schedule, **refused}
-    plan = _plan(SIMULATE, model, inputs, keywords | {"compact": compact})
+    plan = _plan(SIMULATE, model, inputs, keywords | {"compact": compact}, store, compute)
     return _carry_out(plan, store, reuse, compute, workers, client, progress)
 
 
@@ -141,7 +141,7 @@ def optimize(
     keywords: dict[str, object] = {"keep": keep, "times": times, "rtol": rtol, "steps": steps}
     keywords |= {"starts": starts, "method": method, "gradients": gradients, "guess": guess}
     keywords |= refused
-    plan = _plan(OPTIMIZE, model, inputs, keywords | {"compact": compact})
+    plan = _plan(OPTIMIZE, model, inputs, keywords | {"compact": compact}, store, compute)
     return _carry_out(plan, store, reuse, compute, workers, client, progress)
 
 
@@ -170,7 +170,7 @@ def threshold(
     The other arguments are those of `simulate`.
     """
     keywords = {"elasticities": elasticities, "endemic": endemic, **refused}
-    plan = _plan(THRESHOLD, model, inputs, keywords | {"compact": compact})
+    plan = _plan(THRESHOLD, model, inputs, keywords | {"compact": compact}, store, compute)
     return _carry_out(plan, store, reuse, compute, workers, client, progress)
 
 
@@ -200,9 +200,16 @@ def run(
 
 
 def _plan(
-    kind: TaskKind, model: ModelLike, inputs: DesignLike, keywords: Mapping[str, object]
+    kind: TaskKind,
+    model: ModelLike,
+    inputs: DesignLike,
+    keywords: Mapping[str, object],
+    store: Location | None,
+    compute: bool,
 ) -> Plan:
-    return make_plan(kind.name, Design(load_model(model), inputs), keywords)
+    # A result that is not read from a store holds the design, which the caller may go on to edit.
+    design = Design(load_model(model), inputs, copy=store is None or compute is not True)
+    return make_plan(kind.name, design, keywords)
 
 
 def _executor(workers: int | None, client: "Client | None") -> Executor:

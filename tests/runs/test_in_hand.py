@@ -6,12 +6,16 @@ import signal
 import sys
 import threading
 import time
+from contextlib import suppress
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import episweep as es
 from episweep.running import blocks, progress, threads
+from episweep.running.plan import Plan
+from episweep.running.work import Work
 from episweep_engine import Halt, Halted, Settings
 from episweep_engine.halting import current_halt
 from episweep_engine.solving import Run, machine
@@ -174,3 +178,65 @@ def test_a_misspelt_keyword_is_refused_even_as_none():
     with pytest.raises(es.InputError, match="Did you mean 'store'"):
         es.threshold(MODEL, stroe=None)
     assert float(es.threshold(MODEL, rtol=None)["R0"]) == pytest.approx(5)
+
+
+def test_a_block_far_slower_than_the_last_is_begun_again_in_slices(small_blocks, monkeypatch):
+    design = {"beta": np.linspace(0.2, 0.8, 300)}
+    whole = es.simulate(MODEL, design, progress=False, **OPTIONS)
+    solve, counts, limit = Run.solve, [], Halt.heeded_for
+
+    def solving(self, inputs, count):
+        counts.append(count)
+        if counts.count(100) == 1 and count == 100:
+            wait_until(current_halt().check)
+        return solve(self, inputs, count)
+
+    def soon_for_a_whole_block(self, seconds):
+        return limit(self, 0.01 if sum(counts) == 100 else 600)
+
+    monkeypatch.setattr(Run, "solve", solving)
+    monkeypatch.setattr(Halt, "heeded_for", soon_for_a_whole_block)
+    monkeypatch.setattr(blocks, "_SLICE_SECONDS", 600)
+    monkeypatch.setattr(blocks.BlockRunner, "_slice_seconds", 600)
+    monkeypatch.setattr(Plan, "for_one_worker", lambda self: self)
+    assert_same_bits(es.simulate(MODEL, design, workers=1, **OPTIONS), whole)
+    assert counts == [1, 99, 100, 8, 32, 60, 8, 32, 60]
+
+
+def test_a_block_that_has_proved_slow_ignores_that_others_were_quick():
+    work = Work(0, (600,), {"beta": np.arange(600.0)}, ())
+    count = work.take(whole=False, may_leap=True)[2]
+    work.pace(count, seconds=10.0, wanted=3.0)
+    assert work.take(whole=True, may_leap=True)[2] <= 8
+
+
+def test_the_time_left_grows_while_nothing_finishes(monkeypatch, capsys):
+    clock = iter([0, 1, 5, 41])
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: next(clock)))
+    bar = progress.Progress(1000, 0, shown=True)
+    for count in (100, 400, 0):
+        bar.advance(count)
+    assert capsys.readouterr().err.splitlines() == [
+        "500 of 1,000 cases, 100 a second, 5.0 s left",
+        "500 of 1,000 cases, 10 a second, 50 s left",
+    ]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_ctrl_c_halts_a_lazy_query_and_the_next_one_runs(monkeypatch):
+    lazy, halted = es.simulate(MODEL, DESIGN, compute=False)["cost"], threading.Event()
+
+    def interrupted(self, inputs, count):
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        with suppress(Halted):
+            wait_until(current_halt().check)
+        halted.set()
+        raise Halted
+
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Run, "solve", interrupted)
+        lazy.compute(scheduler="threads")
+    signal.signal(signal.SIGINT, handler)
+    assert halted.wait(30)
+    np.testing.assert_array_equal(lazy, es.simulate(MODEL, DESIGN)["cost"])

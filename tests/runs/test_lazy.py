@@ -99,3 +99,12 @@ def test_a_lazy_study_file_reuses_too(study, clean, tmp_path, solved, command):
     assert np.isfinite(lazy["cost"].isel(beta=0, gamma=0)).all() and solved == [1]
     status, text = command("run", wider, "-o", tmp_path / "out")
     assert status == 2 and "compute = false" in text
+
+
+@pytest.mark.parametrize("compute", [True, False])
+def test_a_result_does_not_change_with_its_design(compute):
+    design = es.sample({"beta": (0.4, 0.5)}, n=2)
+    expected = es.simulate(MODEL, design.copy(deep=True), keep=[])
+    result = es.simulate(MODEL, design, keep=[], compute=compute)
+    design["beta"].values[:] *= 2
+    xr.testing.assert_equal(result.isel(sample=[1]).compute(), expected.isel(sample=[1]))

@@ -51,7 +51,7 @@ def test_an_edit_that_means_nothing_resumes(store, old, new):
 def test_a_real_edit_is_named_without_the_harmless_ones(store):
     es.threshold(MODEL, store=store)
     edited = SIR.replace("500*u^2", "400*u^2").replace("S*I/N - gamma", "S*I/N-gamma")
-    with pytest.raises(es.InputError, match=r"study:\n  model.cost.running: .*400.*\nUndo.*reuse"):
+    with pytest.raises(es.InputError, match=r"study:\n  model.cost.running: .*400.*\nUndo"):
         es.threshold(es.parse_model('description = "New"' + edited), store=store)
 
 

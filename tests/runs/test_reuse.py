@@ -106,8 +106,8 @@ def test_entries_of_a_stratum_match_however_they_were_given(store):
     [
         ("- gamma*I", "- 2*gamma*I", {}, {}, "model.equations.I: was"),
         ("gamma = 0.1", "gamma = 0.2", {}, {}, "gamma: was 0.1, is now 0.2"),
-        ('"N - 10"', '"N - 20"', {}, {}, "none of its finished cases"),
-        ('S = "N - 10"\nI = 10', 'I = 10\nS = "N - 10"', {}, {}, "another order"),
+        ('"N - 10"', '"N - 20"', {}, {}, "none of its finished cases.*S: was N - 10, is now"),
+        ('S = "N - 10"\nI = 10', 'I = 10\nS = "N - 10"', {}, {}, "states are in another order"),
         ("", "", {"beta": [np.nextafter(0.1, 1) * (1 + 1e-14)]}, {}, "beta: was 0.1, 0.2, is now"),
         ("", "", {"horizon": 41}, {}, "horizon: was 40.0, is now 41.0"),
         ("", "", {}, {"elasticities": True}, "elasticities: was False, is now True"),
@@ -220,3 +220,47 @@ def test_a_bad_source_is_refused_before_anything_is_written(store, reuse, messag
     with pytest.raises(es.InputError, match=message):
         es.simulate(MODEL, store=store, reuse=reuse)
     assert not store.exists()
+
+
+def test_a_formula_that_no_gradient_runs_through_may_be_set(store):
+    es.simulate(MODEL, {"beta": [0.3, 0.5]}, store=store, gradients="beta", **QUIET)
+    design = {"beta": [0.3, 0.5], "S_0": [990, 500]}
+    grown = es.simulate(MODEL, design, reuse=store, gradients="beta", **QUIET)
+    assert grown.attrs["reused"] == 2
+    assert_same_bits(grown, es.simulate(MODEL, design, gradients="beta", **QUIET))
+
+
+def test_a_gradient_runs_through_a_chain_of_formulas(store):
+    chain = '"r[age]" = 1\nq = "r[old]/4"\nbeta = "2*q"'
+    model = es.parse_model(SIR.replace("beta = 0.5", chain) + '[strata]\nage = ["old"]')
+    es.simulate(model, store=store, gradients="r", **QUIET)
+    with pytest.warns(UserWarning, match=r":\n  beta: followed its formula.*Leave it out[^\n]*$"):
+        grown = es.simulate(model, {"beta": 0.5}, reuse=store, gradients="r", **QUIET)
+    assert grown["cost_gradient"] == 0
+
+
+def test_ranges_in_another_order_are_explained(store):
+    ranges = {"beta": (0.3, 0.6), "gamma": (0.1, 0.2)}
+    es.simulate(MODEL, es.sample(ranges, 8, method="sobol"), store=store, **QUIET)
+    swapped = es.sample(dict(reversed(ranges.items())), 8, method="sobol")
+    with pytest.warns(UserWarning, match=r"beta: has other draws.*in their order"):
+        es.simulate(MODEL, swapped, reuse=store, **QUIET)
+
+
+def test_a_refusal_offers_reuse_only_where_it_can_serve(store):
+    es.simulate(MODEL, {"beta": [0.3, 0.5]}, store=store, **QUIET)
+    with pytest.raises(es.InputError, match="give this one as `reuse`"):
+        es.simulate(MODEL, {"beta": [0.3, 0.6]}, store=store)
+    with pytest.raises(es.InputError, match=r"choose a new store\.$"):
+        es.simulate(MODEL, {"beta": [0.3, 0.5]}, store=store, rtol=1e-3)
+    (store / "zarr.json").write_bytes((store / "zarr.json").read_bytes()[:100])
+    with pytest.raises(es.InputError, match=r"reuse: .*zarr.json is damaged"):
+        es.simulate(MODEL, reuse=store)
+
+
+def test_a_whole_store_needs_its_sources_no_more_and_a_spare_part_says_so(study, store, command):
+    es.run(study, store, **QUIET)
+    line = "run", study, "-o", store, "--reuse", store.parent / "gone", "--part", "900/900"
+    status, text = command(*line, "--dry-run")
+    assert status == 0 and "0 of them left" in text and "all 900 parts together" in text
+    assert "Part 900/900: nothing to do" in command(*line)[1]

@@ -23,9 +23,12 @@ def run(arguments: Namespace) -> None:
         executor = clusters.read_cluster(arguments.cluster)
     elif arguments.scheduler:
         executor = clusters.Scheduler(arguments.scheduler)
+    part, parts = arguments.part
     if arguments.dry_run:
         threads = executor.threads if isinstance(executor, clusters.Queue) else workers
         print(estimate(study.plan, store, threads, reuse).summary())
+        if parts > 1:
+            print(f"These figures are for all {parts} parts together.")
         return
     if not study.compute:
         raise InputError(
@@ -35,9 +38,10 @@ def run(arguments: Namespace) -> None:
     if store is None:
         raise InputError("Say where the results go, such as: -o out.zarr")
     done = run_into_store(study.plan, store, executor, True, arguments.part, reuse)
-    part, parts = arguments.part
     if parts > 1:
-        print(f"Part {part}/{parts}: {done.summary()}")
+        blocks = done.plan.layout.blocks
+        idle = f"nothing to do, as the study's blocks are all in the first {blocks}"
+        print(f"Part {part}/{parts}: {done.summary() if part <= blocks else idle}")
         print(f"For all the parts, see: episweep status {shlex.quote(store)}")
     else:
         print(done.summary())

@@ -34,9 +34,14 @@ _LIKENESS = 0.8
 class Design:
     """The product of the dimensions is never formed: each input varies along its own only."""
 
-    def __init__(self, model: Model, inputs: DesignLike) -> None:
-        self.model = model
-        variables = self.given = _as_arrays(model, inputs)
+    def __init__(self, model: Model, inputs: DesignLike, copy: bool = False) -> None:
+        """Unless told to `copy`, it shares the caller's arrays."""
+        self.model, variables = model, _as_arrays(model, inputs)
+        if copy:
+            variables = {
+                k: each._replace(values=each.values.copy()) for k, each in variables.items()
+            }
+        self.given = variables
         stratum_dims = strata.labels_by_dim(model)
         sizes = {dim: size for each in variables.values() for dim, size in each.sizes.items()}
         self.sizes = {dim: size for dim, size in sizes.items() if dim not in stratum_dims}

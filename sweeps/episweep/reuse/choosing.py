@@ -12,7 +12,7 @@ from .._version import __version__
 from ..design.checked import Design
 from ..running.plan import Plan
 from ..running.resuming import with_stored_values
-from ..store.differences import listed
+from ..store.differences import listed, model_differences, run_differences
 from ..store.files import files_at
 from ..store.layout import Layout
 from ..store.protocol import Store
@@ -20,6 +20,7 @@ from ..store.provenance import fingerprint, other_releases, versions_in, with_ve
 from .source import Source, Unfit
 
 _NOT_NESTED = {"lhs": "A Latin hypercube", "random": "A random sample"}
+_SAME_DRAWS = "Keep the sample's method and seed, and its ranges in their order."
 
 
 def locations(reuse: object) -> tuple[str, ...]:
@@ -59,7 +60,7 @@ def sources_for(plan: Plan, stores: Sequence[Store]) -> tuple[Plan, list[Source]
         try:
             source = Source(store, plan.task, plan.attrs, plan.schema.fields)
             if not any(held_counts([source], plan.design, plan.layout, range(plan.layout.blocks))):
-                raise Unfit(*_other_inputs(source, plan.design))
+                raise Unfit(*_other_inputs(source, plan))
         except (Unfit, InputError) as error:
             warn(f"Nothing is reused from {location}:\n{listed(list(error.args))}".rstrip())
             continue
@@ -91,23 +92,34 @@ def held_counts(
         yield count
 
 
-def _other_inputs(source: Source, design: Design) -> list[str]:
+def _other_inputs(source: Source, plan: Plan) -> list[str]:
     """Why a store of the same model and settings holds none of a design's cases."""
-    reasons = []
+    reasons, design, stored = [], plan.design, source.store.catalogue.attrs
     for name in [*source.columns, *source.defaults]:
         new, old = design.values_of(name), _values_in(source, name)
         if new is None or old is None or np.isin(new, old).any():
             continue
-        reasons.append(f"{name}: was {fingerprint(old)}, is now {fingerprint(new)}")
         marks = source.columns[name].array.attrs if name in source.columns else {}
         if (method := str(marks.get("sampling"))) in _NOT_NESTED and old.size < new.size:
             return [
                 f"{_NOT_NESTED[method]} of another size has other draws. To extend this one, give "
                 f"its batches: n = [{old.size}, {new.size - old.size}]."
             ]
-    if source.followers and not reasons:
-        reasons.append(f"derivatives depend on whether {', '.join(source.followers)} is set")
-    return reasons or ["none of its finished cases has the inputs of one of these"]
+        if "sampling" in marks and any("sampling" in each.attrs for each in design.given.values()):
+            reasons.append(f"{name}: has other draws. {_SAME_DRAWS}")
+        else:
+            reasons.append(f"{name}: was {fingerprint(old)}, is now {fingerprint(new)}")
+    reasons = reasons or [
+        f"{name}: {'followed its formula' if followed else 'was set'}, and derivatives depend on "
+        f"that. {'Leave it out' if followed else 'Set it'} to reuse those cases."
+        for name, followed in source.followers.items()
+        if followed is not None and followed == (name in design.columns)
+    ]
+    return reasons or [
+        "none of its finished cases has the inputs of one of these",
+        *model_differences(stored, plan.attrs),
+        *run_differences(stored, plan.attrs),
+    ]
 
 
 def _values_in(source: Source, name: str) -> Array | None:

@@ -15,6 +15,7 @@ from ..order.sweep import Sweep
 from ..store.differences import (
     Attrs,
     model_differences,
+    reordered,
     same_dynamics,
     setting_differences,
     stored_model,
@@ -61,15 +62,18 @@ class Source:
         each such input: whether it followed there, or None if only its values can tell."""
         self._old = old
         if settings.gradients or settings.elasticities:
-            self._note_followers(attrs)
+            by = task.coordinates["input"] if settings.gradients else task.model.inputs
+            self._note_followers(attrs, list(by))
         self._factors = factors(self._sizes, _distinct(self.columns))
         self._is_foreign = bool(other_releases(stored))
 
-    def _note_followers(self, attrs: Attrs) -> None:
+    def _note_followers(self, attrs: Attrs, by: Sequence[str]) -> None:
+        """Only those that follow an input `by` which a derivative is taken."""
         stored = self.store.catalogue.attrs
-        for name in self._old.inputs.keys() & self._model.inputs.keys():
+        moved = _moved(self._old, by) | _moved(self._model, by)
+        for name in filter(self._old.inputs.__contains__, self._model.inputs):
             formulas = self._old.inputs[name], self._model.inputs[name]
-            if not names_in(formulas):
+            if not names_in(formulas) & moved:
                 continue
             if formulas[0] is not formulas[1]:
                 raise Unfit(*model_differences(stored, attrs))
@@ -147,6 +151,15 @@ class Source:
         return None if chunk is None else chunk.reshape(-1, *layout.chunks[len(self._sizes) :])
 
 
+def _moved(model: Model, by: Sequence[str]) -> set[str]:
+    """These inputs, and all that can follow them."""
+    moved = set(by)
+    for name, default in model.inputs.items():
+        if names_in([default]) & moved:
+            moved.add(name)
+    return moved
+
+
 def _distinct(columns: Mapping[str, Column]) -> list[Column]:
     """Each column once, with only the entries that are among these."""
     return [
@@ -162,7 +175,7 @@ def _obstacles(
     if not catalogue.is_ready:
         return ["it has no results yet"]
     if not same_dynamics(old, task.model, settings_from(attrs).keep, in_order=True):
-        reasons = model_differences(catalogue.attrs, attrs) or ["model: it is in another order"]
+        reasons = model_differences(catalogue.attrs, attrs) or [reordered(old, task.model)]
     if reasons := reasons + setting_differences(catalogue.attrs, attrs):
         return reasons
     cases = len(catalogue.layout.shape)

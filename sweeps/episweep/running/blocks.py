@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from episweep_engine import Array, Halt, Task
+from episweep_engine import Array, Halt, Halted, Inputs, Task
 
 from ..reuse.source import Source
 from ..store.layout import Layout
@@ -18,6 +18,9 @@ from .work import Work
 _DRAFT_SECONDS = 30
 # Judgements. A slice takes this long, or a tenth of the run so far: long ones fill lanes better.
 _SLICE_SECONDS = 3.0
+# Judgements. A leap that takes this many times as long is given up. Then none is made for this many
+# times the work lost, which holds the loss to a few percent.
+_PATIENCE, _WARINESS = 2.5, 30
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,7 @@ class BlockRunner:
     _started: float = field(default_factory=time.monotonic)
     _is_quick: bool = False
     """Whether the last block took less time than a slice may, so that the next goes whole."""
+    _wary_until: float = 0.0
 
     def __call__(self, block: int, columns: Mapping[str, Array]) -> Outcome | None:
         """Fill a block, given the design's columns cut to its region.
@@ -69,9 +73,9 @@ class BlockRunner:
         self.in_hand.append(work)
         return self._finish(work) if work.done == work.count else self.advance(work)
 
-    def for_layout(self, layout: Layout) -> "BlockRunner":
-        """For blocks that nobody watches, and that go into no store."""
-        return replace(self, layout=layout, paces=False)
+    def for_query(self, layout: Layout, halt: Halt) -> "BlockRunner":
+        """For a block of a lazy result. Nobody watches, so slices serve only a store's drafts."""
+        return replace(self, layout=layout, paces=bool(self.store), halt=halt, in_hand=[])
 
     def advance(self, work: Work) -> Outcome | None:
         """Solve slices of a block while any are waiting. The thread with the last finishes it."""
@@ -81,9 +85,12 @@ class BlockRunner:
                     self.task.prepare()
                     self._prepared.set()
             begun = time.monotonic()
-            while taken := work.take(whole=self._is_quick or not self.paces):
+            while taken := work.take(self._is_quick or not self.paces, self._may_leap):
                 (cases, inputs, count), started = taken, time.monotonic()
-                answers = self.task.solve(inputs, count)
+                answers = self._solve(inputs, count, self.paces and work.is_leap(count))
+                if answers is None:
+                    work.give_back(cases)
+                    continue
                 work.pace(count, time.monotonic() - started, self._slice_seconds)
                 if work.put(cases, {f.name: f.gather(answers, (count,)) for f in self.fields}):
                     is_alone = count > work.count / 2
@@ -93,6 +100,23 @@ class BlockRunner:
                 if time.monotonic() - work.saved_at > _DRAFT_SECONDS:
                     self._save(work)
         return None
+
+    def _solve(self, inputs: Inputs, count: int, is_leap: bool) -> Mapping[str, Array] | None:
+        """None if it was a leap, and the cases proved far slower than those before."""
+        if not is_leap:
+            return self.task.solve(inputs, count)
+        limit = _PATIENCE * self._slice_seconds
+        try:
+            with self.halt.heeded_for(limit):
+                return self.task.solve(inputs, count)
+        except Halted:
+            self.halt.check()
+            self._is_quick, self._wary_until = False, time.monotonic() + _WARINESS * limit
+            return None
+
+    @property
+    def _may_leap(self) -> bool:
+        return time.monotonic() >= self._wary_until
 
     @property
     def _slice_seconds(self) -> float:

@@ -27,6 +27,7 @@ from .blocks import BlockRunner
 from .jobs import Job, runner_for
 from .plan import Plan
 from .preparing import prepare
+from .queries import halt_of_query, watch_queries
 
 # By trial: what dask takes to cull a block that a query does not need.
 _GRAPH_SECONDS = 1e-4
@@ -48,6 +49,7 @@ def deferred(plan: Plan, location: Location | None, reuse: Sequence[str]) -> xr.
     reused = sum(held_counts(sources, plan.design, plan.layout, pending))
     reused += store.reused() if store else 0
     runner = BlockRunner(plan.task, plan.schema.fields, plan.layout, store, sources)
+    watch_queries()
     graph, variables = _Graph(plan, Job.of(plan, runner)), {}
     for each in plan.schema.fields:
         view = _View(graph, each, tuple(map(range, (*plan.layout.shape, *each.shape))))
@@ -174,15 +176,14 @@ def _solve(job: Job, varying: Mapping[str, tuple[int, ...]], _: Array, *arrays: 
     extent, block = tuple(map(len, arrays[:count])), 0
     if runner.store:
         block = job.layout.block_at([int(places[0]) for places in arrays[:count]])
-    else:
-        runner = runner.for_layout(Layout(extent, extent))
+    layout = job.layout if runner.store else Layout(extent, extent)
     columns = {
         entry: np.reshape(
             column, [n if at in axes else 1 for at, n in enumerate(extent)] if axes else ()
         )
         for (entry, axes), column in zip(varying.items(), arrays[count:], strict=True)
     }
-    outcome = runner(block, columns)
+    outcome = runner.for_query(layout, halt_of_query())(block, columns)
     assert outcome, "no other thread has this block"
     return block, outcome.arrays
 

@@ -50,7 +50,7 @@ class Estimate:
         threads = f"{self.workers} thread{'s' if self.workers > 1 else ''}"
         counts = ", ".join(f"{count:,} {meaning}" for meaning, count in self.pilot.items())
         return (
-            f"Cases:   {self.cases:,} in {self.blocks:,} blocks{left}\n"
+            f"Cases:   {self.cases:,} in {self.blocks:,} block{'s' * (self.blocks > 1)}{left}\n"
             f"Time:    about {duration(self.seconds)} on {threads} like this machine's\n"
             f"Memory:  about {size(self.memory)}\n"
             f"Store:   {size(self.bytes)} in {self.files:,} files\n"
@@ -63,16 +63,17 @@ def estimate(
     plan: Plan, location: Location | None, workers: int | None, reuse: Sequence[str] = ()
 ) -> Estimate:
     files = None if location is None else files_at(location)
-    earlier = earlier_stores(reuse, files.location if files else None)
+    own = files.location if files else None
     if store := files and Store.find(files):
         plan, store = resumed(plan, store)
     else:
-        plan = with_earlier_draws(plan, earlier)
+        plan = with_earlier_draws(plan, earlier_stores(reuse, own))
     catalogue = catalogue_for(plan.schema, plan.layout, plan.attrs)
     blocks, pending, obstacle = set(range(plan.layout.blocks)), plan.design.count, ""
     for block, status in store.finished(sorted(blocks)) if store else ():
         blocks.remove(block)
         pending -= status.size
+    earlier = earlier_stores(reuse, own) if blocks else []
     reused = sum(held_counts(sources_for(plan, earlier)[1], plan.design, plan.layout, blocks))
     if files:
         written = (plan.layout.blocks - len(blocks)) * catalogue.block_bytes

@@ -81,6 +81,6 @@ def _seen(location: str) -> Store:
 
 def _unseen(location: str) -> ClusterError:
     return ClusterError(
-        f"A worker cannot see the store {location}. Put it on a file system that all workers "
-        "share, or in an object store."
+        f"A worker cannot see the store {location}. Unless it has been moved or replaced since the "
+        "call, put it on a file system that all workers share, or in an object store."
     )

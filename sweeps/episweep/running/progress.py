@@ -62,20 +62,20 @@ class Progress:
         taken = now - self._started
         if self._is_live and taken > _BAR_SECONDS:
             bar = self._bar = self._bar or _started_bar(self._total)
-            bar.update(bar.task_ids[0], completed=self.done, description=self._line(taken))
+            bar.update(bar.task_ids[0], completed=self.done, description=self._line(now))
             self.has_spoken = True
         elif now - self._logged >= min(max(taken / 10, _LOG_SECONDS[0]), _LOG_SECONDS[1]):
             self._logged, self.has_spoken = now, True
-            print(self._line(taken), file=sys.stderr, flush=True)
+            print(self._line(now), file=sys.stderr, flush=True)
 
-    def _line(self, taken: float) -> str:
+    def _line(self, now: float) -> str:
         line = f"{self.done:,} of {cases(self._total)}"
         if not self._recent or self._recent[-1][0] - self._recent[0][0] < 0.2:
-            return f"{line} after {duration(taken)}"
-        (since, base), (until, done) = self._recent[0], self._recent[-1]
-        rate = (done - base) / (until - since)
+            return f"{line} after {duration(now - self._started)}"
+        since, base = self._recent[0]
+        rate = (self.done - base) / (now - since)
         speed = f"{rate:,.0f}" if rate >= 10 else f"{rate:.2g}"
-        return f"{line}, {speed} a second, {duration((self._total - done) / rate)} left"
+        return f"{line}, {speed} a second, {duration((self._total - self.done) / rate)} left"
 
 
 def _started_bar(total: int) -> "rich.progress.Progress":

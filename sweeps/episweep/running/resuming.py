@@ -41,13 +41,18 @@ def resumed(plan: Plan, store: Store) -> tuple[Plan, Store]:
     changes = differences.run_differences(stored, plan.attrs)
     if not is_alike:
         in_model = differences.model_differences(stored, plan.attrs)
-        changes = (in_model or ["model: its events are in another order"]) + changes
+        changes = (in_model or [differences.reordered(model, plan.design.model)]) + changes
     wanted = catalogue_for(plan.schema, plan.layout, plan.attrs)
     if changes := changes or differences.array_differences(store.catalogue, wanted):
+        may_serve = (
+            differences.same_dynamics(model, plan.design.model, settings.keep, in_order=True)
+            and not differences.setting_differences(stored, plan.attrs)
+            and (wanted.is_compact or not store.catalogue.is_compact)
+        )
+        reuse = ", and give this one as `reuse` (--reuse) to copy the cases that the two share"
         raise InputError(
             f"{store.files.location} holds a different study:\n{differences.listed(changes)}"
-            "Undo the change to resume it. Or choose a new store, and give this one as `reuse` "
-            "(--reuse) to copy the cases that the two share."
+            f"Undo the change to resume it. Or choose a new store{reuse * may_serve}."
         )
     return replace(plan, layout=store.catalogue.layout), store
 

@@ -17,6 +17,8 @@ from ..store.schema import Field
 
 # Judgements: enough to fill the lanes; and a share of a quick block that takes longer than a call.
 _LANES, _FIRST_SHARE = 8, 1 / 500
+# A judgement: a slice of over this many times the cases timed so far is a leap in the dark.
+_SAFE_GROWTH = 8
 
 Cases = Array | slice
 
@@ -39,6 +41,8 @@ class Work:
         self._waiting: Array | None = None
         """None stands for all that have no answer."""
         self._slice = math.ceil(self.count * _FIRST_SHARE) if self.count > _LANES else _LANES
+        self._timed = 0
+        """The count of cases whose slices have been timed."""
         self._lock = threading.Lock()
 
     @property
@@ -68,15 +72,19 @@ class Work:
         self.done = self.saved = int(np.count_nonzero(self._flat["status"]))
         self.reused = reused
 
-    def take(self, whole: bool) -> tuple[Cases, Inputs, int] | None:
-        """Some waiting cases, with their inputs and their count. If `whole`, all of them."""
+    def take(self, whole: bool, may_leap: bool) -> tuple[Cases, Inputs, int] | None:
+        """Some waiting cases, with their inputs and their count.
+
+        If `whole`, that is all of them, unless the block's own slices have been timed.
+        """
         with self._lock:
             if self._inputs is None:
                 self._inputs = {
                     name: np.broadcast_to(column, self.extent).ravel() if column.ndim else column
                     for name, column in self._columns.items()
                 }
-            size = self.count if whole else self._slice
+            size = self.count if whole and not self._timed else self._slice
+            size = size if may_leap else min(size, self._most_safe // 2)
             if self._waiting is None and not self.done and 2 * size >= self.count:
                 self._waiting = np.arange(0)
                 return slice(None), self._inputs, self.count
@@ -88,9 +96,24 @@ class Work:
                 cases, self._waiting = cases[np.sort(chosen)], np.delete(cases, chosen)
         return (cases, select(self._inputs, cases), len(cases)) if len(cases) else None
 
+    @property
+    def _most_safe(self) -> int:
+        return max(_SAFE_GROWTH * self._timed, 2 * _LANES)
+
+    def is_leap(self, count: int) -> bool:
+        return count > self._most_safe
+
+    def give_back(self, cases: Cases) -> None:
+        """Let a slice that took too long be taken again, in small ones."""
+        with self._lock:
+            assert self._waiting is not None
+            self._waiting = np.union1d(self._waiting, np.arange(self.count)[cases])
+            self._slice = _LANES
+
     def pace(self, count: int, seconds: float, wanted: float) -> None:
         """Size the next slice by the time that one took. Slow ones still grow to fill lanes."""
         self._slice = max(int(count * wanted / max(seconds, 1e-6)), min(2 * count, _LANES))
+        self._timed += count
 
     def put(self, cases: Cases, found: Mapping[str, Array]) -> bool:
         """File answers, which have the case first. Returns whether they were the last."""

@@ -116,8 +116,9 @@ def read_catalogue(files: Files) -> Catalogue | None:
         root = json.loads(text)
         attrs = dict(root["attributes"])
         version = attrs[FORMAT_KEY]
-    except (KeyError, TypeError, ValueError, RecursionError):
-        raise not_ours(files) from None
+    except (KeyError, TypeError, ValueError, RecursionError) as error:
+        is_cut = isinstance(error, ValueError) and files.read(f"status/{METADATA}") is not None
+        raise (_damaged(files, error) if is_cut else not_ours(files)) from None
     if version not in (PLAIN_FORMAT, COMPACT_FORMAT):
         raise InputError(
             f"{files.location} has store format {version!r:.20}, and this episweep reads "
@@ -131,10 +132,14 @@ def read_catalogue(files: Files) -> Catalogue | None:
     try:
         return _parse(root, attrs)
     except (AttributeError, KeyError, TypeError, ValueError, RecursionError) as error:
-        raise InputError(
-            f"{files.location}/{METADATA} is damaged or was edited ({error}). Restore it from a "
-            "copy, or run the study into a new store."
-        ) from None
+        raise _damaged(files, error) from None
+
+
+def _damaged(files: Files, error: Exception) -> InputError:
+    return InputError(
+        f"{files.location}/{METADATA} is damaged or was edited ({error}). Restore it from a copy, "
+        "or run the study into a new store."
+    )
 
 
 def _parse(root: Mapping[str, Any], attrs: dict[str, Any]) -> Catalogue:

@@ -53,6 +53,12 @@ def same_dynamics(old: Model, new: Model, kept: Collection[str], in_order: bool)
     return old is new or meaning(old) == meaning(new)
 
 
+def reordered(old: Model, new: Model) -> str:
+    """For two models that differ in no line."""
+    parts = [p for p in ("states", "events", *_UNORDERED) if getattr(old, p) != getattr(new, p)]
+    return f"model: its {' and '.join(parts) or 'lines'} are in another order"
+
+
 def model_differences(stored: Attrs, wanted: Attrs) -> list[str]:
     """As the user wrote them. Whether they matter is for `same_dynamics` to say."""
 

@@ -1,0 +1,31 @@
+"""Halting the solves of a query that fails or is interrupted. dask leaves its threads to run on."""
+
+from contextvars import ContextVar
+
+from dask.callbacks import Callback
+
+from episweep_engine import Halt
+
+# dask's threads run each task in the context of the thread that asked.
+_halt: ContextVar[Halt | None] = ContextVar("query", default=None)
+
+
+def halt_of_query() -> Halt:
+    return _halt.get() or Halt()
+
+
+def _start(graph: object) -> None:
+    _halt.set(Halt())
+
+
+def _finish(graph: object, state: object, has_failed: bool) -> None:
+    if has_failed:
+        halt_of_query().set()
+    _halt.set(None)
+
+
+_WATCH = Callback(start=_start, finish=_finish)
+
+
+def watch_queries() -> None:
+    _WATCH.register()
