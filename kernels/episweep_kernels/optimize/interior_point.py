@@ -54,6 +54,7 @@ from .search_state import (
     OUTCOME,
     PASSES,
     PREDICTED,
+    PROLONGED,
     RESIDUAL,
     RUNNING,
     STALLED,
@@ -91,8 +92,8 @@ _LESS_EXACT, _MORE_DAMPED, _LEAST_EXACT, _MORE_EXACT = 0.3, 3.0, 0.01, 1.5
 # goes on unless it promised under this share of what is allowed.
 _AFTER_PART = 1e-3
 # Even a whole step leaves them an error of what it promised times the penalty. Past this penalty,
-# the last step must promise that much less, down to a share of the cost that rounding would hide.
-_STIFF, _LEAST_PROMISE = 1e5, 1e-12
+# a search that could end goes on, unless it promised that much less. Only once: some would crawl.
+_STIFF = 1e5
 # A control is held by the barrier alone within this many roots of the barrier from a bound.
 _NEAR_BOUND = 10.0
 
@@ -181,9 +182,11 @@ def _advance(frame: Frame, batch: Batch, search: Search, options: Options) -> No
 
     settled = promised <= _SETTLED * barrier + _SETTLED_MISS * missed
     feasible = violation <= options.stop.feasibility
-    after_whole = at_most(at_least(wanted * _STIFF / multipliers[PENALTY], _LEAST_PROMISE), wanted)
-    allowed = size * where(lane[STEP] < 1.0, _AFTER_PART * wanted, after_whole)
-    converged = is_last & feasible & (promised <= allowed)
+    allowed = wanted * size * where(lane[STEP] < 1.0, _AFTER_PART, 1.0)
+    may_end = is_last & feasible & (promised <= allowed)
+    is_sharp = promised * multipliers[PENALTY] <= _STIFF * wanted * size
+    converged = may_end & (is_sharp | (lane[PROLONGED] > 0.0))
+    lane[PROLONGED] = where(may_end, 1.0, lane[PROLONGED])
     stalled = (lane[PASSES] >= options.stop.max_passes) | (damping >= _MOST_DAMPING)
     hopeless = (settled | stalled) & (worth > HOPELESS * (size + multipliers[MULTIPLIER_SCALE]))
     outcome = where(hopeless, INFEASIBLE, where(stalled, STALLED, RUNNING))

@@ -34,8 +34,9 @@ from ..simd.rows import Rows
     BARRIER,  # the barrier parameter, in units of the cost
     INDEFINITE,  # the last backward pass met a pivot that was not positive
     EXACTNESS,  # from 0 for the Gauss-Newton Hessian to 1 for the exact one
+    PROLONGED,  # it could have ended, and went on for the sake of its multipliers
     LANE_ROWS,
-) = range(27)
+) = range(28)
 # Rows of `Search.pairs`, for each pair. The last three are the products of its s with the vector in
 # hand, with its own y, and with the y of the next pair.
 USABLE, RHO, ALPHA, SQ, SY, CROSS, PAIR_ROWS = range(7)
