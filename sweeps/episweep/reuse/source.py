@@ -12,14 +12,7 @@ from episweep_engine.expressions import evaluate, names_in
 from ..design.checked import may_be_unset
 from ..order.columns import Column, columns_of
 from ..order.sweep import Sweep
-from ..store.differences import (
-    Attrs,
-    model_differences,
-    reordered,
-    same_dynamics,
-    setting_differences,
-    stored_model,
-)
+from ..store.differences import Attrs, model_differences, obstacles_to_reuse, stored_model
 from ..store.lazy import LazyArray
 from ..store.protocol import Store
 from ..store.provenance import inputs_set, mapping_in, other_releases, settings_from
@@ -48,11 +41,12 @@ class Source:
             raise Unfit("it has lost some of its inputs")
         # An input that only one of the models has is in none of their formulas.
         self.columns = {name: each for name, each in every.items() if name in task.model.inputs}
+        set_now = inputs_set(attrs)
         self.defaults = {
             name: default
             for name, default in old.inputs.items()
             if name in task.model.inputs and name not in every
-            if name in inputs_set(attrs) or default is not task.model.inputs[name]
+            if name in set_now or default is not task.model.inputs[name]
         }
         """The formulas of the inputs that it left alone, where they may not be ours."""
         if not names_in(self.defaults.values()) <= task.model.inputs.keys():
@@ -70,6 +64,7 @@ class Source:
     def _note_followers(self, attrs: Attrs, by: Sequence[str]) -> None:
         """Only those that follow an input `by` which a derivative is taken."""
         stored = self.store.catalogue.attrs
+        was_set, lines = inputs_set(stored), mapping_in(stored, "design")
         moved = _moved(self._old, by) | _moved(self._model, by)
         for name in filter(self._old.inputs.__contains__, self._model.inputs):
             formulas = self._old.inputs[name], self._model.inputs[name]
@@ -77,11 +72,12 @@ class Source:
                 continue
             if formulas[0] is not formulas[1]:
                 raise Unfit(*model_differences(stored, attrs))
-            self.followers[name] = name not in inputs_set(stored)
-            if name in inputs_set(stored):
-                line = mapping_in(stored, "design")[f"input {name}"]
-                if "nan" in line or may_be_unset(self.columns[name].array.dims):
-                    self.followers[name] = None
+            if name not in was_set:
+                self.followers[name] = True
+            elif "nan" in lines[f"input {name}"] or may_be_unset(self.columns[name].array.dims):
+                self.followers[name] = None
+            else:
+                self.followers[name] = False
 
     def _locate(self, columns: Mapping[str, Array]) -> tuple[Array, Array, Array] | None:
         """For cases whose inputs broadcast: whether each is in the design, in which block, and
@@ -171,20 +167,16 @@ def _distinct(columns: Mapping[str, Column]) -> list[Column]:
 def _obstacles(
     store: Store, old: Model, task: Task, attrs: Attrs, fields: Sequence[Field]
 ) -> list[str]:
-    catalogue, reasons = store.catalogue, []
+    catalogue, is_compact = store.catalogue, any(each.is_compact for each in fields)
     if not catalogue.is_ready:
         return ["it has no results yet"]
-    if not same_dynamics(old, task.model, settings_from(attrs).keep, in_order=True):
-        reasons = model_differences(catalogue.attrs, attrs) or [reordered(old, task.model)]
-    if reasons := reasons + setting_differences(catalogue.attrs, attrs):
+    if reasons := obstacles_to_reuse(catalogue, old, attrs, task.model, is_compact):
         return reasons
     cases = len(catalogue.layout.shape)
     for each in fields:
         stored = catalogue.variables.get(each.name)
         if stored is None or stored.layout.shape[cases:] != each.shape:
             return [f"it has no variable {each.name!r} of this shape"]
-        if stored.is_compressed and not each.is_compact:
-            return ["compact: was True, is now False, and float32 has too few digits"]
     inputs = list(task.coordinates.get("input", ()))
     if inputs and inputs != list(store.lazy("input").values[(slice(None),)]):
         return ["model: its inputs are in another order"]

@@ -39,10 +39,11 @@ Solved = tuple[int, Mapping[str, Array]]
 
 
 def deferred(plan: Plan, location: Location | None, reuse: Sequence[str]) -> xr.Dataset:
+    pending: Sequence[int]
     if location is None:
         earlier = earlier_stores(reuse)
         plan, sources = sources_for(with_earlier_draws(plan, earlier), earlier)
-        store, attrs, pending = None, plan.attrs, list(range(plan.layout.blocks * bool(sources)))
+        store, attrs, pending = None, plan.attrs, range(plan.layout.blocks)
     else:
         plan, store, pending, _, sources = prepare(plan, location, reuse, fills=False)
         attrs = store.catalogue.attrs

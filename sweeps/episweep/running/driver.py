@@ -11,7 +11,7 @@ from ..order.check import Order, check_order
 from ..order.sweep import Sweep
 from ..reuse.choosing import earlier_stores, sources_for, with_earlier_draws
 from ..store.files import Location
-from ..store.provenance import REUSED
+from ..store.provenance import REUSED, versions_in
 from .blocks import BlockRunner, Outcome
 from .executor import Executor
 from .plan import Plan
@@ -92,7 +92,7 @@ def run_into_store(
         runner = BlockRunner(plan.task, plan.schema.fields, plan.layout, store, ready.sources)
         _execute(run, executor, runner, ready.pending, progress)
         # Another version that signed at the same moment may have written over this one.
-        store = store.signed(ready.versions)
+        store = store.signed(versions_in(plan.attrs))
     store.tidy()
     if progress and part[1] == 1:
         run.order = check_order(Sweep.of_store(store), plan.design.model)

@@ -132,8 +132,10 @@ class Keeper:
         if not unseen or now - self._asked < min(max((now - self._started) / 10, soonest), latest):
             return
         listed, self._asked = self._listed(), time.monotonic()
-        for name, job in unseen.items() if listed is not None else ():
-            job.absences = 0 if job.id in (listed or ()) else job.absences + 1
+        if listed is None:
+            return
+        for name, job in unseen.items():
+            job.absences = 0 if job.id in listed else job.absences + 1
             if job.absences >= (1 if job.connected_at else 2):
                 del self._jobs[name]
                 if not job.connected_at:

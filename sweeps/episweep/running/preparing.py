@@ -12,7 +12,7 @@ from ..reuse.source import Source
 from ..store.catalogue import Catalogue, catalogue_for
 from ..store.files import Files, Location, files_at
 from ..store.protocol import Store
-from ..store.provenance import Versions, versions_in
+from ..store.provenance import versions_in
 from .plan import Plan
 from .progress import cases, size
 from .resuming import resumed
@@ -26,10 +26,6 @@ class Prepared(NamedTuple):
     tally: Tally
     """Of the blocks that are not pending."""
     sources: list[Source]
-
-    @property
-    def versions(self) -> list[Versions]:
-        return versions_in(self.plan.attrs)
 
 
 def prepare(

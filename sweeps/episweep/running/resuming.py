@@ -44,10 +44,8 @@ def resumed(plan: Plan, store: Store) -> tuple[Plan, Store]:
         changes = (in_model or [differences.reordered(model, plan.design.model)]) + changes
     wanted = catalogue_for(plan.schema, plan.layout, plan.attrs)
     if changes := changes or differences.array_differences(store.catalogue, wanted):
-        may_serve = (
-            differences.same_dynamics(model, plan.design.model, settings.keep, in_order=True)
-            and not differences.setting_differences(stored, plan.attrs)
-            and (wanted.is_compact or not store.catalogue.is_compact)
+        may_serve = not differences.obstacles_to_reuse(
+            store.catalogue, model, plan.attrs, plan.design.model, wanted.is_compact
         )
         reuse = ", and give this one as `reuse` (--reuse) to copy the cases that the two share"
         raise InputError(

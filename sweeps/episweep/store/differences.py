@@ -95,6 +95,18 @@ def run_differences(stored: Attrs, wanted: Attrs) -> list[str]:
     return _changes(*designs) + setting_differences(stored, wanted)
 
 
+def obstacles_to_reuse(
+    found: Catalogue, old: Model, wanted: Attrs, new: Model, is_compact: bool
+) -> list[str]:
+    """Why no case of a store, whose model is `old`, could serve a study, whatever its design."""
+    reasons = setting_differences(found.attrs, wanted)
+    if not same_dynamics(old, new, settings_from(wanted).keep, in_order=True):
+        return (model_differences(found.attrs, wanted) or [reordered(old, new)]) + reasons
+    if not reasons and found.is_compact and not is_compact:
+        return ["compact: was True, is now False, and float32 has too few digits"]
+    return reasons
+
+
 def array_differences(found: Catalogue, wanted: Catalogue) -> list[str]:
     def facts(catalogue: Catalogue) -> dict[str, object]:
         arrays = catalogue.arrays.items()
