@@ -7,13 +7,14 @@ subpackages are imported apart because two are slow to load: `solving` needs num
 from .errors import InputError, suggestion, warn
 from .flows.terms import Term, Terms
 from .halting import Halt, Halted
-from .inputs import Array, Inputs, moving_inputs, resolve_inputs, select
+from .inputs import Array, Inputs, moving_inputs, policy_inputs, resolve_inputs, select
 from .loosening import Loosening
 from .model import Model, Series, entries_named, split_entry, suffixed
 from .status import Status
-from .task import STATUS, Settings, Task, Variable
+from .task import DRAW_STATUS, STATUS, Settings, Task, Variable
 
 __all__ = [
+    "DRAW_STATUS",
     "STATUS",
     "Array",
     "Halt",
@@ -31,6 +32,7 @@ __all__ = [
     "Variable",
     "entries_named",
     "moving_inputs",
+    "policy_inputs",
     "resolve_inputs",
     "select",
     "split_entry",

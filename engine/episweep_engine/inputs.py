@@ -56,6 +56,18 @@ def moving_inputs(model: Model, also: Sequence[Expr] = (), fixed: Collection[str
     return with_leaders(model, used | ({"burn_in"} if model.burn_in == "time" else set()), fixed)
 
 
+def policy_inputs(model: Model, fixed: Collection[str]) -> dict[str, set[str]]:
+    """The inputs that say when a policy acts, each with those that can move it."""
+    names = {"horizon"}
+    for control in model.controls:
+        fields = ["period"] * control.held + ["start", "end", "baseline"] * control.windowed
+        names |= {suffixed(control.name, field) for field in fields}
+        for event in model.events if control.per_firing else ():
+            if control.name in names_in(event.effects) and not event.when:
+                names |= names_in(event.timing)
+    return {name: with_leaders(model, {name}, fixed) for name in sorted(names)}
+
+
 def select(values: Inputs, cases: Array | slice) -> dict[str, Any]:
     """The inputs of some of a block's cases."""
     return {name: value[cases] if np.ndim(value) else value for name, value in values.items()}

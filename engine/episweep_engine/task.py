@@ -28,6 +28,10 @@ class Settings:
     """Controls that a simulation replays in place of their baselines."""
     guess: Mapping[str, Series] = field(default_factory=dict)
     """Controls from which the optimiser makes its first start."""
+    across: str | None = None
+    """The dimension whose points, the draws, share one policy. A case is then all of them."""
+    risk: float | None = None
+    """The level of the conditional value at risk over the draws. With None, their mean counts."""
     elasticities: bool = False
     endemic: bool = True
 
@@ -44,9 +48,12 @@ class Variable:
     strata: tuple[str, ...] = ()
     """For an entry such as `adjoint_S[young]`, the stratum of each of its labels."""
     units: str = ""
+    by_draw: bool = False
+    """Whether it has a value for each of a case's draws, along an axis before those of `dims`."""
 
 
 STATUS = Variable("status", "How the case ended", "uint8")
+DRAW_STATUS = Variable("draw_status", "How a draw made its policy fail", "uint8", by_draw=True)
 
 
 class Task(Protocol):
@@ -65,7 +72,8 @@ class Task(Protocol):
         """Each variable for `count` cases, with the case first; working memory is bounded.
 
         A case's answer depends on its own inputs alone, bit for bit. Unless its status is OK,
-        its results are NaN.
+        its results are NaN. If cases have draws, so has each input that is an array: as a second
+        axis, which may have a length of one.
         """
 
 

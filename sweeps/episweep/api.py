@@ -117,6 +117,8 @@ def optimize(
     method: Literal["quasi-newton", "fbs"] | None = None,
     gradients: Names = None,
     guess: Controls | None = None,
+    across: str | None = None,
+    risk: float | None = None,
     workers: int | None = None,
     client: "Client | None" = None,
     progress: bool = True,
@@ -130,17 +132,22 @@ def optimize(
         starts: How many starting controls to try. Default: chosen for the model.
         method: "quasi-newton" (the default), or "fbs" for the textbook averaged sweep.
         guess: Controls for the first start, in any form that a `schedule` takes.
+        across: A dimension, such as "sample", whose draws share one policy of least mean cost.
+            Constraints hold in every draw.
+        risk: With `across`, minimise the mean of the draws past this quantile instead: with 0.9,
+            of the worst tenth. That is the conditional value at risk.
 
     Returns:
         What `simulate` does, under the optimal controls, with `passes` and `residual`.
-        `keep` may also name adjoints, such as `adjoint_S`.
+        `keep` may also name adjoints, such as `adjoint_S`. With `across`, a case is a policy: it
+        has an `objective`, and only the cost, outputs, slacks and states are by draw.
 
     Warns:
         If a case does worse than one that differs only by a tighter bound or limit.
     """
     keywords: dict[str, object] = {"keep": keep, "times": times, "rtol": rtol, "steps": steps}
     keywords |= {"starts": starts, "method": method, "gradients": gradients, "guess": guess}
-    keywords |= refused
+    keywords |= {"across": across, "risk": risk, **refused}
     plan = _plan(OPTIMIZE, model, inputs, keywords | {"compact": compact}, store, compute)
     return _carry_out(plan, store, reuse, compute, workers, client, progress)
 

@@ -76,8 +76,8 @@ def assert_gradient_equals_differences(model, integrator):
     rows = frame.BACKWARD + passes.backward.summary_rows
 
     frames = []
-    build = machine._frame
-    object.__setattr__(machine, "_frame", lambda *args: frames.append(build(*args)) or frames[-1])
+    build = machine.frame
+    object.__setattr__(machine, "frame", lambda *args: frames.append(build(*args)) or frames[-1])
 
     def objective(controls):
         policy = Policy(positions, controls[None], multipliers)

@@ -7,6 +7,7 @@ from itertools import zip_longest
 from episweep_kernels.integrate.integrator import Integrator
 from episweep_kernels.optimize.ddp import make_rollout
 from episweep_kernels.optimize.ddp_backward import make_backward_pass
+from episweep_kernels.optimize.draws import make_pooled
 from episweep_kernels.optimize.interior_point import make_newton
 from episweep_kernels.optimize.objective import make_backward, make_forward
 from episweep_kernels.simd.lanes import HUGE
@@ -50,6 +51,7 @@ class ObjectivePasses(Passes):
         self.constrains_states = not mixed.issuperset(path)
         """Whether some path constraint is on the states alone."""
         timed = dependents(path, [*system.x, TIME])
+        self.counts_in_middles = [g in timed for g in path]
         self._values = {
             **self._stepping(integrands, 0, system.has_triggers),
             "terminal": self._hoist(Formula([ends])),
@@ -120,12 +122,20 @@ class ObjectivePasses(Passes):
             {name: 2 * size for name, size in plain.sizes.items()} | self._event_flags,
             {name: self._with_tangents(formula) for name, formula in formulas.items()},
         )
-        no_model = Bundle(self.packing, {"states": 0, "controls": 0}, {})
         return (
-            Pass(self._module(make_newton, no_model)),
+            Pass(self._module(make_newton, self._no_model)),
             Pass(self._module(make_backward_pass, plain._replace(formulas={}), tangents)),
             Pass(self._module(make_rollout, plain)),
         )
+
+    @cached_property
+    def pooled(self) -> Pass:
+        """The pass that runs these on many draws. It is the same for all models."""
+        return Pass(self._module(make_pooled, self._no_model))
+
+    @property
+    def _no_model(self) -> Bundle:
+        return Bundle(self.packing, {"states": 0, "controls": 0}, {})
 
     def _with_tangents(self, formula: Formula) -> Formula:
         """Each argument and result followed by its forward-mode tangent."""

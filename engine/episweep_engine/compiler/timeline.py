@@ -35,6 +35,11 @@ from .edges import SAME_TIME, apart, graded, period_middles, places, subdivided,
 MOST_PIECES = 20_000
 DEPTH = "@depth"
 """A hidden input: how many ever shorter pieces lead out of the start, and out of each pulse."""
+SHARED = "@shared"
+"""Another, whose presence makes the cases draws under one policy, with the same edges."""
+# Judgements. Draws that differ in their hints get them rounded to this many places; and the pieces
+# of all the draws must fit in memory.
+_SHARED_HINTS, _MOST_SHARED_PIECES = 128, 1 << 24
 # A judgement: even samples among which to look for a curve's changes of sign.
 _SEARCH_POINTS = 512
 # More samples, as shares of each segment. The two near its ends see a sawtooth's whole range.
@@ -183,7 +188,7 @@ class Timeline:
         is_plain = self.is_plain and DEPTH not in values
         swept = [name for name in names if np.ndim(values[name])]
         columns = {name: np.reshape(values[name], (-1, 1)) for name in names}
-        of_case = np.zeros(count, np.int64)
+        of_case, is_shared = np.zeros(count, np.int64), SHARED in values
         if swept and is_plain:
             of_case = np.arange(count)
         elif swept:
@@ -198,13 +203,16 @@ class Timeline:
         with np.errstate(all="ignore"):
             too_many = np.zeros(total, bool)
             firings = [self._firings(pulse, columns, horizon, too_many) for pulse in self._pulses]
-            breaks = self._breaks(columns, horizon, firings, too_many)
+            breaks = self._breaks(columns, horizon, firings, too_many, is_shared)
             depth = columns.get(DEPTH, np.zeros((1, 1)))
+            if is_shared:
+                breaks, depth = _united(breaks, too_many), depth.max(keepdims=True)
             edges = subdivided(breaks, depth > 0)
             if depth.any():
                 begins = sum(
                     (_begun(edges, breaks, each) >= 0 for each in firings), edges[:, 1:] * 0
                 )
+                begins = np.max(begins, axis=0) if is_shared else begins
                 edges = graded(edges, depth * ((begins > 0) | (edges[:, :-1] == 0)))
             piece_count = np.where(too_many, 0, (np.diff(edges) > 0).sum(axis=1))
             begun = [_begun(edges, breaks, each) for each in firings]
@@ -237,10 +245,17 @@ class Timeline:
         return np.where(too_many[:, None], np.nan, points)
 
     def _breaks(
-        self, columns: Inputs, horizon: Array, firings: list[Array], too_many: Array
+        self,
+        columns: Inputs,
+        horizon: Array,
+        firings: list[Array],
+        too_many: Array,
+        is_shared: bool,
     ) -> Array:
         hints = self._at(self._hints, columns, horizon)
         hints += [self._points(each, columns, horizon, too_many) for each in self._waves]
+        if is_shared:
+            hints = [_coarsened(each, horizon) for each in hints]
         if firings and hints:
             pulses, near = tidy(firings, horizon), _GIVES_WAY * horizon
             times = tidy(hints, horizon)
@@ -314,6 +329,20 @@ def _counting(horizon: Array, spacing: Array, too_many: Array) -> Array:
     needed = np.nan_to_num(horizon / spacing)[:, 0]
     too_many |= needed > MOST_PIECES
     return np.arange(int(needed[~too_many].max(initial=0)) + 2)
+
+
+def _coarsened(hints: Array, horizon: Array) -> Array:
+    """The first draw's hints, and the others' where they differ, in a bounded count of places."""
+    unit = horizon / _SHARED_HINTS
+    return np.where(hints == hints[:1], hints, np.round(hints / unit) * unit)
+
+
+def _united(breaks: Array, too_many: Array) -> Array:
+    """For each mesh, the breaks of all."""
+    every = tidy([breaks.reshape(1, -1)], breaks[:1, -1:])
+    if too_many.any() or every.size > min(MOST_PIECES, _MOST_SHARED_PIECES // len(breaks)):
+        too_many[:], every = True, every[:, [0, -1]]
+    return every.repeat(len(breaks), axis=0)
 
 
 def _is_at(breaks: Array, times: Array) -> Array:

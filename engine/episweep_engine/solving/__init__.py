@@ -1,7 +1,8 @@
 """Simulation and optimal control: the two tasks that run a model through time."""
 
+from .across import Across
 from .optimization import Optimization
 from .run import Run
 from .simulation import Simulation
 
-__all__ = ["Optimization", "Run", "Simulation"]
+__all__ = ["Across", "Optimization", "Run", "Simulation"]

@@ -1,6 +1,8 @@
 """Some cases made ready for the kernels, and the arrays into which their answers go."""
 
 from collections.abc import Iterator, Mapping
+from copy import copy
+from dataclasses import replace
 
 import numpy as np
 
@@ -30,6 +32,14 @@ class Block:
         if not self.meshes.piece_count.all():
             too_fine = self.piece_counts == 0
             self.status[too_fine & (self.status == Status.PENDING)] = Status.INACCURATE
+
+    def first_alone(self, answers: Mapping[str, Array]) -> "Block":
+        """The first case on the mesh that it has here, with other arrays for its answers."""
+        alone = copy(self)
+        alone.count, alone.answers, alone.status = 1, answers, answers["status"]
+        alone.given, alone.values = (select(each, slice(1)) for each in (self.given, self.values))
+        alone.meshes = replace(self.meshes, of_case=self.meshes.of_case[:1])
+        return alone
 
     def table(self, rows: Evaluator, cases: Array | None = None) -> Array:
         """The rows of the kernels' constants, with a column for each case, or each of `cases`."""

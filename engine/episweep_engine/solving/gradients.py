@@ -13,6 +13,7 @@ import numpy as np
 from episweep_kernels.integrate.frame import BACKWARD, OBJECTIVE
 
 from ..compiler.objective import ObjectivePasses
+from ..compiler.timeline import SHARED
 from ..derivatives import pushforward
 from ..expressions import ONE, ZERO, Evaluator, Expr, symbol, total
 from ..inputs import Array, Inputs, resolve_inputs, select
@@ -58,8 +59,10 @@ class Gradients:
     def prepare(self) -> list[int]:
         return [address_of(self.passes.forward), address_of(self.passes.by_constants)]
 
-    def __call__(self, block: Block, table: Array, group: Group, policy: Policy) -> Array:
-        """By case and input."""
+    def __call__(
+        self, block: Block, table: Array, group: Group, policy: Policy, by_bounds: Array | None
+    ) -> Array:
+        """By case and input. A case's own derivatives `by_bounds` serve unless those are given."""
         system = self.passes.system
         states, controls = len(system.x), len(system.u)
         end = BACKWARD + self.passes.by_constants.summary_rows
@@ -68,6 +71,8 @@ class Gradients:
             self.prepare(), table, group, policy, (rows, rows), bounds_at=end
         ).summary
         first = BACKWARD + controls
+        if by_bounds is not None:
+            summary[end:] = by_bounds
         slopes = [*summary[first : first + states], *summary[end:], *summary[first + states : end]]
 
         given = select(block.given, group.cases)
@@ -82,6 +87,8 @@ class Gradients:
                 nudge = _NUDGE * np.where(
                     values[name] == 0, values["horizon"], np.abs(values[name])
                 )
+                if SHARED in values:  # the policy's nodes move once for all its draws
+                    nudge = np.mean(nudge)
                 sides = [
                     self._on_moved_mesh(table, group, policy, given | {name: values[name] + step})
                     for step in (nudge, -nudge)

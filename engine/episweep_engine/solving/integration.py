@@ -25,6 +25,7 @@ from .doubling import is_unstable, plain_status, results_in
 from .gradients import Gradients
 from .machine import Machine, Outcome, address_of, pass_driver
 from .policy import Group, Policy
+from .shadow_prices import shadow_prices
 
 # Judgements. Enough cases at once to hide the time in Python, in memory that every thread can
 # have; fewer where each case may need a mesh of its own, of thousands of pieces.
@@ -69,6 +70,9 @@ class Integration(ABC):
         self.integrator, self._paces = integrator, paces
         self.diagnostics: tuple[Variable, ...] = variables.DIAGNOSTICS
         self.measured = variables.measured(model)
+        self.result_count = len(self.measured)
+        self.slack_names = [each.name for each in model.constraints]
+        """Whose slacks are the last of a trace's results."""
         self.kept, self.kept_adjoints = variables.kept_trajectories(model, settings.keep, free)
         self.times = np.array(settings.times, float)
         self.gradient_inputs = entries_named("gradients", settings.gradients, [*model.inputs])
@@ -246,9 +250,14 @@ class Integration(ABC):
 
     def slacks_in(self, summary: Array) -> tuple[Array, Array]:
         """From a trace's summary: the constraints' slacks, and the sizes they are judged by."""
-        rows = slice(len(self.measured) - len(self.model.constraints), len(self.measured))
+        rows = slice(self.result_count - len(self.slack_names), self.result_count)
         results, sizes = results_in(summary)
         return results[rows], sizes[rows]
+
+    def prices(self, block: Block, group: Group, policy: Policy) -> Array:
+        """What each of those slacks is worth at an optimum, by case."""
+        prices = shadow_prices(self.objective, group, policy, select(block.values, group.cases))
+        return np.array([prices[name] for name in self.slack_names])
 
     def fixed_step_status(
         self, table: Array, group: Group, policy: Policy, summary: Array, adjoint_matters: bool
@@ -267,7 +276,7 @@ class Integration(ABC):
             own = self.trace(table, group, policy, keeps=False)[0]
             finer = replace(group, steps_per_piece=2 * group.steps_per_piece)
             halved = self.trace(table, finer, policy.halved(group.piece_count), keeps=False)[0]
-            status[suspects[is_unstable(own, halved, len(self.measured))]] = Status.STIFF
+            status[suspects[is_unstable(own, halved, self.result_count)]] = Status.STIFF
         return status
 
     def file_trajectories(
@@ -292,8 +301,15 @@ class Integration(ABC):
         for variable, row in zip(self.measured, summary[FIRST_RESULT:], strict=False):
             block.answers[variable.name][cases] = row
 
-    def file_gradients(self, block: Block, table: Array, group: Group, policy: Policy) -> None:
-        gradients = self.gradients(block, table, group, policy)
+    def file_gradients(
+        self,
+        block: Block,
+        table: Array,
+        group: Group,
+        policy: Policy,
+        by_bounds: Array | None = None,
+    ) -> None:
+        gradients = self.gradients(block, table, group, policy, by_bounds)
         block.answers[variables.COST_GRADIENT.name][group.cases] = gradients
         self.flag_undefined(block, group.cases, ~np.isfinite(gradients).all(axis=1))
 

@@ -13,7 +13,7 @@ from episweep_kernels.integrate import frame
 from episweep_kernels.optimize.search_state import BEST_COST_SIZE, FIRST_VALUE
 
 from ..compiler.passes import FIRST_RESULT, PATIENCE
-from ..inputs import Array, select
+from ..inputs import Array
 from ..status import Status
 from . import variables
 from .doubling import CURVED, CURVED_COST, FLOOR, GRADED, JUMPING, Doubling, is_endless, results_in
@@ -23,7 +23,6 @@ from .pilot import Pilot
 from .policy import Found, Group, Policy
 from .precision import is_mismatched
 from .rivals import Ranking
-from .shadow_prices import shadow_prices
 
 # By trial: a mesh whose optimum moves by more than this on the next could not rank the starts.
 # The second is for linear controls under a cap, whose pulses may be too brief for that mesh.
@@ -88,7 +87,8 @@ class Levels:
         self._is_hard = multistart.methods.is_hard or multistart.methods.is_last_resort
         self._remesher = multistart.remesher
         self._first_doubt = _FIRST_DOUBT[self._is_hard]
-        self._convergence = CURVED if self.task.system.outputs else CURVED_COST
+        self._has_outputs = multistart.machine.has_outputs
+        self._convergence = CURVED if self._has_outputs else CURVED_COST
         system = self.task.system
         if system.output_jumps or system.jumps or system.events.hidden or self._is_hard:
             self._convergence = JUMPING if system.output_jumps else GRADED
@@ -212,13 +212,13 @@ class Levels:
 
     def _error(self, field: _Field, summary: Array) -> Array:
         """The largest relative error of each rival's results."""
-        task, group, count = self.task, field.group, len(self.task.measured)
+        task, group, count = self.task, field.group, self.task.result_count
         results, sizes = (half[:count] for half in results_in(summary))
         slacks, limits = task.slacks_in(summary)
         floors = np.concatenate([FLOOR * sizes[: count - len(slacks)], limits])
         unrest = 0.0 if self._is_hard else field.unrest
         error = field.doubling.error(results, floors, summary, unrest)
-        if task.system.outputs and group.steps <= _FEW_STEPS:
+        if self._has_outputs and group.steps <= _FEW_STEPS:
             error *= 2
         if len(slacks):
             rows = slice(-len(slacks))
@@ -229,11 +229,8 @@ class Levels:
         size = np.maximum(np.abs(results[0]), floors[0] + 1e-300)
         if task.objective.path:
             # The search can exploit the gaps between nodes, alike on every mesh.
-            values = select(self.block.values, group.cases)
-            prices = shadow_prices(task.objective, group, field.found.policy, values)
-            breaches = zip(task.model.constraints, (-slacks).clip(0), strict=True)
-            gained = sum(prices[each.name] * breach for each, breach in breaches)
-            error = np.maximum(error, gained / size)
+            prices = task.prices(self.block, group, field.found.policy)
+            error = np.maximum(error, (prices * (-slacks).clip(0)).sum(axis=0) / size)
         return np.maximum(error, (results[0] - self._known[group.cases]) / size)
 
     def _status(self, field: _Field, summary: Array, error: Array, level: int) -> Array:

@@ -1,7 +1,8 @@
 """Calls into the kernels: their working memory, and the arrays that go in and come out."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from episweep_kernels.simd.rows import allocate
 from episweep_kernels.simd.vectors import Packing
 
 from ..compiler.cache import load_module
+from ..compiler.objective import ObjectivePasses
 from ..compiler.passes import Pass
 from ..compiler.source import driver_module
 from ..compiler.system import System
@@ -26,6 +28,7 @@ from .policy import Found, Group, Policy
 
 Opening = Mapping[int, Array | float]
 """The values with which searches begin, by row of the solver's report."""
+_NO_TIMES = np.empty(0)
 
 
 def address_of(compiled: Pass) -> int:
@@ -74,6 +77,14 @@ class Outcome(NamedTuple):
     """By case: the times at which its first spans end, and then NaN."""
 
 
+class Solver(NamedTuple):
+    """A machine, with the addresses of the passes that its searches repeat."""
+
+    machine: "Machine"
+    forward: int
+    backward: int
+
+
 @dataclass(frozen=True)
 class Machine:
     """Runs passes that share a packing and a layout of constraints."""
@@ -91,6 +102,17 @@ class Machine:
             self.integrator, len(self.system.x), self.terminal_count, len(self.system.u)
         )
 
+    @property
+    def has_outputs(self) -> bool:
+        """Whether some result is first order in the controls' error, as a least cost is not."""
+        return bool(self.system.outputs)
+
+    def solver(self, passes: ObjectivePasses) -> "Solver":
+        """Compiled, or loaded from the cache, in the precision of these passes."""
+        solver_driver(passes.packing)
+        forward, backward = address_of(passes.forward), address_of(passes.backward)
+        return Solver(replace(self, packing=passes.packing), forward, backward)
+
     def multiplier_rows(self, nodes: int) -> int:
         return FIRST_MULTIPLIER + self.terminal_count + 2 * self.path_count * nodes
 
@@ -101,7 +123,7 @@ class Machine:
         group: Group,
         policy: Policy,
         summary: tuple[int, int],
-        samples: tuple[Array, Sequence[int], int] = (np.empty(0), (), 0),
+        samples: tuple[Array, Sequence[int], int] = (_NO_TIMES, (), 0),
         bounds_at: int = 0,
         profiled: bool = False,
         levels: int = 1,
@@ -116,7 +138,7 @@ class Machine:
         """
         (times, rows, written), (pacer, most_spans, marks) = samples, pacing
         times = times if len(rows) else times[:0]
-        frame = self._frame(table, group, summary[1], times, written, most_spans * bool(pacer))
+        frame = self.frame(table, group, summary[1], times, written, most_spans * bool(pacer))
         results = np.empty((summary[0], levels * len(group)))
         spans = np.repeat([[group.piece_count], [0.0], [0.0]], len(group), axis=1)
         kept = np.empty((levels * len(group), len(rows), len(times)))
@@ -136,7 +158,8 @@ class Machine:
             spans,
             np.full((len(group), marks), np.nan),
         )
-        pass_driver(self.packing)(frame, self._batch(table, group, policy), job)
+        with self._attached(frame, group, differentiates=bool(bounds_at)) as frame:
+            pass_driver(self.packing)(frame, self._batch(table, group, policy), job)
         current_halt().check()
         return Outcome(
             results, kept, profile, spans[0].astype(np.int64), spans[1] > 0, spans[2] > 0, job.marks
@@ -154,7 +177,7 @@ class Machine:
         """Search from these controls, at their nodes."""
         states, controls, packing = len(self.system.x), len(self.system.u), self.packing
         size = controls * group.nodes
-        frame = self._frame(table, group, BACKWARD + controls + states, np.empty(0), 0)
+        frame = self.frame(table, group, BACKWARD + controls + states)
         counts = dict.fromkeys(("best", "slope", "scaling", "direction"), size)
         counts |= {"s": size * memory, "y": size * memory, "pairs": PAIR_ROWS * memory}
         counts |= {"reach": controls, "smoothing": 2 * controls, "lane": LANE_ROWS}
@@ -176,18 +199,25 @@ class Machine:
         )
         for row, value in opening.items():
             answers.report[row] = value
-        solver_driver(packing)(frame, self._batch(table, group, start), search, options, answers)
+        batch = self._batch(table, group, start)
+        with self._attached(frame, group, differentiates=True) as frame:
+            solver_driver(packing)(frame, batch, search, options, answers)
         current_halt().check()
         policy = Policy(start.positions, answers.controls, answers.multipliers)
         return Found(policy, answers.report)
 
-    def _frame(
+    @contextmanager
+    def _attached(self, frame: Frame, group: Group, differentiates: bool) -> Iterator[Frame]:
+        """The frame, with any memory that it points to kept alive."""
+        yield frame
+
+    def frame(
         self,
         table: Array,
         group: Group,
         summary: int,
-        times: Array,
-        shown: int,
+        times: Array = _NO_TIMES,
+        shown: int = 0,
         most_spans: int = 0,
     ) -> Frame:
         piece_rows, controls = group.meshes.rows.shape[2], len(self.system.u) * group.nodes
@@ -222,7 +252,7 @@ class Machine:
             rows["times"].array[:] = times[:, None]
         pieces, steps = group.piece_count, group.steps_per_piece
         return Frame(
-            steps, pieces, piece_rows, group.nodes, tape_rows, len(times), most_spans, **rows
+            steps, pieces, piece_rows, group.nodes, tape_rows, len(times), most_spans, 0, **rows
         )
 
     def _batch(self, table: Array, group: Group, policy: Policy) -> Batch:

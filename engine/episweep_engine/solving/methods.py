@@ -20,7 +20,7 @@ from ..status import Status
 from ..task import Settings
 from . import precision
 from .ledger import Ledger, affordable_passes
-from .machine import Machine, Opening, address_of, solver_driver
+from .machine import Machine, Opening, Solver, address_of
 from .policy import Found, Group, Policy
 from .starts import Approach
 from .stopping import Stopping
@@ -34,6 +34,8 @@ _EASING = 16.0
 _MEMORY = 2, 8
 # By trial: an implicit pass is so dear that many more do.
 _IMPLICIT_MEMORY = 16
+# By trial: so is a pass over many draws, and no Newton steps stand behind it.
+_SHARED_MEMORY = 32
 # By trial: `Options.smoothing` for a curved cost, the same under a state constraint, and a control
 # that the Hamiltonian is linear in. A held control has no neighbours to be linked to.
 _CURVED, _CURVED_ON_STATES, _LINEAR, _HELD = (0.4, 0.0), (0.4, 0.01), (3.0, 0.007), (0.0, 0.0)
@@ -76,20 +78,6 @@ _RETRIES = (100.0, 1e-4), (1e4, 1e-6)
 _FAR, _LONG_SEARCH = 0.1, 600
 
 
-class _Compiled(NamedTuple):
-    """The solver in one precision, with the addresses of a model's passes."""
-
-    machine: Machine
-    forward: int
-    backward: int
-
-    @classmethod
-    def of(cls, passes: ObjectivePasses, machine: Machine) -> "_Compiled":
-        solver_driver(passes.packing)
-        machine = replace(machine, packing=passes.packing)
-        return cls(machine, address_of(passes.forward), address_of(passes.backward))
-
-
 class Methods:
     def __init__(
         self, passes: ObjectivePasses, machine: Machine, settings: Settings, insists: bool = False
@@ -98,11 +86,11 @@ class Methods:
         self.passes, self.machine, self.settings = passes, machine, settings
         self.is_constrained = bool(machine.terminal_count or machine.path_count)
         self.is_hard = self.is_constrained or any(passes.linear_controls)
-        self.stopping = Stopping(passes, settings, self.is_hard)
+        self.stopping = Stopping(passes, settings, self.is_hard, machine.has_outputs)
         is_usual = settings.steps is None and settings.method != "fbs" and not machine.system.jumps
         is_usual &= not (insists or machine.integrator.is_implicit or passes.has_events)
+        is_usual &= not settings.across
         self.tries_singles = is_usual and not self.is_hard and settings.rtol >= precision.LEAST_RTOL
-        _ = self._singles if self.tries_singles else self.doubles
         curved = _CURVED_ON_STATES if passes.constrains_states else _CURVED
         kinds = list(zip(machine.system.free_controls, passes.linear_controls, strict=True))
         self._smoothing = np.array(
@@ -110,7 +98,8 @@ class Methods:
         )
 
         layout, self._most_newton_nodes = machine.layout, 0
-        if settings.method != "fbs" and layout.size <= _MOST_VARIABLES:
+        # A Newton step over draws would have the states of all as its variables.
+        if settings.method != "fbs" and layout.size <= _MOST_VARIABLES and not settings.across:
             self._most_newton_nodes = _MOST_NEWTON_BYTES // (
                 8 * machine.packing.width * layout.record_rows
             )
@@ -128,16 +117,19 @@ class Methods:
         """Whether `insists` would change how a curved cost is searched."""
         self._starts_by_newton = is_small and (has_path or competes or self.is_last_resort)
         self._refines_by_newton = is_small and (has_path or switches or self.is_last_resort)
+
+    def prepare(self) -> None:
+        _ = self._singles if self.tries_singles else self.doubles
         if self._most_newton_nodes and (self._starts_by_newton or self._refines_by_newton):
             _ = self._newton_addresses
 
     @cached_property
-    def doubles(self) -> _Compiled:
-        return _Compiled.of(self.passes, self.machine)
+    def doubles(self) -> Solver:
+        return self.machine.solver(self.passes)
 
     @cached_property
-    def _singles(self) -> _Compiled:
-        return _Compiled.of(self.passes.single, self.machine)
+    def _singles(self) -> Solver:
+        return self.machine.solver(self.passes.single)
 
     @cached_property
     def _newton_addresses(self) -> list[int]:
@@ -266,7 +258,7 @@ class Methods:
 
     def _run(
         self,
-        compiled: _Compiled,
+        compiled: Solver,
         ledger: Ledger,
         group: Group,
         start: Policy,
@@ -292,6 +284,7 @@ class Methods:
             self._smoothing,
         )
         memory = _IMPLICIT_MEMORY if self.machine.integrator.is_implicit else _MEMORY[self.is_hard]
+        memory = _SHARED_MEMORY if self.settings.across else memory
         memory = 1 if newton or by_sweeps else memory
         found = compiled.machine.solve(options, memory, ledger.table, group, start, opening)
         ledger.charge(group.cases, found.report[state.PASSES], work)

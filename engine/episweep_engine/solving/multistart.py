@@ -106,7 +106,7 @@ class MultiStart:
             return self._forward(ledger, group, policy)[frame.OBJECTIVE]
 
         # An output is first order in a switching time, and the cost second order.
-        has_outputs = bool(self.machine.system.outputs)
+        has_outputs = self.machine.has_outputs
         if methods.takes_newton(group, rough=False):
             negligible = rtol**2 if has_outputs else _WORTH_FOLLOWING * rtol
             follow_drift(group, coarse, found, rtol, negligible, search)

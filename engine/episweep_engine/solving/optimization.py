@@ -30,7 +30,6 @@ from .multistart import MultiStart
 from .pilot import NO_SIZE, Pilot
 from .policy import Found, Group
 from .precision import fit_singles, snap_to_bounds
-from .shadow_prices import shadow_prices
 from .starts import finite_range
 
 # By trial: with fixed steps, the starts run on a mesh that is up to this many times coarser.
@@ -73,10 +72,13 @@ class Optimization(Integration):
 
     def prepare(self) -> None:
         super().prepare()
-        _ = self.multistart
+        self._prepare_solver()
         if self.kept_adjoints:
             address_of(self.objective.forward)
             address_of(self.objective.adjoints)
+
+    def _prepare_solver(self) -> None:
+        self.multistart.methods.prepare()
 
     @cached_property
     def _baselines(self) -> Evaluator:
@@ -103,11 +105,19 @@ class Optimization(Integration):
         return super()._block({**given, DEPTH: depth}, answers)
 
     def _solve_block(self, block: Block) -> None:
-        steps = self.settings.steps
         pilot = Pilot(self, self.multistart, block, self.ledger_of(block))
-        stable = pilot.stable_level(steps or self.step_limit)
-        level = stable if steps else pilot.first_level(stable)
-        cases = block.pending
+        self._search(pilot, *self._first_levels(pilot))
+        pilot.blame_the_bounds()
+        block.answers[variables.PASSES.name][:] = pilot.ledger.passes
+
+    def _first_levels(self, pilot: Pilot) -> tuple[Array, Array]:
+        """By case, the steps to a piece of an even mesh that is stable, and of the first mesh."""
+        stable = pilot.stable_level(self.settings.steps or self.step_limit)
+        return stable, stable if self.settings.steps else pilot.first_level(stable)
+
+    def _search(self, pilot: Pilot, stable: Array, level: Array) -> None:
+        """Solve and file the pending cases, from meshes with `level` steps to a piece."""
+        steps, block, cases = self.settings.steps, pilot.block, pilot.block.pending
         if self.multistart.methods.tries_singles:
             table = pilot.ledger.table
             pilot.ledger.in_singles[:] = fit_singles(table, *self.system.bounds_in(table))
@@ -122,8 +132,6 @@ class Optimization(Integration):
                     final = replace(first, steps_per_piece=group.steps_per_piece)
                     for levels, part in self._parts(pilot, first, final):
                         levels.solve_fixed(part, first.steps_per_piece)
-        pilot.blame_the_bounds()
-        block.answers[variables.PASSES.name][:] = pilot.ledger.passes
 
     def _parts(self, pilot: Pilot, first: Group, group: Group) -> Iterator[tuple[Levels, Group]]:
         """A group in parts of bounded memory, each with its solver. `first` has the starts' mesh.
@@ -152,7 +160,14 @@ class Optimization(Integration):
         return coarse
 
     def _file(
-        self, pilot: Pilot, group: Group, found: Found, rows: Array, status: Array, summary: Array
+        self,
+        pilot: Pilot,
+        group: Group,
+        found: Found,
+        rows: Array,
+        status: Array,
+        summary: Array,
+        by_bounds: Array | None = None,
     ) -> None:
         block, cases, table = pilot.block, group.cases, pilot.ledger.table
         self.file_results(block, group, status, summary)
@@ -163,8 +178,8 @@ class Optimization(Integration):
         if self.multistart.methods.tries_singles:
             snap_to_bounds(found.policy.controls, *self.system.bounds_in(table[:, cases]))
         if self.model.constraints:
-            values = select(block.values, cases)
-            for name, price in shadow_prices(self.objective, group, found.policy, values).items():
+            prices = self.prices(block, group, found.policy)
+            for name, price in zip(self.slack_names, prices, strict=True):
                 block.answers[suffixed(name, "price")][cases] = price
         if self.kept:
             samples = self.trace(pilot.trace_table, group, found.policy, keeps=True).samples
@@ -182,7 +197,7 @@ class Optimization(Integration):
             ).samples
             self.file_trajectories(block, cases, self.kept_adjoints, samples)
         if self.gradient_inputs:
-            self.file_gradients(block, table, group, found.policy)
+            self.file_gradients(block, table, group, found.policy, by_bounds)
 
     def _snap_to_bounds(self, values: Inputs, samples: Array) -> None:
         """Undo the last digit's worth by which interpolation can carry a control past a bound."""

@@ -99,6 +99,16 @@ class Pilot:
         block.status[cases[is_stiff]] = Status.STIFF
         return level
 
+    def level_for_all(self, levels: Array) -> int:
+        """A first level that serves every case. Its densities are left as the first case's."""
+        if (densities := self.ledger.densities) is None:
+            return int(levels.max())
+        needs = (np.where(densities[:, :1] > 0, densities, 1 / _SPANS) * levels[:, None]).max(
+            axis=0
+        )
+        densities[0] = needs / needs.sum()
+        return int(self.task.first_level(self.block, np.full(len(levels), needs.sum()))[0])
+
     def _resolved_level(self, level: Array) -> Array:
         """`level`, doubled until halving its steps changes little in any run that can be sound."""
         starts, block = [self.multistart.baseline, *self.multistart.even], self.block
@@ -191,6 +201,10 @@ class Pilot:
         is_sound &= summary[STIFFNESS] < self.task.integrator.stability_limit
         return np.where((sizes > NO_SIZE) & (sizes < np.inf), sizes, np.nan), is_sound
 
+    def even_costs(self, group: Group) -> Array:
+        """By case and even start."""
+        return self._trace(self.multistart.even, group)[FIRST_RESULT]
+
     def scale_constraints(self, group: Group) -> None:
         """Tell the searches what a constraint may be worth, and its size if its limit is zero."""
         task, block, cases = self.task, self.block, group.cases
@@ -249,6 +263,6 @@ class Pilot:
         ]
         slacks, sizes = self.task.slacks_in(summary)
         is_sound = plain_status(summary, adjoint_matters=False) == Status.OK
-        rows = [each.name != PEAK for each in self.task.system.constraints]
+        rows = [name != PEAK for name in self.task.slack_names]
         is_sound &= (slacks >= -self.task.settings.rtol / 10 * sizes)[rows].all(axis=0)
         return np.where(is_sound, summary[FIRST_RESULT], np.inf)

@@ -60,7 +60,7 @@ class Remesher:
     def __init__(self, machine: Machine, is_hard: bool) -> None:
         """A problem `is_hard` if it has a linear control or a constraint."""
         self._path_rows, self._is_hard = 2 * machine.path_count, is_hard
-        self._follows_multipliers = bool(machine.path_count and machine.system.outputs)
+        self._follows_multipliers = bool(machine.path_count and machine.has_outputs)
         for driver in (place_nodes, interpolate):
             array_driver(driver)
 

@@ -19,12 +19,14 @@ from .carrying import starting_at
 from .differences import FINE, differences
 from .handover import Handover
 from .optimization import Optimization
+from .pooling import Pooling
 from .readings import Readings, readable
 from .simulation import Simulation
 
 # A judgement: the firings of a trigger for which there are decisions, in turn as a case needs more.
 _SLOTS = 4, 16, 64
 _COST, _GRADIENT, _ERROR = variables.COST.name, variables.COST_GRADIENT.name, variables.ERROR.name
+_FOR_POOLING = variables.WEIGHT, variables.SPARED
 
 
 class _Posed:
@@ -51,7 +53,8 @@ class _Posed:
         gradients = entries_named("gradients", settings.gradients, [*model.inputs])
         gradients += [start_name(name) for name in model.states if model.burn_in and gradients]
         settings = replace(settings, keep=tuple(keep), guess=guess, gradients=tuple(gradients))
-        make = Optimization if free else partial(Simulation, even=even)
+        optimization = Pooling if settings.across else Optimization
+        make = optimization if free else partial(Simulation, even=even)
         self.task = Handover(partial(make, self.readings.model, settings))
 
 
@@ -65,7 +68,8 @@ class Run:
         first = self._posed[_SLOTS[0]]
         paths = [*first.kept.values(), *first.readings.variables, *first.adjoints.values()]
         listed = first.task.explicit.variables
-        plain = [each for each in listed if each.dims != ("time",) and not is_hidden(each.name)]
+        plain = [each for each in listed if each.dims != ("time",)]
+        plain = [each for each in plain if not is_hidden(each.name) or each in _FOR_POOLING]
         at = plain.index(variables.STEPS) + 1
         self.variables = (*plain[:at], *paths, *plain[at:])
         self._inputs = entries_named("gradients", settings.gradients, [*model.inputs])
@@ -85,7 +89,8 @@ class Run:
             return self._finished(inputs, self._solved(inputs, count))
         answers = blank_answers(self, count)
         x, answers["status"][:], error = self._burn_in(inputs, count)
-        if len(cases := np.flatnonzero(answers["status"] == Status.OK)):
+        cases = np.flatnonzero(answers["status"] == Status.OK)
+        if len(cases) >= (count if self._settings.across else 1):
             given, x = select(inputs, cases), x[cases]
             found = self._solved(given | starting_at(self.model, x), len(cases))
             if self._inputs:
@@ -109,6 +114,7 @@ class Run:
         if firings and len(cases := np.flatnonzero(np.max(firings, axis=0) > posed.slots)):
             found["status"][cases] = Status.ENDLESS_EVENT
             if turn + 1 < len(_SLOTS):
+                cases = np.arange(count) if self._settings.across else cases
                 again = self._solved(select(inputs, cases), len(cases), turn + 1)
                 put_answers(found, cases, again)
         return found

@@ -32,9 +32,11 @@ _ROUGH_NEWTON = 1e-2
 
 
 class Stopping:
-    def __init__(self, passes: ObjectivePasses, settings: Settings, is_hard: bool) -> None:
+    def __init__(
+        self, passes: ObjectivePasses, settings: Settings, is_hard: bool, has_outputs: bool
+    ) -> None:
         self.passes, self.settings, self._is_hard = passes, settings, is_hard
-        self._has_outputs = bool(passes.system.outputs)
+        self._has_outputs = has_outputs
         self.checks_outputs = self._has_outputs and settings.steps is None
 
     def tolerances(self, rough: bool) -> tuple[float, float]:

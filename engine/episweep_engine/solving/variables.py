@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Integral, Real
 
 from ..errors import InputError, suggestion
@@ -22,7 +23,11 @@ PASSES = Variable("passes", "Forward and backward passes, over all starts and me
 RESIDUAL = Variable("residual", "Relative distance of the controls from their law", "float32")
 START_SPREAD = Variable("start_spread", "Relative excess of the worst start's cost", "float32")
 COST_GRADIENT = Variable("cost_gradient", "Derivative of the cost", dims=("input",))
-DIAGNOSTICS = (STATUS, STEPS, ERROR, PASSES, RESIDUAL)
+OBJECTIVE = Variable("objective", "Mean cost")
+OBJECTIVE_GRADIENT = replace(COST_GRADIENT, description="Derivative of the objective")
+WEIGHT = Variable("@weight", "What a draw's cost counts for in the objective")
+SPARED = Variable("@spared", "Whether a draw failed only by another's fault", "uint8")
+DIAGNOSTICS = (STATUS, STEPS, ERROR, PASSES, RESIDUAL, SPARED)
 """What a failed case still reports."""
 
 _OURS = {each.name for each in (*DIAGNOSTICS, COST, START_SPREAD, COST_GRADIENT)}
@@ -114,6 +119,14 @@ def check_settings(settings: Settings) -> None:
             raise InputError(
                 f"{name} is {value!r}. Give a whole number from 1 to {most:,}, or leave it out."
             )
+    risk = settings.risk
+    if risk is not None and (
+        isinstance(risk, bool) or not isinstance(risk, Real) or not 0 <= risk < 1
+    ):
+        raise InputError(
+            f"risk is {risk!r:.60}. Give a level from 0 to under 1: with 0.9, the worst tenth of "
+            "the draws counts."
+        )
     if settings.method not in METHODS:
         raise InputError(f"Unknown method {settings.method!r}. Use 'quasi-newton' or 'fbs'.")
     times = settings.times

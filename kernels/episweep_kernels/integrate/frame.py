@@ -56,6 +56,8 @@ class Frame(NamedTuple):
     time_count: int
     most_spans: int
     """In one piece, if the run is paced."""
+    draws: int
+    """If the controls are shared by many draws: the address of their record."""
     case: Rows
     """Initial states, lower bounds, upper bounds, then the constants of the formulas."""
     pieces: Rows
@@ -120,17 +122,18 @@ def run_pass(typing: object, address: types.Integer, frame: types.Type) -> Decla
     return types.void(types.int64, frame), emit
 
 
-def receiver(record: type[T], packing: Packing) -> Callable[[Handle], T]:
-    """An intrinsic that reads the `record` which `run_pass` handed over."""
+def receiver(record: type[T], packing: Packing) -> Callable[[int], T]:
+    """An intrinsic that reads the `record` at an address, such as `run_pass` hands over."""
     kind = type_of(record, packing)
 
-    @Intrinsic[[Handle], T]()
+    @Intrinsic[[int], T]()
     def receive(typing: object, handle: types.Type) -> Declared:
         def emit(
             context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Args
         ) -> ir.Value:
             align_stack(builder)
-            return builder.load(builder.bitcast(args[0], context.get_value_type(kind).as_pointer()))
+            cast = builder.inttoptr if isinstance(handle, types.Integer) else builder.bitcast
+            return builder.load(cast(args[0], context.get_value_type(kind).as_pointer()))
 
         return kind(handle), emit
 

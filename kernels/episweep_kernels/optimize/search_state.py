@@ -64,6 +64,7 @@ class StoppingRule(NamedTuple):
 class Options(NamedTuple):
     forward: int
     backward: int
+    """0 if the first pass leaves the gradient too."""
     newton: int
     """The address of the pass that takes a Newton step, or 0 to use L-BFGS."""
     ddp_backward: int

@@ -183,7 +183,8 @@ def solve_cases(
             run_pass(options.newton, Request(frame, batch, search, options))
         else:
             run_pass(options.forward, frame)
-            run_pass(options.backward, frame)
+            if options.backward:
+                run_pass(options.backward, frame)
             pool_periods(frame, batch.period_rows, frame.gradient)
             pool_periods(frame, batch.period_rows, frame.curvature)
             for lane in range(width):

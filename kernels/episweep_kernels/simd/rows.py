@@ -53,6 +53,12 @@ class Rows:
         numbers = self._memory[self._span].view(f"float{self.packing.bits}")
         return numbers.reshape(-1, self.packing.width)
 
+    def repacked(self, first: int, packing: Packing) -> "Rows":
+        """The same memory from a row on, read as rows of another width."""
+        skipped = first * self.packing.width * self.packing.bits // 8
+        span = slice(self._span.start + skipped, self._span.stop)
+        return Rows(self._memory, span, self.address + skipped, packing)
+
     if TYPE_CHECKING:  # these exist only inside kernels
 
         @overload

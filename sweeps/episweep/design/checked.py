@@ -7,7 +7,15 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from episweep_engine import Array, InputError, Model, split_entry, suffixed, suggestion
+from episweep_engine import (
+    Array,
+    InputError,
+    Model,
+    policy_inputs,
+    split_entry,
+    suffixed,
+    suggestion,
+)
 from episweep_engine.expressions import evaluate, names_in
 from episweep_engine.language import canonical_name
 
@@ -34,8 +42,11 @@ _LIKENESS = 0.8
 class Design:
     """The product of the dimensions is never formed: each input varies along its own only."""
 
-    def __init__(self, model: Model, inputs: DesignLike, copy: bool = False) -> None:
-        """Unless told to `copy`, it shares the caller's arrays."""
+    def __init__(
+        self, model: Model, inputs: DesignLike, copy: bool = False, across: object = None
+    ) -> None:
+        """Unless told to `copy`, it shares the caller's arrays. The points along `across` are not
+        cases, but the draws of each case."""
         self.model, variables = model, _as_arrays(model, inputs)
         if copy:
             variables = {
@@ -45,6 +56,10 @@ class Design:
         stratum_dims = strata.labels_by_dim(model)
         sizes = {dim: size for each in variables.values() for dim, size in each.sizes.items()}
         self.sizes = {dim: size for dim, size in sizes.items() if dim not in stratum_dims}
+        self._check_sizes()
+        self.draws = {} if across is None else self._take(across)
+        """The dimension of the draws, if any, and its length."""
+        self.dims = self.sizes | self.draws
         self.count = math.prod(self.sizes.values())
         self.names = _input_names(model, variables)
         """The model's name for each of the design's variables that is an input."""
@@ -54,13 +69,36 @@ class Design:
             if label not in self.names and not {label, *each.dims} & set(stratum_dims)
         }
         self.columns: dict[str, Array] = {}
-        """By entry: one number, or an array with an axis for every dimension. NaN is unset."""
-        self._check_sizes()
+        """By entry: one number, or an array with an axis for each of `dims`. NaN is unset."""
         for label in sorted(self.names, key=lambda label: "[" in label):
             self._add(label)
         horizon = self.columns.get("horizon", np.array(1.0))
         if (horizon <= 0).any():
             raise InputError(f"horizon is {np.nanmin(horizon):g}. Give a positive time.")
+        if self.draws:
+            self._check_draws()
+
+    def _take(self, across: object) -> dict[str, int]:
+        if not isinstance(across, str):
+            raise InputError(
+                f'across is {across!r:.60}. Give the name of one dimension, such as "sample".'
+            )
+        if across not in self.sizes:
+            hint = suggestion(across, self.sizes) if self.sizes else "Give a sample as the inputs."
+            raise InputError(f"across: the design has no dimension {across!r}. {hint}")
+        return {across: self.sizes.pop(across)}
+
+    def _check_draws(self) -> None:
+        (dim,) = self.draws
+        fixed = [name for name, column in self.columns.items() if not np.isnan(column).any()]
+        drawn = {name for name, each in self.columns.items() if each.ndim and not _is_level(each)}
+        for name, leaders in policy_inputs(self.model, fixed).items():
+            if moving := sorted(leaders & drawn):
+                cause = f", since {moving[0]} does" * (name not in moving)
+                raise InputError(
+                    f"across: {name} differs along {dim!r}{cause}, but one policy has one "
+                    "calendar. Give it one value, or sweep it along another dimension."
+                )
 
     def _check_sizes(self) -> None:
         if len(self.sizes) > _MOST_DIMS:
@@ -76,7 +114,7 @@ class Design:
         array = _checked(self.model, name, label, self.given[label], picked)
         for entry, place in strata.entry_places(self.model, name, array.sizes, self.given):
             part = array.at(place)
-            column = part.along(list(self.sizes)) if part.dims else part.values
+            column = part.along(list(self.dims)) if part.dims else part.values
             if entry in self.columns:  # an entry overrides its bare name
                 column = np.where(np.isnan(column), self.columns[entry], column)
             self.columns[entry] = column
@@ -115,11 +153,11 @@ class Design:
         for entry in strata.entries_of(self.model, name):
             real = self.values_of(entry)
             entries.append(self.columns.get(entry, np.array(np.nan)) if real is None else real)
-        shape = np.broadcast_shapes((1,) * len(self.sizes), *(each.shape for each in entries))
+        shape = np.broadcast_shapes((1,) * len(self.dims), *(each.shape for each in entries))
         stacked = np.stack([np.broadcast_to(each, shape) for each in entries], axis=-1)
         lengths = [len(self.model.strata[each]) for each in self.model.shapes.get(name, ())]
-        whole = Labelled((*self.sizes, *own), stacked.reshape((*shape, *lengths)), given.attrs)
-        unused = [dim for dim in self.sizes if whole.sizes[dim] == 1 and dim not in given.dims]
+        whole = Labelled((*self.dims, *own), stacked.reshape((*shape, *lengths)), given.attrs)
+        unused = [dim for dim in self.dims if whole.sizes[dim] == 1 and dim not in given.dims]
         return whole.at(dict.fromkeys(unused, 0))
 
     def refuse_crossed_bounds(self) -> None:
@@ -132,6 +170,11 @@ class Design:
                     f"{names[0]} ({low.min():g}) is above {names[1]} ({high.max():g}). "
                     "Lower the one or raise the other."
                 )
+
+
+def _is_level(column: Array) -> bool:
+    """Whether it is the same in all the draws of each case."""
+    return np.array_equal(column, np.broadcast_to(column[..., :1], column.shape), equal_nan=True)
 
 
 def _as_arrays(model: Model, inputs: Any) -> Arrays:

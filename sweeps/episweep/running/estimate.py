@@ -104,7 +104,7 @@ def _pilot(plan: Plan) -> tuple[float, dict[str, int]]:
     plan.task.prepare()
     _solve_drawn(plan, 1)  # the first call loads code
     most = min(plan.layout.block_cases, plan.design.count)
-    count = min(_FIRST_PILOT, most)
+    count = 1 if plan.design.draws else min(_FIRST_PILOT, most)
     while True:
         seconds, status = _solve_drawn(plan, count)
         if seconds >= _PILOT_SECONDS or count == most:
@@ -117,8 +117,11 @@ def _pilot(plan: Plan) -> tuple[float, dict[str, int]]:
 def _solve_drawn(plan: Plan, count: int) -> tuple[float, np.ndarray]:
     generator = np.random.default_rng(0)
     places = [generator.integers(length, size=count) for length in plan.layout.shape]
+    first = np.zeros(count, int)  # a lone policy has draws, and no other axis
     inputs = {
-        name: column[tuple(p % n for p, n in zip(places, column.shape, strict=False))]
+        name: column[None][(first, *(p % n for p, n in zip(places, column.shape, strict=False)))]
+        if column.ndim
+        else column
         for name, column in plan.design.columns.items()
     }
     started = time.perf_counter()

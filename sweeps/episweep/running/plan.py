@@ -1,11 +1,13 @@
 """Everything that is decided about a study before any case is solved."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from episweep_engine import InputError, Settings, Task
+from episweep_engine import InputError, Model, Settings, Task
 
 from ..design.checked import Design
+from ..design.labelled import Arrays
 from ..store.layout import Layout, choose_layout
 from ..store.provenance import describe
 from ..store.schema import Schema
@@ -33,7 +35,8 @@ class Plan:
         layout = _layout(self.design, self.schema, self.case_seconds, shared=False)
         return replace(self, layout=layout)
 
-    def redone(self, design: Design, settings: Settings) -> "Plan":
+    def redone(self, model: Model, given: Arrays, settings: Settings) -> "Plan":
+        design = Design(model, given, across=settings.across)
         name, text = str(self.attrs["task"]), self.attrs.get("study_text")
         return _plan(name, design, settings, self.schema.is_compact, str(text) if text else None)
 
@@ -43,6 +46,8 @@ def make_plan(
 ) -> Plan:
     """Check a study and lay it out, without compiling. `name` is the task's."""
     compact = read_switch("compact", keywords.get("compact", False))
+    if keywords.get("across") is not None and "across" in TASKS[name].keywords:
+        design = Design(design.model, design.given, across=keywords["across"])
     others = {key: value for key, value in keywords.items() if key != "compact"}
     return _plan(name, design, make_settings(TASKS[name], design, others), compact, study_text)
 
@@ -57,15 +62,23 @@ def _plan(
     schema = Schema(design, task, compact)
     if design.count >= 1 << 62:
         raise InputError(f"The design has {design.count:,} cases. Use a sample instead.")
-    seconds = kind.case_seconds(design.model, settings)
+    seconds = kind.case_seconds(design.model, settings) * _draw_count(design)
     attrs = describe(name, design, settings, study_text, schema.is_compact)
     return Plan(design, settings, task, schema, _layout(design, schema, seconds), attrs, seconds)
 
 
+def _draw_count(design: Design) -> int:
+    return math.prod(design.draws.values())
+
+
 def _case_bytes(design: Design, schema: Schema) -> int:
-    return schema.case_bytes + 8 * sum(column.ndim > 0 for column in design.columns.values())
+    arrays = sum(column.ndim > 0 for column in design.columns.values())
+    return schema.case_bytes + 8 * arrays * _draw_count(design)
 
 
 def _layout(design: Design, schema: Schema, case_seconds: float, shared: bool = True) -> Layout:
     case_bytes = _case_bytes(design, schema)
-    return choose_layout(schema.sizes, case_seconds, case_bytes, len(schema.fields), shared)
+    arrays, fills_lanes = len(schema.fields), bool(design.draws)
+    return choose_layout(
+        schema.sizes, case_seconds, case_bytes, arrays, shared, fills_lanes=fills_lanes
+    )

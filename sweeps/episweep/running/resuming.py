@@ -11,7 +11,6 @@ import numpy as np
 
 from episweep_engine import Array, InputError, Model, Settings
 
-from ..design.checked import Design
 from ..design.draws import is_same_stream, marked, recipe_of
 from ..design.labelled import Arrays, Labelled
 from ..store import differences
@@ -37,7 +36,7 @@ def resumed(plan: Plan, store: Store) -> tuple[Plan, Store]:
     is_alike = _is_alike(model, plan)
     if is_alike and (model is not plan.design.model or settings != plan.settings):
         with suppress(InputError):  # the design sets an input that is new, as is said below
-            plan = plan.redone(Design(model, plan.design.given), settings)
+            plan = plan.redone(model, plan.design.given, settings)
     changes = differences.run_differences(stored, plan.attrs)
     if not is_alike:
         in_model = differences.model_differences(stored, plan.attrs)
@@ -97,7 +96,7 @@ def with_stored_values(plan: Plan, store: Store, resuming: bool) -> Plan:
                     taken[label] = better
     if not taken:
         return plan
-    return plan.redone(Design(plan.design.model, plan.design.given | taken), plan.settings)
+    return plan.redone(plan.design.model, plan.design.given | taken, plan.settings)
 
 
 def _as_stored(own: Labelled, stored: Labelled, resuming: bool) -> Labelled | None:

@@ -67,7 +67,7 @@ def _from_result(what: str, result: xr.Dataset, known: list[str]) -> dict[str, x
     if not controls:
         raise InputError(f"{what} holds no control over time. Make it with keep='all'.")
     if "horizon" in result.coords:
-        inside = result["time"].values <= float(result["horizon"])
+        inside = result["time"].values <= float(result["horizon"].max())
         return {name: each.isel(time=inside) for name, each in controls.items()}
     return controls
 

@@ -7,7 +7,7 @@ from typing import Any, TypeGuard
 
 import numpy as np
 
-from episweep_engine import InputError, Settings, suggestion
+from episweep_engine import InputError, Settings, split_entry, suggestion
 from episweep_engine.language import canonical_name
 
 from ..design.axes import numbers, spaced
@@ -37,12 +37,16 @@ def make_settings(kind: TaskKind, design: Design, keywords: Mapping[str, object]
         if name not in (kind.keywords if name in given else KEYWORDS):
             raise refuse_keyword(kind, name, _OF_EVERY_TASK)
     values = {name: read_keyword(design, name, value) for name, value in given.items()}
+    if "risk" in values and "across" not in values:
+        raise InputError('risk needs the draws that share a policy. Add across="sample".')
     if kind.has_trajectories:
-        if "keep" not in values and design.count > 1 and "times" in values:
+        policy = [split_entry(each.name)[0] for each in design.model.controls if design.draws]
+        usual = ("all",) if design.count == 1 else tuple(dict.fromkeys(policy))
+        if "keep" not in values and not usual and "times" in values:
             raise InputError(
                 "times is given, but a sweep keeps no trajectories. Name some in keep."
             )
-        values.setdefault("keep", ("all",) if design.count == 1 else ())
+        values.setdefault("keep", usual)
         if not values["keep"]:
             values["times"] = ()
         elif "times" not in values:

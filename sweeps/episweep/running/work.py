@@ -80,7 +80,7 @@ class Work:
         with self._lock:
             if self._inputs is None:
                 self._inputs = {
-                    name: np.broadcast_to(column, self.extent).ravel() if column.ndim else column
+                    name: self._by_case(column) if column.ndim else column
                     for name, column in self._columns.items()
                 }
             size = self.count if whole and not self._timed else self._slice
@@ -95,6 +95,10 @@ class Work:
                 chosen = np.random.default_rng(0).choice(len(cases), size, replace=False)
                 cases, self._waiting = cases[np.sort(chosen)], np.delete(cases, chosen)
         return (cases, select(self._inputs, cases), len(cases)) if len(cases) else None
+
+    def _by_case(self, column: Array) -> Array:
+        draws = column.shape[len(self.extent) :]
+        return np.broadcast_to(column, (*self.extent, *draws)).reshape(self.count, *draws)
 
     @property
     def _most_safe(self) -> int:

@@ -81,7 +81,8 @@ def as_json(document: Mapping[str, object]) -> bytes:
 
 
 def catalogue_for(schema: Schema, layout: Layout, attrs: Mapping[str, object]) -> Catalogue:
-    disk = disk_names(["status", *schema.sizes, *(f.name for f in schema.fields), *schema.coords])
+    design = [*schema.sizes, *schema.draws]
+    disk = disk_names(["status", *design, *(f.name for f in schema.fields), *schema.coords])
     variables, coords = {}, {}
     for each in schema.fields:
         dims = tuple(disk[dim] for dim in (*schema.sizes, *each.dims))
@@ -103,7 +104,7 @@ def catalogue_for(schema: Schema, layout: Layout, attrs: Mapping[str, object]) -
         coords[name] = StoredArray(
             disk[name], storable(variable.values)[1], tuple(sizes), own, plain_attrs(variable.attrs)
         )
-    return Catalogue(attrs, variables, coords, {dim: disk[dim] for dim in schema.sizes})
+    return Catalogue(attrs, variables, coords, {dim: disk[dim] for dim in design})
 
 
 def read_catalogue(files: Files) -> Catalogue | None:

@@ -76,17 +76,19 @@ def choose_layout(
     arrays: int,
     shared: bool = True,
     most_chunks: float = _MOST_FILES,
+    fills_lanes: bool = False,
 ) -> Layout:
     """Near-cubic blocks, which serve a slice along any dimension equally well.
 
     `case_seconds` is a guess from the study, never a measurement, so that every machine agrees.
     Work that is not `shared` among workers needs no balancing, so its blocks are the longest.
-    Each block makes a chunk of each of `arrays`.
+    Each block makes a chunk of each of `arrays`. A case that `fills_lanes` may be a block alone.
     """
     shape = tuple(sizes.values())
     seconds = math.prod(shape) * case_seconds / _WANTED_BLOCKS
     seconds = min(max(seconds, _SHORTEST_SECONDS), _LONGEST_SECONDS) if shared else _LONGEST_SECONDS
-    wanted = min(max(seconds / case_seconds, _FEWEST_CASES), _USUAL_BLOCK_BYTES // case_bytes)
+    fewest = 1 if fills_lanes else _FEWEST_CASES
+    wanted = min(max(seconds / case_seconds, fewest), _USUAL_BLOCK_BYTES // case_bytes)
     affordable = max(MOST_BLOCK_BYTES // case_bytes, 1)
     late = [dim in _CUT_LAST for dim in sizes]
     layout = Layout(shape, shape)

@@ -43,12 +43,18 @@ def describe(
         "model_name": design.model.name,
         "model_text": design.model.text,
         "model_tables": json.dumps(dict(design.model.tables)),
-        "settings": json.dumps(asdict(settings)),
+        "settings": json.dumps(_recorded(settings)),
         "design": json.dumps(_fingerprints(design)),
         "versions": json.dumps(own_versions()),
         REUSED: 0,
     }
     return attrs if study_text is None else attrs | {"study_text": study_text}
+
+
+def _recorded(settings: Settings) -> dict[str, object]:
+    """Older releases cannot read these two keys, so a run that needs neither leaves them out."""
+    unused = () if settings.across else ("across", "risk")
+    return {key: value for key, value in asdict(settings).items() if key not in unused}
 
 
 @cache
@@ -132,9 +138,9 @@ def mapping_in(attrs: Mapping[str, Any], key: str) -> dict[str, Any]:
 
 def _fingerprints(design: Design) -> dict[str, str]:
     """For each part of a design, a line that a user can read and that any change alters."""
-    lines = {"dimensions": ", ".join(f"{dim} ({size})" for dim, size in design.sizes.items())}
+    lines = {"dimensions": ", ".join(f"{dim} ({size})" for dim, size in design.dims.items())}
     for name, column in design.columns.items():
-        dims = [dim for dim, size in zip(design.sizes, column.shape, strict=False) if size > 1]
+        dims = [dim for dim, size in zip(design.dims, column.shape, strict=False) if size > 1]
         lines[f"input {name}"] = fingerprint(column) + (f" along {', '.join(dims)}" if dims else "")
     return lines | {
         f"label {name}": fingerprint(each.values) for name, each in design.labels.items()

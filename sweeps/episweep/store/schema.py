@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from episweep_engine import (
+    DRAW_STATUS,
     STATUS,
     Array,
     InputError,
@@ -48,6 +49,8 @@ class Field:
     """The engine's variables that fill it, each with its place along the strata."""
     is_compact: bool = False
     """Whether it is a trajectory that is rounded to float32, and compressed in a store."""
+    by_draw: bool = False
+    """Whether the first of `dims` is that of the draws."""
 
     @property
     def case_bytes(self) -> int:
@@ -62,11 +65,12 @@ class Field:
         (first, place), *_ = self.entries.items()
         if self.is_compact:
             answers = {entry: rounded(entry, answers[entry]) for entry in self.entries}
-        if not place:
+        # Draws that differ in no input are solved as one.
+        if not place and answers[first].shape[1:] == self.shape:
             return answers[first].reshape((*cases, *self.shape))
         whole = self.blank((math.prod(cases),))
         for entry, place in self.entries.items():
-            np.moveaxis(whole, 0, len(place))[place] = answers[entry]
+            whole[(*[slice(None)] * (1 + self.by_draw), *place)] = answers[entry]
         return whole.reshape((*cases, *self.shape))
 
 
@@ -94,7 +98,7 @@ class Schema:
         users = _users_names(self._model) - {STATUS.name, "cost"}
         names = {name: name for name in families if name not in users}
         self._taken = {"time", "input", *names}
-        plain = [*self._stratum_labels, *design.labels, *design.sizes]
+        plain = [*self._stratum_labels, *design.labels, *design.dims]
         self._renamed = {
             name: self._claim(name) for name in dict.fromkeys(plain) if name not in design.names
         }
@@ -103,6 +107,7 @@ class Schema:
         self._renamed |= {label: self._claim(label) for label in design.names}
 
         self.sizes = {self._renamed[dim]: size for dim, size in design.sizes.items()}
+        self.draws = {self._renamed[dim]: size for dim, size in design.draws.items()}
         self.coords: Arrays = {}
         for label, name in design.names.items():
             self._add_coordinate(label, design.shown(label), self._input_attrs(name))
@@ -112,7 +117,7 @@ class Schema:
         self.case_bytes = sum(each.case_bytes * (1 + each.is_compact) for each in self.fields)
         """As the engine gives them, before any are rounded."""
         self.is_compact = any(each.is_compact for each in self.fields)
-        for dim in set(self.sizes) & set(_SEL_KEYWORDS):
+        for dim in {*self.sizes, *self.draws} & set(_SEL_KEYWORDS):
             warn(f"xarray reads .sel({dim}=...) as an option. Select with .sel({{{dim!r}: ...}}).")
 
     def name_of(self, label: str) -> str:
@@ -152,7 +157,7 @@ class Schema:
             self.coords.setdefault(dim, Coordinate((dim,), labels, {"long_name": dim, **units}))
             dims.append(dim)
         attrs: dict[str, object] = {"long_name": first.description, **_units(first.units)}
-        if first is STATUS:
+        if first in (STATUS, DRAW_STATUS):
             attrs["flag_values"] = [int(each) for each in Status]
             attrs["flag_meanings"] = " ".join(each.meaning for each in Status)
         places = {
@@ -165,7 +170,9 @@ class Schema:
         shape = tuple(self.coords[dim].values.size for dim in dims)
         is_compact = self._compact and "time" in first.dims
         dtype = "float32" if is_compact else first.dtype
-        return Field(name, dtype, tuple(dims), shape, attrs, places, is_compact)
+        if first.by_draw:
+            dims, shape = [*self.draws, *dims], (*self.draws.values(), *shape)
+        return Field(name, dtype, tuple(dims), shape, attrs, places, is_compact, first.by_draw)
 
     def dataset(self, arrays: Mapping[str, Array], attrs: Mapping[str, object]) -> "xr.Dataset":
         variables = {
