@@ -19,6 +19,7 @@ _HOMES = {
     "open_store": ".store.opening",
     "optimize": ".api",
     "parse_model": ".models",
+    "posterior": ".analysis.fitting.posterior",
     "prcc": ".analysis.prcc",
     "read_cases": ".design.cases",
     "report": ".report.page",
@@ -44,6 +45,7 @@ __all__ = [
     "optimize",
     "parse_model",
     "plot",
+    "posterior",
     "prcc",
     "read_cases",
     "report",
@@ -64,6 +66,7 @@ if TYPE_CHECKING:
     from .analysis.economics import cost_effectiveness
     from .analysis.equilibria import bifurcation, critical_value
     from .analysis.fitting.estimates import fit
+    from .analysis.fitting.posterior import posterior
     from .analysis.prcc import prcc
     from .analysis.sobol import sobol
     from .analysis.strategies import strategies

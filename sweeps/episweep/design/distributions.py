@@ -25,26 +25,30 @@ FORMS: dict[str, tuple[tuple[str, ...], ...]] = {
     "gamma": (("shape", "scale"), ("shape", "rate"), ("mean", "sd")),
 }
 _POSITIVE = ("sd", "sdlog", "a", "b", "shape", "scale", "rate")
+_TRUNCATED = ("normal", "log-normal", "gamma")
+_Function = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
 class Distribution:
     name: str
     keys: tuple[tuple[str, float], ...]
-    quantile: Callable[[Array], Array]
+    quantile: _Function
+    log_density: _Function
+    """Up to a constant."""
 
 
-def distribution(input_name: str, given: object) -> Distribution:
+def distribution(input_name: str, given: object, what: str = "sample") -> Distribution:
     """The distribution that a user wrote: (low, high), or a mapping that names one."""
     try:
         name, keys = _read(given)
         _check(name, keys)
-        return Distribution(name, tuple(sorted(keys.items())), _quantile(name, keys))
+        return Distribution(name, tuple(sorted(keys.items())), *_functions(name, keys))
     except InputError as error:
-        raise InputError(f"sample: the range of {input_name!r}: {error}") from None
+        raise InputError(f"{what}: the range of {input_name!r}: {error}") from None
     except ArithmeticError:
         raise InputError(
-            f"sample: the range of {input_name!r} overflows. Give smaller numbers."
+            f"{what}: the range of {input_name!r} overflows. Give smaller numbers."
         ) from None
 
 
@@ -83,7 +87,7 @@ def _check(name: str, keys: Mapping[str, float]) -> None:
     if low >= high:
         raise InputError(
             f"low ({low:g}) is not below high ({high:g}). Swap them, or set the input to one "
-            "number outside the sample."
+            "number among the other inputs."
         )
     if not low <= keys.get("mode", low) <= high:
         raise InputError(f"mode is {keys['mode']:g}. Put it between low and high.")
@@ -94,19 +98,20 @@ def _limits(name: str, keys: Mapping[str, float]) -> tuple[float, float]:
     return keys.get("low", low), keys.get("high", high)
 
 
-def _quantile(name: str, keys: Mapping[str, float]) -> Callable[[Array], Array]:
+def _functions(name: str, keys: Mapping[str, float]) -> tuple[_Function, _Function]:
+    """The quantile function and the log of the density."""
     from scipy import stats
 
     low, high = _limits(name, keys)
     match name:
         case "uniform":
-            return stats.uniform(low, high - low).ppf
+            whole = stats.uniform(low, high - low)
         case "log-uniform":
-            return stats.loguniform(low, high).ppf
+            whole = stats.loguniform(low, high)
         case "triangular":
-            return stats.triang((keys["mode"] - low) / (high - low), low, high - low).ppf
+            whole = stats.triang((keys["mode"] - low) / (high - low), low, high - low)
         case "beta":
-            return stats.beta(*_beta_shapes(keys, low, high), low, high - low).ppf
+            whole = stats.beta(*_beta_shapes(keys, low, high), low, high - low)
         case "normal":
             whole = stats.norm(keys["mean"], keys["sd"])
         case "log-normal":
@@ -115,11 +120,16 @@ def _quantile(name: str, keys: Mapping[str, float]) -> Callable[[Array], Array]:
         case _:
             shape, scale = _gamma_shape_and_scale(keys)
             whole = stats.gamma(shape, scale=scale)
+    if name not in _TRUNCATED:
+        return whole.ppf, whole.logpdf
     below, inside = whole.cdf(low), whole.cdf(high) - whole.cdf(low)
     # A judgement: in so thin a slice, quantiles lose digits, and the limits are likely a mistake.
     if inside < 1e-6:
         raise InputError("low and high cut off nearly all of the distribution. Widen them.")
-    return lambda unit: np.clip(whole.ppf(below + inside * unit), low, high)
+    return (
+        lambda unit: np.clip(whole.ppf(below + inside * unit), low, high),
+        lambda values: np.where((low <= values) & (values <= high), whole.logpdf(values), -np.inf),
+    )
 
 
 def _beta_shapes(keys: Mapping[str, float], low: float, high: float) -> tuple[float, float]:

@@ -66,6 +66,11 @@ def sample(
     return xr.Dataset(variables)
 
 
+def check_whole(what: str, name: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+        raise InputError(f"{what}: {name} is {value!r}. Give a whole number from {least} up.")
+
+
 def _check(ranges: Mapping[str, object], batches: Sequence[object], method: str, seed: int) -> None:
     import psutil
 
@@ -77,8 +82,7 @@ def _check(ranges: Mapping[str, object], batches: Sequence[object], method: str,
     if method not in METHODS:
         raise InputError(f"sample: unknown method {method!r}. {suggestion(str(method), METHODS)}")
     for name, value, least in (*(("n", each, 1) for each in batches), ("seed", seed, 0)):
-        if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
-            raise InputError(f"sample: {name} is {value!r}. Give a whole number from {least} up.")
+        check_whole("sample", name, value, least)
     n = sum(int(cast(int, each)) for each in batches)
     rows = n * (len(ranges) + 2 if method == "saltelli" else 1)
     needed = 8 * rows * (len(ranges) + 3)

@@ -1,24 +1,21 @@
-"""`fit`: its checks, its steps in order, and its result."""
+"""`fit`: its steps in order, and its result."""
 
 from collections.abc import Mapping
 from os import PathLike
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from episweep_engine import InputError, Inputs, Model, suggestion, warn
+from episweep_engine import InputError, Model, warn
 
-from ...models import load_model
-from ..equilibria import one_case, one_input
-from .curves import Curves, parse_observations
-from .data import Counts, Data, Moment, Timing, as_table, read_counts
+from .data import Counts, Data, Moment, Timing
 from .intervals import Intervals, intervals
-from .losses import LOSSES, Loss, LossName
+from .losses import LossName
+from .posing import Source, pose
 from .search import Minimum, Problem, search
 from .uncertainty import LEVEL
 
-# A judgement: the candidates of the wide search cover a cube of many dimensions ever more thinly.
-_MOST_ESTIMATES = 50
 _OURS = (
     *("loss", "lower", "upper", "observed", "fitted", "dispersion"),
     *("input", "series", "time", "date"),
@@ -61,31 +58,15 @@ def fit(
         `input`, and `observed` and `fitted` along `series` and `time`. The estimates are a
         design: `simulate(model, result[["beta", "S_0"]])`.
     """
-    model = load_model(model)
-    if loss not in LOSSES:
-        raise InputError(f"Unknown loss {loss!r}. {suggestion(str(loss), LOSSES)}")
-    observations = parse_observations(model, observe)
-    fixed = one_case(model, inputs, "fit")
-    ranges = _ranges(model, estimate, fixed)
-    kinds = {name: each.is_incidence for name, each in observations.items()}
-    timing = Timing(time, start, dates, period)
-    counts, model = read_counts(as_table(data, sheet, decimal), model, kinds, timing)
-    seen = ~np.isnan(counts.values)
-    _check_counts(counts, loss, len(ranges), list(kinds.values()))
-    curves = Curves(model, list(observations.values()), counts.opens, counts.times)
-    if idle := [name for name in ranges if name not in curves.influences(fixed, ranges)]:
-        raise InputError(
-            f"estimate: {', '.join(idle)} has no bearing on the equations or on what is "
-            "observed. Leave it out."
-        )
-
-    problem = Problem(curves, ranges, fixed, seen)
+    source = Source(data, sheet, decimal, Timing(time, start, dates, period))
+    posed = pose("fit", model, source, observe, estimate, _range, loss, inputs)
+    problem = Problem(posed.curves, posed.estimates, posed.fixed, posed.seen)
     with np.errstate(all="ignore"):
-        minima = search(problem, Loss(loss, counts.values[seen]))
+        minima = search(problem, posed.loss)
         spread = intervals(problem, minima)
     for message in spread.warnings:
         warn(message)
-    return _dataset(model, problem, minima[0], spread, counts, observe)
+    return _dataset(posed.model, problem, minima[0], spread, posed.counts, observe)
 
 
 def summary(result: xr.Dataset) -> str:
@@ -104,47 +85,20 @@ def summary(result: xr.Dataset) -> str:
     return "\n".join(lines)
 
 
-def _ranges(model: Model, estimate: object, fixed: Inputs) -> dict[str, tuple[float, float]]:
-    if not isinstance(estimate, Mapping) or not 0 < len(estimate) <= _MOST_ESTIMATES:
+def _range(label: str, ends: Any) -> tuple[float, float]:
+    try:
+        low, high = map(float, () if isinstance(ends, str | Mapping) else ends)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not -np.inf < low < high < np.inf:
+        prior = " A named distribution is a prior, which posterior takes." * isinstance(
+            ends, Mapping
+        )
         raise InputError(
-            f"estimate must give a range for each of 1 to {_MOST_ESTIMATES} inputs, such as "
-            '{"beta": (0.1, 2)}.'
+            f"estimate: {label} has the range {ends!r:.60}. Give two finite numbers, "
+            f"(low, high), the lower first.{prior}"
         )
-    ranges = {}
-    for label, ends in estimate.items():
-        name = one_input(model, label)
-        try:
-            low, high = map(float, () if isinstance(ends, str) else ends)
-        except (TypeError, ValueError):
-            low = high = np.nan
-        if not -np.inf < low < high < np.inf:
-            raise InputError(
-                f"estimate: {label} has the range {ends!r:.60}. Give two finite numbers, "
-                "(low, high), the lower first."
-            )
-        if name in fixed:
-            raise InputError(f"{name} is in both `estimate` and `inputs`. Remove one.")
-        ranges[name] = (low, high)
-    return ranges
-
-
-def _check_counts(counts: Counts, loss: LossName, estimates: int, is_new: list[bool]) -> None:
-    if (seen := int(np.isfinite(counts.values).sum())) <= estimates:
-        raise InputError(
-            f"{counts.origin} has {seen} counts for {estimates} estimates. A fit needs more "
-            "observations than estimates: fix some through `inputs`."
-        )
-    if loss != "least-squares" and (counts.values < 0).any():
-        row = int(np.flatnonzero((counts.values < 0).any(axis=0))[0])
-        raise InputError(
-            f"{counts.places[row]}: a count is negative, which a {loss} loss cannot explain. "
-            'Empty the cell, or use loss="least-squares".'
-        )
-    if (negative := np.flatnonzero((counts.values[is_new] < 0).any(axis=0))).size:
-        warn(
-            f"{counts.places[negative[0]]}: a count is negative. If that is the code for a missing "
-            "or withheld count, and no correction, leave the cell empty."
-        )
+    return low, high
 
 
 def _label(name: str) -> str:

@@ -12,7 +12,7 @@ from .uncertainty import uncertainty
 # The thresholds in this file are judgements, between false warnings and missed ones.
 _CORRELATED = 0.95
 _WIDE = 0.25  # of an estimate's range
-_OVERDISPERSED = 2
+OVERDISPERSED = 2
 _PERSISTENT = 0.6
 
 
@@ -52,7 +52,7 @@ def intervals(problem: Problem, minima: list[Minimum]) -> Intervals:
             f"The data cannot tell this fit from another, at {listed}. The intervals span both."
         )
     spread = np.sum(np.square(best.loss.observed - mean) / variance) / freedom
-    if best.loss.name == "poisson" and spread > _OVERDISPERSED:
+    if best.loss.name == "poisson" and spread > OVERDISPERSED:
         warnings.append(
             f"The counts scatter {spread:.3g} times as much as Poisson counts, and the intervals "
             'allow for that. For better estimates, use loss="negative-binomial".'

@@ -27,9 +27,10 @@ _LEAST_MEAN = 1e-10
 class Loss:
     name: LossName
     observed: Array
-    dispersion: float = 5.0
+    dispersion: float | Array = 5.0
     """The negative binomial's k: a count's variance is mean + mean^2 / k. The default is a
-    judgement, of moderate scatter, and is only where the search starts."""
+    judgement, of moderate scatter, and is only where the search starts. For `value`, a column may
+    have one for each row."""
 
     def value(self, mean: Array) -> Array:
         """The sum of squares, or the negative log-likelihood with its constants, of each row."""

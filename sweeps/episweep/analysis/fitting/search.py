@@ -31,23 +31,42 @@ _NUDGE = 1e-6
 _ALIKE = 10
 
 
+class Scale:
+    """Between values and points, for which each range runs from 0 to 1. The last axis is both's."""
+
+    def __init__(self, low: Array, high: Array) -> None:
+        self.low, self.high, self._by_ratio = low, high, (low > 0) & (high >= 10 * low)
+        self._ratio = np.where(self._by_ratio, high, 1) / np.where(self._by_ratio, low, 1)
+
+    def values(self, points: Array) -> Array:
+        evenly = self.low + (self.high - self.low) * points
+        return np.where(self._by_ratio, self.low * self._ratio**points, evenly)
+
+    def points(self, values: Array) -> Array:
+        evenly = (values - self.low) / (self.high - self.low)
+        return np.where(self._by_ratio, np.log(values / self.low) / np.log(self._ratio), evenly)
+
+    def log_stretch(self, points: Array) -> Array:
+        """The log of the Jacobian's determinant, up to a constant."""
+        return points @ np.log(self._ratio)
+
+
 class Problem:
     def __init__(
         self, curves: Curves, ranges: dict[str, tuple[float, float]], fixed: Inputs, seen: Array
     ) -> None:
         self.curves, self.names, self.fixed, self.seen = curves, list(ranges), fixed, seen
-        self._low, self._high = np.array(list(ranges.values())).T
-        self._by_ratio = (self._low > 0) & (self._high >= 10 * self._low)
+        self.scale = Scale(*np.array(list(ranges.values())).T)
 
     def values(self, points: Array) -> Array:
-        low, high = self._low, self._high
-        ratio = np.where(self._by_ratio, high, 1) / np.where(self._by_ratio, low, 1)
-        values = np.where(self._by_ratio, low * ratio**points, low + (high - low) * points)
-        return np.clip(values, low, high)
+        return np.clip(self.scale.values(points), self.scale.low, self.scale.high)
 
     def predict(self, points: Array, rtol: float = 1e-4, mesh: Mesh | None = None) -> Prediction:
-        given = dict(zip(self.names, self.values(points).T.copy(), strict=True))
-        return self.curves({**self.fixed, **given}, len(points), rtol=rtol, mesh=mesh)
+        return self.predict_at(self.values(points), rtol, mesh)
+
+    def predict_at(self, values: Array, rtol: float, mesh: Mesh | None = None) -> Prediction:
+        given = dict(zip(self.names, values.T.copy(), strict=True))
+        return self.curves({**self.fixed, **given}, len(values), rtol=rtol, mesh=mesh)
 
     def means(self, points: Array, mesh: Mesh) -> Array:
         """For what was observed, on a fixed mesh, where they are smooth in the inputs."""

@@ -1,0 +1,111 @@
+"""What `fit` and `posterior` share: their arguments, checked, as counts and curves."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from os import PathLike
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from episweep_engine import Array, InputError, Inputs, Model, suggestion, warn
+
+from ...design.checked import DesignLike
+from ...models import load_model
+from ..equilibria import one_case, one_input
+from .curves import Curves, parse_observations
+from .data import Counts, Data, Timing, as_table, read_counts
+from .losses import LOSSES, Loss, LossName
+
+# A judgement: the candidates of the wide search cover a cube of many dimensions ever more thinly.
+_MOST_ESTIMATES = 50
+T = TypeVar("T")
+
+
+class Source(NamedTuple):
+    data: Data
+    sheet: str | None
+    decimal: str | None
+    timing: Timing
+
+
+@dataclass(frozen=True)
+class Posed(Generic[T]):
+    model: Model
+    counts: Counts
+    seen: Array
+    """By series and time, whether there is a count."""
+    curves: Curves
+    fixed: Inputs
+    estimates: dict[str, T]
+    loss: Loss
+
+
+def pose(
+    caller: str,
+    model: Model | str | PathLike[str],
+    source: Source,
+    observe: Mapping[str, str],
+    estimate: object,
+    read: Callable[[str, object], T],
+    loss: LossName,
+    inputs: DesignLike,
+) -> Posed[T]:
+    """`read` checks what `estimate` has for one input."""
+    model = load_model(model)
+    if loss not in LOSSES:
+        raise InputError(f"Unknown loss {loss!r}. {suggestion(str(loss), LOSSES)}")
+    observations = parse_observations(model, observe)
+    fixed = one_case(model, inputs, caller)
+    estimates = _estimates(model, estimate, read, fixed)
+    kinds = {name: each.is_incidence for name, each in observations.items()}
+    table = as_table(source.data, source.sheet, source.decimal)
+    counts, model = read_counts(table, model, kinds, source.timing)
+    # Priors make up for few counts, unless those must also show the size of the noise.
+    is_free = caller == "fit" or loss == "least-squares"
+    _check_counts(counts, loss, len(estimates) * is_free, list(kinds.values()))
+    curves = Curves(model, list(observations.values()), counts.opens, counts.times)
+    if idle := [name for name in estimates if name not in curves.influences(fixed, estimates)]:
+        raise InputError(
+            f"estimate: {', '.join(idle)} has no bearing on the equations or on what is "
+            "observed. Leave it out."
+        )
+    seen = ~np.isnan(counts.values)
+    return Posed(model, counts, seen, curves, fixed, estimates, Loss(loss, counts.values[seen]))
+
+
+def _estimates(
+    model: Model, estimate: object, read: Callable[[str, object], T], fixed: Inputs
+) -> dict[str, T]:
+    if not isinstance(estimate, Mapping) or not 0 < len(estimate) <= _MOST_ESTIMATES:
+        raise InputError(
+            f"estimate must give a range for each of 1 to {_MOST_ESTIMATES} inputs, such as "
+            '{"beta": (0.1, 2)}.'
+        )
+    found = {}
+    for label, given in estimate.items():
+        name = one_input(model, label)
+        found[name] = read(label, given)
+        if name in fixed:
+            raise InputError(f"{name} is in both `estimate` and `inputs`. Remove one.")
+    return found
+
+
+def _check_counts(counts: Counts, loss: LossName, estimates: int, is_new: list[bool]) -> None:
+    if not (seen := int(np.isfinite(counts.values).sum())):
+        raise InputError(f"{counts.origin} has no counts. Check the columns named in `observe`.")
+    if seen <= estimates:
+        raise InputError(
+            f"{counts.origin} has {seen} counts for {estimates} estimates. A fit needs more "
+            "observations than estimates: fix some through `inputs`."
+        )
+    if loss != "least-squares" and (counts.values < 0).any():
+        row = int(np.flatnonzero((counts.values < 0).any(axis=0))[0])
+        raise InputError(
+            f"{counts.places[row]}: a count is negative, which a {loss} loss cannot explain. "
+            'Empty the cell, or use loss="least-squares".'
+        )
+    if (negative := np.flatnonzero((counts.values[is_new] < 0).any(axis=0))).size:
+        warn(
+            f"{counts.places[negative[0]]}: a count is negative. If that is the code for a missing "
+            "or withheld count, and no correction, leave the cell empty."
+        )

@@ -1,0 +1,191 @@
+"""`posterior`: its checks, its steps in order, and its result."""
+
+import json
+import math
+from collections import Counter
+from collections.abc import Mapping
+from difflib import get_close_matches
+from os import PathLike
+
+import numpy as np
+import xarray as xr
+
+from episweep_engine import Array, InputError, Model, Status, warn
+
+from ...design.distributions import Distribution, distribution
+from ...design.sampling import check_whole
+from .data import Data, Moment, Timing
+from .density import Density
+from .intervals import OVERDISPERSED
+from .losses import LossName
+from .posing import Posed, Source, pose
+from .tempering import Sampled, Sampler
+from .uncertainty import LEVEL
+
+PREDICTIVE = "predictive"
+"""The attribute that has the counts and their band, as JSON. As variables they would be inputs."""
+
+# By trial: the population, and what each estimate needs of it where they are many.
+_POPULATION, _FOR_EACH_ESTIMATE = 2048, 384
+# A judgement: every draw is a chain that is held in memory.
+_MOST_DRAWS = 1_000_000
+# A judgement: enough draws for the ends of a band to a few percent of its width.
+_FOR_BAND = 4000
+# A judgement: the share of the last proposals that may fail for want of accuracy, unremarked.
+_MOST_FAILURES = 0.01
+_NOT_THE_MODELS_FAULT = (Status.INACCURATE, Status.STIFF, Status.ENDLESS_EVENT)
+_NOISE = {
+    "least-squares": ("noise_sd", "Standard deviation of the noise"),
+    "negative-binomial": ("dispersion", "Negative binomial k"),
+}
+
+
+def posterior(
+    model: Model | str | PathLike[str],
+    data: Data,
+    *,
+    observe: Mapping[str, str],
+    estimate: Mapping[str, object],
+    loss: LossName = "least-squares",
+    n: int = 4000,
+    seed: int = 0,
+    inputs: Mapping[str, float] | xr.Dataset | None = None,
+    time: str | None = None,
+    start: Moment | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    dates: str | None = None,
+    period: float | str | None = None,
+) -> xr.Dataset:
+    """Draw from the Bayesian posterior of some inputs, given counts, with no starting guess.
+
+    It takes the arguments of `fit`, and these:
+
+    Args:
+        estimate: The prior of each input: (low, high) for a uniform one, or a distribution as
+            `sample` takes it, such as `{"distribution": "log-normal", "mean": 2, "sd": 1}`.
+        n: How many draws.
+        seed: The same seed gives the same draws.
+
+    Returns:
+        A design along `sample`, with a variable for each estimate and draws of equal weight. The
+        attribute `ess` is the least effective sample size of any estimate, and `converged` says
+        whether to trust the draws. `plot.fit` shows them against the counts.
+
+    Warns:
+        If the draws have not converged, or the counts scatter more than the loss allows.
+    """
+    check_whole("posterior", "n", n, 1)
+    check_whole("posterior", "seed", seed, 0)
+    if n > _MOST_DRAWS:
+        raise InputError(f"posterior: n is {n:,}. Give at most {_MOST_DRAWS:,}.")
+    source = Source(data, sheet, decimal, Timing(time, start, dates, period))
+    posed = pose("posterior", model, source, observe, estimate, _prior, loss, inputs)
+    if "sample" in posed.estimates:
+        raise InputError("posterior: 'sample' is the name of the dimension. Rename that input.")
+    random = np.random.default_rng(seed)
+    size = max(_POPULATION, _FOR_EACH_ESTIMATE * len(posed.estimates))
+    with np.errstate(all="ignore"):
+        density = Density(posed)
+        from_prior = density.from_prior(math.ceil(math.log2(size)), random)
+        sampled = Sampler(density, density.optima, random)(from_prior, size, n)
+        if sampled is None:
+            usual = Status(max({*density.statuses} - {Status.OK}, key=density.statuses.__getitem__))
+            raise InputError(f"The model failed on nearly all of the priors. {usual.advice}")
+        converged, warnings = _verdict(posed, density, sampled, n)
+        result = _dataset(posed, density, sampled, n, observe, random)
+    for message in warnings:
+        warn(message)
+    ess = float(sampled.effective(n)[: len(posed.estimates)].min())
+    attrs = {"ess": ess, "converged": converged, "loss": loss, "seed": int(seed)}
+    return result.assign_attrs(attrs, observe=list(observe.values()), warnings=warnings)
+
+
+def summary(draws: xr.Dataset) -> str:
+    """The draws as a few lines of plain text."""
+    arrays = {str(name): draws[name].values for name in (*draws.data_vars, *draws.coords)}
+    width = max(map(len, arrays))
+    lines = [f"{'':{width}}  {'mean':>12}  {'sd':>12}  {LEVEL:.0%} interval"]
+    for name, values in arrays.items():
+        low, high = np.quantile(values, [(1 - LEVEL) / 2, (1 + LEVEL) / 2])
+        moments = f"{values.mean():12.6g}  {values.std():12.6g}"
+        lines.append(f"{name:{width}}  {moments}  {low:.6g} to {high:.6g}")
+    verdict = "converged" if draws.attrs["converged"] else "NOT converged"
+    lines.append(f"{draws.sizes['sample']:,} draws, {draws.attrs['ess']:,.0f} effective: {verdict}")
+    return "\n".join(lines)
+
+
+def _prior(label: str, given: object) -> Distribution:
+    return distribution(label, given, "estimate")
+
+
+def _verdict(
+    posed: Posed[Distribution], density: Density, sampled: Sampled, n: int
+) -> tuple[bool, list[str]]:
+    warnings, names = [], list(posed.estimates)
+    if not sampled.converged:
+        effective = np.broadcast_to(sampled.effective(n)[: len(names)], len(names))
+        warnings.append(
+            f"The draws have not converged: {n:,} of them are worth about {effective.min():,.0f} "
+            f"for {names[effective.argmin()]}, and may miss part of the posterior. Narrow the "
+            "priors, fix an input through `inputs`, or estimate a combination that the data settle."
+        )
+    failed = Counter({each: density.statuses[each] for each in _NOT_THE_MODELS_FAULT})
+    if failed.total() > _MOST_FAILURES * density.statuses.total():
+        warnings.append(
+            f"The draws have not converged: {failed.total() / density.statuses.total():.0%} of the "
+            "last simulations failed, and their inputs were taken as impossible. "
+            f"{failed.most_common(1)[0][0].advice}"
+        )
+    converged, freedom = not warnings, len(posed.loss.observed) - len(names)
+    if posed.loss.name == "poisson" and freedom > 0:
+        # Three standard errors, since a few counts can scatter so by chance.
+        excess = density.scatter / freedom
+        if excess > max(OVERDISPERSED, 1 + 3 * math.sqrt(2 / freedom)):
+            warnings.append(
+                f"The counts scatter {excess:.3g} times as much as Poisson counts, so these draws "
+                'are too sure of themselves. Use loss="negative-binomial".'
+            )
+    return converged, warnings
+
+
+def _dataset(
+    posed: Posed[Distribution],
+    density: Density,
+    sampled: Sampled,
+    n: int,
+    observe: Mapping[str, str],
+    random: np.random.Generator,
+) -> xr.Dataset:
+    values, noise = density.scale.values(sampled.points), density.noise(sampled, random)
+    means = density.means(values[:_FOR_BAND])
+    band = _band(posed, means, density.counts(means, noise[:_FOR_BAND], random), observe)
+    variables = {
+        name: ("sample", column[:n].copy(), {"sampled": name})
+        for name, column in zip(posed.estimates, values.T, strict=False)
+    }
+    coords = {}
+    if posed.loss.name in _NOISE:
+        name, description = _NOISE[posed.loss.name]
+        # A design takes a name that is like an input's for that input, or for a misspelling.
+        while get_close_matches(name, posed.model.inputs, 1):
+            name = f"reported_{name}"
+        coords[name] = ("sample", noise[:n], {"long_name": description})
+    return xr.Dataset(variables, coords, {PREDICTIVE: band})
+
+
+def _band(
+    posed: Posed[Distribution], means: Array, counts: Array, observe: Mapping[str, str]
+) -> str:
+    ends = [(1 - LEVEL) / 2, (1 + LEVEL) / 2]
+    arrays = {"observed": posed.counts.values, "fitted": np.median(means, axis=0)}
+    for kind, draws in (("mean", means), ("count", counts)):
+        arrays |= zip(
+            (f"{kind}_low", f"{kind}_high"), np.quantile(draws, ends, axis=0), strict=True
+        )
+    unit = {"units": posed.model.time_unit} if posed.model.time_unit else {}
+    band = xr.Dataset(
+        {name: (("series", "time"), each) for name, each in arrays.items()},
+        {"series": [*map(str, observe)], "time": ("time", posed.counts.times, unit)},
+    )
+    return json.dumps(band.to_dict())
