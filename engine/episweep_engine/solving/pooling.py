@@ -17,7 +17,7 @@ from episweep_kernels.integrate.rk4 import RK4
 
 from ..compiler.passes import DEFINED, FIRST_RESULT, PEAK, STIFFNESS
 from ..expressions import evaluate
-from ..inputs import Array, Inputs, select
+from ..inputs import Array, Inputs
 from ..model import Model
 from ..status import Status
 from ..task import Settings, blank_answers
@@ -163,7 +163,7 @@ class _Whole(Optimization):
         levels: int = 1,
         marks: int = 0,
     ) -> Outcome:
-        found = [self._traces(group, policy[[row]], profiled) for row in range(len(group))]
+        found = [self._traces(group, policy[row : row + 1], profiled) for row in range(len(group))]
         summary = np.column_stack([self._pooled(each) for each, _ in found])
         unused = np.empty(0)
         return Outcome(summary, unused, np.hstack([each for _, each in found]), *[unused] * 4)
@@ -171,7 +171,9 @@ class _Whole(Optimization):
     def prices(self, block: Block, group: Group, policy: Policy) -> Array:
         by_case = [
             np.hstack([self._task.prices(self._draws.block, *each) for each in parts]).ravel()
-            for parts in (self._each_draw(group, policy[[row]]) for row in range(len(group)))
+            for parts in (
+                self._each_draw(group, policy[row : row + 1]) for row in range(len(group))
+            )
         ]
         return np.column_stack(by_case) / len(self._all)
 
@@ -209,7 +211,7 @@ class _Whole(Optimization):
         if status == Status.INFEASIBLE:
             slacks, sizes = self._task.slacks_in(summary)
             rows = [name != PEAK for name in self._task.slack_names]
-            return (slacks < -self.settings.rtol * sizes)[rows].any(axis=0)
+            return np.any((slacks < -self.settings.rtol * sizes)[rows], axis=0)
         if status == Status.STIFF:
             return summary[STIFFNESS] > summary[STIFFNESS].max() / 2
         return plain_status(summary, adjoint_matters=True) == status

@@ -6,6 +6,7 @@ sorting and striking out, slopes are compared pairwise, so that many cases are r
 strategies that differ only by the noise of the run are tied.
 """
 
+from collections.abc import Callable
 from enum import IntEnum
 
 import numpy as np
@@ -95,14 +96,25 @@ def best_labels(cost: Array, harm: Array, labels: Array, willingness: Array) -> 
     return best
 
 
-def wins(cost: Array, harm: Array, willingness: Array) -> Array:
-    """How often each strategy is best, with ties shared, over the second-last axis.
+def wins(cost: Array, harm: Array, willingness: float) -> Array:
+    """Each strategy's share in being the best."""
+    winners = _winners(cost, harm, willingness)
+    return winners / np.maximum(winners.sum(axis=-1, keepdims=True), 1)
+
+
+def regrets(cost: Array, harm: Array, willingness: float) -> Array:
+    """The net benefit that each strategy gives up against the best; 0 where none is ranked."""
+    loss = cost + willingness * harm
+    least = np.fmin.reduce(loss, axis=-1, keepdims=True)
+    return np.where(np.isnan(least), 0.0, loss - least)
+
+
+def summed(
+    cost: Array, harm: Array, willingness: Array, score: Callable[[Array, Array, float], Array]
+) -> Array:
+    """`wins` or `regrets` over the second-last axis.
 
     That axis is left with length 1, and a last one is added for willingness.
     """
-    counts = np.empty((*cost.shape[:-2], 1, cost.shape[-1], len(willingness)))
-    for position, amount in enumerate(willingness):
-        winners = _winners(cost, harm, amount)
-        shares = winners / np.maximum(winners.sum(axis=-1, keepdims=True), 1)
-        counts[..., position] = shares.sum(axis=-2, keepdims=True)
-    return counts
+    sums = [score(cost, harm, amount).sum(axis=-2, keepdims=True) for amount in willingness]
+    return np.stack(sums, axis=-1)

@@ -3,11 +3,13 @@
 `dominance` finds the frontier and the ICERs. The best strategy has the most net benefit (Stinnett
 and Mullahy 1998, Med. Decis. Making 18, S68-S80), here in units of cost and not of health. How
 often each is best over a sample is its acceptability curve (Fenwick, Claxton and Sculpher 2001,
-Health Econ. 10, 779-787); here ties share a win.
+Health Econ. 10, 779-787); here ties share a win. The expected value of perfect information is the
+least mean regret of any one strategy, and `information` has the part of it that each input holds.
 """
 
 import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import TypeVar, cast
 
 import numpy as np
 import xarray as xr
@@ -17,7 +19,7 @@ from episweep_engine import Array, InputError, Model, Status, split_entry, sugge
 from episweep_engine.expressions import Expr, symbol, total
 
 from ..tasks import TASKS
-from . import dominance, reading
+from . import dominance, information, reading
 from .dominance import Dominance
 
 _WHAT = "cost_effectiveness"
@@ -40,8 +42,12 @@ _DESCRIPTIONS = {
     "best": "Strategy with the most net benefit",
     "probability": "Probability of being the best strategy",
     "used": "Cases of the sample in which the strategies could be ranked",
+    "mean_icer": "Incremental cost-effectiveness ratio of the means",
+    "evpi": "Expected value of perfect information",
+    "evppi": "Expected value of knowing one input",
 }
-_OWN_NAMES = (*_DESCRIPTIONS, "willingness", "harm", "recovered")
+_OWN_NAMES = (*_DESCRIPTIONS, "willingness", "input", "harm", "recovered")
+_Chosen = TypeVar("_Chosen", bound=str | xr.DataArray | None)
 
 
 def cost_effectiveness(
@@ -52,6 +58,7 @@ def cost_effectiveness(
     recovered: str | xr.DataArray | None = None,
     comparator: Hashable | None = None,
     willingness: ArrayLike | None = None,
+    dim: str = "strategy",
 ) -> xr.Dataset:
     """Compare the strategies of a result by what they cost and what they avert.
 
@@ -61,19 +68,33 @@ def cost_effectiveness(
     is not `dominated`. `best` is the strategy with the most net benefit at each `willingness` to
     pay; over a sample it is by the mean, and `probability` says how often each one is best.
 
+    A sample also gives `mean_icer`, the ICER of the means; `evpi`, what it is worth to learn every
+    input before choosing; and `evppi`, the same for each `input` alone. Both are in units of cost.
+
+    The strategies may be the points of any dimension, `dim`, such as a grid of budgets.
+
     The result's attributes record each choice. A very large result stays lazy.
     """
     reading.check_dataset(ds, _WHAT)
-    if "strategy" not in ds.dims:
-        raise InputError(f"{_WHAT} needs the dimension 'strategy'. Run a design of strategies().")
-    ds = reading.making_way(ds, _OWN_NAMES)
+    choices = [str(each) for each in reading.design_dims(ds) if each != "sample"]
+    if dim not in choices:
+        remedy = f"Name one with dim=. {suggestion(str(dim), choices)}" * bool(choices)
+        raise InputError(
+            f"{_WHAT} needs the dimension {dim!r}, of the alternatives to compare. "
+            f"{remedy or 'Run a design of strategies(), scenarios() or a grid().'}"
+        )
+    own = reading.making_way(ds, _OWN_NAMES)
+    dim = str(dict(zip(ds.dims, own.dims, strict=True))[dim])
+    ds = as_strategies(own, dim)
+    cost = _like_the_run(cost, dim)
+    effect, recovered = (_like_the_run(each, dim) for each in (effect, recovered))
     model = reading.model_if_any(ds)
     if model and model.maximize and isinstance(cost, str) and cost == "cost":
         raise InputError(
             f"{_WHAT}: the model maximises its `cost`, so that is a gain. Name an output with "
             'cost=, or pass cost=-ds["cost"].'
         )
-    comparator = _comparator(ds, comparator)
+    comparator = _comparator(ds, comparator, dim)
     price = _measure(ds, cost, ())
     harm = _measure(ds, _default_effect(ds, model) if effect is None else effect, price.dims)
     recovered = _default_recovered(ds, model) if recovered is None else recovered
@@ -89,8 +110,12 @@ def cost_effectiveness(
     position = list(ds["strategy"].values).index(comparator)
     result = _ratios(cases, position).assign(ranked[["icer", "dominated", "dominance"]])
     result = result.assign(_choices(ranked, ds["strategy"].values, amounts))
-    result = _described(result, ds, price, harm, amounts)
+    if inputs := _uncertain_inputs(ds, ranked):
+        evppi = _partial_values(ranked, inputs, amounts)
+        result = result.assign(evppi=evppi.clip(max=result["evpi"]))
+    result = as_strategies(_described(result, ds, price, harm, amounts), dim)
     result.attrs = {
+        "dim": dim,
         "comparator": str(comparator),
         "cost": str(price.name),
         "effect": str(harm.name),
@@ -107,21 +132,34 @@ def cost_effectiveness(
     return result.compute() if result.nbytes <= _MOST_BYTES_TO_LOAD else result
 
 
-def _comparator(ds: xr.Dataset, chosen: Hashable | None) -> Hashable:
+def as_strategies(data: reading.Data, dim: str) -> reading.Data:
+    """With the names `dim` and "strategy" exchanged, which doing again undoes."""
+    names = {*data.dims, *data.coords, *getattr(data, "data_vars", ())} if dim != "strategy" else ()
+    return data.rename({a: b for a, b in ((dim, "strategy"), ("strategy", dim)) if a in names})
+
+
+def _like_the_run(chosen: _Chosen, dim: str) -> _Chosen:
+    if isinstance(chosen, xr.DataArray):
+        return cast(_Chosen, as_strategies(reading.making_way(chosen, _OWN_NAMES), dim))
+    return chosen
+
+
+def _comparator(ds: xr.Dataset, chosen: Hashable | None, dim: str) -> Hashable:
     labels = ds["strategy"].values.tolist()
     if chosen is not None:
         if chosen not in labels:
             hint = suggestion(str(chosen), map(str, labels))
-            raise InputError(f"{_WHAT}: the comparator {chosen!r} is not a strategy. {hint}")
+            raise InputError(f"{_WHAT}: the comparator {chosen!r} is not a {dim}. {hint}")
         return chosen
     for label in (ds["strategy"].attrs.get("no_control"), "none"):
         if label in labels:
             return label
-    warnings.warn(
-        f"{_WHAT}: every strategy has controls, so the comparator is the first, {labels[0]!r}. "
-        "Name one with comparator=, or add the empty subset to the strategies.",
-        stacklevel=3,
-    )
+    if dim == "strategy":
+        warnings.warn(
+            f"{_WHAT}: every strategy has controls, so the comparator is the first, {labels[0]!r}. "
+            "Name one with comparator=, or add the empty subset to the strategies.",
+            stacklevel=3,
+        )
     return labels[0]
 
 
@@ -159,7 +197,6 @@ def _default_recovered(ds: xr.Dataset, model: Model | None) -> str | None:
 
 def _measure(ds: xr.Dataset, chosen: str | xr.DataArray, kept: Sequence[Hashable]) -> xr.DataArray:
     """An output, NaN where not ok. One given by name is summed over strata that are not `kept`."""
-    chosen = reading.making_way(chosen, _OWN_NAMES) if isinstance(chosen, xr.DataArray) else chosen
     array = reading.variable(ds, chosen, _WHAT)
     if "strategy" not in array.dims or array.dtype.kind not in "fiub":
         raise InputError(
@@ -291,12 +328,16 @@ def _choices(ranked: xr.Dataset, labels: Array, amounts: Array) -> dict[str, xr.
     if "sample" in ranked.dims:
         known = cost.notnull().any("strategy")
         used = choices["used"] = known.sum("sample")
-        choices["probability"] = _wins(cost, harm, amounts) / used.where(used > 0)
+        count = used.where(used > 0)
+        choices["probability"] = _summed(dominance.wins, cost, harm, amounts) / count
+        choices["evpi"] = _summed(dominance.regrets, cost, harm, amounts).min("strategy") / count
         # A strategy that is infeasible in part of the sample has no mean, and so is never best.
         cost, harm = (
-            each.where(known, 0).sum("sample", skipna=False) / used.where(used > 0)
-            for each in (cost, harm)
+            each.where(known, 0).sum("sample", skipna=False) / count for each in (cost, harm)
         )
+        choices["mean_icer"] = _by_strategy(
+            dominance.frontier, cost, harm, cost.isnull(), dtypes=[float, np.uint8]
+        )[0]
     choices["best"] = xr.apply_ufunc(
         dominance.best_labels,
         cost,
@@ -311,22 +352,60 @@ def _choices(ranked: xr.Dataset, labels: Array, amounts: Array) -> dict[str, xr.
     return choices
 
 
-def _wins(cost: xr.DataArray, harm: xr.DataArray, amounts: Array) -> xr.DataArray:
-    """Counted chunk by chunk, since the winner of every case at every amount may not fit."""
+def _uncertain_inputs(ds: xr.Dataset, ranked: xr.Dataset) -> dict[str, xr.DataArray]:
+    """Those that have one number in each draw, whatever the strategy."""
+    found = reading.inputs_along(ds, "sample") if "sample" in ranked.dims else {}
+    allowed = set(ranked.dims) - {"strategy"}
+    return {name: each for name, each in found.items() if set(each.dims) <= allowed}
+
+
+def _partial_values(
+    ranked: xr.Dataset, inputs: Mapping[str, xr.DataArray], amounts: Array
+) -> xr.DataArray:
+    rows = information.rows_for(ranked.sizes["sample"])
+    arrays = [
+        each.variable.isel(sample=rows)
+        for each in (ranked["cost"], ranked["harm"], *inputs.values())
+    ]
+    whole = {"sample": -1}
+    values = xr.apply_ufunc(
+        information.partial_values,
+        *(each.chunk(whole) for each in arrays),
+        kwargs={"willingness": amounts},
+        input_core_dims=[["sample", "strategy"]] * 2 + [["sample"]] * len(inputs),
+        output_core_dims=[["willingness", "input"]],
+        dask="parallelized",
+        output_dtypes=[float],
+        dask_gufunc_kwargs={
+            "output_sizes": {"willingness": len(amounts), "input": len(inputs)},
+            "allow_rechunk": True,
+        },
+    )
+    return xr.DataArray(values, {"input": np.array([*inputs], object)})
+
+
+def _summed(
+    score: Callable[[Array, Array, float], Array],
+    cost: xr.DataArray,
+    harm: xr.DataArray,
+    amounts: Array,
+) -> xr.DataArray:
+    """Over the sample, chunk by chunk, since every case's score at every amount may not fit."""
     import dask.array as da
 
     cost, harm = (each.transpose(..., "sample", "strategy") for each in (cost, harm))
     *outer, pieces, whole = cost.data.chunks
     counts = da.map_blocks(
-        dominance.wins,
+        dominance.summed,
         cost.data,
         harm.data,
         willingness=amounts,
+        score=score,
         new_axis=cost.ndim,
         chunks=(*outer, (1,) * len(pieces), whole, (len(amounts),)),
         meta=np.empty((0,) * (cost.ndim + 1)),
     )
-    return xr.DataArray(counts, dims=(*cost.dims, "willingness")).sum("sample")
+    return xr.DataArray(counts, dims=(*cost.dims, "willingness")).sum("sample", skipna=False)
 
 
 def _described(
@@ -338,6 +417,8 @@ def _described(
         if name in result:
             result[name].attrs = {"long_name": description.format(effect=effect)}
     result["cost"].attrs = {**cost.attrs, "long_name": reading.label_of(cost)}
+    for name in {"evpi", "evppi"} & set(result) if "units" in cost.attrs else ():
+        result[name].attrs["units"] = cost.attrs["units"]
     result["status"].attrs = dict(ds["status"].attrs) if "status" in ds else {}
     if "units" in harm.attrs:
         result["averted"].attrs["units"] = harm.attrs["units"]

@@ -11,11 +11,11 @@ from typing import TypeVar
 import numpy as np
 import xarray as xr
 
-from episweep_engine import Array, InputError, Model, Status, split_entry, suggestion
+from episweep_engine import DRAW_STATUS, Array, InputError, Model, Status, split_entry, suggestion
 
 # Values read at once, 32 MB of floats. A judgement between memory and the number of reads.
 BLOCK_VALUES = 1 << 22
-_Data = TypeVar("_Data", xr.Dataset, xr.DataArray)
+Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 
 
 def check_dataset(ds: object, what: str) -> None:
@@ -26,7 +26,7 @@ def check_dataset(ds: object, what: str) -> None:
         )
 
 
-def making_way(data: _Data, taken: Collection[Hashable]) -> _Data:
+def making_way(data: Data, taken: Collection[Hashable]) -> Data:
     """With an underscore after each coordinate or dimension whose name an analysis needs."""
     own, renamed = {*data.coords, *data.dims, *getattr(data, "data_vars", ())}, {}
     for name in {*data.coords, *data.dims}.intersection(taken):
@@ -71,10 +71,34 @@ def variable(ds: xr.Dataset, chosen: str | xr.DataArray, what: str) -> xr.DataAr
     return found[key].rename(key).assign_attrs(long_name=key)
 
 
+def draw_dims(ds: xr.Dataset) -> list[Hashable]:
+    """The dimension whose draws share each policy, if the result has one and it is still there."""
+    from ..store.provenance import across_in
+
+    if not (across := across_in(ds.attrs)):
+        return []
+    dims = ds[DRAW_STATUS.name].dims if DRAW_STATUS.name in ds else {across} & set(ds.dims)
+    return [dim for dim in dims if "status" not in ds or dim not in ds["status"].dims]
+
+
+def design_dims(ds: xr.Dataset) -> list[Hashable]:
+    """Those of the cases, then of their draws. In a Dataset with no status, any may be one."""
+    if "status" not in ds:
+        return [dim for dim in ds.dims if dim != "time"]
+    return [*ds["status"].dims, *draw_dims(ds)]
+
+
+def by_draw(ds: xr.Dataset) -> xr.Dataset:
+    """The result with each draw as a case, which has the status of its policy."""
+    if "status" not in ds or not draw_dims(ds):
+        return ds
+    sizes = {dim: ds.sizes[dim] for dim in design_dims(ds)}
+    return ds.assign(status=ds["status"].variable.set_dims(sizes))
+
+
 def strata_of(ds: xr.Dataset, array: xr.DataArray) -> list[Hashable]:
     """The dimensions of `array` that belong to the model and not to the design."""
-    design = ds["status"].dims if "status" in ds else ds.dims
-    return [dim for dim in array.dims if dim not in (*design, "time", "input")]
+    return [dim for dim in array.dims if dim not in (*design_dims(ds), "time", "input")]
 
 
 def entries(array: xr.DataArray, strata: Sequence[Hashable]) -> Iterator[tuple[str, xr.DataArray]]:
@@ -94,7 +118,20 @@ def sample_dimension(ds: xr.Dataset, what: str) -> str:
 
 
 def sampled_inputs(ds: xr.Dataset, dim: str, what: str) -> dict[str, xr.DataArray]:
-    """The inputs that vary along `dim`."""
+    """The inputs that vary along `dim`. There must be some, and they along no other dimension."""
+    found = inputs_along(ds, dim)
+    for key, entry in found.items():
+        if entry.ndim > 1:
+            raise InputError(
+                f"{what}: {key!r} varies along {', '.join(map(str, entry.dims))} at once. "
+                f"Select one point of the others, so that it varies along {dim!r} alone."
+            )
+    if not found:
+        raise InputError(f"{what}: no input varies along {dim!r}. Run a design made by sample().")
+    return found
+
+
+def inputs_along(ds: xr.Dataset, dim: str) -> dict[str, xr.DataArray]:
     from ..store.provenance import input_names
 
     # A result marks its inputs. In a Dataset that a user built, any coordinate may be one.
@@ -107,17 +144,13 @@ def sampled_inputs(ds: xr.Dataset, dim: str, what: str) -> dict[str, xr.DataArra
             continue
         bare = ds[name].reset_coords(drop=True)
         for key, entry in entries(bare, strata_of(ds, bare) if bare.ndim > 1 else ()):
-            if entry.ndim > 1:
-                raise InputError(
-                    f"{what}: {key!r} varies along {', '.join(map(str, entry.dims))} at once. "
-                    f"Select one point of the others, so that it varies along {dim!r} alone."
-                )
-            values = entry.values
-            if not np.isnan(values).all() and (values != values[0]).any():
+            if entry.ndim > 1 or _varies(entry.values):
                 found[key] = entry
-    if not found:
-        raise InputError(f"{what}: no input varies along {dim!r}. Run a design made by sample().")
     return found
+
+
+def _varies(values: Array) -> bool:
+    return not np.isnan(values).all() and bool((values != values[0]).any())
 
 
 def only_ok(ds: xr.Dataset, array: xr.DataArray) -> xr.DataArray:

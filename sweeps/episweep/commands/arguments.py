@@ -51,7 +51,19 @@ def parser() -> ArgumentParser:
         command.add_argument("store", metavar="STORE", help=_STORE)
         _output(command, "FILE", "the file to write")
 
-    _fit_flags(add("fit", "analyses", "Estimate a model's inputs from counts."))
+    command = add("fit", "analyses", "Estimate a model's inputs from counts.")
+    _fit_flags(command, "NAME=LOW:HIGH", "an input to fit")
+    _output(command, "FILE", "draw the fit to a .png, .pdf or .svg file", required=False)
+
+    command = add("posterior", "analyses", "Draw a model's inputs from their posterior.")
+    summary = "an input to draw: beta=0.1:2 (uniform), or beta=log-normal:mean=0.5,sd=0.2"
+    _fit_flags(command, "NAME=PRIOR", summary)
+    command.add_argument("-n", "--n", type=_count, default=4000, help="draws (default: 4000)")
+    command.add_argument("--seed", type=int, default=0, help="of the draws (default: 0)")
+    summary = "a .csv file for the draws, or a .png, .pdf or .svg for their band; may be repeated"
+    command.add_argument(
+        "-o", "--output", metavar="FILE", action="append", default=[], help=summary
+    )
 
     command = add("reproduce", "analyses", "Set a published study's numbers beside ours.")
     command.add_argument("name", metavar="NAME", nargs="?", help="one study (default: all)")
@@ -79,7 +91,7 @@ def _run_flags(command: ArgumentParser) -> None:
     add("--dry-run", action="store_true", help="estimate time, memory and size; write nothing")
 
 
-def _fit_flags(command: ArgumentParser) -> None:
+def _fit_flags(command: ArgumentParser, estimate: str, meaning: str) -> None:
     add = command.add_argument
     add("model", metavar="MODEL", help=_MODEL)
     add("data", metavar="DATA", help="a table with a column of times or dates, and counts")
@@ -90,7 +102,7 @@ def _fit_flags(command: ArgumentParser) -> None:
         help="what a column counts: 'cases=incidence(beta*S*I/N)' or 'beds=prevalence(I)'",
         required=True,
     )
-    add_pairs("--estimate", metavar="NAME=LOW:HIGH", help="an input to fit", required=True)
+    add_pairs("--estimate", metavar=estimate, help=meaning, required=True)
     add("--loss", help="least-squares, poisson or negative-binomial")
     add_pairs("--set", metavar="NAME=VALUE", help="an input to hold at a value", default=[])
     add("--time", metavar="COLUMN", help="the column of times or dates")
@@ -99,7 +111,6 @@ def _fit_flags(command: ArgumentParser) -> None:
     add("--decimal", metavar="MARK", help="'.' or ',', if the numbers are ambiguous")
     add("--dates", metavar="SPELLING", help="such as day-first or mmwr-weeks, if in doubt")
     add("--period", metavar="LENGTH", help="of a report, such as 7 or week, if the rows hide it")
-    _output(command, "FILE", "draw the fit to a .png, .pdf or .svg file", required=False)
 
 
 def _count(text: str) -> int:

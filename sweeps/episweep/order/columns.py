@@ -11,7 +11,7 @@ from episweep_engine import Array, Model
 
 from ..design.labelled import Labelled
 from ..design.strata import entries_of
-from ..store.provenance import inputs_set
+from ..store.provenance import across_in, inputs_set
 from ..store.schema import INPUT_MARK
 from .sweep import MOST_VALUES, Sweep
 
@@ -59,11 +59,12 @@ def columns_of(sweep: Sweep, model: Model) -> dict[str, Column]:
     """The column of each input that was set. There are none if the result has lost any."""
     marked = {label: each for label, each in sweep.coords.items() if INPUT_MARK in each.attrs}
     found: dict[str, Column] = {}
+    swept = {*sweep.sizes, across_in(sweep.attrs)}
     # An entry that is named overrides its bare name.
     for label in sorted(marked, key=lambda label: "[" in label):
         array = marked[label]
         entries = entries_of(model, str(array.attrs[INPUT_MARK]))
-        strata = tuple(dim for dim in array.dims if dim not in sweep.sizes)
+        strata = tuple(dim for dim in array.dims if dim not in swept)
         if strata and math.prod(array.sizes[dim] for dim in strata) != len(entries):
             return {}
         places = {entry: place if strata else 0 for place, entry in enumerate(entries)}

@@ -1,6 +1,6 @@
 """What the check reads of a result, wherever that is held. Nothing is loaded until indexed."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, cast
 
@@ -9,6 +9,7 @@ from episweep_engine import Array, Model
 from ..design.labelled import Arrays, Labelled
 from ..design.strata import labels_by_dim
 from ..store.protocol import Store
+from ..store.provenance import across_in
 from ..store.schema import Schema
 
 if TYPE_CHECKING:
@@ -18,6 +19,12 @@ MOST_VALUES = 1 << 21
 """Values in hand at once, 16 MB of floats. A judgement between memory and the number of reads."""
 
 _READ = {"status", "cost"}
+
+
+def _to_read(attrs: Mapping[str, object], held: Container[object]) -> dict[str, str]:
+    """The result's name for each of those. What one policy for many draws lowers is not `cost`."""
+    names = {"status": "status", "cost": "objective" if across_in(attrs) else "cost"}
+    return {ours: name for ours, name in names.items() if name in held}
 
 
 @dataclass(frozen=True)
@@ -34,14 +41,16 @@ class Sweep:
     def of_arrays(
         cls, schema: Schema, arrays: Mapping[str, Array], attrs: Mapping[str, object]
     ) -> "Sweep":
-        read = {name: Labelled(tuple(schema.sizes), arrays[name]) for name in _READ & set(arrays)}
+        names = _to_read(attrs, arrays).items()
+        read = {ours: Labelled(tuple(schema.sizes), arrays[name]) for ours, name in names}
         return cls(attrs, schema.coords | read)
 
     @classmethod
     def of_store(cls, store: Store, forgives: bool = True) -> "Sweep":
         catalogue = store.catalogue
-        names = [*catalogue.coords, *(_READ & set(catalogue.variables))]
-        arrays = {name: store.lazy(name, forgives) for name in names}
+        names = {name: name for name in catalogue.coords}
+        names |= _to_read(catalogue.attrs, catalogue.variables)
+        arrays = {ours: store.lazy(name, forgives) for ours, name in names.items()}
         return cls(catalogue.attrs, arrays, catalogue.layout.chunks)
 
     @classmethod
@@ -53,8 +62,9 @@ class Sweep:
             if dim in found and tuple(found[dim].values.flat) != labels:
                 found = {}
         found["status"] = status
-        if "cost" in ds and set(ds["cost"].dims) == set(status.dims):
-            found["cost"] = ds.variables["cost"].transpose(*status.dims)
+        cost = _to_read(ds.attrs, ds).get("cost")
+        if cost and set(ds[cost].dims) == set(status.dims):
+            found["cost"] = ds.variables[cost].transpose(*status.dims)
         arrays = {
             name: Labelled(tuple(map(str, each.dims)), cast(Array, each), each.attrs)
             for name, each in found.items()

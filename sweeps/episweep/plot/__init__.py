@@ -6,6 +6,7 @@ from .diagram import flow_diagram
 from .economics import acceptability, cost_effectiveness
 from .maps import best_strategy, surface
 from .sensitivity import scatter, tornado
+from .trade_offs import frontier
 
 __all__ = [
     "acceptability",
@@ -17,6 +18,7 @@ __all__ = [
     "cost_effectiveness",
     "fit",
     "flow_diagram",
+    "frontier",
     "scatter",
     "surface",
     "tornado",

@@ -1,7 +1,7 @@
 """Plots against time: states, controls, adjoints, and their quantiles over many cases."""
 
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Unpack
 
 import numpy as np
@@ -10,7 +10,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from episweep_engine import InputError, Inputs, Model, Status, resolve_inputs, split_entry, suffixed
+from episweep_engine import (
+    Array,
+    InputError,
+    Inputs,
+    Model,
+    Status,
+    resolve_inputs,
+    split_entry,
+    suffixed,
+)
 
 from ..analysis import reading
 from ..design.strata import by_entry
@@ -83,7 +92,9 @@ def adjoints(ds: xr.Dataset, names: Names = None, *, ax: AxesLike = None) -> Fig
 def bands(ds: xr.Dataset, names: Names = None, *, ax: AxesLike = None) -> Figure:
     """The median, and the middle 50% and 90%, over `sample`, or over all cases if there is none."""
     ds = prepared(ds, "bands")
-    pooled: list[Hashable] = ["sample"] if "sample" in ds.dims else _case_dims(ds)
+    pooled = reading.draw_dims(ds) or (
+        ["sample"] if "sample" in ds.dims else reading.design_dims(ds)
+    )
     if not pooled:
         raise InputError("plot.bands needs several cases. For one, use plot.trajectories.")
     some, note = thinned(ds, pooled, _MOST_CASES_IN_BANDS)
@@ -105,10 +116,6 @@ def bands(ds: xr.Dataset, names: Names = None, *, ax: AxesLike = None) -> Figure
 
 def _listed(names: str | Sequence[str]) -> list[str]:
     return [names] if isinstance(names, str) else list(names)
-
-
-def _case_dims(ds: xr.Dataset) -> list[Hashable]:
-    return list(ds["status"].dims) if "status" in ds else [d for d in ds.dims if d != "time"]
 
 
 def _kept(ds: xr.Dataset, kind: str) -> list[str]:
@@ -139,7 +146,8 @@ def _sheet(
         array = reading.only_ok(ds, reading.variable(ds, name, f"plot.{what}"))
         if "time" not in array.dims:
             raise InputError(f"plot.{what}: {name!r} is not a trajectory. Use plot.surface.")
-        if _case_dims(ds) and (strata := reading.strata_of(ds, array)):
+        is_swept = not set(array.dims).isdisjoint(reading.design_dims(ds))
+        if is_swept and (strata := reading.strata_of(ds, array)):
             parts = reading.entries(array, strata)
             panels += [part.rename(key).assign_attrs(long_name=key) for key, part in parts]
         else:
@@ -163,7 +171,8 @@ def _draw_lines(
     values = array.variable.compute()
     status = ds["status"].variable.compute() if "status" in ds else xr.Variable((), int(Status.OK))
     # A line that all strata share must not have the colour of the first of them.
-    if not dims and any("time" in each.dims and each.ndim > 1 for each in ds.data_vars.values()):
+    kept = [each for each in ds.data_vars.values() if "time" in each.dims]
+    if not dims and any(set(each.dims) - {"time", *reading.draw_dims(ds)} for each in kept):
         style["color"] = "black"
     for position, (label, place) in enumerate(lines):
         ended = Status(int(status.isel(place, missing_dims="ignore")))
@@ -180,7 +189,7 @@ def _name_of(without: xr.Dataset) -> str:
     """A simulation holds controls at their baselines, which need not be 0."""
     if (model := reading.model_if_any(without)) is None:
         return "without control"
-    first = without.isel(dict.fromkeys(_case_dims(without), 0))
+    first = without.isel(dict.fromkeys(reading.design_dims(without), 0))
     values = _input_values(first, model)
     in_use = any(values[suffixed(each.name, "baseline")] for each in model.controls)
     return "baseline control" if in_use else "without control"
@@ -219,7 +228,9 @@ def _draw_bounds(
         values = _input_values(case, model)
         labels = ",".join(str(array[dim].values[place[dim]]) for dim in strata)
         name = f"{array.name}[{labels}]" if labels else str(array.name)
-        for bound in {float(values.get(suffixed(name, end), np.nan)) for end in ("min", "max")}:
+        # Draws that share a policy leave it the tightest of their bounds.
+        ends = (("min", np.max), ("max", np.min))
+        for bound in {float(of(values.get(suffixed(name, end), np.nan))) for end, of in ends}:
             if np.isfinite(bound):
                 owners.setdefault(bound, []).append(position)
     for bound, positions in owners.items():
@@ -230,11 +241,11 @@ def _draw_bounds(
 
 def _input_values(case: xr.Dataset, model: Model) -> Inputs:
     """Every input of one case, whether it was set by name, by entry or not at all."""
-    given: dict[str, float] = {}
+    given: dict[str, Array] = {}
     for label in sorted(input_names(case), key=lambda label: "[" in label):
         for name, value in by_entry(model, case[label].attrs[INPUT_MARK], case[label]):
-            if value.notnull():
-                given[name] = float(value.values)
+            if value.notnull().any():
+                given[name] = value.values
     return resolve_inputs(model, given)
 
 

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 from episweep_engine import Array
 
@@ -29,6 +30,7 @@ _STABILITY: dict[bool, tuple[str, LineStyle]] = {
     True: ("stable", {"color": BLUE, "linestyle": "-", "linewidth": 1.8}),
     False: ("unstable", {"color": RED, "linestyle": (0, (3, 2)), "linewidth": 1.5}),
 }
+_BANDS = {"mean": ("95% band of the mean", 0.4), "count": ("95% predictive band", 0.18)}
 _THRESHOLD: LineStyle = {"color": GREY, "linestyle": ":", "linewidth": 1.0}
 
 
@@ -121,8 +123,15 @@ def _draw_lines(sheet: Sheet, lines: list[Array]) -> None:
 
 
 def fit(ds: xr.Dataset, *, ax: AxesLike = None) -> Figure:
-    """A panel for each observed series, with the counts as points and the fit as a line."""
-    ds = prepared(ds, "fit", ["observed", "fitted"], "a result of fit")
+    """A panel for each observed series, with the counts as points and the fit as a line.
+
+    For a `posterior`, the line is the median, with 95% bands for the mean and for new counts.
+    """
+    reading.check_dataset(ds, "plot.fit")
+    attrs = ds.attrs
+    if is_drawn := "predictive" in attrs:
+        ds = xr.Dataset.from_dict(json.loads(attrs["predictive"]))
+    ds = prepared(ds, "fit", ["observed", "fitted"], "a result of fit or posterior")
     observed = ds["observed"]
     panels = groups(observed, [dim for dim in observed.dims if dim != "time"], MOST_PANELS, "fit")
     sheet = Sheet(ax, len(panels))
@@ -131,7 +140,13 @@ def fit(ds: xr.Dataset, *, ax: AxesLike = None) -> Figure:
         fitted = ds["fitted"].isel(place).dropna("time")
         axes.plot(ds["time"], observed.isel(place), zorder=3, **dots)
         axes.plot(fitted["time"], fitted, **line_style(0))
+        for kind, (_, alpha) in _BANDS.items() if is_drawn else ():
+            low, high = (ds[f"{kind}_{end}"].isel(place) for end in ("low", "high"))
+            axes.fill_between(ds["time"], low, high, color=BLUE, alpha=alpha, linewidth=0)
         axes.set(xlabel=axis_label(ds["time"], "Time"), ylabel=plain(label or "Count"))
     sheet.key("observed", **dots)
-    sheet.key("fitted", **line_style(0))
+    sheet.key("median" if is_drawn else "fitted", **line_style(0))
+    for label, alpha in _BANDS.values() if is_drawn else ():
+        sheet.key(label, Patch(facecolor=BLUE, alpha=alpha))
+    sheet.note("the draws have not converged" * (not attrs.get("converged", True)))
     return sheet.finish()

@@ -10,7 +10,14 @@ from episweep_engine import Array, InputError
 
 from ..analysis import dominance, economics, reading
 from ..analysis.dominance import Dominance
-from .selection import is_geometric, prepared, refuse_dimensions, spans_decades, thinned
+from .selection import (
+    is_geometric,
+    point_label,
+    prepared,
+    refuse_dimensions,
+    spans_decades,
+    thinned,
+)
 from .sheet import (
     BLUE,
     GREY,
@@ -69,7 +76,7 @@ def cost_effectiveness(ds: xr.Dataset, *, ax: AxesLike = None) -> Figure:
     if spans_decades(y):
         sheet.ax.set_yscale("log")
     sheet.ax.margins(0.12)
-    labels = np.array([str(label) for label in ds["strategy"].values])
+    labels = np.array(names_of(ds))
     if len(absent := labels[np.isnan(x + y)]):
         sheet.note(f"not drawn: {', '.join(absent[:10])}{', ...' * (len(absent) > 10)}")
     sheet.note(reading.failures(ds))
@@ -80,7 +87,7 @@ def cost_effectiveness(ds: xr.Dataset, *, ax: AxesLike = None) -> Figure:
             sheet.key(f"{number}: {name}", linestyle="")
         names = [str(number + 1) for number in range(len(names))]
     figure = sheet.finish()
-    _name_points(sheet.ax, names, x[named], y[named])
+    name_points(sheet.ax, names, x[named], y[named])
     return figure
 
 
@@ -99,7 +106,7 @@ def acceptability(ds: xr.Dataset, *, ax: AxesLike = None) -> Figure:
     ever_best = np.flatnonzero((curves > 0).any(axis=1))
     for position, row in enumerate(ever_best):
         sheet.ax.plot(amounts, curves[row], **line_style(position))
-        sheet.key(str(ds["strategy"].values[row]), **line_style(position))
+        sheet.key(names_of(ds)[row], **line_style(position))
     if is_geometric(amounts[amounts > 0]):
         sheet.ax.set_xscale("symlog", linthresh=amounts[amounts > 0].min(), linscale=0.3)
     sheet.ax.set(xlabel=axis_label(ds["willingness"]), ylabel=axis_label(probability))
@@ -112,11 +119,20 @@ def acceptability(ds: xr.Dataset, *, ax: AxesLike = None) -> Figure:
 
 def compared(ds: xr.Dataset, what: str) -> xr.Dataset:
     """A result of `cost_effectiveness`: `ds` itself, or the default one for a run of strategies."""
+    reading.check_dataset(ds, f"plot.{what}")
+    # A run has a task, and its model may use any name.
+    is_ranked = "dominance" in ds and "task" not in ds.attrs
+    if is_ranked and (dim := ds.attrs.get("dim", "strategy")) in (*ds.dims, *ds.coords):
+        ds = economics.as_strategies(ds.assign_coords({dim: ds[dim]}), dim)
     ds = prepared(ds, what, ["strategy"], "a result of cost_effectiveness")
     if "strategy" not in ds.dims:
         raise InputError(f"plot.{what} compares strategies. Do not select a single one.")
-    # A run has a task, and its model may use any name.
-    return ds if "dominance" in ds and "task" not in ds.attrs else economics.cost_effectiveness(ds)
+    return ds if is_ranked else economics.cost_effectiveness(ds)
+
+
+def names_of(ds: xr.Dataset) -> list[str]:
+    """Of the alternatives in a result of `compared`."""
+    return [point_label(ds.attrs.get("dim", "strategy"), each) for each in ds["strategy"].values]
 
 
 def at_willingness(ds: xr.Dataset, willingness: float | None) -> xr.Dataset:
@@ -153,7 +169,7 @@ def _draw_frontier(sheet: Sheet, x: Array, y: Array, places: Array) -> None:
             sheet.key(label, **marks)
 
 
-def _name_points(axes: Axes, labels: list[str], x: Array, y: Array) -> None:
+def name_points(axes: Axes, labels: list[str], x: Array, y: Array) -> None:
     """Put each name at the nearest free spot, with a leader if that is not beside its point."""
     axes.figure.figure.draw_without_rendering()
     scale = 72 / axes.figure.dpi

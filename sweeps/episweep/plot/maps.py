@@ -17,7 +17,8 @@ from matplotlib.patheffects import AbstractPathEffect, withStroke
 from episweep_engine import Array, InputError, Status, suggestion
 
 from ..analysis import reading
-from .economics import at_willingness, compared
+from ..store.provenance import across_in
+from .economics import at_willingness, compared, names_of
 from .selection import groups, is_geometric, prepared, refuse_dimensions, spans_decades
 from .sheet import (
     COLOURS,
@@ -59,10 +60,12 @@ def surface(
 ) -> Figure:
     """An output over two dimensions, or a curve over one, for each label. `sample` is averaged.
 
-    The default output is R0 or the cost. R0 has a contour at 1 unless `contour` says otherwise.
+    The default output is R0, the cost, or the objective of policies across draws.
+    R0 has a contour at 1 unless `contour` says otherwise.
     """
     ds = prepared(ds, "surface")
-    array = reading.variable(ds, default_output(ds) if output is None else output, "plot.surface")
+    usual = "objective" if across_in(ds.attrs) else default_output(ds)
+    array = reading.variable(ds, usual if output is None else output, "plot.surface")
     levels = _levels([1.0] if contour is None and array.name == "R0" else contour)
     array, failed, label = reading.only_ok(ds, array), _failed(ds), reading.label_of(array)
     sheet = Sheet(ax)
@@ -106,8 +109,9 @@ def best_strategy(
     colours = [_area_colour(code) for code in range(max(1, len(winners)))]
     limits = {"vmin": -0.5, "vmax": len(colours) - 0.5}
     _draw_cells(sheet, edges, codes, lost, cmap=ListedColormap(colours), **limits)
+    names = dict(zip(ds["strategy"].values, names_of(ds), strict=True))
     for label, colour in zip(winners, colours, strict=False):
-        sheet.key(str(label), Patch(facecolor=colour))
+        sheet.key(names[label], Patch(facecolor=colour))
     amount, effect = float(ds["willingness"]), ds.attrs.get("effect", "effect")
     rule = f"most net benefit at {amount:g} for each unit of {effect} averted"
     mean = ", on average over the sample" if "sample" in ds.dims else ""

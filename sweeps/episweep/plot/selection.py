@@ -43,13 +43,13 @@ def groups(
         )
     places = [dict(zip(dims, place, strict=True)) for place in np.ndindex(*shape)]
     return [
-        (", ".join(_point_label(dim, array[dim].values[at]) for dim, at in place.items()), place)
+        (", ".join(point_label(dim, array[dim].values[at]) for dim, at in place.items()), place)
         for place in places
     ]
 
 
-def _point_label(dim: Hashable, value: object) -> str:
-    return f"{dim} = {value:g}" if isinstance(value, np.number) else str(value)
+def point_label(dim: Hashable, value: object, digits: int = 6) -> str:
+    return f"{dim} = {value:.{digits}g}" if isinstance(value, np.number) else str(value)
 
 
 def thinned(ds: xr.Dataset, dims: Sequence[Hashable], most: int) -> tuple[xr.Dataset, str]:

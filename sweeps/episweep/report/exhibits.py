@@ -22,6 +22,7 @@ from ..analysis.prcc import prcc
 from ..analysis.sobol import sobol
 from ..plot.selection import is_geometric, thinned
 from ..plot.sheet import BLUE, RED, Sheet, axis_label, input_label, plain
+from ..store.provenance import across_in
 from .rows import scalar_names
 from .survey import DIAGNOSTICS, Survey
 from .tables import MOST_ROWS, Table, case_table, shown
@@ -64,7 +65,8 @@ def picture(caption: str, draw: Callable[[], Figure]) -> Picture | str:
 def main_outputs(ds: xr.Dataset, model: Model) -> list[str]:
     """The results worth a plot, the most telling first. An entry is spelt like `cases[old]`."""
     has_cost = any(cost.op != "number" for cost in model.costs)
-    wanted = ["R0", *["cost"] * has_cost, *(suffixed(c.name, "price") for c in model.constraints)]
+    wanted = ["R0", *["objective"] * bool(across_in(ds.attrs)), *["cost"] * has_cost]
+    wanted += [suffixed(each.name, "price") for each in model.constraints]
     # An output whose name was taken has an underscore added.
     wanted += [name for each in model.outputs for name in (each.name, suffixed(each.name, ""))]
     wanted += [f"endemic_{state}" for state in model.infected[:2]]
@@ -172,7 +174,11 @@ class Exhibits:
         if self._sample is None or self._ds.sizes[self._sample] < 10:
             return
         ds, where = self._slice([self._sample])
-        name, size = self._outputs[0], ds.sizes[self._sample]
+        # What belongs to a shared policy is the same in all its draws.
+        outputs = [o for o in self._outputs if self._sample in ds[split_entry(o)[0]].dims]
+        if not outputs:
+            return
+        name, size = outputs[0], ds.sizes[self._sample]
         yield picture(f"{name} against each sampled input{where}.", partial(plot.scatter, ds, name))
         is_saltelli = any(each.attrs.get("sampling") == "saltelli" for each in ds.coords.values())
         if is_saltelli and size > _MOST_IN_ANALYSIS:
@@ -182,7 +188,7 @@ class Exhibits:
             ds, note = thinned(ds, [self._sample], _MOST_IN_PRCC)
             where += f", {note}" if note else ""
         analysis, title = (sobol, "Sobol indices of") if is_saltelli else (prcc, "PRCC with")
-        for name in self._outputs[:2]:
+        for name in outputs[:2]:
             draw = partial(lambda name: plot.tornado(analysis(ds, name)), name)
             yield picture(f"{title} {name}{where}.", draw)
 

@@ -5,10 +5,10 @@ import csv
 import numpy as np
 import xarray as xr
 
-from episweep_engine import Array, InputError, Status
+from episweep_engine import DRAW_STATUS, Array, InputError, Status
 from episweep_engine.formats import FilePath
 
-from ..analysis.reading import check_dataset
+from ..analysis.reading import by_draw, check_dataset
 from .output import replacing
 from .rows import describing_names, row_blocks, scalar_names
 
@@ -17,13 +17,14 @@ _ROWS_AT_ONCE = 20_000
 
 
 def export(ds: xr.Dataset, path: FilePath) -> None:
-    """Write one row for each case: its inputs, its status as a word, and its scalar results.
+    """Write a row for each case or draw: its inputs, its status as a word, its scalar results.
 
     Trajectories are left out, and a value that a case does not have is an empty cell.
     """
     check_dataset(ds, "export")
     if 0 in ds.sizes.values():
         raise InputError("export: the Dataset is empty. Select some cases.")
+    ds = by_draw(ds)
     results = scalar_names(ds)
     with replacing(path) as file:
         writer = csv.writer(file, lineterminator="\n")
@@ -37,7 +38,7 @@ def export(ds: xr.Dataset, path: FilePath) -> None:
 
 def _cells(name: str, columns: dict[str, Array]) -> list[str | int]:
     values, status = columns[name], columns.get("status")
-    if name == "status":
+    if name == "status" or (name == DRAW_STATUS.name and values.dtype.kind == "u"):
         words = {int(each): each.meaning for each in Status}
         return [words.get(code, code) for code in values.tolist()]
     if values.dtype.kind == "b":

@@ -8,15 +8,15 @@ import xarray as xr
 from jinja2 import Environment, StrictUndefined
 from markupsafe import Markup
 
-from episweep_engine import InputError, Status
+from episweep_engine import DRAW_STATUS, InputError, Status
 from episweep_engine.display import optimality, section_html, statement
 from episweep_engine.formats import FilePath
 
 from .. import plot
-from ..analysis.reading import check_dataset
+from ..analysis.reading import by_draw, check_dataset
 from ..order.check import check_order
 from ..order.sweep import Sweep
-from ..store.provenance import model_of, study_text_of, versions_in
+from ..store.provenance import across_in, model_of, study_text_of, versions_in
 from ..tasks import TASKS
 from . import tables
 from .exhibits import Exhibits, Picture, main_outputs, picture
@@ -47,7 +47,8 @@ def report(ds: xr.Dataset, path: FilePath) -> None:
 
 def _contents(ds: xr.Dataset) -> dict[str, object]:
     model, task = model_of(ds), str(ds.attrs.get("task"))
-    kind = TASKS.get(task)
+    kind, order = TASKS.get(task), check_order(Sweep.of_dataset(ds, model), model)
+    ds = by_draw(ds).drop_vars([DRAW_STATUS.name] * bool(across_in(ds.attrs)), errors="ignore")
     outputs = main_outputs(ds, model)
     survey = Survey(ds, outputs[0] if outputs else None)
     exhibits = Exhibits(ds, survey, outputs)
@@ -63,7 +64,7 @@ def _contents(ds: xr.Dataset) -> dict[str, object]:
         "design": tables.design_table(ds, survey),
         "defaults": tables.defaults_table(model, survey),
         "status": [tables.status_table(survey), *failures],
-        "order": check_order(Sweep.of_dataset(ds, model), model),
+        "order": order,
         "accuracy": tables.result_table(survey, diagnostics=True),
         "results": [tables.result_table(survey, diagnostics=False), *exhibits.results()]
         if ok

@@ -15,7 +15,7 @@ from ..order.sweep import Sweep
 from ..store.differences import Attrs, model_differences, obstacles_to_reuse, stored_model
 from ..store.lazy import LazyArray
 from ..store.protocol import Store
-from ..store.provenance import inputs_set, mapping_in, other_releases, settings_from
+from ..store.provenance import across_in, inputs_set, mapping_in, other_releases, settings_from
 from ..store.schema import Field, rounded
 from .index import factors
 
@@ -32,7 +32,7 @@ class Source:
         """`attrs` and `fields` are those of the study that wants cases."""
         self.store, self._model, self._fields = store, task.model, fields
         stored, settings = store.catalogue.attrs, settings_from(attrs)
-        old = stored_model(stored, task.model)
+        old, self._has_draws = stored_model(stored, task.model), bool(settings.across)
         if reasons := _obstacles(store, old, task, attrs, fields):
             raise Unfit(*reasons)
         sweep = Sweep.of_store(store, forgives=False)
@@ -41,7 +41,8 @@ class Source:
             raise Unfit("it has lost some of its inputs")
         # An input that only one of the models has is in none of their formulas.
         self.columns = {name: each for name, each in every.items() if name in task.model.inputs}
-        set_now = inputs_set(attrs)
+        set_now, drawn = inputs_set(attrs), _same_draws(stored, attrs, self.columns)
+        self.columns = {name: each for name, each in self.columns.items() if name not in drawn}
         self.defaults = {
             name: default
             for name, default in old.inputs.items()
@@ -49,7 +50,8 @@ class Source:
             if name in set_now or default is not task.model.inputs[name]
         }
         """The formulas of the inputs that it left alone, where they may not be ours."""
-        if not names_in(self.defaults.values()) <= task.model.inputs.keys():
+        moved = _moved(task.model, list(drawn))
+        if not names_in(self.defaults.values()) <= task.model.inputs.keys() - moved:
             raise Unfit(*model_differences(stored, attrs))
         self.followers: dict[str, bool | None] = {}
         """Derivatives run through an input that follows others, and stop at one that is set. For
@@ -57,11 +59,13 @@ class Source:
         self._old = old
         if settings.gradients or settings.elasticities:
             by = task.coordinates["input"] if settings.gradients else task.model.inputs
-            self._note_followers(attrs, list(by))
+            self._note_followers(attrs, list(by), every)
         self._factors = factors(self._sizes, _distinct(self.columns))
         self._is_foreign = bool(other_releases(stored))
 
-    def _note_followers(self, attrs: Attrs, by: Sequence[str]) -> None:
+    def _note_followers(
+        self, attrs: Attrs, by: Sequence[str], columns: Mapping[str, Column]
+    ) -> None:
         """Only those that follow an input `by` which a derivative is taken."""
         stored = self.store.catalogue.attrs
         was_set, lines = inputs_set(stored), mapping_in(stored, "design")
@@ -74,7 +78,7 @@ class Source:
                 raise Unfit(*model_differences(stored, attrs))
             if name not in was_set:
                 self.followers[name] = True
-            elif "nan" in lines[f"input {name}"] or may_be_unset(self.columns[name].array.dims):
+            elif "nan" in lines[f"input {name}"] or may_be_unset(columns[name].array.dims):
                 self.followers[name] = None
             else:
                 self.followers[name] = False
@@ -82,6 +86,8 @@ class Source:
     def _locate(self, columns: Mapping[str, Array]) -> tuple[Array, Array, Array] | None:
         """For cases whose inputs broadcast: whether each is in the design, in which block, and
         where in that block's chunks. None if none is."""
+        if self._has_draws:  # which are the same here, so the first can stand for them
+            columns = {name: each[..., 0] if each.ndim else each for name, each in columns.items()}
         values = resolve_inputs(self._model, columns)
         is_there, layout = np.array(True), self.store.catalogue.layout
         for name, default in self.defaults.items():
@@ -145,6 +151,25 @@ class Source:
             warn(f"reuse: {str(error).partition('. ')[0]}, so its cases are solved again.")
             return None
         return None if chunk is None else chunk.reshape(-1, *layout.chunks[len(self._sizes) :])
+
+
+def _same_draws(stored: Attrs, wanted: Attrs, columns: Mapping[str, Column]) -> set[str]:
+    """The inputs that differ among a policy's draws. Raises unless both studies have the same."""
+    if not (dim := across_in(stored)):
+        return set()
+    old, new = (mapping_in(attrs, "design") for attrs in (stored, wanted))
+    drawn = {name for name, each in columns.items() if dim in each.array.dims}
+    drawn |= {name for name in inputs_set(wanted) if dim in _along(new[f"input {name}"])}
+    for name in sorted(drawn):
+        if old.get(key := f"input {name}") != new.get(key):
+            raise Unfit(f"{name}: has other draws, and a policy depends on all of them")
+        if len(_along(new[key])) > 1:
+            raise Unfit(f"{name}: varies along {dim} and another dimension at once")
+    return drawn
+
+
+def _along(line: str) -> list[str]:
+    return line.partition(" along ")[2].split(", ")
 
 
 def _moved(model: Model, by: Sequence[str]) -> set[str]:

@@ -105,17 +105,21 @@ class _Graph:
         ):
             arguments += [da.arange(size, chunks=chunk), (axis,)]
         varying: dict[str, tuple[int, ...]] = {}
+        draws = tuple(plan.design.draws.values())
+        every, chunk_sizes = [*spans, *map(range, draws)], (*layout.chunks, *draws)
         for entry, column in plan.design.columns.items():
             axes = varying[entry] = tuple(at for at, size in enumerate(column.shape) if size > 1)
             for axis in axes:
-                column = column[(*[slice(None)] * axis, _as_index(spans[axis]))]
-            column = column.reshape([len(spans[axis]) for axis in axes])
-            chunks = tuple(layout.chunks[axis] for axis in axes)
+                column = column[(*[slice(None)] * axis, _as_index(every[axis]))]
+            column = column.reshape([len(every[axis]) for axis in axes])
+            chunks = tuple(chunk_sizes[axis] for axis in axes)
             column = da.from_array(column, chunks, name=f"{name}-{len(varying)}")
             arguments += [column, tuple(axis + 1 for axis in axes)]
         axes = tuple(range(len(spans) + 1))
-        solve, meta = partial(_solve, self.job, varying), np.empty((0,) * len(axes), object)
-        solved = da.blockwise(solve, axes, *arguments, name=name, meta=meta, align_arrays=False)
+        solve, meta = partial(_solve, self.job, varying, draws), np.empty((0,) * len(axes), object)
+        solved = da.blockwise(
+            solve, axes, *arguments, name=name, meta=meta, align_arrays=False, concatenate=True
+        )
         self._latest.clear()
         return self._latest.setdefault(name, solved)
 
@@ -171,7 +175,13 @@ def _as_index(places: range | Array) -> slice | Array:
     return places
 
 
-def _solve(job: Job, varying: Mapping[str, tuple[int, ...]], _: Array, *arrays: Array) -> Solved:
+def _solve(
+    job: Job,
+    varying: Mapping[str, tuple[int, ...]],
+    draws: tuple[int, ...],
+    _: Array,
+    *arrays: Array,
+) -> Solved:
     """`arrays` are the block's places along each dimension, and then its columns."""
     runner, count = runner_for(job), len(job.layout.shape)
     extent, block = tuple(map(len, arrays[:count])), 0
@@ -180,7 +190,7 @@ def _solve(job: Job, varying: Mapping[str, tuple[int, ...]], _: Array, *arrays: 
     layout = job.layout if runner.store else Layout(extent, extent)
     columns = {
         entry: np.reshape(
-            column, [n if at in axes else 1 for at, n in enumerate(extent)] if axes else ()
+            column, [n if at in axes else 1 for at, n in enumerate(extent + draws)] if axes else ()
         )
         for (entry, axes), column in zip(varying.items(), arrays[count:], strict=True)
     }

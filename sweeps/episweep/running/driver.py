@@ -46,6 +46,8 @@ class Run:
         parts = {"from earlier runs": self.resumed, "reused": self.reused}
         earlier = ", ".join(f"{count:,} {what}" for what, count in parts.items() if count)
         earlier = earlier and f" ({earlier})"
+        if self.plan.design.draws and self.tally.firsts:
+            counts += "\n  A policy fails if any of its draws does, and `draw_status` says which."
         order = f"\n{self.order.summary()}" if self.order else ""
         return f"{cases(self.tally.cases)}{earlier} in {duration(self.seconds)}: {counts}{order}"
 

@@ -92,6 +92,11 @@ def settings_of(ds: "xr.Dataset") -> Settings:
     return settings_from(ds.attrs)
 
 
+def across_in(attrs: Mapping[str, object]) -> str | None:
+    """The dimension whose draws share each policy of a result, if there is one."""
+    return mapping_in(attrs, "settings").get("across") if "settings" in attrs else None
+
+
 def input_names(ds: "xr.Dataset") -> list[str]:
     """The coordinates that are inputs of the model."""
     return [str(name) for name, each in ds.coords.items() if INPUT_MARK in each.attrs]

@@ -70,7 +70,10 @@ class Field:
             return answers[first].reshape((*cases, *self.shape))
         whole = self.blank((math.prod(cases),))
         for entry, place in self.entries.items():
-            whole[(*[slice(None)] * (1 + self.by_draw), *place)] = answers[entry]
+            lead = 1 + self.by_draw
+            np.moveaxis(whole, range(lead), range(len(place), len(place) + lead))[place] = answers[
+                entry
+            ]
         return whole.reshape((*cases, *self.shape))
 
 

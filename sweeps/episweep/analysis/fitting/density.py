@@ -45,7 +45,7 @@ class Density:
         if self._has_dispersion:
             low, high = DISPERSIONS
             self._priors.append(
-                distribution("k", dict(distribution="log-uniform", low=low, high=high))
+                distribution("k", {"distribution": "log-uniform", "low": low, "high": high})
             )
         self.scale = Scale(*np.array([_range(each) for each in self._priors]).T)
         self.statuses = Counter[int]()
