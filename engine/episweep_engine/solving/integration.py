@@ -73,6 +73,8 @@ class Integration(ABC):
         self.result_count = len(self.measured)
         self.slack_names = [each.name for each in model.constraints]
         """Whose slacks are the last of a trace's results."""
+        self.firm_count = self.result_count - len(self.slack_names)
+        """The first results, which must settle. The least cost may leave the others loose."""
         self.kept, self.kept_adjoints = variables.kept_trajectories(model, settings.keep, free)
         self.times = np.array(settings.times, float)
         self.gradient_inputs = entries_named("gradients", settings.gradients, [*model.inputs])
@@ -258,6 +260,10 @@ class Integration(ABC):
         """What each of those slacks is worth at an optimum, by case."""
         prices = shadow_prices(self.objective, group, policy, select(block.values, group.cases))
         return np.array([prices[name] for name in self.slack_names])
+
+    def loose_error(self, group: Group, policy: Policy) -> Array:
+        """The error that is left in the loose results, as those of this policy."""
+        return np.zeros(len(group))
 
     def fixed_step_status(
         self, table: Array, group: Group, policy: Policy, summary: Array, adjoint_matters: bool

@@ -63,9 +63,10 @@ class _Field:
     group: Group
     found: Found
     doubling: Doubling
-    without_slacks: Doubling
+    firm: Doubling
+    """The same for the results that must settle."""
     steady: Array
-    """On how many levels in a row all but the slacks has been within `rtol`."""
+    """On how many levels in a row those have been within `rtol`."""
     doubt: Array
     """By how much, for its size, the cost may yet change on finer meshes."""
     setbacks: Array
@@ -220,11 +221,13 @@ class Levels:
         error = field.doubling.error(results, floors, summary, unrest)
         if self._has_outputs and group.steps <= _FEW_STEPS:
             error *= 2
-        if len(slacks):
-            rows = slice(-len(slacks))
-            others = field.without_slacks.error(results[rows], floors[rows], summary)
+        if task.firm_count < count:
+            rows = slice(task.firm_count)
+            others = field.firm.error(results[rows], floors[rows], summary)
             field.steady[:] = np.where(others <= self.rtol, field.steady + 1, 0)
-            error = np.where(field.steady >= _MOST_STEADY, others, error)
+            if len(steady := np.flatnonzero(field.steady >= _MOST_STEADY)):
+                loose = task.loose_error(group[steady], field.found.policy[steady])
+                error[steady] = np.maximum(others[steady], loose)
         error = np.maximum(error, (-slacks / limits).max(axis=0, initial=0))
         size = np.maximum(np.abs(results[0]), floors[0] + 1e-300)
         if task.objective.path:

@@ -102,8 +102,9 @@ class PooledMachine(Machine):
 
     @property
     def has_outputs(self) -> bool:
-        """A draw's own cost is one, since the policy is not that draw's best."""
-        return True
+        """A draw's own cost is one, since the policy is not that draw's best. Under a path
+        constraint, L-BFGS cannot come close enough for that to help."""
+        return super().has_outputs or not self.path_count
 
     def solver(self, passes: ObjectivePasses) -> Solver:
         return Solver(self, compiled(passes), 0)

@@ -8,6 +8,7 @@ draw, so that each is held to `rtol`.
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import product
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from ..status import Status
 from ..task import Settings, blank_answers
 from . import variables
 from .block import Block
-from .doubling import plain_status, results_in
+from .doubling import FLOOR, plain_status, results_in
 from .ledger import Ledger
 from .levels import Levels
 from .machine import Outcome
@@ -82,7 +83,7 @@ class _Whole(Optimization):
         super().__init__(task.model, task.settings, task.integrator)
         self._task, self._draws, self._risk = task, draws, task.settings.risk or None
         count = draws.block.count
-        self.result_count = 1 + count * task.result_count
+        self.result_count = self.firm_count + count * task.result_count
         self.slack_names = [name for name in task.slack_names for _ in range(count)]
         (self._all,) = draws.block.groups(np.arange(count), np.full(count, level))
         draws.scale_constraints(self._all)
@@ -124,16 +125,16 @@ class _Whole(Optimization):
     def _parts(self, pilot: Pilot, first: Group, group: Group) -> Iterator[tuple[Levels, Group]]:
         yield Levels(pilot, self.multistart, partial(self._file, pilot)), group
 
-    def _each_draw(self, group: Group, policy: Policy) -> Iterator[tuple[Group, Policy]]:
-        """The draws in parts of bounded memory, each with a policy of one row as its own."""
+    def _in_parts(self, group: Group) -> list[Group]:
+        """The draws on a group's mesh, in parts of bounded memory."""
         every = replace(self._all, steps_per_piece=group.steps_per_piece)
-        for rows in self._task.multistart.slices(every, 1):
-            yield every[rows], self.objective_machine.by_draw(policy, rows, np.ones(len(every)))
+        return [every[rows] for rows in self._task.multistart.slices(every, 1)]
 
     def _traces(self, group: Group, policy: Policy, profiled: bool = False) -> tuple[Array, Array]:
         """For a policy of one row: each draw's summary, and the profile of all."""
         summaries, profile = [], np.zeros((frame.PROFILE_ROWS, 1, group.nodes))
-        for part, own in self._each_draw(group, policy):
+        for part in self._in_parts(group):
+            own = Policy(policy.positions, policy.controls.repeat(len(part), axis=0), np.ones((len(part), frame.FIRST_MULTIPLIER)))
             found = self._task.trace(self._draws.trace_table, part, own, False, profiled=profiled)
             summaries.append(found.summary)
             if profiled:
@@ -143,14 +144,26 @@ class _Whole(Optimization):
         return np.hstack(summaries), profile
 
     def _pooled(self, summary: Array) -> Array:
-        """The draws' summaries as one: the worst of each sign, the objective, then all results."""
+        """The draws' summaries as one: the worst of each sign; then the objective, the mean of
+        each output, and the results of every draw."""
         signs = np.fmax.reduce(summary[:FIRST_RESULT], axis=1)
         signs[DEFINED] = summary[DEFINED].min()
         results, sizes = results_in(summary)
         # The trace's cap on a peak is not the one that the draw had.
         self._task.slacks_in(summary)[0][[name == PEAK for name in self._task.slack_names]] = 0.0
-        objective = objective_of(results[0], self._risk)
-        return np.r_[signs, objective, results.ravel(), sizes[0].mean(), sizes.ravel()]
+        means, usual = (each[: self.firm_count].mean(axis=1) for each in (results, sizes))
+        means[0] = objective_of(results[0], self._risk)
+        return np.r_[signs, means, results.ravel(), usual, sizes.ravel()]
+
+    def loose_error(self, group: Group, policy: Policy) -> Array:
+        halved = replace(group, steps_per_piece=2 * group.steps_per_piece)
+        (own, _), (finer, sizes) = (
+            results_in(self.trace(self._draws.trace_table, *each, keeps=False).summary)
+            for each in ((group, policy), (halved, policy.halved(group.piece_count)))
+        )
+        rows = slice(self.firm_count, self.result_count - len(self.slack_names))
+        scales = np.maximum(np.abs(finer), FLOOR * sizes + 1e-300)
+        return 2 * np.max((np.abs(own - finer) / scales)[rows], axis=0)
 
     def trace(
         self,
@@ -169,13 +182,12 @@ class _Whole(Optimization):
         return Outcome(summary, unused, np.hstack([each for _, each in found]), *[unused] * 4)
 
     def prices(self, block: Block, group: Group, policy: Policy) -> Array:
-        by_case = [
-            np.hstack([self._task.prices(self._draws.block, *each) for each in parts]).ravel()
-            for parts in (
-                self._each_draw(group, policy[row : row + 1]) for row in range(len(group))
-            )
-        ]
-        return np.column_stack(by_case) / len(self._all)
+        count, machine = len(self._all), self.objective_machine
+        prices = np.empty((len(self._task.slack_names), count, len(group)))
+        for row, part in product(range(len(group)), self._in_parts(group)):
+            own = machine.by_draw(policy[row : row + 1], part.cases, np.ones(count))
+            prices[:, part.cases, row] = self._task.prices(self._draws.block, part, own)
+        return prices.reshape(-1, len(group)) / count
 
     def _file(
         self,
@@ -197,15 +209,16 @@ class _Whole(Optimization):
         block.answers[variables.WEIGHT.name][:] = weights
         if status[0] != Status.OK and (at_fault := self._at_fault(summary, status[0])).any():
             block.answers[variables.SPARED.name][:] = ~at_fault
-        every = replace(self._all, steps_per_piece=group.steps_per_piece)
-        parts = task.multistart.slices(every, 1)
+        parts = self._in_parts(group)
         if self.gradient_inputs:
             # An input that moves the mesh must move it for all the draws at once.
-            parts, by_bounds = [every.cases], self._by_bounds(pilot, group, found.policy) / weights
+            parts = [replace(parts[0], cases=self._all.cases)]
+            by_bounds = self._by_bounds(pilot, group, found.policy) / weights
         for part in parts:
-            own = Found(machine.by_draw(found.policy, part, weights), found.report[:, 0 * part])
-            ended = status.repeat(len(part)), summary[:, part], by_bounds
-            task._file(self._draws, every[part], own, np.arange(len(part)), *ended)
+            policy = machine.by_draw(found.policy, part.cases, weights)
+            own = Found(policy, found.report.repeat(len(part), axis=1))
+            ended = status.repeat(len(part)), summary[:, part.cases], by_bounds
+            task._file(self._draws, part, own, np.arange(len(part)), *ended)
 
     def _at_fault(self, summary: Array, status: int) -> Array:
         if status == Status.INFEASIBLE:
