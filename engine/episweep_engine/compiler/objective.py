@@ -8,6 +8,7 @@ from episweep_kernels.integrate.integrator import Integrator
 from episweep_kernels.optimize.ddp import make_rollout
 from episweep_kernels.optimize.ddp_backward import make_backward_pass
 from episweep_kernels.optimize.draws import make_pooled
+from episweep_kernels.optimize.expansion import make_condensing_pass
 from episweep_kernels.optimize.interior_point import make_newton
 from episweep_kernels.optimize.objective import make_backward, make_forward
 from episweep_kernels.simd.lanes import HUGE
@@ -29,6 +30,10 @@ from ..expressions import (
 from .passes import Pass, Passes, numbered, size_of, tangents_of
 from .source import Bundle, Formula
 from .system import System, own_input
+
+
+def _no_model(packing: Packing) -> Bundle:
+    return Bundle(packing, {"states": 0, "controls": 0}, {})
 
 
 class ObjectivePasses(Passes):
@@ -110,6 +115,25 @@ class ObjectivePasses(Passes):
     @cached_property
     def newton(self) -> tuple[Pass, Pass, Pass]:
         """The step, which is the same for all models, and the backward pass and rollout in it."""
+        plain, tangents = self._second_order
+        return (
+            Pass(self._module(make_newton, _no_model(self.packing))),
+            Pass(self._module(make_backward_pass, plain._replace(formulas={}), tangents)),
+            Pass(self._module(make_rollout, plain)),
+        )
+
+    @cached_property
+    def pooled_newton(self) -> tuple[Pass, Pass]:
+        """For one policy over many draws: the step, and the pass that its Hessian comes from."""
+        plain, tangents = self._second_order
+        return (
+            Pass(self._module(make_newton, _no_model(Packing(1)))),
+            Pass(self._module(make_condensing_pass, plain._replace(formulas={}), tangents)),
+        )
+
+    @cached_property
+    def _second_order(self) -> tuple[Bundle, Bundle]:
+        """The formulas of a step, and those with their pullbacks and tangents."""
         formulas = self._values | self._pullbacks([])
         for name in formulas.keys() & {"rates", "jump", "fire"}:
             states, integrands = formulas[name].results
@@ -122,20 +146,12 @@ class ObjectivePasses(Passes):
             {name: 2 * size for name, size in plain.sizes.items()} | self._event_flags,
             {name: self._with_tangents(formula) for name, formula in formulas.items()},
         )
-        return (
-            Pass(self._module(make_newton, self._no_model)),
-            Pass(self._module(make_backward_pass, plain._replace(formulas={}), tangents)),
-            Pass(self._module(make_rollout, plain)),
-        )
+        return plain, tangents
 
     @cached_property
     def pooled(self) -> Pass:
         """The pass that runs these on many draws. It is the same for all models."""
-        return Pass(self._module(make_pooled, self._no_model))
-
-    @property
-    def _no_model(self) -> Bundle:
-        return Bundle(self.packing, {"states": 0, "controls": 0}, {})
+        return Pass(self._module(make_pooled, _no_model(self.packing)))
 
     def _with_tangents(self, formula: Formula) -> Formula:
         """Each argument and result followed by its forward-mode tangent."""

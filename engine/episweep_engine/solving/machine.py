@@ -1,7 +1,6 @@
 """Calls into the kernels: their working memory, and the arrays that go in and come out."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
@@ -29,6 +28,9 @@ from .policy import Found, Group, Policy
 Opening = Mapping[int, Array | float]
 """The values with which searches begin, by row of the solver's report."""
 _NO_TIMES = np.empty(0)
+# Judgements. A Newton step's work grows with the cube of its variables, and every thread must have
+# the memory for its gains.
+_MOST_VARIABLES, _MOST_NEWTON_BYTES = 100, 256 << 20
 
 
 def address_of(compiled: Pass) -> int:
@@ -95,6 +97,8 @@ class Machine:
     differentiates: bool = False
     terminal_count: int = 0
     path_count: int = 0
+    share: float = 1.0
+    """The weight of each constraint's term."""
 
     @property
     def layout(self) -> Layout:
@@ -112,6 +116,20 @@ class Machine:
         solver_driver(passes.packing)
         forward, backward = address_of(passes.forward), address_of(passes.backward)
         return Solver(replace(self, packing=passes.packing), forward, backward)
+
+    @property
+    def most_newton_nodes(self) -> int:
+        """The largest mesh on which Newton steps can be taken."""
+        node_bytes = 8 * self.packing.width * self.layout.record_rows
+        return _MOST_NEWTON_BYTES // node_bytes if self.layout.size <= _MOST_VARIABLES else 0
+
+    def newton_work(self, group: Group) -> int:
+        """About how many passes a Newton step costs."""
+        return self.layout.size
+
+    def newton_addresses(self, passes: ObjectivePasses) -> list[int]:
+        """Those of the step, and of the backward pass and the rollout in it."""
+        return [address_of(each) for each in passes.newton]
 
     def multiplier_rows(self, nodes: int) -> int:
         return FIRST_MULTIPLIER + self.terminal_count + 2 * self.path_count * nodes
@@ -158,8 +176,7 @@ class Machine:
             spans,
             np.full((len(group), marks), np.nan),
         )
-        with self._attached(frame, group, differentiates=bool(bounds_at)) as frame:
-            pass_driver(self.packing)(frame, self._batch(table, group, policy), job)
+        self._drive(frame, group, self._batch(table, group, policy), job)
         current_halt().check()
         return Outcome(
             results, kept, profile, spans[0].astype(np.int64), spans[1] > 0, spans[2] > 0, job.marks
@@ -175,23 +192,10 @@ class Machine:
         opening: Opening,
     ) -> Found:
         """Search from these controls, at their nodes."""
-        states, controls, packing = len(self.system.x), len(self.system.u), self.packing
-        size = controls * group.nodes
+        states, controls = len(self.system.x), len(self.system.u)
         frame = self.frame(table, group, BACKWARD + controls + states)
-        counts = dict.fromkeys(("best", "slope", "scaling", "direction"), size)
-        counts |= {"s": size * memory, "y": size * memory, "pairs": PAIR_ROWS * memory}
-        counts |= {"reach": controls, "smoothing": 2 * controls, "lane": LANE_ROWS}
-        counts["cheapest"] = size if self.terminal_count or self.path_count else 0
-        counts["ddp"] = self.layout.rows(group.nodes) if options.newton else 0
-        kept = dict.fromkeys(Interior._fields, self.multiplier_rows(group.nodes))
-        kept |= {"room": 2 * size, "bound_duals": 2 * size}
-        search = Search(
-            memory=memory,
-            interior=Interior(
-                *allocate((n * bool(options.newton) for n in kept.values()), packing)
-            ),
-            **dict(zip(counts, allocate(counts.values(), packing), strict=True)),
-        )
+        ddp_rows = self.layout.rows(group.nodes) if options.newton else 0
+        search = self.search(group, memory, ddp_rows)
         answers = Answers(
             np.empty((len(group), controls, group.nodes)),
             np.empty((len(group), self.multiplier_rows(group.nodes))),
@@ -199,17 +203,41 @@ class Machine:
         )
         for row, value in opening.items():
             answers.report[row] = value
-        batch = self._batch(table, group, start)
-        with self._attached(frame, group, differentiates=True) as frame:
-            solver_driver(packing)(frame, batch, search, options, answers)
+        self._drive_solver(frame, group, self._batch(table, group, start), search, options, answers)
         current_halt().check()
         policy = Policy(start.positions, answers.controls, answers.multipliers)
         return Found(policy, answers.report)
 
-    @contextmanager
-    def _attached(self, frame: Frame, group: Group, differentiates: bool) -> Iterator[Frame]:
-        """The frame, with any memory that it points to kept alive."""
-        yield frame
+    def _drive(self, frame: Frame, group: Group, batch: Batch, job: Job) -> None:
+        pass_driver(self.packing)(frame, batch, job)
+
+    def _drive_solver(
+        self,
+        frame: Frame,
+        group: Group,
+        batch: Batch,
+        search: Search,
+        options: Options,
+        answers: Answers,
+    ) -> None:
+        solver_driver(self.packing)(frame, batch, search, options, answers)
+
+    def search(self, group: Group, memory: int, ddp_rows: int) -> Search:
+        """The solver's working memory. `ddp_rows` is 0 unless it takes Newton steps."""
+        controls, packing = len(self.system.u), self.packing
+        size = controls * group.nodes
+        counts = dict.fromkeys(("best", "slope", "scaling", "direction"), size)
+        counts |= {"s": size * memory, "y": size * memory, "pairs": PAIR_ROWS * memory}
+        counts |= {"reach": controls, "smoothing": 2 * controls, "lane": LANE_ROWS}
+        counts["cheapest"] = size if self.terminal_count or self.path_count else 0
+        counts["ddp"] = ddp_rows
+        kept = dict.fromkeys(Interior._fields, self.multiplier_rows(group.nodes))
+        kept |= {"room": 2 * size, "bound_duals": 2 * size}
+        return Search(
+            memory=memory,
+            interior=Interior(*allocate((n * bool(ddp_rows) for n in kept.values()), packing)),
+            **dict(zip(counts, allocate(counts.values(), packing), strict=True)),
+        )
 
     def frame(
         self,
@@ -268,6 +296,7 @@ class Machine:
             len(self.system.x),
             self.terminal_count,
             2 * self.path_count,
+            self.share,
             np.array(self.system.period_rows, np.int64),
             np.arange(self.packing.width),
             current_halt().flag,

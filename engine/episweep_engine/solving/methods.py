@@ -20,7 +20,7 @@ from ..status import Status
 from ..task import Settings
 from . import precision
 from .ledger import Ledger, affordable_passes
-from .machine import Machine, Opening, Solver, address_of
+from .machine import Machine, Opening, Solver
 from .policy import Found, Group, Policy
 from .starts import Approach
 from .stopping import Stopping
@@ -34,7 +34,7 @@ _EASING = 16.0
 _MEMORY = 2, 8
 # By trial: an implicit pass is so dear that many more do.
 _IMPLICIT_MEMORY = 16
-# By trial: so is a pass over many draws, and no Newton steps stand behind it.
+# By trial: so is a pass over many draws.
 _SHARED_MEMORY = 32
 # By trial: `Options.smoothing` for a curved cost, the same under a state constraint, and a control
 # that the Hamiltonian is linear in. A held control has no neighbours to be linked to.
@@ -42,11 +42,9 @@ _CURVED, _CURVED_ON_STATES, _LINEAR, _HELD = (0.4, 0.0), (0.4, 0.01), (3.0, 0.00
 # A judgement: the least gamma that a finer mesh inherits.
 _LEAST_RESUMED_GAMMA = 1e-3
 
-# Judgements. A Newton step's work grows with the cube of its variables. With a few, it comes first;
-# with more, only where L-BFGS fails or its starts disagree.
-_FEW_VARIABLES, _MOST_VARIABLES = 32, 100
-# A judgement: memory for the gains that every thread can have.
-_MOST_NEWTON_BYTES = 256 << 20
+# A judgement. With this few variables, and no draws, Newton steps come first; otherwise only where
+# L-BFGS fails or its starts disagree.
+_FEW_VARIABLES = 32
 
 
 class _Outset(NamedTuple):
@@ -97,19 +95,17 @@ class Methods:
             [_HELD if control.held else _LINEAR if linear else curved for control, linear in kinds]
         )
 
-        layout, self._most_newton_nodes = machine.layout, 0
-        # A Newton step over draws would have the states of all as its variables.
-        if settings.method != "fbs" and layout.size <= _MOST_VARIABLES and not settings.across:
-            self._most_newton_nodes = _MOST_NEWTON_BYTES // (
-                8 * machine.packing.width * layout.record_rows
-            )
+        self._most_newton_nodes = 0 if settings.method == "fbs" else machine.most_newton_nodes
         # A path constraint leaves L-BFGS thousands of passes from an optimum. So does the stiff
         # penalty that keeps a start in its basin when controls compete for a budget, and a
         # switching time, in which outputs are first order.
-        has_path, competes = bool(machine.path_count), self.is_constrained and len(kinds) > 1
+        has_path, competes = (
+            bool(passes.path),
+            bool(passes.terminal or passes.path) and len(kinds) > 1,
+        )
         switches = any(linear and not control.held for control, linear in kinds)
         switches = switches and self.stopping.checks_outputs
-        is_small = insists or layout.size <= _FEW_VARIABLES
+        is_small = insists or (machine.layout.size <= _FEW_VARIABLES and not settings.across)
         self.has_reserve = bool(self._most_newton_nodes) and (has_path or competes) and not is_small
         """Whether `insists` would change how the starts are searched."""
         self.is_last_resort = insists and not self.is_hard
@@ -133,7 +129,7 @@ class Methods:
 
     @cached_property
     def _newton_addresses(self) -> list[int]:
-        return [address_of(each) for each in self.passes.newton]
+        return self.machine.newton_addresses(self.passes)
 
     def takes_newton(self, group: Group, rough: bool) -> bool:
         wanted = self._starts_by_newton if rough else self._refines_by_newton
@@ -267,7 +263,7 @@ class Methods:
         newton: bool,
     ) -> Found:
         by_sweeps = self.settings.method == "fbs"
-        work = group.steps * (self.machine.layout.size if newton else 1)
+        work = group.steps * (self.machine.newton_work(group) if newton else 1)
         most = rule.max_passes if self.settings.steps else affordable_passes(work)
         if compiled.machine.packing.bits == 32:
             most = min(most, precision.MOST_PASSES)

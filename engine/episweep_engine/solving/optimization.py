@@ -123,15 +123,20 @@ class Optimization(Integration):
             pilot.ledger.in_singles[:] = fit_singles(table, *self.system.bounds_in(table))
         if steps is None:
             for first in block.groups(cases, level[cases]):
+                self._scale(pilot, first)
                 for levels, part in self._parts(pilot, first, first):
                     if len(left := levels.solve(part)):
                         Levels(pilot, self._reserve, partial(self._file, pilot)).solve(left)
         else:
             for group in block.groups(cases, block.steps_per_piece(steps)[cases]):
                 for first in block.groups(group.cases, self._coarse_steps(group, stable)):
+                    self._scale(pilot, first)
                     final = replace(first, steps_per_piece=group.steps_per_piece)
                     for levels, part in self._parts(pilot, first, final):
                         levels.solve_fixed(part, first.steps_per_piece)
+
+    def _scale(self, pilot: Pilot, group: Group) -> None:
+        pilot.scale_constraints(group)
 
     def _parts(self, pilot: Pilot, first: Group, group: Group) -> Iterator[tuple[Levels, Group]]:
         """A group in parts of bounded memory, each with its solver. `first` has the starts' mesh.
@@ -139,7 +144,6 @@ class Optimization(Integration):
         In a large model Newton steps are dear, so they go to the cases that L-BFGS finds hard.
         """
         usual, file = self.multistart, partial(self._file, pilot)
-        pilot.scale_constraints(first)
         for rows in usual.slices(group, len(usual.first)):
             if usual.methods.has_reserve:
                 is_plain = usual.is_plain(pilot.ledger, first[rows])

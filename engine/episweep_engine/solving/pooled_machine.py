@@ -1,64 +1,27 @@
 """Calls into the kernels for one policy over many draws. To its callers, that is a single case."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from episweep_kernels.integrate.frame import BACKWARD, FIRST_MULTIPLIER, Frame
-from episweep_kernels.optimize import draws as layout
-from episweep_kernels.simd.rows import Rows, allocate
+from episweep_kernels.integrate.batch import Batch, Job
+from episweep_kernels.integrate.frame import FIRST_MULTIPLIER, Frame
+from episweep_kernels.optimize.ddp_memory import Layout
+from episweep_kernels.optimize.draws import LEAST_WEIGHT
+from episweep_kernels.optimize.search_state import BARRIER, Options, Search
+from episweep_kernels.optimize.solver import Answers
 from episweep_kernels.simd.vectors import Packing
 
 from ..compiler.objective import ObjectivePasses
-from ..compiler.passes import PEAK
 from ..inputs import Array
+from .condensing import MOST_UNKNOWNS, called_back, unknowns
+from .draws import Draws, Pool
 from .machine import Machine, Solver, address_of, pass_driver, solver_driver
 from .policy import Group, Policy
 
 _ONE_LANE = Packing(1)
-
-
-@dataclass(frozen=True)
-class Draws:
-    """The draws as the model's own passes run them."""
-
-    passes: ObjectivePasses
-    machine: Machine
-    table: Array
-    pieces: Array
-    """By row and draw."""
-    peak_sizes: Array | float
-    risk: float | None
-    tail_size: float
-
-    @property
-    def count(self) -> int:
-        return self.table.shape[1]
-
-    @property
-    def batches(self) -> int:
-        return -(-self.count // self.machine.packing.width)
-
-    @property
-    def lanes(self) -> int:
-        return self.batches * self.machine.packing.width
-
-    @property
-    def peak_row(self) -> int:
-        names = [each.name for each in self.passes.path]
-        return names.index(PEAK) if PEAK in names else -1
-
-    def in_lanes(self, table: Array) -> Rows:
-        """A table by row and draw, a batch at a time. The last draw fills the lanes left over."""
-        packing = self.machine.packing
-        (rows,) = allocate([self.batches * len(table)], packing)
-        padded = np.pad(table, ((0, 0), (0, self.lanes - self.count)), "edge")
-        rows.array[:] = (
-            padded.reshape(len(table), -1, packing.width).swapaxes(0, 1).reshape(rows.array.shape)
-        )
-        return rows
+# By trial: a dense Hessian costs about a pass for this many of its rows.
+_UNKNOWNS_FOR_A_PASS = 32
 
 
 def compiled(passes: ObjectivePasses) -> int:
@@ -75,20 +38,10 @@ class PooledMachine(Machine):
     """Its constraints are those of the model, each for every lane of every batch."""
 
     draws: Draws = field(kw_only=True)
-    given: tuple[Rows, ...] = field(kw_only=True)
-    """The draws' constants, their pieces, the rows of each batch, and the header."""
 
     @classmethod
     def of(cls, draws: Draws) -> "PooledMachine":
         own, has_tail = draws.machine, draws.risk is not None
-        each = np.zeros((layout.BATCH_ROWS, draws.count))
-        each[layout.SHARE], each[layout.PEAK_SIZE] = 1 / draws.count, draws.peak_sizes
-        batch, (header,) = draws.in_lanes(each), allocate([layout.HEADER_ROWS], own.packing)
-        used = own.packing.width - (draws.lanes - draws.count)
-        batch.array[layout.SHARE - layout.BATCH_ROWS, used:] = 0.0
-        # Past this weight, the tail is the worst draw alone.
-        header.array[layout.MOST_WEIGHT] = min(1 / (1 - (draws.risk or 0)), 2 * draws.count)
-        header.array[layout.TAIL_SIZE] = draws.tail_size
         return cls(
             own.system,
             own.integrator,
@@ -96,8 +49,8 @@ class PooledMachine(Machine):
             True,
             (own.terminal_count + has_tail) * draws.lanes,
             own.path_count * draws.lanes,
+            1 / draws.count,
             draws=draws,
-            given=(draws.in_lanes(draws.table), draws.in_lanes(draws.pieces), batch, header),
         )
 
     @property
@@ -114,7 +67,7 @@ class PooledMachine(Machine):
         if self.draws.risk is None:
             return np.ones(self.draws.count)
         pulls = policy.multipliers[0, FIRST_MULTIPLIER:][: self.draws.count]
-        return np.fmax(pulls / pulls.mean(), layout.LEAST_WEIGHT)
+        return np.fmax(pulls / pulls.mean(), LEAST_WEIGHT)
 
     def by_draw(self, policy: Policy, rows: Array, weights: Array) -> Policy:
         """A policy of one row, for some draws. Their multipliers are for a unit of `weights`."""
@@ -128,39 +81,40 @@ class PooledMachine(Machine):
         multipliers = np.hstack([np.ones((len(rows), FIRST_MULTIPLIER)), pulls.T])
         return Policy(policy.positions, policy.controls.repeat(len(rows), axis=0), multipliers)
 
-    @contextmanager
-    def _attached(self, frame: Frame, group: Group, differentiates: bool) -> Iterator[Frame]:
-        draws, own, (cases, pieces, batch, header) = self.draws, self.draws.machine, self.given
-        controls, peak = len(self.system.u), draws.peak_row
-        inner = own.frame(draws.table, group, BACKWARD + controls + len(self.system.x))
-        counts = own.multiplier_rows(group.nodes), controls * (2 * group.nodes + 1)
-        record = layout.Draws(
-            address_of(draws.passes.forward),
-            address_of(draws.passes.backward) * differentiates,
-            draws.batches,
-            len(draws.table),
-            controls,
-            own.terminal_count,
-            own.path_count,
-            draws.risk is not None,
-            peak,
-            1 if peak < 0 or draws.passes.counts_in_middles[peak] else 2,
-            inner,
-            cases,
-            pieces,
-            frame.multipliers.repacked(FIRST_MULTIPLIER, own.packing),
-            frame.constraints.repacked(FIRST_MULTIPLIER, own.packing),
-            header,
-            batch,
-            *allocate(counts, own.packing),
-        )
-        words = np.array(list(_words(record)), np.int64)
-        yield frame._replace(draws=words.ctypes.data)
+    @property
+    def layout(self) -> Layout:
+        return self.draws.machine.layout
 
+    @property
+    def most_newton_nodes(self) -> int:
+        # In a tail, a peak's terms have their draw's weight, which the interior-point method lacks.
+        if self.draws.risk and self.draws.peak_row >= 0:
+            return 0
+        changing = max(sum(row < 0 for row in self.system.period_rows), 0.25)
+        return min(self.draws.machine.most_newton_nodes, int(MOST_UNKNOWNS / changing))
 
-def _words(record: tuple[object, ...]) -> Iterator[object]:
-    for each in record:
-        if isinstance(each, tuple):
-            yield from _words(each)
-        else:
-            yield each.address if isinstance(each, Rows) else each
+    def newton_work(self, group: Group) -> int:
+        return self.layout.size + unknowns(self.system, group).max() // _UNKNOWNS_FOR_A_PASS
+
+    def newton_addresses(self, passes: ObjectivePasses) -> list[int]:
+        """Each search makes its own backward pass and rollout."""
+        step, _ = map(address_of, passes.pooled_newton)
+        return [step, 0, 0]
+
+    def _drive(self, frame: Frame, group: Group, batch: Batch, job: Job) -> None:
+        pool = Pool(self.draws, frame, group, differentiates=bool(job.bounds_at))
+        super()._drive(pool.solver, group, batch, job)
+
+    def _drive_solver(
+        self,
+        frame: Frame,
+        group: Group,
+        batch: Batch,
+        search: Search,
+        options: Options,
+        answers: Answers,
+    ) -> None:
+        barrier = search.lane.repacked(BARRIER, _ONE_LANE) if options.newton else None
+        pool = Pool(self.draws, frame, group, not options.newton, barrier)
+        with called_back(pool, group, search, options) as options:
+            super()._drive_solver(pool.solver, group, batch, search, options, answers)

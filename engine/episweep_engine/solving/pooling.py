@@ -5,9 +5,8 @@ through the starts and the meshes as one case, whose results are the objective a
 draw, so that each is held to `rtol`.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -25,13 +24,13 @@ from ..task import Settings, blank_answers
 from . import variables
 from .block import Block
 from .doubling import FLOOR, plain_status, results_in
+from .draws import Draws
 from .ledger import Ledger
-from .levels import Levels
 from .machine import Outcome
 from .optimization import Optimization
 from .pilot import Pilot
 from .policy import Found, Group, Policy
-from .pooled_machine import Draws, PooledMachine, compiled
+from .pooled_machine import PooledMachine, compiled
 
 # A judgement: enough to fix the tail's threshold and the caps, and too little to move a multiplier.
 _SLIGHT_PENALTY = 1e-6
@@ -122,8 +121,8 @@ class _Whole(Optimization):
             if each in self.variables:
                 draws.answers[each.name][:] = block.answers[each.name]
 
-    def _parts(self, pilot: Pilot, first: Group, group: Group) -> Iterator[tuple[Levels, Group]]:
-        yield Levels(pilot, self.multistart, partial(self._file, pilot)), group
+    def _scale(self, pilot: Pilot, group: Group) -> None:
+        """The draws' own pilot has."""
 
     def _in_parts(self, group: Group) -> list[Group]:
         """The draws on a group's mesh, in parts of bounded memory."""
@@ -134,7 +133,11 @@ class _Whole(Optimization):
         """For a policy of one row: each draw's summary, and the profile of all."""
         summaries, profile = [], np.zeros((frame.PROFILE_ROWS, 1, group.nodes))
         for part in self._in_parts(group):
-            own = Policy(policy.positions, policy.controls.repeat(len(part), axis=0), np.ones((len(part), frame.FIRST_MULTIPLIER)))
+            own = Policy(
+                policy.positions,
+                policy.controls.repeat(len(part), axis=0),
+                np.ones((len(part), frame.FIRST_MULTIPLIER)),
+            )
             found = self._task.trace(self._draws.trace_table, part, own, False, profiled=profiled)
             summaries.append(found.summary)
             if profiled:

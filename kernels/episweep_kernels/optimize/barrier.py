@@ -23,7 +23,7 @@ from .search_state import (
 )
 
 # The customary fraction-to-the-boundary rule: a move uses at most this share of the room.
-_MOST_ROOM = 0.99
+MOST_ROOM = 0.99
 # IPOPT's default: the largest share of its range by which a start is moved off a bound.
 _MOST_PUSH = 0.01
 # By trial: the factor within which a dual variable is kept of the barrier over its slack.
@@ -34,7 +34,7 @@ _LEAST_SHARE = 1e-3
 
 @inlined
 def within_room(move: Lanes, below: Lanes, above: Lanes) -> Lanes:
-    return clip(move, -_MOST_ROOM * below, _MOST_ROOM * above)
+    return clip(move, -MOST_ROOM * below, MOST_ROOM * above)
 
 
 @inlined
@@ -43,13 +43,19 @@ def constraint_rows(frame: Frame, batch: Batch) -> int:
 
 
 @inlined
+def softened(y: Lanes, product: Lanes) -> Lanes:
+    """max(y, 0), made smooth by the `product` of a penalty and the barrier."""
+    larger = 0.5 * (abs(y) + sqrt(y * y + 4.0 * product))
+    return where(y > 0.0, larger, product / larger)
+
+
+@inlined
 def pull_of(frame: Frame, row: int, barrier: Lanes) -> tuple[Lanes, Lanes]:
     """The slope of a constraint's term, which is the barrier over its slack; and its penalty."""
     multipliers = frame.multipliers
     penalty = penalty_of(multipliers[row], multipliers[PENALTY], multipliers[MULTIPLIER_SCALE])
-    y, product = shifted(multipliers[row], penalty, frame.constraints[row]), penalty * barrier
-    larger = 0.5 * (abs(y) + sqrt(y * y + 4.0 * product))
-    return where(y > 0.0, larger, product / larger), penalty
+    y = shifted(multipliers[row], penalty, frame.constraints[row])
+    return softened(y, penalty * barrier), penalty
 
 
 @kernel
@@ -72,8 +78,8 @@ def enter_interior(frame: Frame, batch: Batch, search: Search) -> None:
                 interior.bound_duals[row] = where(fresh, barrier / room, interior.bound_duals[row])
     first_path, each = FIRST_MULTIPLIER + batch.terminal_count, batch.path_rows // 2
     for row in range(FIRST_MULTIPLIER, first_path):
-        interior.shares[row] = 1.0
-    per_time = 0.5 / frame.clock[nodes - 1]
+        interior.shares[row] = batch.share
+    per_time = 0.5 * batch.share / frame.clock[nodes - 1]
     for node in range(nodes):
         at, step = first_path + 2 * each * node, frame.gaps[2 * ((node + 1) % nodes)]
         for row in range(at, at + each):

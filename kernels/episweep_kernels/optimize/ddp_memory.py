@@ -26,18 +26,26 @@ class Layout(NamedTuple):
     tape: int
     """One step's, with tangents."""
     records: int
-    """For each node: the states before its step, what that adds to each integral, and the gains."""
+    """For each node: the states before its step, what that adds to each integral, and the gains.
+    To `condense`, those give way to the step's Jacobian and the Hessian's columns for its end."""
     record_rows: int
 
     @classmethod
     def of(
-        cls, integrator: Integrator, states: int, terminal_count: int, controls: int
+        cls,
+        integrator: Integrator,
+        states: int,
+        terminal_count: int,
+        controls: int,
+        condense: bool = False,
     ) -> "Layout":
         size = states + terminal_count + 2 * controls
         quadratic, tape_rows = size * (size + 1), integrator.tape_rows(2 * states)
         starts = accumulate((quadratic, quadratic, 2 * size, size, tape_rows))
         q_function, units, moved, tape, records = starts
         record_rows = states + terminal_count + controls * (size + 1)
+        if condense:
+            record_rows = states + terminal_count + size * size
         return cls(size, q_function, units, moved, tape, records, record_rows)
 
     def rows(self, nodes: int) -> int:

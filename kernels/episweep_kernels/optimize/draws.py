@@ -35,6 +35,7 @@ from ..simd.compiling import inlined, kernel
 from ..simd.lanes import HUGE, ZERO, Lanes, anywhere, at_least, at_most, clip, where
 from ..simd.rows import Rows, width_of
 from ..simd.vectors import Packing
+from .barrier import softened
 from .lagrangian import constraint_terms, penalty_of, shifted
 
 # Rows of `Draws.batch`, for each batch. The first two are given: a draw's share of the mean, which
@@ -78,6 +79,8 @@ class Draws(NamedTuple):
     constraints: Rows
     """These two are the solver's own, from its first constraint, as a row for each batch under
     each of a draw's constraints. The tail's comes first."""
+    barrier: Rows
+    """The solver's own, as the first number of a row; 0 unless it takes Newton steps."""
     header: Rows
     batch: Rows
     shares: Rows
@@ -92,6 +95,13 @@ def _total(draws: Draws, value: Lanes) -> float:
     for lane in range(width_of(draws.header)):
         total += draws.header[SCRATCH, lane]
     return total
+
+
+@inlined
+def _pull(draws: Draws, y: Lanes, penalty: Lanes) -> Lanes:
+    """The slope of a constraint's term, from its shifted multiplier."""
+    barrier = draws.barrier[0, 0]
+    return softened(y, barrier * penalty) if barrier > 0.0 else at_least(y, 0.0)
 
 
 @inlined
@@ -145,20 +155,21 @@ def _lower_cap(draws: Draws, batch: int) -> Lanes:
     size = draws.batch[batch * BATCH_ROWS + PEAK_SIZE]
     first, stride = draws.terminal_count + draws.peak_row, draws.peak_stride * draws.path_count
     # The first step counts every point as binding, and so begins on the safe side.
-    fall, floor = ZERO * size, -HUGE
-    for _ in range(_MOST_CAP_STEPS):
+    fall = ZERO * size
+    for done in range(_MOST_CAP_STEPS):
         worth, slope = ZERO, ZERO
         for row in range(first, _constraint_count(draws), stride):
             multiplier = draws.multipliers[_place(draws, batch, row)]
             penalty = penalty_of(multiplier, header[PENALTY], header[MULTIPLIER_SCALE])
-            pull = shifted(multiplier, penalty, constraints[row] + fall)
-            share = where(pull > floor, draws.shares[row], 0.0)
-            worth, slope = worth + share * pull, slope + share * penalty
+            y = shifted(multiplier, penalty, constraints[row] + fall)
+            pull = _pull(draws, y, penalty) if done else y
+            rate = where(pull > 0.0, pull / (2.0 * pull - y), 0.0) if done else 1.0 + 0.0 * y
+            worth += draws.shares[row] * pull
+            slope += draws.shares[row] * penalty * rate
         step = where(slope > 0.0, (size - worth) / slope, 0.0)
         fall += step
-        if floor == 0.0 and not anywhere(step < -1e-15 * (1.0 + abs(fall))):
+        if done and not anywhere(step < -1e-15 * (1.0 + abs(fall))):
             break
-        floor = 0.0
     for row in range(first, _constraint_count(draws), stride):
         constraints[row] = where(draws.shares[row] > 0.0, constraints[row] + fall, 0.0)
     return -size * fall
@@ -179,10 +190,11 @@ def _run_forward(draws: Draws, batch: int) -> tuple[Lanes, Lanes]:
         cost += _lower_cap(draws, batch)
     for row in range(_constraint_count(draws)):
         at, share = _place(draws, batch, row), draws.shares[row]
-        draws.constraints[at] = g = frame.constraints[FIRST_MULTIPLIER + row]
+        g = frame.constraints[FIRST_MULTIPLIER + row]
+        draws.constraints[at] = where(own[SHARE] > 0.0, g, -1.0)
         term, product = constraint_terms(draws.multipliers[at], g, draws.header)
         products += share * product
-        if _is_under_peak(draws, row):
+        if draws.has_tail and _is_under_peak(draws, row):
             cost += share * term
         else:
             terms += share * term
@@ -199,10 +211,14 @@ def _run_backward(draws: Draws, batch: int) -> None:
     """
     frame, own, header = draws.frame, draws.batch + batch * BATCH_ROWS, draws.header
     factor, scale = 1.0 / own[WEIGHT], header[MULTIPLIER_SCALE]
-    frame.multipliers[PENALTY] = header[PENALTY]
+    has_barrier = draws.barrier[0, 0] > 0.0
+    frame.multipliers[PENALTY] = header[PENALTY] * (1e-100 if has_barrier else 1.0)
     frame.multipliers[MULTIPLIER_SCALE] = factor * scale
     for row in range(_constraint_count(draws)):
         multiplier, at = draws.multipliers[_place(draws, batch, row)], FIRST_MULTIPLIER + row
+        if has_barrier:
+            penalty = penalty_of(multiplier, header[PENALTY], scale)
+            multiplier = _pull(draws, shifted(multiplier, penalty, frame.constraints[at]), penalty)
         if _is_under_peak(draws, row):
             undone = (multiplier + scale) / (multiplier + factor * scale)
             frame.multipliers[at], frame.constraints[at] = (
@@ -227,8 +243,9 @@ def _in_tail(draws: Draws, batch: int, threshold: float) -> tuple[Lanes, Lanes]:
     penalty = penalty_of(multiplier, header[PENALTY], header[MULTIPLIER_SCALE])
     size, most = header[TAIL_SIZE], header[MOST_WEIGHT]
     g = (draws.batch[batch * BATCH_ROWS + OWN_COST] - threshold) / size
-    weight = clip(shifted(multiplier, penalty, g) / size, 0.0, most)
-    return at_most(g, (most * size - multiplier) / penalty), weight
+    weight = at_most(_pull(draws, shifted(multiplier, penalty, g), penalty) / size, most)
+    at_most_weight = (most * size - multiplier) / penalty - draws.barrier[0, 0] / (most * size)
+    return at_most(g, at_most_weight), weight
 
 
 @kernel
@@ -238,7 +255,8 @@ def _threshold(draws: Draws) -> float:
     for batch in range(draws.batches):
         reach = at_least(reach, abs(draws.batch[batch * BATCH_ROWS + OWN_COST]))
     per_weight = header[TAIL_SIZE] / (header[PENALTY] * header[MULTIPLIER_SCALE])
-    high = _total(draws, reach + header[MOST_WEIGHT] * header[TAIL_SIZE] * per_weight)
+    reach += header[MOST_WEIGHT] * header[TAIL_SIZE] * per_weight + draws.barrier[0, 0]
+    high = _total(draws, reach)
     low = -high
     for _ in range(_BISECTIONS):
         middle, mean = 0.5 * (low + high), ZERO
@@ -256,7 +274,8 @@ def _weigh_tail(draws: Draws) -> tuple[Lanes, Lanes, Lanes]:
     cost, terms, products = ZERO, ZERO, ZERO
     for batch in range(draws.batches):
         own, (g, weight) = draws.batch + batch * BATCH_ROWS, _in_tail(draws, batch, threshold)
-        draws.constraints[batch], own[WEIGHT] = g, at_least(weight, LEAST_WEIGHT)
+        draws.constraints[batch] = where(own[SHARE] > 0.0, g, -1.0)
+        own[WEIGHT] = at_least(weight, LEAST_WEIGHT)
         excess = own[OWN_COST] - threshold
         is_over = g < excess / header[TAIL_SIZE]
         excess = where(is_over, excess - header[TAIL_SIZE] * g, 0.0 * excess)

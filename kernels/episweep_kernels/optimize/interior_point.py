@@ -113,7 +113,8 @@ def _open(frame: Frame, batch: Batch, search: Search, options: Options) -> None:
     lane[BARRIER] = where(fresh, size * lane[BARRIER], lane[BARRIER])
     enter_interior(frame, batch, search)
     run_pass(options.forward, frame)
-    run_pass(options.backward, frame)
+    if options.backward:
+        run_pass(options.backward, frame)
     checked = abs(frame.constraints[COST])
     for control in range(len(batch.period_rows)):
         checked += frame.summary[BACKWARD + control]
@@ -266,6 +267,8 @@ def make_newton(integrator: Integrator, formulas: Formulas) -> Pass:
         lane = search.lane
         if anywhere(lane[FRESH] > 0.0):
             _open(frame, batch, search, options)
+        elif frame.draws:  # their caps and their tail move with the multipliers
+            run_pass(options.forward, frame)
         expand_terms(frame, batch, search)
         run_pass(options.ddp_backward, request)
         _search_line(request)

@@ -1,0 +1,230 @@
+"""Newton steps for one policy over many draws, from a dense Hessian in the controls.
+
+Dynamic programming would need the states of all the draws at once. So each draw's steps are
+condensed into the controls instead, in time that grows with the square of the nodes (Andersson,
+Frasch, Vukov and Diehl 2013), and the draws' Hessians add. The gradient is that of every draw, but
+of a large sample only the stiffest, and some that stand for the rest, are condensed.
+
+The factorisation runs from the last control to the first. Each move is then a function of those
+before it, and makes up for any that a bound has cut short, as in a rollout.
+
+These two passes are called back by the interior-point method, and are NumPy's work.
+"""
+
+import ctypes
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from episweep_kernels.integrate.frame import FIRST_MULTIPLIER, FIRST_PERIOD, PENALTY
+from episweep_kernels.optimize import search_state as state
+from episweep_kernels.optimize.barrier import MOST_ROOM
+from episweep_kernels.optimize.ddp_memory import Layout
+from episweep_kernels.optimize.expansion import Expansion
+
+from ..compiler.passes import PEAK
+from ..compiler.system import System
+from ..inputs import Array
+from .draws import PASS, Pool, laid_out
+from .machine import address_of
+from .policy import Group
+
+MOST_UNKNOWNS = 4200
+"""A judgement: a factorisation then takes about a second."""
+# Judgements: the draws that are condensed, as far as this many operations pay for them.
+_FEWEST_DRAWS, _MOST_DRAWS, _OPERATIONS = 32, 256, 2e9
+
+
+def unknowns(system: System, group: Group) -> Array:
+    """By node and control, the number of the unknown that it is, in order of time."""
+    is_new = np.ones((group.piece_count, group.steps_per_piece + 1, len(system.u)), bool)
+    for control, row in enumerate(system.period_rows):
+        if row >= 0:
+            is_new[:, 1:, control] = False
+            is_new[1:, 0, control] = np.diff(group.pieces[0, :, FIRST_PERIOD + row]) > 0
+    is_new = is_new.reshape(group.nodes, -1)
+    return np.maximum.accumulate(np.where(is_new, is_new.cumsum().reshape(is_new.shape) - 1, 0))
+
+
+@contextmanager
+def called_back(
+    pool: Pool, group: Group, search: state.Search, options: state.Options
+) -> Iterator[state.Options]:
+    """The options with the addresses of the two passes, if Newton steps are to be taken."""
+    if not options.newton:
+        yield options
+        return
+    step, errors = _Step(pool, group, search, options.forward), []
+
+    def guarded(method: Callable[[], None]) -> Callable[[int], None]:
+        """No exception can cross compiled code, so one ends the search and is raised after it."""
+
+        def call(_: int) -> None:
+            try:
+                with np.errstate(all="ignore"):
+                    method()
+            except BaseException as error:
+                errors.append(error)
+                search.lane.array[[state.OUTCOME, state.STEP], 0] = state.STALLED, 0.0
+
+        return call
+
+    callbacks = [PASS(guarded(each)) for each in (step.factorise, step.roll_out)]
+    backward, rollout = (ctypes.cast(each, ctypes.c_void_p).value or 0 for each in callbacks)
+    yield options._replace(ddp_backward=backward, ddp_rollout=rollout)
+    if errors:
+        raise errors[0]
+
+
+def _run(address: int, record: tuple[object, ...]) -> None:
+    words = laid_out(record)
+    PASS(address)(words.ctypes.data)
+
+
+class _Step:
+    def __init__(self, pool: Pool, group: Group, search: state.Search, pooled: int) -> None:
+        self._pool, self._draws, self._search, self._pooled = pool, pool.draws, search, pooled
+        own, passes = pool.draws.machine, pool.draws.passes
+        self._lane, self._columns = search.lane.array[:, 0], unknowns(own.system, group)
+        self._by_control, self._count = self._columns.T.ravel(), self._columns.max() + 1
+        self._first = np.unique(self._by_control, return_index=True)[1]
+        states, controls = len(own.system.x), len(own.system.u)
+        self._layout = Layout.of(own.integrator, states, own.terminal_count, controls, True)
+        self._own = own.search(group, 0, self._layout.rows(group.nodes))
+        self._passes = [address_of(each) for each in (passes.backward, passes.pooled_newton[1])]
+        names = [each.name for each in own.system.u]
+        self._cap = names.index(PEAK) if PEAK in names else None
+        each_draw = group.nodes * self._count * (self._layout.size - controls) ** 2
+        self._chosen = int(np.clip(_OPERATIONS / each_draw, _FEWEST_DRAWS, _MOST_DRAWS))
+        self._factor = self._moves = np.empty(0)
+
+    def _summed(self, values: Array) -> Array:
+        """From rows that are laid out like the controls, to unknowns."""
+        return np.bincount(self._by_control, values.ravel(), self._count)
+
+    def _gradient(self) -> Array:
+        words = laid_out(self._pool.record._replace(backward=self._passes[0]))
+        solver = self._pool.solver._replace(draws=words.ctypes.data)
+        _run(self._pooled, solver)
+        slopes = solver.gradient.array.reshape(-1, solver.node_count) * solver.weights.array.T
+        return self._summed(slopes.ravel() + self._search.slope.array[:, 0])
+
+    def factorise(self) -> None:
+        from scipy.linalg import LinAlgError, cholesky, solve_triangular
+
+        gradient, hessian = self._gradient(), self._hessian()
+        hessian.flat[:: self._count + 1] += self._summed(self._search.scaling.array)
+        try:
+            factor = cholesky(hessian[::-1, ::-1], lower=True)
+        except (LinAlgError, ValueError):
+            self._lane[[state.INDEFINITE, state.PREDICTED]] = 1, -self._lane[state.BEST_COST_SIZE]
+            return
+        self._moves = solve_triangular(factor, -gradient[::-1], lower=True, check_finite=False)[
+            ::-1
+        ]
+        self._factor = np.ascontiguousarray(factor[::-1, ::-1].T)
+        self._lane[[state.INDEFINITE, state.PREDICTED]] = 0, -self._moves @ self._moves
+
+    def roll_out(self) -> None:
+        search, solver, share = self._search, self._pool.solver, self._lane[state.STEP]
+        wanted, moves = np.zeros((2, self._count))
+        if share > 0:
+            below, above = (
+                MOST_ROOM * search.interior.room.array.reshape(2, -1)[:, self._first]
+            ).tolist()
+            for at, (row, pull) in enumerate(zip(self._factor, share * self._moves, strict=True)):
+                wanted[at] = move = (pull - row[:at] @ moves[:at]) / row[at]
+                moves[at] = min(max(move, -below[at]), above[at])
+        search.direction.array[:, 0] = wanted[self._by_control]
+        moved = (search.best.array[:, 0] + moves[self._by_control]).reshape(-1, solver.node_count)
+        bounds = self._draws.machine.system.bounds_in(solver.case.array)
+        solver.controls.array[:, 0] = moved.clip(*bounds).ravel()
+
+    def _hessian(self) -> Array:
+        draws, interior, has_tail = self._draws, self._search.interior, bool(self._draws.risk)
+        pull, stiffness, shares = (
+            each.array[FIRST_MULTIPLIER:].reshape(-1, draws.lanes)[:, : draws.count]
+            for each in (interior.pull, interior.stiffness, interior.shares)
+        )
+        weights, stiffness = draws.weights, stiffness.copy()
+        if has_tail:  # a draw that has its whole weight keeps it
+            stiffness[0, weights >= draws.most_weight] = 0.0
+        rows, counts = _chosen(
+            [weights, *(stiffness * shares).sum(axis=0, keepdims=True)], self._chosen
+        )
+        own = (each[has_tail:, rows] / weights[rows] for each in (pull, stiffness))
+        records, slopes = self._expanded(rows, *own)
+        hessian = self._condensed(records, counts * weights[rows] / draws.count)
+        if has_tail and (firmness := counts * stiffness[0, rows] / draws.count).any():
+            # The threshold follows the costs, so only their differences are held.
+            slopes -= firmness @ slopes / firmness.sum()
+            hessian += slopes.T * (firmness / draws.tail_size**2) @ slopes
+        return hessian
+
+    def _expanded(self, rows: Array, pull: Array, stiffness: Array) -> tuple[Array, Array]:
+        """For some draws: the records by node, draw and row; and with a tail, the costs' slopes."""
+        draws, frame, own, layout = self._draws, self._pool.record.frame, self._own, self._layout
+        width, nodes = draws.machine.packing.width, frame.node_count
+        records = np.empty((nodes, len(rows), layout.size**2))
+        slopes = np.empty((len(rows), self._count))
+        own.lane.array[state.EXACTNESS] = self._lane[state.EXACTNESS]
+        frame.multipliers.array[FIRST_MULTIPLIER:], frame.multipliers.array[PENALTY] = 0.0, 1e-100
+        for first in range(0, len(rows), width):
+            part = np.arange(first, first + width).clip(max=len(rows) - 1)
+            frame.case.array[:], frame.pieces.array[:] = (
+                draws.table[:, rows[part]],
+                draws.pieces[:, rows[part]],
+            )
+            own.interior.pull.array[FIRST_MULTIPLIER:] = pull[:, part]
+            own.interior.stiffness.array[FIRST_MULTIPLIER:] = stiffness[:, part]
+            _run(self._pool.record.forward, frame)
+            _run(self._passes[1], Expansion(frame, own))
+            found = own.ddp.array[layout.records :].reshape(nodes, -1, width)
+            records[:, part] = found[:, -(layout.size**2) :].swapaxes(1, 2)
+            if draws.risk:
+                _run(self._passes[0], frame)
+                found = frame.gradient.array.reshape(-1, nodes, width) * frame.weights.array
+                slopes[part] = [self._summed(found[..., lane]) for lane in range(width)]
+        return records, slopes
+
+    def _condensed(self, records: Array, shares: Array) -> Array:
+        (nodes, count, _), size, cap = records.shape, self._layout.size, self._cap
+        at_v = size - self._columns.shape[1]
+        steps = records[..., : size * at_v].reshape(nodes, count, size, at_v)
+        ends = records[..., size * at_v :].reshape(nodes, count, -1, size) * shares[:, None, None]
+        # Half of what is symmetric, since the transpose is added.
+        ends[..., at_v:] /= 2
+        half, with_cap = np.zeros((self._count, self._count)), np.zeros((count, self._count))
+        # By draw: how the states, the integrals and the controls at a node follow the unknowns.
+        follows = np.zeros((count, size, self._count))
+        for columns, step, end in zip(self._columns, steps.swapaxes(2, 3), ends, strict=True):
+            known = follows[..., : columns.max() + 1]
+            known[:, at_v + np.arange(len(columns)), columns] = 1.0
+            rows = end @ known
+            half[columns, : known.shape[2]] += rows.sum(axis=0)
+            if cap is not None:
+                with_cap[:, : known.shape[2]] += rows[:, cap]
+                with_cap[:, columns] += rows[:, :, columns[cap]]
+            known[:, :at_v] = step @ known
+            known[:, at_v + np.arange(len(columns)), columns] = 0.0
+        hessian = half + half.T
+        if cap is not None:  # each draw's own follows its peak
+            hessian -= with_cap.T / with_cap[:, self._columns[0, cap]] @ with_cap
+        return hessian
+
+
+def _chosen(masses: list[Array], count: int) -> tuple[Array, Array]:
+    """About `count` draws, and for how many each stands. One with much of either mass stands for
+    itself, and the rest are sampled systematically, in proportion to theirs."""
+    mass = sum(each / (each.sum() + 1e-300) for each in masses) + 1e-300
+    chances = np.ones(len(mass))
+    if len(mass) > count:
+        is_sure = np.zeros(len(mass), bool)
+        while True:
+            chances = np.where(is_sure, 1, mass * (count - is_sure.sum()) / mass[~is_sure].sum())
+            if not (chances > 1).any():
+                break
+            is_sure = chances >= 1
+    rows = np.flatnonzero(np.diff(np.floor(np.r_[0, chances.cumsum()] + 0.5)))
+    return rows, 1 / chances[rows]
