@@ -17,23 +17,35 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from episweep_kernels.integrate.frame import FIRST_MULTIPLIER, FIRST_PERIOD, PENALTY
+from episweep_kernels.integrate.frame import (
+    FIRST_MULTIPLIER,
+    FIRST_PERIOD,
+    MULTIPLIER_SCALE,
+    PENALTY,
+)
 from episweep_kernels.optimize import search_state as state
 from episweep_kernels.optimize.barrier import MOST_ROOM
 from episweep_kernels.optimize.ddp_memory import Layout
 from episweep_kernels.optimize.expansion import Expansion
+from episweep_kernels.optimize.substitution import substitute
+from episweep_kernels.simd.lanes import HUGE
+from episweep_kernels.simd.rows import allocate
+from episweep_kernels.simd.vectors import Packing
 
 from ..compiler.passes import PEAK
 from ..compiler.system import System
 from ..inputs import Array
 from .draws import PASS, Pool, laid_out
-from .machine import address_of
+from .machine import address_of, array_driver
 from .policy import Group
 
 MOST_UNKNOWNS = 4200
 """A judgement: a factorisation then takes about a second."""
 # Judgements: the draws that are condensed, as far as this many operations pay for them.
 _FEWEST_DRAWS, _MOST_DRAWS, _OPERATIONS = 32, 256, 2e9
+# By trial. A step is corrected this often, until the constraints' bending takes under this share
+# of what it promises. The last is the size of the differences.
+_MOST_CORRECTIONS, _NEGLIGIBLE, _NUDGE = 4, 0.2, 1e-4
 
 
 def unknowns(system: System, group: Group) -> Array:
@@ -97,49 +109,97 @@ class _Step:
         self._cap = names.index(PEAK) if PEAK in names else None
         each_draw = group.nodes * self._count * (self._layout.size - controls) ** 2
         self._chosen = int(np.clip(_OPERATIONS / each_draw, _FEWEST_DRAWS, _MOST_DRAWS))
-        self._factor = self._moves = np.empty(0)
+        self._factor = self._pulls = self._slopes = np.empty(0)
+        (self._offsets,) = allocate(
+            [len(pool.solver.multipliers.array) - FIRST_MULTIPLIER], Packing(1)
+        )
 
     def _summed(self, values: Array) -> Array:
         """From rows that are laid out like the controls, to unknowns."""
         return np.bincount(self._by_control, values.ravel(), self._count)
 
-    def _gradient(self) -> Array:
-        words = laid_out(self._pool.record._replace(backward=self._passes[0]))
+    def _constraints_at(self, moves: Array) -> Array:
+        solver = self._pool.solver
+        moved = self._search.best.array[:, 0] + moves[self._by_control]
+        solver.controls.array[:, 0] = moved
+        _run(self._pooled, solver)
+        return solver.constraints.array[FIRST_MULTIPLIER:, 0].copy()
+
+    def _gradient(self, offsets: Array | None = None) -> Array:
+        """At the best control, without the bounds' barrier."""
+        record = self._pool.record._replace(backward=self._passes[0])
+        if offsets is not None:
+            self._offsets.array[:, 0] = offsets
+            record = record._replace(has_offsets=1, offsets=self._offsets)
+        words = laid_out(record)
         solver = self._pool.solver._replace(draws=words.ctypes.data)
+        solver.controls.array[:] = self._search.best.array
         _run(self._pooled, solver)
         slopes = solver.gradient.array.reshape(-1, solver.node_count) * solver.weights.array.T
-        return self._summed(slopes.ravel() + self._search.slope.array[:, 0])
+        return self._summed(slopes)
 
     def factorise(self) -> None:
-        from scipy.linalg import LinAlgError, cholesky, solve_triangular
+        from scipy.linalg import LinAlgError, cholesky
 
-        gradient, hessian = self._gradient(), self._hessian()
+        self._slopes, hessian = self._gradient(), self._hessian()
         hessian.flat[:: self._count + 1] += self._summed(self._search.scaling.array)
         try:
             factor = cholesky(hessian[::-1, ::-1], lower=True)
         except (LinAlgError, ValueError):
-            self._lane[[state.INDEFINITE, state.PREDICTED]] = 1, -self._lane[state.BEST_COST_SIZE]
+            self._lane[[state.INDEFINITE, state.PREDICTED]] = 1, -HUGE
             return
-        self._moves = solve_triangular(factor, -gradient[::-1], lower=True, check_finite=False)[
-            ::-1
-        ]
         self._factor = np.ascontiguousarray(factor[::-1, ::-1].T)
-        self._lane[[state.INDEFINITE, state.PREDICTED]] = 0, -self._moves @ self._moves
+        self._pulls = self._eliminated(self._slopes + self._summed(self._search.slope.array))
+        self._lane[[state.INDEFINITE, state.PREDICTED]] = 0, -self._pulls @ self._pulls
+
+    def _eliminated(self, gradient: Array) -> Array:
+        """What is left to move each unknown, once all later ones follow it."""
+        from scipy.linalg import solve_triangular
+
+        return solve_triangular(self._factor, -gradient, "T", lower=True, check_finite=False)
+
+    def _substituted(self, pulls: Array) -> Array:
+        """The moves that are wanted, and those that the bounds leave."""
+        room = MOST_ROOM * self._search.interior.room.array.reshape(2, -1)[:, self._first]
+        found = np.empty((2, self._count))
+        array_driver(substitute)(self._factor, np.array([pulls, *room]), found)
+        return found
 
     def roll_out(self) -> None:
         search, solver, share = self._search, self._pool.solver, self._lane[state.STEP]
-        wanted, moves = np.zeros((2, self._count))
-        if share > 0:
-            below, above = (
-                MOST_ROOM * search.interior.room.array.reshape(2, -1)[:, self._first]
-            ).tolist()
-            for at, (row, pull) in enumerate(zip(self._factor, share * self._moves, strict=True)):
-                wanted[at] = move = (pull - row[:at] @ moves[:at]) / row[at]
-                moves[at] = min(max(move, -below[at]), above[at])
+        wanted, moves = self._corrected(share) if share > 0 else np.zeros((2, self._count))
         search.direction.array[:, 0] = wanted[self._by_control]
         moved = (search.best.array[:, 0] + moves[self._by_control]).reshape(-1, solver.node_count)
         bounds = self._draws.machine.system.bounds_in(solver.case.array)
         solver.controls.array[:, 0] = moved.clip(*bounds).ravel()
+
+    def _corrected(self, share: float) -> Array:
+        """A share of the step, with second-order corrections for the constraints' bending."""
+        interior, multipliers = self._search.interior, self._pool.solver.multipliers.array[:, 0]
+        values, pull, stiffness, shares = (
+            each.array[FIRST_MULTIPLIER:, 0]
+            for each in (interior.values, interior.pull, interior.stiffness, interior.shares)
+        )
+        penalty = multipliers[PENALTY] * (
+            multipliers[FIRST_MULTIPLIER:] + multipliers[MULTIPLIER_SCALE]
+        )
+        # An offset acts through the term's own curvature, and the Hessian has the primal-dual one.
+        per_offset = stiffness * (1 / penalty + self._lane[state.BARRIER] / pull**2)
+        found, allowed_for, last = self._substituted(share * self._pulls), 0.0, np.inf
+        best = found
+        for _ in range(_MOST_CORRECTIONS if len(values) else 0):
+            linear = (self._constraints_at(_NUDGE * found[1]) - values) / _NUDGE
+            bending = self._constraints_at(found[1]) - values - linear
+            harm = shares * stiffness @ np.square(bending - allowed_for)
+            if not harm < last:
+                return best
+            if harm < -_NEGLIGIBLE * share * self._lane[state.PREDICTED]:
+                break
+            size = _NUDGE / np.abs(stiffness * bending / pull).max()
+            push = (self._gradient(size * per_offset * bending) - self._slopes) / size
+            best, allowed_for, last = found, bending, harm
+            found = self._substituted(share * self._pulls + self._eliminated(push))
+        return found
 
     def _hessian(self) -> Array:
         draws, interior, has_tail = self._draws, self._search.interior, bool(self._draws.risk)

@@ -55,6 +55,9 @@ class Integration(ABC):
     """The steps of an explicit method that cost about as much as solving a case implicitly."""
     most_patience: int
     """Those past which an explicit method has no hope within `step_limit`."""
+    steady_levels = 3
+    """A judgement: a result that still moves after the firm ones have held for this many levels is
+    not fixed by the cost, as with doses that come too late to matter."""
 
     def __init__(
         self,

@@ -44,9 +44,6 @@ _LAST_RESTART = 3
 _LATE = 4
 # A judgement: past this share of a case's work, the rest is kept for its leader.
 _SHARE_FOR_RIVALS = 0.2
-# A judgement: a spare amount that still moves after all else has held for this many levels is not
-# fixed by the cost, as with doses that come too late to matter.
-_MOST_STEADY = 3
 
 _IF_CONVERGED = np.array([Status.OK, Status.PENDING, Status.INACCURATE])
 """The statuses that a failed search overrules."""
@@ -225,7 +222,7 @@ class Levels:
             rows = slice(task.firm_count)
             others = field.firm.error(results[rows], floors[rows], summary)
             field.steady[:] = np.where(others <= self.rtol, field.steady + 1, 0)
-            if len(steady := np.flatnonzero(field.steady >= _MOST_STEADY)):
+            if len(steady := np.flatnonzero(field.steady >= task.steady_levels)):
                 loose = task.loose_error(group[steady], field.found.policy[steady])
                 error[steady] = np.maximum(others[steady], loose)
         error = np.maximum(error, (-slacks / limits).max(axis=0, initial=0))

@@ -84,6 +84,8 @@ class _Whole(Optimization):
         count = draws.block.count
         self.result_count = self.firm_count + count * task.result_count
         self.slack_names = [name for name in task.slack_names for _ in range(count)]
+        if self.objective.path:  # a finer mesh is then dear, and seldom settles them
+            self.steady_levels = 1
         (self._all,) = draws.block.groups(np.arange(count), np.full(count, level))
         draws.scale_constraints(self._all)
         self._tail_size = 1.0

@@ -70,6 +70,7 @@ class Draws(NamedTuple):
     """The path constraint that lies under a peak's cap, or -1."""
     peak_stride: int
     """1 if that counts in the middles of steps, and 2 if only at nodes."""
+    has_offsets: int
     frame: Frame
     """For the batch in hand."""
     cases: Rows
@@ -79,6 +80,8 @@ class Draws(NamedTuple):
     constraints: Rows
     """These two are the solver's own, from its first constraint, as a row for each batch under
     each of a draw's constraints. The tail's comes first."""
+    offsets: Rows
+    """Like those: what is added to each constraint, if it `has_offsets`."""
     barrier: Rows
     """The solver's own, as the first number of a row; 0 unless it takes Newton steps."""
     header: Rows
@@ -186,6 +189,11 @@ def _run_forward(draws: Draws, batch: int) -> tuple[Lanes, Lanes]:
         frame.pieces[row] = draws.pieces[batch * piece_rows + row]
     run_pass(draws.forward, frame)
     cost, terms, products = frame.constraints[COST], ZERO, ZERO
+    if draws.has_offsets:
+        for row in range(_constraint_count(draws)):
+            frame.constraints[FIRST_MULTIPLIER + row] += draws.offsets[_place(draws, batch, row)]
+        if draws.has_tail:
+            cost += draws.header[TAIL_SIZE] * draws.offsets[batch]
     if draws.peak_row >= 0:
         cost += _lower_cap(draws, batch)
     for row in range(_constraint_count(draws)):
