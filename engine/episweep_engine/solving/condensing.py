@@ -55,8 +55,8 @@ def unknowns(system: System, group: Group) -> Array:
         if row >= 0:
             is_new[:, 1:, control] = False
             is_new[1:, 0, control] = np.diff(group.pieces[0, :, FIRST_PERIOD + row]) > 0
-    is_new = is_new.reshape(group.nodes, -1)
-    return np.maximum.accumulate(np.where(is_new, is_new.cumsum().reshape(is_new.shape) - 1, 0))
+    numbers = np.where(is_new, is_new.cumsum().reshape(is_new.shape) - 1, 0)
+    return np.maximum.accumulate(numbers.reshape(group.nodes, -1))
 
 
 @contextmanager
@@ -277,10 +277,10 @@ class _Step:
 def _chosen(masses: list[Array], count: int) -> tuple[Array, Array]:
     """About `count` draws, and for how many each stands. One with much of either mass stands for
     itself, and the rest are sampled systematically, in proportion to theirs."""
-    mass = sum(each / (each.sum() + 1e-300) for each in masses) + 1e-300
+    mass = np.sum([each / (each.sum() + 1e-300) for each in masses], axis=0) + 1e-300
     chances = np.ones(len(mass))
     if len(mass) > count:
-        is_sure = np.zeros(len(mass), bool)
+        is_sure: Array = np.zeros(len(mass), bool)
         while True:
             chances = np.where(is_sure, 1, mass * (count - is_sure.sum()) / mass[~is_sure].sum())
             if not (chances > 1).any():

@@ -31,6 +31,7 @@ from .optimization import Optimization
 from .pilot import Pilot
 from .policy import Found, Group, Policy
 from .pooled_machine import PooledMachine, compiled
+from .posing import PEAK_HALF
 
 # A judgement: enough to fix the tail's threshold and the caps, and too little to move a multiplier.
 _SLIGHT_PENALTY = 1e-6
@@ -81,7 +82,7 @@ class _Whole(Optimization):
     def __init__(self, task: Pooling, draws: Pilot, level: int) -> None:
         super().__init__(task.model, task.settings, task.integrator)
         self._task, self._draws, self._risk = task, draws, task.settings.risk or None
-        count = draws.block.count
+        count, self._is_cap = draws.block.count, [c.name == PEAK for c in self.model.controls]
         self.result_count = self.firm_count + count * task.result_count
         self.slack_names = [name for name in task.slack_names for _ in range(count)]
         if self.objective.path:  # a finer mesh is then dear, and seldom settles them
@@ -108,8 +109,7 @@ class _Whole(Optimization):
         (lower, upper), (lows, highs) = map(self.system.bounds_in, (ledger.table, own.table))
         lower[:, 0], upper[:, 0] = lows.max(axis=1), highs.min(axis=1)
         # The pass over the draws finds each one's cap.
-        is_cap = [each.name == PEAK for each in self.model.controls]
-        lower[is_cap] = upper[is_cap] = 0.0
+        lower[self._is_cap] = upper[self._is_cap] = 0.0
         if (lower > upper).any():
             draws.status[:] = Status.INVALID_INPUT
             return
@@ -221,6 +221,9 @@ class _Whole(Optimization):
             by_bounds = self._by_bounds(pilot, group, found.policy) / weights
         for part in parts:
             policy = machine.by_draw(found.policy, part.cases, weights)
+            if PEAK in task.slack_names:  # each draw's cap comes down to its own peak
+                room = task.slacks_in(summary)[0][-1] / block.values[PEAK_HALF]
+                policy.controls[:, self._is_cap] = room[part.cases, None, None]
             own = Found(policy, found.report.repeat(len(part), axis=1))
             ended = status.repeat(len(part)), summary[:, part.cases], by_bounds
             task._file(self._draws, part, own, np.arange(len(part)), *ended)
