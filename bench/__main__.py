@@ -36,6 +36,8 @@ SECTIONS = {
     "large.stores": ("Large sweeps and queries", False),
     "growing.studies": ("Reuse, lazy results, compact stores and stopping", False),
     "large.thresholds": ("Thresholds", True),
+    "decisions.posteriors": ("Posteriors", True),
+    "decisions.shared_policies": ("One policy for many draws", True),
     "large.analyses": ("Analyses", False),
 }
 _LIBRARIES = "numba", "casadi", "jax", "diffrax", "heyoka"

@@ -1,12 +1,13 @@
 """Newton steps for one policy over many draws, from a dense Hessian in the controls.
 
 Dynamic programming would need the states of all the draws at once. So each draw's steps are
-condensed into the controls instead, in time that grows with the square of the nodes (Andersson,
-Frasch, Vukov and Diehl 2013), and the draws' Hessians add. The gradient is that of every draw, but
-of a large sample only the stiffest, and some that stand for the rest, are condensed.
+condensed into the controls instead, in time that grows with the square of the nodes, and the draws'
+Hessians add. The gradient is that of every draw, but of a large sample only the stiffest, and some
+that stand for the rest, are condensed.
 
 The factorisation runs from the last control to the first. Each move is then a function of those
-before it, and makes up for any that a bound has cut short, as in a rollout.
+before it, and makes up for any that a bound has cut short, as in a rollout. Second-order corrections
+(Nocedal and Wright 2006, ch. 15) stand in for a rollout's feedback on the states.
 
 These two passes are called back by the interior-point method, and are NumPy's work.
 """

@@ -1,5 +1,7 @@
 """Plots of cost-effectiveness: the plane with its frontier, and acceptability curves."""
 
+from itertools import pairwise
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -176,6 +178,9 @@ def name_points(axes: Axes, labels: list[str], x: Array, y: Array) -> None:
     points = axes.transData.transform(np.column_stack([x, y])) * scale
     frame = Bbox(axes.bbox.get_points() * scale)
     drawn = [axes.transData.transform(line.get_xydata()) * scale for line in axes.lines]
+    for line, corners in zip(axes.lines, list(drawn), strict=True):
+        if line.get_linestyle() != "None" and len(corners) < _MOST_CLOUD_POINTS:
+            drawn += [np.linspace(a, b, int(np.hypot(*(b - a)) / 5)) for a, b in pairwise(corners)]
     taken = [Bbox([point - 2.5, point + 2.5]) for line in drawn for point in line]
     angles = np.radians([45, 135, 0, 180, 315, 225, 90, 270, 20, 160, 200, 340])
     rays = np.column_stack([np.cos(angles), np.sin(angles)])

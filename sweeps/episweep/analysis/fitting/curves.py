@@ -105,21 +105,28 @@ class Curves:
         self._clock = {TIME.name: self._times} | {
             name: _sampled(series, self._times) for name, series in model.series.items()
         }
-        self._tasks: dict[tuple[float, int | None], Run] = {}
+        self._tasks: dict[tuple[float, int | None, bool], Run] = {}
 
     def influences(self, *given: Iterable[str]) -> set[str]:
         """The inputs that can move the curves, when those `given` do not follow their defaults."""
         return moving_inputs(self._model, self._shown, set().union(*given)) - {"horizon"}
 
     def __call__(
-        self, given: Inputs, count: int, *, rtol: float = 1e-4, mesh: Mesh | None = None
+        self,
+        given: Inputs,
+        count: int,
+        *,
+        rtol: float = 1e-4,
+        mesh: Mesh | None = None,
+        paced: bool = False,
     ) -> Prediction:
+        """A `paced` run is quicker, but its count of steps cannot make a `Mesh`."""
         # A pulse at the horizon would not fire, and the last count is from after it.
         given = {**given, "horizon": self._times[-1] * (_PAST if self._model.events else 1)}
         if mesh is None or mesh.rtol:
-            task = self._task((mesh and mesh.rtol) or rtol, None)
+            task = self._task((mesh and mesh.rtol) or rtol, None, paced)
         else:
-            task = self._task(_SMOOTH, mesh.steps)
+            task = self._task(_SMOOTH, mesh.steps, False)
         results = task.solve(given, count)
         paths = [results[each.name] for each in task.variables if each.dims == ("time",)]
         values = {k: v[..., None] for k, v in resolve_inputs(self._model, given).items()}
@@ -133,12 +140,12 @@ class Curves:
         means[results["status"] != Status.OK] = np.nan
         return Prediction(means, results["status"], results["steps"])
 
-    def _task(self, rtol: float, steps: int | None) -> Run:
-        if (rtol, steps) not in self._tasks:
+    def _task(self, rtol: float, steps: int | None, paced: bool) -> Run:
+        if (key := (rtol, steps, paced)) not in self._tasks:
             times = tuple(self._times.tolist())
             settings = Settings(keep=self._kept, times=times, rtol=rtol, steps=steps)
-            self._tasks[rtol, steps] = Run(self._model, settings, free=False, even=True)
-        return self._tasks[rtol, steps]
+            self._tasks[key] = Run(self._model, settings, free=False, even=not paced)
+        return self._tasks[key]
 
 
 def _sampled(series: Series, times: Array) -> Array:

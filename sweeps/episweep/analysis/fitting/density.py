@@ -4,7 +4,6 @@ Least squares stands for normal noise of one unknown variance, whose log has a f
 integrated out. The negative binomial's dispersion is one more coordinate, with a log-uniform prior.
 """
 
-from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -28,8 +27,6 @@ _UNSEEN, _RTOLS = 0.03, (1e-9, 1e-3)
 _LEAST_NOISE = 1e-6
 # The precision of a uniform prior from 0 to 1.
 _PRIOR_PRECISION = 12.0
-# A judgement: the cases that are simulated at once, which bounds the memory.
-_AT_ONCE = 8192
 
 
 class Density:
@@ -48,8 +45,8 @@ class Density:
                 distribution("k", {"distribution": "log-uniform", "low": low, "high": high})
             )
         self.scale = Scale(*np.array([_range(each) for each in self._priors]).T)
-        self.statuses = Counter[int]()
-        """Of the simulations at the latest points."""
+        self.statuses: Array = np.zeros(len(Status), int)
+        """How many of the latest simulations ended with each."""
         minima = search(self.problem, self.loss)
         self.best, self._peaks = minima[0], []
         for each in minima:
@@ -92,17 +89,15 @@ class Density:
         for each, column in zip(self._priors, values.T, strict=True):
             prior += each.log_density(column)
         likelihood, rows = np.full(len(points), -np.inf), np.flatnonzero(np.isfinite(prior))
-        self.statuses.clear()
-        for first in range(0, len(rows), _AT_ONCE):
-            part = rows[first : first + _AT_ONCE]
-            means = self.means(values[part])[:, self.problem.seen]
-            likelihood[part] = self._likelihood(values[part], means)
+        if len(rows):
+            means = self.means(values[rows])[:, self.problem.seen]
+            likelihood[rows] = self._likelihood(values[rows], means)
         return prior, np.where(np.isfinite(likelihood), likelihood, -np.inf)
 
     def means(self, values: Array) -> Array:
         """By draw, series and time."""
-        found = self.problem.predict_at(values[:, : self._size], self._rtol)
-        self.statuses.update(dict(enumerate(np.bincount(found.status, minlength=len(Status)))))
+        found = self.problem.predict_at(values[:, : self._size], self._rtol, paced=True)
+        self.statuses = np.bincount(found.status, minlength=len(Status))
         return found.means
 
     def _likelihood(self, values: Array, means: Array) -> Array:

@@ -16,13 +16,15 @@ from episweep_engine import Array
 
 # By trial: tails that are heavier than a posterior's, at little loss of acceptance.
 _FREEDOM = 8
+# By trial: the scale, against a normal distribution's covariance, that follows that one best.
+_NARROWER = 0.9
 # By trial: the points for each number that a component has, and the most components.
 _POINTS_FOR_A_NUMBER, _MOST_COMPONENTS = 6, 40
 _EM_STEPS = 6
 # By trial: a component with under this share of the mean weight makes way for a split of another.
 _STARVED = 0.1
-# By trial: the share of moves that are fresh draws, and the shortest step, in standard deviations.
-_FRESH, _SHORTEST = 0.5, 0.1
+# By trial: the shortest step, in standard deviations.
+_SHORTEST = 0.1
 # Judgements, which keep a covariance positive: shares of its own diagonal, and of a whole range.
 _RIDGE, _NARROWEST = 1e-12, 1e-13
 
@@ -37,8 +39,7 @@ class Mixture:
     def around(cls, points: Array, random: np.random.Generator) -> "Mixture":
         """A first guess, with as many components as the points can pay for."""
         count, size = points.shape
-        numbers = (size + 1) * (size + 2) // 2
-        parts = int(np.clip(count // (_POINTS_FOR_A_NUMBER * numbers), 1, _MOST_COMPONENTS))
+        parts = int(np.clip(count // (_POINTS_FOR_A_NUMBER * _numbers(size)), 1, _MOST_COMPONENTS))
         spread = np.diag(points.var(axis=0)) / parts ** (2 / size)
         means = random.choice(points, parts, replace=False)
         return cls(np.full(parts, 1 / parts), means, np.tile(spread, (parts, 1, 1)))
@@ -100,11 +101,22 @@ class Mixture:
             mixture = Mixture(totals / totals.sum(), means, covariances)
         return mixture
 
-    def proposed(self, points: Array, random: np.random.Generator) -> tuple[Array, Array]:
-        """A move from each point, and the log of the density where it began."""
+    def or_simpler(self, points: Array, weights: Array) -> "Mixture":
+        """One component in its place, if the others gain no more than chance would give them."""
+        size, shares = points.shape[1], weights / weights.sum()
+        spread = np.cov(points.T, aweights=shares, bias=True).reshape(1, size, size)
+        one = Mixture(np.ones(1), (shares @ points)[None], spread * _NARROWER)
+        gain = shares @ (self.log_density(points) - one.log_density(points))
+        return one if gain < _numbers(size) * len(self.weights) * (shares @ shares) else self
+
+    def proposed(
+        self, points: Array, fresh: float, random: np.random.Generator
+    ) -> tuple[Array, Array, Array]:
+        """A move from each point, the log of the density where it began, and which moves are among
+        the share `fresh` that owe nothing to their points."""
         count, size = points.shape
         distances, shares, density = self._parts(points)
-        is_fresh = random.random(count) < _FRESH
+        is_fresh = random.random(count) < fresh
         shares[:, is_fresh] = self.weights[:, None]
         part = (shares.cumsum(axis=0)[:-1] < random.random(count)).sum(axis=0)
         distance = np.where(is_fresh, 0.0, distances[part, np.arange(count)])
@@ -112,4 +124,9 @@ class Mixture:
         step = np.where(is_fresh, 1.0, _SHORTEST ** (random.random(count) ** 2))
         noise = np.einsum("nij,nj->ni", self._roots[part], random.normal(size=points.shape))
         kept = np.sqrt(1 - step**2)[:, None] * (points - self.means[part])
-        return self.means[part] + kept + (step * np.sqrt(scale))[:, None] * noise, density
+        return self.means[part] + kept + (step * np.sqrt(scale))[:, None] * noise, density, is_fresh
+
+
+def _numbers(size: int) -> int:
+    """How many a component has."""
+    return (size + 1) * (size + 2) // 2

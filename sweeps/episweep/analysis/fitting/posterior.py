@@ -90,7 +90,7 @@ def posterior(
         from_prior = density.from_prior(math.ceil(math.log2(size)), random)
         sampled = Sampler(density, density.optima, random)(from_prior, size, n)
         if sampled is None:
-            usual = Status(max({*density.statuses} - {Status.OK}, key=density.statuses.__getitem__))
+            usual = max(set(Status) - {Status.OK}, key=lambda each: density.statuses[each])
             raise InputError(f"The model failed on nearly all of the priors. {usual.advice}")
         converged, warnings = _verdict(posed, density, sampled, n)
         result = _dataset(posed, density, sampled, n, observe, random)
@@ -131,9 +131,9 @@ def _verdict(
             "priors, fix an input through `inputs`, or estimate a combination that the data settle."
         )
     failed = Counter({each: density.statuses[each] for each in _NOT_THE_MODELS_FAULT})
-    if failed.total() > _MOST_FAILURES * density.statuses.total():
+    if failed.total() > _MOST_FAILURES * density.statuses.sum():
         warnings.append(
-            f"The draws have not converged: {failed.total() / density.statuses.total():.0%} of the "
+            f"The draws have not converged: {failed.total() / density.statuses.sum():.0%} of the "
             "last simulations failed, and their inputs were taken as impossible. "
             f"{failed.most_common(1)[0][0].advice}"
         )

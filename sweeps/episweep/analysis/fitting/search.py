@@ -64,9 +64,11 @@ class Problem:
     def predict(self, points: Array, rtol: float = 1e-4, mesh: Mesh | None = None) -> Prediction:
         return self.predict_at(self.values(points), rtol, mesh)
 
-    def predict_at(self, values: Array, rtol: float, mesh: Mesh | None = None) -> Prediction:
+    def predict_at(
+        self, values: Array, rtol: float, mesh: Mesh | None = None, paced: bool = False
+    ) -> Prediction:
         given = dict(zip(self.names, values.T.copy(), strict=True))
-        return self.curves({**self.fixed, **given}, len(values), rtol=rtol, mesh=mesh)
+        return self.curves({**self.fixed, **given}, len(values), rtol=rtol, mesh=mesh, paced=paced)
 
     def means(self, points: Array, mesh: Mesh) -> Array:
         """For what was observed, on a fixed mesh, where they are smooth in the inputs."""

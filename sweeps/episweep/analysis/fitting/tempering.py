@@ -6,7 +6,7 @@ Ours ends with one chain for each draw, all run until they have forgotten where 
 population has stopped drifting. That, and not the weights, gives the effective sample size.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -23,8 +23,11 @@ _KEPT = 0.5
 _REMEMBERED, _MOST_MOVES = 0.4, 24
 # Judgements, which bound the work: the powers, and the lengths of the last chains' tries.
 _MOST_POWERS, _TRIES = 200, (16, 48, 160)
-# By trial: the share of the proposals that goes to the optima of a fit.
-_FOR_OPTIMA = 0.05
+# By trial: the share of the proposals that goes to the optima of a fit; and the range of the share
+# that are fresh draws, which follows how many of those are accepted, if there are enough to tell.
+_FOR_OPTIMA, _FRESH, _FEWEST_TO_JUDGE = 0.05, (0.5, 0.95), 100
+# Judgements: the chains that move together stay in the cache, and so many show any memory of note.
+_AT_ONCE, _WATCHED = 8192, 16384
 # A judgement: the last chains begin from copies, which count as only this many independent draws.
 _FEWEST_ORIGINS = 10
 # Judgements. The chains stop once this share of the draws is effective; and have converged if this
@@ -60,7 +63,11 @@ class _Population:
     prior: Array
     likelihood: Array
 
-    def __getitem__(self, rows: Array) -> "_Population":
+    @classmethod
+    def joined(cls, parts: Sequence["_Population"]) -> "_Population":
+        return cls(*map(np.concatenate, zip(*(vars(each).values() for each in parts), strict=True)))
+
+    def __getitem__(self, rows: Array | slice) -> "_Population":
         return _Population(self.points[rows], self.prior[rows], self.likelihood[rows])
 
     def scores(self) -> Array:
@@ -74,6 +81,7 @@ class _Population:
 class Sampler:
     def __init__(self, target: Target, optima: Optima, random: np.random.Generator) -> None:
         self._target, self._optima, self._random = target, optima, random
+        self._fresh = _FRESH[0]
 
     def __call__(self, from_prior: Array, size: int, count: int) -> Sampled | None:
         """`count` draws or more, by a population of `size`; None if the prior's are impossible."""
@@ -87,8 +95,8 @@ class Sampler:
             weights = np.exp(rise * (population.likelihood - population.likelihood.max()))
             power = 1.0 if rise == 1 - power else power + rise
             mixture = mixture.fitted(population.points, weights, self._random)
-            population = self._resampled(population, weights, size)
-            population = self._mixed(population, mixture, power)
+            guide = mixture.or_simpler(population.points, weights)
+            population = self._mixed(self._resampled(population, weights, size), guide, power)
             if power == 1:
                 return self._finished(population, mixture, max(count, size))
         population = self._resampled(population, np.ones(size), count)
@@ -101,11 +109,17 @@ class Sampler:
         return population[self._random.permutation(rows)]
 
     def _moved(self, now: _Population, guide: Mixture, power: float) -> _Population:
-        points, density = guide.proposed(now.points, self._random)
+        parts = [now[first : first + _AT_ONCE] for first in range(0, len(now.points), _AT_ONCE)]
+        return _Population.joined([self._step(each, guide, power) for each in parts])
+
+    def _step(self, now: _Population, guide: Mixture, power: float) -> _Population:
+        points, density, is_fresh = guide.proposed(now.points, self._fresh, self._random)
         prior, likelihood = self._target(points)
         gain = prior - now.prior + power * (likelihood - now.likelihood)
         gain += density - guide.log_density(points)
         moves = np.log(self._random.random(len(gain))) < gain
+        if is_fresh.sum() > _FEWEST_TO_JUDGE:
+            self._fresh = float(np.clip(2 * moves[is_fresh].mean(), *_FRESH))
         return _Population(
             np.where(moves[:, None], points, now.points),
             np.where(moves, prior, now.prior),
@@ -121,25 +135,25 @@ class Sampler:
         return population
 
     def _finished(self, population: _Population, mixture: Mixture, count: int) -> Sampled:
-        size = len(population.points)
-        mixture = mixture.fitted(population.points, np.ones(size), self._random)
-        population = self._resampled(population, np.ones(size), count)
         for moves in _TRIES:
-            guide = mixture.joined(self._optima(1.0), _FOR_OPTIMA)
-            history, before, remembered = [population], population.scores(), [np.ones(1)]
+            points = population.points[:_AT_ONCE]
+            mixture = mixture.fitted(points, weights := np.ones(len(points)), self._random)
+            guide = mixture.or_simpler(points, weights).joined(self._optima(1.0), _FOR_OPTIMA)
+            population = self._resampled(population, np.ones(len(population.points)), count)
+            history = [population[:_WATCHED]]
+            before, remembered = history[0].scores(), [np.ones(1)]
             for done in range(1, moves + 1):
                 population = self._moved(population, guide, 1.0)
-                history.append(population if done <= moves // 2 else history[-1])
-                remembered.append(np.abs((before * population.scores()).mean(axis=0)))
-                # A correlation too small to measure is the square of that halfway.
-                memory = np.maximum(
-                    remembered[done // 2] ** 2, remembered[-1] - _CHANCE / np.sqrt(count)
-                )
-                memory = np.maximum(memory, _drift(history[done // 2], population)).reshape(2, -1)
+                history.append(_Population.joined([population[:_WATCHED]]))
+                remembered.append(np.abs((before * history[-1].scores()).mean(axis=0)))
+                # A correlation too small to measure follows from that about halfway.
+                half = (done + 1) // 2
+                seen = remembered[-1] - _CHANCE / np.sqrt(len(before))
+                memory = np.maximum(remembered[half] ** (done / half), seen)
+                memory = np.maximum(memory, _drift(history[done // 2], history[-1])).reshape(2, -1)
                 found = Sampled(population.points, population.likelihood, memory.max(axis=0))
                 if found.effective(count).min() >= _ENOUGH * count:
                     return found
-            mixture = mixture.fitted(population.points[: 4 * size], np.ones(1), self._random)
         return found
 
 
@@ -162,8 +176,7 @@ def _rise(likelihood: Array, most: float) -> float:
 
 def _drift(earlier: _Population, later: _Population) -> Array:
     """By score, how far its mean has moved beyond chance, in standard deviations."""
-    pairs = zip(vars(earlier).values(), vars(later).values(), strict=True)
-    first, last = np.split(_Population(*map(np.concatenate, pairs)).scores(), 2)
+    first, last = np.split(_Population.joined([earlier, later]).scores(), 2)
     change = last - first
     noise = change.std(axis=0) / np.sqrt(len(change))
     return np.maximum(np.abs(change.mean(axis=0)) - _CHANCE * noise, 0)
