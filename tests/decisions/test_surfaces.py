@@ -54,7 +54,7 @@ def test_a_store_resumes_to_the_same_numbers(tmp_path, surface, small_blocks, mo
     xr.testing.assert_equal(across(PLAIN, SURFACE, store=store).compute(), surface)
     assert len(solved) == 3
     xr.testing.assert_equal(xr.open_zarr(store).compute(), surface)
-    with pytest.raises(es.InputError, match="risk: was None, is now 0.5"):
+    with pytest.raises(es.InputError, match=r"risk: was None, is now 0\.5"):
         across(PLAIN, SURFACE, store=store, risk=0.5)
 
 

@@ -6,8 +6,8 @@ Hessians add. The gradient is that of every draw, but of a large sample only the
 that stand for the rest, are condensed.
 
 The factorisation runs from the last control to the first. Each move is then a function of those
-before it, and makes up for any that a bound has cut short, as in a rollout. Second-order corrections
-(Nocedal and Wright 2006, ch. 15) stand in for a rollout's feedback on the states.
+before it, and makes up for any that a bound has cut short, as in a rollout. Second-order
+corrections (Nocedal and Wright 2006, ch. 15) stand in for a rollout's feedback on the states.
 
 These two passes are called back by the interior-point method, and are NumPy's work.
 """
