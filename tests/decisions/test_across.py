@@ -160,6 +160,12 @@ def test_a_draw_that_fails_is_named_and_takes_the_policy_with_it(name, value, st
     assert all(found[each].isnull().all() for each in ("objective", "cost", "u", "I"))
 
 
+def test_draws_that_cannot_start_each_say_why():
+    design = EIGHT.isel(sample=[0, 1, 2]).assign(I_0=("sample", [-1, 0.01, 0.01]))
+    found = across(PLAIN, design.assign(u_min=("sample", [0, 0, 0.9])))
+    assert draw_statuses(found) == ["negative_start", "ok", "invalid_input"]
+
+
 def test_a_limit_that_one_draw_cannot_meet_is_infeasible():
     design = draws_of(3).assign(beds=("sample", [0.5, 0.005, 0.5]), budget=1000)
     found = across(CAPPED, design, starts=2)

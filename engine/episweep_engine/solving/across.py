@@ -40,7 +40,7 @@ class Across:
                 by_draw=each.name not in shared,
             )
             for each in self._run.variables
-            if each not in (STATUS, variables.WEIGHT, variables.SPARED)
+            if each not in (STATUS, variables.WEIGHT, variables.OWN_STATUS)
         }
         if variables.COST_GRADIENT.name in self._passed_on:
             self._passed_on[variables.COST_GRADIENT.name] = variables.OBJECTIVE_GRADIENT
@@ -64,7 +64,8 @@ class Across:
         }
 
     def _pooled(self, found: dict[str, Array]) -> dict[str, Array]:
-        each_status = np.where(found[variables.SPARED.name], Status.OK, found[STATUS.name])
+        own = found[variables.OWN_STATUS.name]
+        each_status = np.where(own == Status.PENDING, found[STATUS.name], own)
         failures = Counter(each_status[each_status != Status.OK].tolist()).most_common(1)
         status, sign = failures[0][0] if failures else Status.OK, -1 if self.model.maximize else 1
         objective = sign * objective_of(sign * found[variables.COST.name], self._risk)

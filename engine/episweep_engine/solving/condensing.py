@@ -37,16 +37,26 @@ from ..compiler.passes import PEAK
 from ..compiler.system import System
 from ..inputs import Array
 from .draws import PASS, Pool, laid_out
-from .machine import address_of, array_driver
+from .machine import Machine, address_of, array_driver
 from .policy import Group
 
-MOST_UNKNOWNS = 4200
-"""A judgement: a factorisation then takes about a second."""
+# Judgements: a factorisation then takes about a second, and the draws' records 256 MB.
+_MOST_UNKNOWNS, _MOST_RECORDED = 4200, 1 << 25
 # Judgements: the draws that are condensed, as far as this many operations pay for them.
 _FEWEST_DRAWS, _MOST_DRAWS, _OPERATIONS = 32, 256, 2e9
 # By trial. A step is corrected this often, until the constraints' bending takes under this share
 # of what it promises. The last is the size of the differences.
 _MOST_CORRECTIONS, _NEGLIGIBLE, _NUDGE = 4, 0.2, 1e-4
+
+
+def most_nodes(machine: Machine) -> int:
+    """The largest mesh that is condensed, for the machine of a model's own passes."""
+    # A held control has far fewer unknowns than nodes.
+    changing = max(sum(row < 0 for row in machine.system.period_rows), 0.25)
+    one_batch = machine.packing.width * machine.layout.size**2
+    return min(
+        machine.most_newton_nodes, int(_MOST_UNKNOWNS / changing), _MOST_RECORDED // one_batch
+    )
 
 
 def unknowns(system: System, group: Group) -> Array:
@@ -109,7 +119,8 @@ class _Step:
         names = [each.name for each in own.system.u]
         self._cap = names.index(PEAK) if PEAK in names else None
         each_draw = group.nodes * self._count * (self._layout.size - controls) ** 2
-        self._chosen = int(np.clip(_OPERATIONS / each_draw, _FEWEST_DRAWS, _MOST_DRAWS))
+        wanted = np.clip(_OPERATIONS / each_draw, _FEWEST_DRAWS, _MOST_DRAWS)
+        self._chosen = int(min(wanted, _MOST_RECORDED / (group.nodes * self._layout.size**2)))
         self._factor = self._pulls = self._slopes = np.empty(0)
         (self._offsets,) = allocate(
             [len(pool.solver.multipliers.array) - FIRST_MULTIPLIER], Packing(1)
@@ -211,9 +222,7 @@ class _Step:
         weights, stiffness = draws.weights, stiffness.copy()
         if has_tail:  # a draw that has its whole weight keeps it
             stiffness[0, weights >= draws.most_weight] = 0.0
-        rows, counts = _chosen(
-            [weights, *(stiffness * shares).sum(axis=0, keepdims=True)], self._chosen
-        )
+        rows, counts = _chosen([weights, np.sum(stiffness * shares, axis=0)], self._chosen)
         own = (each[has_tail:, rows] / weights[rows] for each in (pull, stiffness))
         records, slopes = self._expanded(rows, *own)
         hessian = self._condensed(records, counts * weights[rows] / draws.count)
@@ -233,10 +242,8 @@ class _Step:
         frame.multipliers.array[FIRST_MULTIPLIER:], frame.multipliers.array[PENALTY] = 0.0, 1e-100
         for first in range(0, len(rows), width):
             part = np.arange(first, first + width).clip(max=len(rows) - 1)
-            frame.case.array[:], frame.pieces.array[:] = (
-                draws.table[:, rows[part]],
-                draws.pieces[:, rows[part]],
-            )
+            frame.case.array[:] = draws.table[:, rows[part]]
+            frame.pieces.array[:] = draws.pieces[:, rows[part]]
             own.interior.pull.array[FIRST_MULTIPLIER:] = pull[:, part]
             own.interior.stiffness.array[FIRST_MULTIPLIER:] = stiffness[:, part]
             _run(self._pool.record.forward, frame)

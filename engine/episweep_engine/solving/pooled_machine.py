@@ -14,7 +14,7 @@ from episweep_kernels.simd.vectors import Packing
 
 from ..compiler.objective import ObjectivePasses
 from ..inputs import Array
-from .condensing import MOST_UNKNOWNS, called_back, unknowns
+from .condensing import called_back, most_nodes, unknowns
 from .draws import Draws, Pool
 from .machine import Machine, Solver, address_of, pass_driver, solver_driver
 from .policy import Group, Policy
@@ -90,8 +90,7 @@ class PooledMachine(Machine):
         # In a tail, a peak's terms have their draw's weight, which the interior-point method lacks.
         if self.draws.risk and self.draws.peak_row >= 0:
             return 0
-        changing = max(sum(row < 0 for row in self.system.period_rows), 0.25)
-        return min(self.draws.machine.most_newton_nodes, int(MOST_UNKNOWNS / changing))
+        return most_nodes(self.draws.machine)
 
     def newton_work(self, group: Group) -> int:
         return self.layout.size + unknowns(self.system, group).max() // _UNKNOWNS_FOR_A_PASS

@@ -47,11 +47,11 @@ def objective_of(costs: Array, risk: float | None) -> Array:
 
 
 class Pooling(Optimization):
-    """Every draw ends with the same status. `SPARED` says which did not cause a failure."""
+    """Every draw ends with the same status. Where that is a failure, `OWN_STATUS` says whose."""
 
     def __init__(self, model: Model, settings: Settings, integrator: Integrator = RK4) -> None:
         super().__init__(model, settings, integrator)
-        self.variables += (variables.WEIGHT, variables.SPARED)
+        self.variables += (variables.WEIGHT, variables.OWN_STATUS)
 
     def _prepare_solver(self) -> None:
         compiled(self.objective)
@@ -67,13 +67,10 @@ class Pooling(Optimization):
                 level = pilot.level_for_all(levels)
                 _Whole(self, pilot, level).search(stable.max(), level)
                 pilot.blame_the_bounds()
-        has_failed = block.status > Status.OK
-        if has_failed.any():
+        if (block.status != block.status[0]).any():
+            block.answers[variables.OWN_STATUS.name][:] = np.maximum(block.status, Status.OK)
             # The other method may solve a stiff draw, and the rest must go with it.
-            worst = Status.STIFF if Status.STIFF in block.status else block.status[has_failed][0]
-            spared = block.answers[variables.SPARED.name]
-            spared[:] = block.status != worst if (block.status != worst).any() else spared
-            block.status[:] = worst
+            block.status[:] = Status.STIFF if Status.STIFF in block.status else block.status.max()
 
 
 class _Whole(Optimization):
@@ -204,16 +201,12 @@ class _Whole(Optimization):
         summary: Array,
         by_bounds: Array | None = None,
     ) -> None:
-        task, block, machine, found = (
-            self._task,
-            self._draws.block,
-            self.objective_machine,
-            found[rows],
-        )
+        task, block, machine = self._task, self._draws.block, self.objective_machine
+        found = found[rows]
         summary, weights = self._traces(group, found.policy)[0], machine.weights(found.policy)
         block.answers[variables.WEIGHT.name][:] = weights
         if status[0] != Status.OK and (at_fault := self._at_fault(summary, status[0])).any():
-            block.answers[variables.SPARED.name][:] = ~at_fault
+            block.answers[variables.OWN_STATUS.name][~at_fault] = Status.OK
         parts = self._in_parts(group)
         if self.gradient_inputs:
             # An input that moves the mesh must move it for all the draws at once.

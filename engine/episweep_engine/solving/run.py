@@ -26,7 +26,7 @@ from .simulation import Simulation
 # A judgement: the firings of a trigger for which there are decisions, in turn as a case needs more.
 _SLOTS = 4, 16, 64
 _COST, _GRADIENT, _ERROR = variables.COST.name, variables.COST_GRADIENT.name, variables.ERROR.name
-_FOR_POOLING = variables.WEIGHT, variables.SPARED
+_FOR_POOLING = variables.WEIGHT, variables.OWN_STATUS
 
 
 class _Posed:

@@ -26,8 +26,8 @@ COST_GRADIENT = Variable("cost_gradient", "Derivative of the cost", dims=("input
 OBJECTIVE = Variable("objective", "Mean cost")
 OBJECTIVE_GRADIENT = replace(COST_GRADIENT, description="Derivative of the objective")
 WEIGHT = Variable("@weight", "What a draw's cost counts for in the objective")
-SPARED = Variable("@spared", "Whether a draw failed only by another's fault", "uint8")
-DIAGNOSTICS = (STATUS, STEPS, ERROR, PASSES, RESIDUAL, SPARED)
+OWN_STATUS = Variable("@own status", "A draw's status, if not that of its policy", "uint8")
+DIAGNOSTICS = (STATUS, STEPS, ERROR, PASSES, RESIDUAL, OWN_STATUS)
 """What a failed case still reports."""
 
 _OURS = {each.name for each in (*DIAGNOSTICS, COST, START_SPREAD, COST_GRADIENT)}

@@ -116,7 +116,7 @@ class Mixture:
         the share `fresh` that owe nothing to their points."""
         count, size = points.shape
         distances, shares, density = self._parts(points)
-        is_fresh = random.random(count) < fresh
+        is_fresh = np.less(random.random(count), fresh)
         shares[:, is_fresh] = self.weights[:, None]
         part = (shares.cumsum(axis=0)[:-1] < random.random(count)).sum(axis=0)
         distance = np.where(is_fresh, 0.0, distances[part, np.arange(count)])
