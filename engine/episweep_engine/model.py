@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from .errors import InputError, suggestion
-from .expressions import ZERO, Expr, substitute, symbol
+from .expressions import ZERO, Expr, names_in, substitute, symbol
 
 OutputKind = Literal["integral", "final", "peak", "peak_time"]
 ConstraintKind = Literal["integral", "final", "always"]
@@ -176,6 +176,12 @@ class Model:
         """The formulas that move the states."""
         jumps = [[*event.changes.values(), *event.timing] for event in self.events]
         return [*self.equations.values(), *(formula for each in jumps for formula in each)]
+
+    @property
+    def triggered_controls(self) -> list[Control]:
+        """Those with a decision for each firing, where the states say when the firings are."""
+        read = names_in(part for event in self.events if event.when for part in event.effects)
+        return [each for each in self.controls if each.per_firing and each.name in read]
 
     def without_results(self) -> "Model":
         """The dynamics alone, with no cost, outputs or constraints."""

@@ -142,7 +142,34 @@ def test_the_tightest_bounds_of_the_draws_hold():
     assert_allclose(found["cost"], across(PLAIN, EIGHT.assign(u_max=0.1))["cost"], rtol=1e-4)
     assert found["u"].max() == 0.1
     apart = EIGHT.assign(u_min=("sample", [0.5] + [0] * 7), u_max=("sample", [0.8] + [0.2] * 7))
-    assert statuses(across(PLAIN, apart)) == ["invalid_input"]
+    with pytest.raises(es.InputError, match="no value of u is within the bounds of every draw"):
+        across(PLAIN, apart)
+    apart["u_min"] = apart["u_min"] * xr.DataArray([0, 1], dims="floor")
+    assert statuses(across(PLAIN, apart)) == ["ok", "invalid_input"]
+
+
+def test_decisions_at_a_trigger_are_shared_by_their_count_and_do_not_replay():
+    model = es.parse_model("""
+        name = "culls"
+        horizon = 50
+        states = { I = 1 }
+        parameters = { r = 0.1 }
+        controls = { p = { min = 0.3, max = 0.95 } }
+        equations = { I = "r*I" }
+        events.cull = { when = "I > 10", set = { I = "(1 - p)*I" }, cost = "100*p^2" }
+        cost = { running = "I" }
+    """)
+    rates = np.array([0.05, 0.055])
+    found = across(model, {"r": rates}, across="r", starts=2)
+    shares = np.linspace(0.3, 0.95, 651)[:, None]
+    # Each draw is culled once, whatever the share.
+    left = 50 - np.log(10) / rates
+    costs = (9 + 10 * (1 - shares) * np.expm1(rates * left)) / rates + 100 * shares**2
+    once = (1 - shares[:, 0]) * np.exp(rates * left).max() < 1
+    assert found["p"].dims == ("r", "time")
+    assert found["objective"] <= costs[once].mean(axis=1).min() * (1 + 1e-4)
+    with pytest.raises(es.InputError, match="count of a trigger's firings"):
+        simulate(model, schedule=found.isel(r=0))
 
 
 @pytest.mark.parametrize(
@@ -162,8 +189,10 @@ def test_a_draw_that_fails_is_named_and_takes_the_policy_with_it(name, value, st
 
 def test_draws_that_cannot_start_each_say_why():
     design = EIGHT.isel(sample=[0, 1, 2]).assign(I_0=("sample", [-1, 0.01, 0.01]))
-    found = across(PLAIN, design.assign(u_min=("sample", [0, 0, 0.9])))
-    assert draw_statuses(found) == ["negative_start", "ok", "invalid_input"]
+    found = across(
+        PLAIN, design.assign(u_min=xr.DataArray([[0, 0, 0.9], [0] * 3], dims=("x", "sample")))
+    )
+    assert draw_statuses(found.isel(x=0)) == ["negative_start", "ok", "invalid_input"]
 
 
 def test_a_limit_that_one_draw_cannot_meet_is_infeasible():

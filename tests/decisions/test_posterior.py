@@ -92,7 +92,10 @@ def test_named_priors_against_quadrature_even_far_in_their_tails(prior, density)
     rates = np.linspace(1e-9, prior.get("high", 20), 200_001)
     weights = np.cumsum(density.pdf(rates) * stats.poisson.pmf(140, 10 * rates))
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The counts scatter")
+        # Priors that are at odds with the counts are rightly remarked on.
+        warnings.filterwarnings(
+            "ignore", "The (draws of a pile up|counts lie on one|counts scatter)"
+        )
         draws = drawn("a", [14] * 10, {"a": prior})
     assert follows(draws["a"], lambda x: np.interp(x, rates, weights / weights[-1]))
 
@@ -133,6 +136,20 @@ def test_two_modes_get_their_masses_and_not_their_heights(count):
 def test_inputs_that_make_the_model_fail_are_impossible():
     draws = drawn("a", [0, 0], {"a": (-5, 20)})
     assert follows(draws["a"], stats.expon(scale=0.5).cdf)
+
+
+@pytest.mark.parametrize(
+    ("counts", "prior", "loss", "message"),
+    [
+        ([52, 49, 55, 50], (1, 45), "poisson", "pile up at 45"),
+        (range(10, 90, 2), (1, 200), "negative-binomial", "one side of the curve"),
+        ([7.0] * 5, (1, 50), "least-squares", "next to no noise"),
+    ],
+)
+def test_it_warns_of_counts_that_do_not_suit(counts, prior, loss, message):
+    with pytest.warns(UserWarning, match=message):
+        draws = drawn("a", list(counts), {"a": prior}, loss, n=10)
+    assert draws.attrs["converged"] and len(draws.attrs["warnings"]) == 1
 
 
 def test_it_says_when_it_has_not_converged(monkeypatch):

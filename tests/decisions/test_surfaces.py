@@ -107,6 +107,13 @@ def test_a_study_file_and_the_commands(tmp_path, monkeypatch, capsys):
     assert "Not drawn" not in (tmp_path / "out.html").read_text()
 
 
+def test_a_report_counts_policies_and_blames_the_draw_at_fault(tmp_path):
+    start = xr.DataArray([[0.01] * 8, [0.01] * 7 + [-1]], dims=("start", "sample"))
+    es.report(across(PLAIN, EIGHT.assign(I_0=start), gradients="w"), tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text()
+    assert "<strong>2</strong>cases" in page and "sample = 7" in page and "Not drawn" not in page
+
+
 def test_plots_show_one_policy_and_a_band_of_outcomes(surface):
     one = across(PLAIN, EIGHT)
     assert np.array_equal(es.plot.controls(one).axes[0].lines[0].get_ydata(), one["u"])

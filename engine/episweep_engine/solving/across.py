@@ -10,7 +10,7 @@ from ..inputs import Array, Inputs
 from ..model import Model, split_entry, suffixed
 from ..status import Status
 from ..task import DRAW_STATUS, STATUS, Settings
-from . import posing, variables
+from . import variables
 from .pooling import objective_of
 from .run import Run
 
@@ -24,7 +24,7 @@ class Across:
     def __init__(self, model: Model, settings: Settings) -> None:
         self.model, self._risk, self._run = model, settings.risk, Run(model, settings, free=True)
         self.coordinates = self._run.coordinates
-        triggered = posing.triggered_controls(model)
+        triggered = model.triggered_controls
         controls = {
             variables.result_name(each.name) for each in model.controls if each not in triggered
         }

@@ -42,8 +42,8 @@ from .policy import Group
 
 # Judgements: a factorisation then takes about a second, and the draws' records 256 MB.
 _MOST_UNKNOWNS, _MOST_RECORDED = 4200, 1 << 25
-# Judgements: the draws that are condensed, as far as this many operations pay for them.
-_FEWEST_DRAWS, _MOST_DRAWS, _OPERATIONS = 32, 256, 2e9
+# By trial: the draws that are condensed, as far as this many operations pay for them.
+_FEWEST_DRAWS, _MOST_DRAWS, _OPERATIONS = 32, 64, 2e9
 # By trial. A step is corrected this often, until the constraints' bending takes under this share
 # of what it promises. The last is the size of the differences.
 _MOST_CORRECTIONS, _NEGLIGIBLE, _NUDGE = 4, 0.2, 1e-4

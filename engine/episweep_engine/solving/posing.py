@@ -28,12 +28,6 @@ def part_names(model: Model) -> list[str]:
     return names
 
 
-def triggered_controls(model: Model) -> list[Control]:
-    """Those with a decision for each firing, where the states say when the firings are."""
-    read = names_in(part for event in model.events if event.when for part in event.effects)
-    return [each for each in model.controls if each.per_firing and each.name in read]
-
-
 def decision_names(control: str, slots: int) -> list[str]:
     return [f"@{slot} {control}" for slot in range(slots)]
 
@@ -59,7 +53,7 @@ def posed(model: Model, free: bool, slots: int) -> Model:
     if model.peak_cost is not ZERO:
         output = Output(PEAK, "peak", model.peak_cost)
         model = _under_a_cap(model) if free else replace(model, outputs=(*model.outputs, output))
-    for control in triggered_controls(model) if free else ():
+    for control in model.triggered_controls if free else ():
         model = _with_slots(model, control, slots)
     return model
 

@@ -38,7 +38,7 @@ class _Posed:
         self.slots, posed, others = slots, posing.posed(model, free, slots), readable(model)
         own = [name for name in settings.keep if name not in others]
         self.kept, self.adjoints = variables.kept_trajectories(model, own, free, others)
-        self.counted = [each.name for each in posing.triggered_controls(model) if free]
+        self.counted = [each.name for each in model.triggered_controls if free]
         shown = [*model.states, *(each.name for each in model.controls)]
         kept = [shown[row] for row in self.kept]
         derived = [name for name in settings.keep if name in others]

@@ -76,6 +76,14 @@ def cost_effectiveness(
     The result's attributes record each choice. A very large result stays lazy.
     """
     reading.check_dataset(ds, _WHAT)
+    if (draws := reading.draw_dims(ds)) and draws != ["sample"]:
+        warnings.warn(
+            f"{_WHAT}: each {draws[0]} is ranked apart. To take them as a sample, with its means "
+            f'and its value of information, pass ds.rename({draws[0]}="sample").',
+            stacklevel=2,
+        )
+    if dim == "sample":
+        raise InputError(f"{_WHAT}: a sample's draws are not alternatives. Give dim= another name.")
     choices = [str(each) for each in reading.design_dims(ds) if each != "sample"]
     if dim not in choices:
         remedy = f"Name one with dim=. {suggestion(str(dim), choices)}" * bool(choices)
@@ -94,6 +102,7 @@ def cost_effectiveness(
             f"{_WHAT}: the model maximises its `cost`, so that is a gain. Name an output with "
             'cost=, or pass cost=-ds["cost"].'
         )
+    is_first = comparator is None and dim != "strategy"
     comparator = _comparator(ds, comparator, dim)
     price = _measure(ds, cost, ())
     harm = _measure(ds, _default_effect(ds, model) if effect is None else effect, price.dims)
@@ -129,7 +138,16 @@ def cost_effectiveness(
         )
     if willingness is not None and np.ndim(willingness) == 0:
         result = result.isel(willingness=0)
-    return result.compute() if result.nbytes <= _MOST_BYTES_TO_LOAD else result
+    if result.nbytes > _MOST_BYTES_TO_LOAD:
+        return result
+    result = result.compute()
+    if is_first and result["averted"].min() < 0 == result["averted"].max():
+        warnings.warn(
+            f"{_WHAT}: nothing averts more than the first {dim}, {comparator!r}, which is the "
+            "comparator, so no `acer` is defined. Name the weakest with comparator=.",
+            stacklevel=2,
+        )
+    return result
 
 
 def as_strategies(data: reading.Data, dim: str) -> reading.Data:

@@ -32,7 +32,8 @@ def status(arguments: Namespace) -> None:
         f"{attrs.get('task')} of {attrs.get('model_name')!r}: {cases(total)}, {share} done{reused}"
     )
     coords = _coordinates(arguments.store) if tally.firsts else {}
-    print(tally.summary(tuple(store.catalogue.dims)[: len(layout.shape)], coords, pending))
+    dims, count = tuple(store.catalogue.dims), len(layout.shape)
+    print(tally.summary(dims[:count], coords, pending, has_draws=len(dims) > count))
     if store.catalogue.is_ready and (order := check_order(Sweep.of_store(store))):
         print(order.summary())
     if pending:

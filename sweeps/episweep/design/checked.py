@@ -96,8 +96,8 @@ class Design:
             if moving := sorted(leaders & drawn):
                 cause = f", since {moving[0]} does" * (name not in moving)
                 raise InputError(
-                    f"across: {name} differs along {dim!r}{cause}, but one policy has one "
-                    "calendar. Give it one value, or sweep it along another dimension."
+                    f"across: {name} differs along {dim!r}{cause}, but it is part of the policy "
+                    "that they share. Give it one value, or sweep it along another dimension."
                 )
 
     def _check_sizes(self) -> None:
@@ -170,6 +170,14 @@ class Design:
                     f"{names[0]} ({low.min():g}) is above {names[1]} ({high.max():g}). "
                     "Lower the one or raise the other."
                 )
+            if self.draws and low is not None and high is not None:
+                low, high = np.atleast_1d(low).max(axis=-1), np.atleast_1d(high).min(axis=-1)
+                if low.min() > high.max():
+                    raise InputError(
+                        f"across: no value of {control.name} is within the bounds of every draw, "
+                        f"since {names[0]} reaches {low.min():g} and {names[1]} falls to "
+                        f"{high.max():g}. Widen them."
+                    )
 
 
 def _is_level(column: Array) -> bool:

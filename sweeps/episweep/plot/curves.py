@@ -131,7 +131,9 @@ def fit(ds: xr.Dataset, *, ax: AxesLike = None) -> Figure:
     attrs = ds.attrs
     if is_drawn := "predictive" in attrs:
         ds = xr.Dataset.from_dict(json.loads(attrs["predictive"]))
-    ds = prepared(ds, "fit", ["observed", "fitted"], "a result of fit or posterior")
+    ds = prepared(
+        ds, "fit", ["observed", "fitted"], "a result of fit, or of posterior as it was returned"
+    )
     observed = ds["observed"]
     panels = groups(observed, [dim for dim in observed.dims if dim != "time"], MOST_PANELS, "fit")
     sheet = Sheet(ax, len(panels))

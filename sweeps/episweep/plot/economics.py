@@ -73,7 +73,9 @@ def cost_effectiveness(ds: xr.Dataset, *, ax: AxesLike = None) -> Figure:
     else:
         x, y, places = averted.values, cost.values, place.values
     _draw_frontier(sheet, x, y, places)
-    sheet.ax.set_xlabel(plain(f"{reading.label_of(averted)}, against {ds.attrs.get('comparator')}"))
+    against, dim = ds.attrs.get("comparator"), ds.attrs.get("dim", "strategy")
+    against = f"{dim} = {against}" if ds["strategy"].dtype.kind in "fiu" else against
+    sheet.ax.set_xlabel(plain(f"{reading.label_of(averted)}, against {against}"))
     sheet.ax.set_ylabel(axis_label(cost))
     if spans_decades(y):
         sheet.ax.set_yscale("log")

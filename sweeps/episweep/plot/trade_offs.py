@@ -50,13 +50,15 @@ def frontier(
             "weight or a budget, or select some cases."
         )
     apart = ["scenario"] * ("scenario" in swept and len(swept) > 1)
-    lines, points = groups(arrays[0], apart, MOST_LINES, "frontier"), []
+    lines, points, has_dominated = groups(arrays[0], apart, MOST_LINES, "frontier"), [], False
     for position, (label, place) in enumerate(lines):
         parts = [each.isel(place) for each in arrays]
         values = np.array([each.values.ravel() for each in parts])
         rows = efficient(*(values * signs[:, None]))
-        _draw(sheet, values, rows, label, line_style(position))
-        points = [(_name(parts[0], row), *values[:, row]) for row in _spaced(rows)]
+        has_dominated |= _draw(sheet, values, rows, label, line_style(position))
+        named = _spaced(rows, _MOST_NAMED if len(lines) == 1 else 2)
+        points += [(_name(parts[0], row), *values[:, row]) for row in named]
+    sheet.key("dominated" * has_dominated, **_DOMINATED | {"color": GREY})
     for letter, array in zip("xy", arrays, strict=True):
         sheet.ax.set(**{f"{letter}label": axis_label(array)})
         if spans_decades(array.values):
@@ -65,7 +67,7 @@ def frontier(
     if failed := reading.failures(ds):
         sheet.note(f"not drawn: {failed}")
     figure = sheet.finish()
-    if len(lines) == 1 and points and arrays[0].ndim <= 2:
+    if 0 < len(points) <= _MOST_NAMED and arrays[0].ndim - len(apart) <= 2:
         names, *places = zip(*points, strict=True)
         name_points(sheet.ax, list(names), *map(np.array, places))
     return figure
@@ -100,7 +102,8 @@ def _signs(ds: xr.Dataset, arrays: Sequence[xr.DataArray], maximize: str | Seque
     return np.array([-1.0 if {name, split_entry(name)[0]} & set(gains) else 1.0 for name in names])
 
 
-def _draw(sheet: Sheet, values: Array, rows: Array, label: str, style: LineStyle) -> None:
+def _draw(sheet: Sheet, values: Array, rows: Array, label: str, style: LineStyle) -> bool:
+    """Returns whether any case is dominated."""
     others = np.setdiff1d(np.flatnonzero(np.isfinite(values).all(axis=0)), rows)
     if len(others) > _MOST_DOMINATED:
         sheet.note(f"{_MOST_DOMINATED:,} of the dominated cases are drawn, chosen at random")
@@ -112,14 +115,12 @@ def _draw(sheet: Sheet, values: Array, rows: Array, label: str, style: LineStyle
         sheet.ax.plot(
             *values[:, others], **_DOMINATED | {"color": style["color"] if label else GREY}
         )
-        sheet.key("dominated", **_DOMINATED | {"color": GREY})
+    return bool(len(others))
 
 
-def _spaced(rows: Array) -> Array:
+def _spaced(rows: Array, most: int) -> Array:
     """A few of the efficient points, both ends included."""
-    return rows[
-        np.unique(np.linspace(0, len(rows) - 1, min(len(rows), _MOST_NAMED)).round().astype(int))
-    ]
+    return rows[np.unique(np.linspace(0, len(rows) - 1, min(len(rows), most)).round().astype(int))]
 
 
 def _name(array: xr.DataArray, row: int) -> str:

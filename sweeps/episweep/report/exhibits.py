@@ -100,7 +100,8 @@ class Exhibits:
             yield from self._samples()
             yield from self._strategies()
         if "input" in self._ds.dims:
-            ds, where = self._slice(["sample"])
+            slopes = [each for each in self._ds.data_vars.values() if "input" in each.dims]
+            ds, where = self._slice(["sample"] * any("sample" in each.dims for each in slopes))
             yield picture(f"Local sensitivity to each input{where}.", partial(plot.tornado, ds))
         yield from self._courses()
 

@@ -13,10 +13,10 @@ from episweep_engine.display import optimality, section_html, statement
 from episweep_engine.formats import FilePath
 
 from .. import plot
-from ..analysis.reading import by_draw, check_dataset
+from ..analysis.reading import by_draw, check_dataset, draw_dims
 from ..order.check import check_order
 from ..order.sweep import Sweep
-from ..store.provenance import across_in, model_of, study_text_of, versions_in
+from ..store.provenance import model_of, study_text_of, versions_in
 from ..tasks import TASKS
 from . import tables
 from .exhibits import Exhibits, Picture, main_outputs, picture
@@ -48,22 +48,26 @@ def report(ds: xr.Dataset, path: FilePath) -> None:
 def _contents(ds: xr.Dataset) -> dict[str, object]:
     model, task = model_of(ds), str(ds.attrs.get("task"))
     kind, order = TASKS.get(task), check_order(Sweep.of_dataset(ds, model), model)
-    ds = by_draw(ds).drop_vars([DRAW_STATUS.name] * bool(across_in(ds.attrs)), errors="ignore")
+    cases = Survey(ds[["status"]], None) if draw_dims(ds) else None
+    blame = ds.get(DRAW_STATUS.name) if cases else None
+    ds = by_draw(ds).drop_vars([DRAW_STATUS.name] * (blame is not None))
     outputs = main_outputs(ds, model)
     survey = Survey(ds, outputs[0] if outputs else None)
-    exhibits = Exhibits(ds, survey, outputs)
-    ok, pending = survey.counts[Status.OK], survey.counts[Status.PENDING]
+    exhibits, cases = Exhibits(ds, survey, outputs), cases or survey
+    ok, pending = cases.counts[Status.OK], cases.counts[Status.PENDING]
     diagram = picture("Compartments and flows.", partial(plot.flow_diagram, model))
-    failures = [tables.failure_table(ds, survey), *exhibits.failures()]
+    # Of a policy's draws, only those that made it fail show where the trouble lies.
+    at_fault = survey if blame is None else Survey(ds[["status"]].assign(status=blame), None)
+    failures = [tables.failure_table(ds, at_fault), *exhibits.failures()]
     derived = optimality(model) if kind and kind.chooses_controls else []
     return {
         "model": model,
         "task": kind.title if kind else task,
-        "cases": survey.cases,
-        "counts": {"ok": ok, "failed": survey.cases - ok - pending, "pending": pending},
+        "cases": cases.cases,
+        "counts": {"ok": ok, "failed": cases.cases - ok - pending, "pending": pending},
         "design": tables.design_table(ds, survey),
         "defaults": tables.defaults_table(model, survey),
-        "status": [tables.status_table(survey), *failures],
+        "status": [tables.status_table(cases), *failures],
         "order": order,
         "accuracy": tables.result_table(survey, diagnostics=True),
         "results": [tables.result_table(survey, diagnostics=False), *exhibits.results()]

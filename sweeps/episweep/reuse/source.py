@@ -200,6 +200,8 @@ def _obstacles(
     cases = len(catalogue.layout.shape)
     for each in fields:
         stored = catalogue.variables.get(each.name)
+        if stored and each.by_draw and stored.layout.shape[cases] != each.shape[0]:
+            return [f"it has {stored.layout.shape[cases]:,} draws, and a policy depends on all"]
         if stored is None or stored.layout.shape[cases:] != each.shape:
             return [f"it has no variable {each.name!r} of this shape"]
     inputs = list(task.coordinates.get("input", ()))

@@ -42,12 +42,13 @@ class Run:
         return bool(self.tally.firsts or (self.order and self.order.breaks))
 
     def summary(self) -> str:
-        counts = self.tally.summary(tuple(self.plan.schema.sizes), self.plan.schema.coords)
+        schema = self.plan.schema
+        counts = self.tally.summary(
+            tuple(schema.sizes), schema.coords, has_draws=bool(schema.draws)
+        )
         parts = {"from earlier runs": self.resumed, "reused": self.reused}
         earlier = ", ".join(f"{count:,} {what}" for what, count in parts.items() if count)
         earlier = earlier and f" ({earlier})"
-        if self.plan.design.draws and self.tally.firsts:
-            counts += "\n  A policy fails if any of its draws does, and `draw_status` says which."
         order = f"\n{self.order.summary()}" if self.order else ""
         return f"{cases(self.tally.cases)}{earlier} in {duration(self.seconds)}: {counts}{order}"
 

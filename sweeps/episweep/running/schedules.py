@@ -21,6 +21,7 @@ from episweep_engine.language import canonical_name
 from ..design import strata
 from ..design.axes import numbers
 from ..store.opening import open_store
+from ..store.provenance import across_in
 
 
 def as_series(model: Model, what: str, given: object) -> dict[str, Series]:
@@ -30,6 +31,12 @@ def as_series(model: Model, what: str, given: object) -> dict[str, Series]:
         given = open_store(given) if is_store else _from_table(model, Path(given))
     known = [name for each in model.controls for name in (split_entry(each.name)[0], each.name)]
     if isinstance(given, xr.Dataset):
+        if what == "schedule" and across_in(given.attrs) and model.triggered_controls:
+            raise InputError(
+                f"schedule: this policy decides {model.triggered_controls[0].name} by the count of "
+                "a trigger's firings, whose times differ among draws, and a schedule goes by time. "
+                "Give that control a `period` and optimise again, to get a policy that replays."
+            )
         given = _from_result(what, given, known)
     if not isinstance(given, Mapping):
         raise InputError(

@@ -40,7 +40,9 @@ class Tally:
         for code, place in other.firsts.items():
             self.firsts[code] = min(place, self.firsts.get(code, place))
 
-    def summary(self, dims: tuple[str, ...], coords: Arrays, pending: int = 0) -> str:
+    def summary(
+        self, dims: tuple[str, ...], coords: Arrays, pending: int = 0, has_draws: bool = False
+    ) -> str:
         """The counts on one line, then a line of advice for each kind of failure."""
         counts, advice = [f"{self.counts[Status.OK]:,} ok"], []
         for code, place in sorted(self.firsts.items()):
@@ -49,6 +51,10 @@ class Tally:
             first = first and f" (first: {first})"
             counts.append(f"{self.counts[code]:,} {status.meaning}{first}")
             advice.append(f"  {status.meaning}: {status.advice}")
+        if advice and has_draws:
+            advice.append(
+                "  A policy fails if any of its draws does, and `draw_status` says which."
+            )
         if pending:
             counts.append(f"{pending:,} pending")
         return "\n".join([", ".join(counts), *advice])

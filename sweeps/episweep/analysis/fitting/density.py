@@ -48,21 +48,21 @@ class Density:
         self.statuses: Array = np.zeros(len(Status), int)
         """How many of the latest simulations ended with each."""
         minima = search(self.problem, self.loss)
-        self.best, self._peaks = minima[0], []
+        self._peaks = []
         for each in minima:
             mean = self.problem.means(each.point[None], each.mesh)[0]
             deviation = np.sqrt(each.loss.variance(mean, self._size))
-            deviation = np.maximum(deviation, self._least_noise)
-            if each is self.best:
+            deviation = np.maximum(deviation, self.least_noise)
+            if each is minima[0]:
                 resolved = np.linalg.norm(mean / deviation)
                 self._rtol = float(np.clip(_UNSEEN / (resolved + 1e-300), *_RTOLS))
-                self.scatter = np.square((self.loss.observed - mean) / deviation).sum()
-                """Pearson's statistic at the best fit."""
+                self.residuals, self.variances = self.loss.observed - mean, deviation**2
+                """At the best fit."""
             slopes = self.problem.slopes(each.point, each.mesh) / deviation[:, None]
             self._peaks.append((each, np.nan_to_num(slopes)))
 
     @property
-    def _least_noise(self) -> float:
+    def least_noise(self) -> float:
         is_free = self.loss.name == "least-squares"
         return is_free * _LEAST_NOISE * float(np.abs(self.loss.observed).max()) + 1e-100
 
@@ -103,7 +103,7 @@ class Density:
     def _likelihood(self, values: Array, means: Array) -> Array:
         if self.loss.name == "least-squares":
             count = means.shape[1]
-            return -count / 2 * np.log(self.loss.value(means) + count * self._least_noise**2)
+            return -count / 2 * np.log(self.loss.value(means) + count * self.least_noise**2)
         loss = replace(self.loss, dispersion=values[:, -1:]) if self._has_dispersion else self.loss
         return -loss.value(means)
 

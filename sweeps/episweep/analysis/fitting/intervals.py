@@ -57,12 +57,16 @@ def intervals(problem: Problem, minima: list[Minimum]) -> Intervals:
             f"The counts scatter {spread:.3g} times as much as Poisson counts, and the intervals "
             'allow for that. For better estimates, use loss="negative-binomial".'
         )
-    if found.persistence > _PERSISTENT:
-        warnings.append(
-            f"The counts lie on one side of the curve for runs (a correlation of "
-            f"{found.persistence:.2f} between neighbours), so the intervals may not hold. The "
-            "model misses part of their course, or they are running totals or averages."
-        )
+    warnings += misfit(found.persistence)
     if not best.converged:
         warnings.append("The search stopped before it settled. Narrow the ranges of `estimate`.")
     return Intervals(problem.values(lower), problem.values(upper), warnings)
+
+
+def misfit(persistence: float) -> list[str]:
+    """A warning, if neighbouring residuals are this correlated."""
+    return [
+        f"The counts lie on one side of the curve for runs (a correlation of {persistence:.2f} "
+        "between neighbours), so the intervals may not hold. The model misses part of their "
+        "course, or they are running totals or averages."
+    ] * (persistence > _PERSISTENT)

@@ -2,7 +2,6 @@
 
 import json
 import math
-from collections import Counter
 from collections.abc import Mapping
 from difflib import get_close_matches
 from os import PathLike
@@ -14,9 +13,9 @@ from episweep_engine import Array, InputError, Model, Status, warn
 
 from ...design.distributions import Distribution, distribution
 from ...design.sampling import check_whole
+from . import doubts
 from .data import Data, Moment, Timing
 from .density import Density
-from .intervals import OVERDISPERSED
 from .losses import LossName
 from .posing import Posed, Source, pose
 from .tempering import Sampled, Sampler
@@ -31,9 +30,6 @@ _POPULATION, _FOR_EACH_ESTIMATE = 2048, 384
 _MOST_DRAWS = 1_000_000
 # A judgement: enough draws for the ends of a band to a few percent of its width.
 _FOR_BAND = 4000
-# A judgement: the share of the last proposals that may fail for want of accuracy, unremarked.
-_MOST_FAILURES = 0.01
-_NOT_THE_MODELS_FAULT = (Status.INACCURATE, Status.STIFF, Status.ENDLESS_EVENT)
 _NOISE = {
     "least-squares": ("noise_sd", "Standard deviation of the noise"),
     "negative-binomial": ("dispersion", "Negative binomial k"),
@@ -73,7 +69,7 @@ def posterior(
         whether to trust the draws. `plot.fit` shows them against the counts.
 
     Warns:
-        If the draws have not converged, or the counts scatter more than the loss allows.
+        If the draws have not converged, or the counts do not suit the model, loss or priors.
     """
     check_whole("posterior", "n", n, 1)
     check_whole("posterior", "seed", seed, 0)
@@ -92,12 +88,13 @@ def posterior(
         if sampled is None:
             usual = max(set(Status) - {Status.OK}, key=lambda each: density.statuses[each])
             raise InputError(f"The model failed on nearly all of the priors. {usual.advice}")
-        converged, warnings = _verdict(posed, density, sampled, n)
+        unsettled = doubts.of_sampling(posed, density, sampled, n)
+        warnings = unsettled + doubts.of_model(posed, density, sampled)
         result = _dataset(posed, density, sampled, n, observe, random)
     for message in warnings:
         warn(message)
     ess = float(sampled.effective(n)[: len(posed.estimates)].min())
-    attrs = {"ess": ess, "converged": converged, "loss": loss, "seed": int(seed)}
+    attrs = {"ess": ess, "converged": not unsettled, "loss": loss, "seed": int(seed)}
     return result.assign_attrs(attrs, observe=list(observe.values()), warnings=warnings)
 
 
@@ -117,36 +114,6 @@ def summary(draws: xr.Dataset) -> str:
 
 def _prior(label: str, given: object) -> Distribution:
     return distribution(label, given, "estimate")
-
-
-def _verdict(
-    posed: Posed[Distribution], density: Density, sampled: Sampled, n: int
-) -> tuple[bool, list[str]]:
-    warnings, names = [], list(posed.estimates)
-    if not sampled.converged:
-        effective = np.broadcast_to(sampled.effective(n)[: len(names)], len(names))
-        warnings.append(
-            f"The draws have not converged: {n:,} of them are worth about {effective.min():,.0f} "
-            f"for {names[effective.argmin()]}, and may miss part of the posterior. Narrow the "
-            "priors, fix an input through `inputs`, or estimate a combination that the data settle."
-        )
-    failed = Counter({each: density.statuses[each] for each in _NOT_THE_MODELS_FAULT})
-    if failed.total() > _MOST_FAILURES * density.statuses.sum():
-        warnings.append(
-            f"The draws have not converged: {failed.total() / density.statuses.sum():.0%} of the "
-            "last simulations failed, and their inputs were taken as impossible. "
-            f"{failed.most_common(1)[0][0].advice}"
-        )
-    converged, freedom = not warnings, len(posed.loss.observed) - len(names)
-    if posed.loss.name == "poisson" and freedom > 0:
-        # Three standard errors, since a few counts can scatter so by chance.
-        excess = density.scatter / freedom
-        if excess > max(OVERDISPERSED, 1 + 3 * math.sqrt(2 / freedom)):
-            warnings.append(
-                f"The counts scatter {excess:.3g} times as much as Poisson counts, so these draws "
-                'are too sure of themselves. Use loss="negative-binomial".'
-            )
-    return converged, warnings
 
 
 def _dataset(

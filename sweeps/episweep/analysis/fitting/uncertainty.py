@@ -112,7 +112,9 @@ class _WeightedFit:
         self.dips: list[Array] = []
         self.covariance = inverse @ inverse.T
         self.spread = np.sqrt(np.maximum(np.diag(self.covariance), 1e-300))
-        self.persistence = max(_persistence(residuals[at], usual[at], observed[at]) for at in parts)
+        self.persistence = max(
+            persistence_of(residuals[at], usual[at], observed[at]) for at in parts
+        )
 
     def interval(self, centre: Array) -> Array:
         """The lower ends and the upper. Distances here are in standard errors along a profile."""
@@ -145,7 +147,7 @@ def _inverse(scores: Array) -> tuple[Array, Array]:
     return (blends[firm] / sizes).T / strengths[firm] @ left[:, firm].T, blind
 
 
-def _persistence(residuals: Array, variances: Array, observed: Array) -> float:
+def persistence_of(residuals: Array, variances: Array, observed: Array) -> float:
     if np.linalg.norm(residuals) <= _EXACT * np.linalg.norm(observed):
         return 0.0
     # Where less than one case is expected, counts of 0 lie on one side of any curve.
