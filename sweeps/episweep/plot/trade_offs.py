@@ -56,7 +56,7 @@ def frontier(
         values = np.array([each.values.ravel() for each in parts])
         rows = efficient(*(values * signs[:, None]))
         has_dominated |= _draw(sheet, values, rows, label, line_style(position))
-        named = _spaced(rows, _MOST_NAMED if len(lines) == 1 else 2)
+        named = _spaced(rows, _MOST_NAMED if arrays[0].ndim == 1 else 2)
         points += [(_name(parts[0], row), *values[:, row]) for row in named]
     sheet.key("dominated" * has_dominated, **_DOMINATED | {"color": GREY})
     for letter, array in zip("xy", arrays, strict=True):
