@@ -134,7 +134,7 @@ def test_two_modes_get_their_masses_and_not_their_heights(count):
 
 
 def test_inputs_that_make_the_model_fail_are_impossible():
-    draws = drawn("a", [0, 0], {"a": (-5, 20)})
+    draws = drawn("a", [0, 0], {"a": (-500, 20)})
     assert follows(draws["a"], stats.expon(scale=0.5).cdf)
 
 
@@ -192,7 +192,7 @@ def test_the_band_holds_what_might_have_been_counted():
         ({"estimate": {"a": {"distribution": "normel"}}}, "Did you mean 'normal'"),
         ({"estimate": {"b": (0, 1)}}, "b has no bearing"),
         ({"estimate": {"a": (-5, -1)}}, "failed everywhere"),
-        ({"estimate": {"a": (-500, 1)}}, "nearly all of the priors"),
+        ({"estimate": {"a": (-1000, 1)}}, "nearly all of the priors"),
         ({"loss": "binomial"}, "Unknown loss"),
     ],
 )

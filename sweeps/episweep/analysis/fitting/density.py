@@ -4,6 +4,7 @@ Least squares stands for normal noise of one unknown variance, whose log has a f
 integrated out. The negative binomial's dispersion is one more coordinate, with a log-uniform prior.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -66,7 +67,8 @@ class Density:
         is_free = self.loss.name == "least-squares"
         return is_free * _LEAST_NOISE * float(np.abs(self.loss.observed).max()) + 1e-100
 
-    def from_prior(self, power_of_two: int, random: np.random.Generator) -> Array:
+    def from_prior(self, random: np.random.Generator, least: int) -> Array:
+        power_of_two = math.ceil(math.log2(least))
         unit = qmc.Sobol(len(self._priors), rng=random).random_base2(power_of_two) + 0.5**31
         values = [each.quantile(row) for each, row in zip(self._priors, unit.T, strict=True)]
         return self.scale.points(np.column_stack(values))

@@ -1,9 +1,9 @@
 """`posterior`: its checks, its steps in order, and its result."""
 
 import json
-import math
 from collections.abc import Mapping
 from difflib import get_close_matches
+from functools import partial
 from os import PathLike
 
 import numpy as np
@@ -83,10 +83,11 @@ def posterior(
     size = max(_POPULATION, _FOR_EACH_ESTIMATE * len(posed.estimates))
     with np.errstate(all="ignore"):
         density = Density(posed)
-        from_prior = density.from_prior(math.ceil(math.log2(size)), random)
-        sampled = Sampler(density, density.optima, random)(from_prior, size, n)
+        sampled = Sampler(density, density.optima, random)(
+            partial(density.from_prior, random), size, n
+        )
         if sampled is None:
-            usual = max(set(Status) - {Status.OK}, key=lambda each: density.statuses[each])
+            usual = Status(Status.NON_FINITE + int(density.statuses[Status.NON_FINITE :].argmax()))
             raise InputError(f"The model failed on nearly all of the priors. {usual.advice}")
         unsettled = doubts.of_sampling(posed, density, sampled, n)
         warnings = unsettled + doubts.of_model(posed, density, sampled)

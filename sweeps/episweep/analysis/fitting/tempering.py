@@ -23,6 +23,8 @@ _KEPT = 0.5
 _REMEMBERED, _MOST_MOVES = 0.4, 24
 # Judgements, which bound the work: the powers, and the lengths of the last chains' tries.
 _MOST_POWERS, _TRIES = 200, (16, 48, 160)
+# A judgement: the populations that are drawn from a prior of which much is impossible.
+_MOST_BATCHES = 16
 # By trial: the share of the proposals that goes to the optima of a fit; and the range of the share
 # that are fresh draws, which follows how many of those are accepted, if there are enough to tell.
 _FOR_OPTIMA, _FRESH, _FEWEST_TO_JUDGE = 0.05, (0.5, 0.95), 100
@@ -83,11 +85,15 @@ class Sampler:
         self._target, self._optima, self._random = target, optima, random
         self._fresh = _FRESH[0]
 
-    def __call__(self, from_prior: Array, size: int, count: int) -> Sampled | None:
+    def __call__(self, from_prior: Callable[[int], Array], size: int, count: int) -> Sampled | None:
         """`count` draws or more, by a population of `size`; None if the prior's are impossible."""
-        population = _Population(from_prior, *self._target(from_prior))
-        population = population[np.isfinite(population.prior + population.likelihood)]
-        if len(population.points) < size // 16:
+        parts: list[_Population] = []
+        while sum(len(each.points) for each in parts) < size // 2 and len(parts) < _MOST_BATCHES:
+            points = from_prior(size)
+            drawn = _Population(points, *self._target(points))
+            parts.append(drawn[np.isfinite(drawn.prior + drawn.likelihood)])
+        population = _Population.joined(parts)
+        if len(population.points) < size // _MOST_BATCHES:
             return None
         mixture, power = Mixture.around(population.points, self._random), 0.0
         for _ in range(_MOST_POWERS):
