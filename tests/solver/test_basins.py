@@ -7,7 +7,7 @@ import xarray as xr
 import episweep as es
 from bench.peers.ipopt import Ipopt
 from bench.published.catalogue import load_problems
-from episweep_engine.solving import ledger, methods, multistart
+from episweep_engine.solving import ledger, machine, methods, multistart
 from episweep_engine.solving.starts import Approach
 from solver.kit import all_ok, approx, optimize, problem, simulate, statuses
 
@@ -72,7 +72,7 @@ def reckless(monkeypatch):
 
 @pytest.mark.parametrize("most_variables", [100, 0], ids=["newton", "lbfgs"])
 def test_a_search_never_ends_dearer_than_a_feasible_guess(reckless, monkeypatch, most_variables):
-    monkeypatch.setattr(methods, "_MOST_VARIABLES", most_variables)
+    monkeypatch.setattr(machine, "_MOST_VARIABLES", most_variables)
     model, times = problem("three_groups"), np.linspace(0, 200, 201)
     rates = {"v1": 0 * times, "v2": 0 * times, "v3": 0.03 * (times < 55)}
     guess = xr.Dataset({name: ("time", each) for name, each in rates.items()}, {"time": times})

@@ -6,7 +6,7 @@ import xarray as xr
 
 import episweep as es
 from bench.peers.ipopt import Ipopt
-from episweep_engine.solving import methods
+from episweep_engine.solving import machine, methods
 from solver.kit import all_ok, approx, optimize, problem, statuses
 from solver.test_policies import flattening_cost
 
@@ -89,7 +89,7 @@ def test_newton_steps_finish_what_the_first_order_search_cannot(monkeypatch):
     assert rescued["cost"] == approx(expected["cost"], rel=1e-6) and rescued["passes"] > 2000
     oracle = Ipopt(model, settings["steps"], 1e-10).solve(settings["inputs"])
     assert rescued["cost"] == approx(oracle["cost"], rel=1e-5)
-    monkeypatch.setattr(methods, "_MOST_VARIABLES", 0)
+    monkeypatch.setattr(machine, "_MOST_VARIABLES", 0)
     assert statuses(optimize(model, **settings)) == ["unconverged"]
 
 
@@ -97,7 +97,7 @@ def test_newton_steps_finish_what_the_first_order_search_cannot(monkeypatch):
 def test_limits_hold_in_models_too_large_for_newton_steps(monkeypatch, limit):
     model = problem("flatten_the_curve")
     usual = optimize(model)
-    monkeypatch.setattr(methods, limit, 0)
+    monkeypatch.setattr(methods if limit == "_FEW_VARIABLES" else machine, limit, 0)
     result = optimize(model)
     assert result["cost"] == approx(flattening_cost(0.1), rel=1e-4)
     assert result["passes"] > 3 * usual["passes"]
