@@ -101,16 +101,14 @@ class Breaks:
             for piece in pieces(len(window), lines):
                 places, levels = window[piece], window_levels[piece]
                 infeasible, cost = self._read(axis, box, places)
-                least = _running(np.fmin, carried, cost)
-                tighter = least[np.where(levels == last, 0, np.searchsorted(levels, levels) + 1)]
-                carried, last = np.stack([tighter[-1], least[-1]]), levels[-1]
+                tighter, carried = _least_tighter(cost, levels, carried, last)
                 sizes = _running(np.fmax, size, np.abs(cost))[1:]
-                size = sizes[-1].copy()
+                size, last = sizes[-1].copy(), levels[-1]
 
                 cost[infeasible] = np.inf
                 rows, columns = np.divmod(np.flatnonzero(cost > tighter), lines)
-                cost, tighter = cost[rows, columns], tighter[rows, columns]
-                excess = self._excess(cost, tighter, _FLOOR * sizes[rows, columns])
+                cost, tighter, sizes = (each[rows, columns] for each in (cost, tighter, sizes))
+                excess = self._excess(cost, tighter, _FLOOR * sizes)
                 if len(real := np.flatnonzero(excess)):
                     flat = self._flat(axis, box, places[rows[real]], columns[real])
                     self._note(chain, flat, cost[real], excess[real], levels[rows[real]])
@@ -159,6 +157,13 @@ class Breaks:
                 at = tighter[cost[tighter].argmin()]
                 best.append((float(cost[at]), int(places[at])))
         return min(best)
+
+
+def _least_tighter(cost: Array, levels: Array, carried: Array, last: float) -> tuple[Array, Array]:
+    """For each case, the least cost at a tighter level; and what to carry to the next piece."""
+    least = _running(np.fmin, carried, cost)
+    tighter = least[np.where(levels == last, 0, np.searchsorted(levels, levels) + 1)]
+    return tighter, np.stack([tighter[-1], least[-1]])
 
 
 def _running(extreme: np.ufunc, earlier: Array, rows: Array) -> Array:
