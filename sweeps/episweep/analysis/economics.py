@@ -1,25 +1,22 @@
-"""Cost-effectiveness of strategies, for each case and over a sample.
+"""`cost_effectiveness`: what is compared, its ratios for each case, and the result.
 
-`dominance` finds the frontier and the ICERs. The best strategy has the most net benefit (Stinnett
-and Mullahy 1998, Med. Decis. Making 18, S68-S80), here in units of cost and not of health. How
-often each is best over a sample is its acceptability curve (Fenwick, Claxton and Sculpher 2001,
-Health Econ. 10, 779-787); here ties share a win. The expected value of perfect information is the
-least mean regret of any one strategy, and `information` has the part of it that each input holds.
+`dominance` finds the frontier and the ICERs, and `choosing` the best strategy.
 """
 
 import warnings
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from typing import TypeVar, cast
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike
 
 from episweep_engine import Array, InputError, Model, Status, split_entry, suggestion
 from episweep_engine.expressions import Expr, symbol, total
 
 from ..tasks import TASKS
-from . import dominance, information, reading
+from . import dominance, reading
+from .choosing import by_strategy, choices_at, partial_values, uncertain_inputs
 from .dominance import Dominance
 
 _WHAT = "cost_effectiveness"
@@ -118,9 +115,9 @@ def cost_effectiveness(
 
     position = list(ds["strategy"].values).index(comparator)
     result = _ratios(cases, position).assign(ranked[["icer", "dominated", "dominance"]])
-    result = result.assign(_choices(ranked, ds["strategy"].values, amounts))
-    if inputs := _uncertain_inputs(ds, ranked):
-        evppi = _partial_values(ranked, inputs, amounts)
+    result = result.assign(choices_at(ranked, ds["strategy"].values, amounts))
+    if inputs := uncertain_inputs(ds, ranked):
+        evppi = partial_values(ranked, inputs, amounts)
         result = result.assign(evppi=evppi.clip(max=result["evpi"]))
     result = as_strategies(_described(result, ds, price, harm, amounts), dim)
     result.attrs = {
@@ -273,26 +270,9 @@ def _warn_of_close_calls(cases: xr.Dataset, tie: float, rtol: float) -> None:
         )
 
 
-def _by_strategy(
-    function: Callable[..., tuple[Array, Array]],
-    *arrays: xr.DataArray,
-    dtypes: list[DTypeLike],
-    **keywords: float,
-) -> tuple[xr.DataArray, xr.DataArray]:
-    return xr.apply_ufunc(
-        function,
-        *arrays,
-        kwargs=keywords,
-        input_core_dims=[["strategy"]] * len(arrays),
-        output_core_dims=[["strategy"]] * len(dtypes),
-        dask="parallelized",
-        output_dtypes=dtypes,
-    )
-
-
 def _ranked(cases: xr.Dataset, rtol: float) -> xr.Dataset:
     infeasible = cases["status"] == int(Status.INFEASIBLE)
-    cost, harm = _by_strategy(
+    cost, harm = by_strategy(
         dominance.contenders,
         cases["cost"],
         cases["harm"],
@@ -300,7 +280,7 @@ def _ranked(cases: xr.Dataset, rtol: float) -> xr.Dataset:
         dtypes=[float] * 2,
         rtol=rtol,
     )
-    icer, place = _by_strategy(dominance.frontier, cost, harm, infeasible, dtypes=[float, np.uint8])
+    icer, place = by_strategy(dominance.frontier, cost, harm, infeasible, dtypes=[float, np.uint8])
     dominated = (place == int(Dominance.STRONG)) | (place == int(Dominance.EXTENDED))
     return xr.Dataset(
         {"cost": cost, "harm": harm, "icer": icer, "dominated": dominated, "dominance": place}
@@ -339,91 +319,6 @@ def _willingness(given: ArrayLike | None, ranked: xr.Dataset) -> Array:
     low, high = np.log10(np.quantile(slopes, [0.02, 0.98])) if slopes.size else (0, 0)
     amounts = np.logspace(np.floor(low - 0.3), np.ceil(high + 0.3), _WILLINGNESS_POINTS)
     return np.array([0, *(float(f"{amount:.3g}") for amount in amounts)])
-
-
-def _choices(ranked: xr.Dataset, labels: Array, amounts: Array) -> dict[str, xr.DataArray]:
-    cost, harm, choices = ranked["cost"], ranked["harm"], {}
-    if "sample" in ranked.dims:
-        known = cost.notnull().any("strategy")
-        used = choices["used"] = known.sum("sample")
-        count = used.where(used > 0)
-        choices["probability"] = _summed(dominance.wins, cost, harm, amounts) / count
-        choices["evpi"] = _summed(dominance.regrets, cost, harm, amounts).min("strategy") / count
-        # A strategy that is infeasible in part of the sample has no mean, and so is never best.
-        cost, harm = (
-            each.where(known, 0).sum("sample", skipna=False) / count for each in (cost, harm)
-        )
-        choices["mean_icer"] = _by_strategy(
-            dominance.frontier, cost, harm, cost.isnull(), dtypes=[float, np.uint8]
-        )[0]
-    choices["best"] = xr.apply_ufunc(
-        dominance.best_labels,
-        cost,
-        harm,
-        kwargs={"labels": labels, "willingness": amounts},
-        input_core_dims=[["strategy"]] * 2,
-        output_core_dims=[["willingness"]],
-        dask="parallelized",
-        output_dtypes=[object],
-        dask_gufunc_kwargs={"output_sizes": {"willingness": len(amounts)}},
-    )
-    return choices
-
-
-def _uncertain_inputs(ds: xr.Dataset, ranked: xr.Dataset) -> dict[str, xr.DataArray]:
-    """Those that have one number in each draw, whatever the strategy."""
-    found = reading.inputs_along(ds, "sample") if "sample" in ranked.dims else {}
-    allowed = set(ranked.dims) - {"strategy"}
-    return {name: each for name, each in found.items() if set(each.dims) <= allowed}
-
-
-def _partial_values(
-    ranked: xr.Dataset, inputs: Mapping[str, xr.DataArray], amounts: Array
-) -> xr.DataArray:
-    rows = information.rows_for(ranked.sizes["sample"])
-    arrays = [
-        each.variable.isel(sample=rows)
-        for each in (ranked["cost"], ranked["harm"], *inputs.values())
-    ]
-    whole = {"sample": -1}
-    values = xr.apply_ufunc(
-        information.partial_values,
-        *(each.chunk(whole) for each in arrays),
-        kwargs={"willingness": amounts},
-        input_core_dims=[["sample", "strategy"]] * 2 + [["sample"]] * len(inputs),
-        output_core_dims=[["willingness", "input"]],
-        dask="parallelized",
-        output_dtypes=[float],
-        dask_gufunc_kwargs={
-            "output_sizes": {"willingness": len(amounts), "input": len(inputs)},
-            "allow_rechunk": True,
-        },
-    )
-    return xr.DataArray(values, {"input": np.array([*inputs], object)})
-
-
-def _summed(
-    score: Callable[[Array, Array, float], Array],
-    cost: xr.DataArray,
-    harm: xr.DataArray,
-    amounts: Array,
-) -> xr.DataArray:
-    """Over the sample, chunk by chunk, since every case's score at every amount may not fit."""
-    import dask.array as da
-
-    cost, harm = (each.transpose(..., "sample", "strategy") for each in (cost, harm))
-    *outer, pieces, whole = cost.data.chunks
-    counts = da.map_blocks(
-        dominance.summed,
-        cost.data,
-        harm.data,
-        willingness=amounts,
-        score=score,
-        new_axis=cost.ndim,
-        chunks=(*outer, (1,) * len(pieces), whole, (len(amounts),)),
-        meta=np.empty((0,) * (cost.ndim + 1)),
-    )
-    return xr.DataArray(counts, dims=(*cost.dims, "willingness")).sum("sample", skipna=False)
 
 
 def _described(
