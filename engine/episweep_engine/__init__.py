@@ -8,6 +8,7 @@ from .errors import InputError, suggestion, warn
 from .flows.terms import Term, Terms
 from .halting import Halt, Halted
 from .inputs import Array, Inputs, moving_inputs, policy_inputs, resolve_inputs, select
+from .labels import Label, label, result_label
 from .loosening import Loosening
 from .model import Model, Series, entries_named, split_entry, suffixed
 from .status import Status
@@ -21,6 +22,7 @@ __all__ = [
     "Halted",
     "InputError",
     "Inputs",
+    "Label",
     "Loosening",
     "Model",
     "Series",
@@ -31,9 +33,11 @@ __all__ = [
     "Terms",
     "Variable",
     "entries_named",
+    "label",
     "moving_inputs",
     "policy_inputs",
     "resolve_inputs",
+    "result_label",
     "select",
     "split_entry",
     "suffixed",

@@ -153,6 +153,9 @@ class Model:
     description: str = ""
     source: str = ""
     time_unit: str = ""
+    labels: Mapping[str, str] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+    """Both as the text gives them, by name or entry. `labels.label` works out the rest."""
     time_zero: TimeZero | None = None
     renderer: Callable[["Model"], str] | None = None
     """Makes the HTML that a notebook shows. Loading attaches it, so this file needs no display."""

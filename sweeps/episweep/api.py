@@ -255,7 +255,9 @@ def _carry_out(
         done = run_into_store(plan, store, executor, progress, reuse=earlier)
     if progress and done.needs_attention:
         warnings.warn(done.summary(), stacklevel=3)
-    elif progress and (done.plan.layout.blocks > 1 or done.was_shown or earlier):
+    elif progress and (
+        done.plan.layout.blocks > 1 or done.was_shown or earlier or done.has_other_words
+    ):
         print(done.summary(), file=sys.stderr)
     if store is None:
         return done.plan.schema.dataset(done.arrays, done.plan.attrs)

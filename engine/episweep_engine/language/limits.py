@@ -10,6 +10,8 @@ LONGEST_FORMULA = 100_000
 DEEPEST_FORMULA = 100
 # Characters. A line's worth; the search for a remedy for an unknown name is quadratic in it.
 LONGEST_NAME = 100
+# Characters of a label or a unit. Three lines beside an axis.
+LONGEST_LABEL = 120
 # Four times the 256 states of the largest model in the benchmarks.
 MOST_STATES = 1_024
 # Four times the 64 controls of that model.

@@ -8,6 +8,7 @@ from .declarations import Declaration, read_declarations, read_strata
 from .events import DeclaredEvent
 from .limits import MOST_CONTROLS, MOST_STATES
 from .scope import Scope, Shape
+from .wording import read_wording
 
 EQUILIBRIUM = "equilibrium"
 _TEXTS = ("name", "description", "source", "time_unit")
@@ -22,6 +23,8 @@ _SECTIONS = (
     "epidemic",
     "outputs",
     "constraints",
+    "labels",
+    "units",
 )
 _CONTROL_FIELDS = ("min", "max", "baseline", "period", "start", "end")
 
@@ -52,6 +55,9 @@ class Outline:
         self.equations = self._equations()
         self.outputs = self._results("outputs")
         self.constraints = self._results("constraints")
+        others = [*self.outputs, *self.constraints, *self.events]
+        self.labels = read_wording(document, self.scope, "labels", others)
+        self.units = read_wording(document, self.scope, "units", others)
 
     def owner(self, name: str) -> Declaration | None:
         """The state, parameter or control of this name."""

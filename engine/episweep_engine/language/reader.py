@@ -143,6 +143,8 @@ class _Reader:
             shapes={name: shape for name, shape in outline.shapes.items() if shape},
             definition_shapes={n: d.shape for n, d in outline.definitions.items() if d.shape},
             tables=self._tabulated.used,
+            labels=outline.labels,
+            units=outline.units,
             time_zero=None,
             renderer=None,
         )

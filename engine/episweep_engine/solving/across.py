@@ -7,6 +7,7 @@ import numpy as np
 
 from ..compiler.timeline import SHARED
 from ..inputs import Array, Inputs
+from ..labels import result_label
 from ..model import Model, split_entry, suffixed
 from ..status import Status
 from ..task import DRAW_STATUS, STATUS, Settings
@@ -44,7 +45,10 @@ class Across:
         }
         if variables.COST_GRADIENT.name in self._passed_on:
             self._passed_on[variables.COST_GRADIENT.name] = variables.OBJECTIVE_GRADIENT
-        objective = variables.OBJECTIVE
+        cost = result_label(model, variables.COST.name)
+        objective = replace(variables.OBJECTIVE, units=cost.unit)
+        if cost.text != variables.COST.description:
+            objective = replace(objective, description=f"{cost.text}, mean")
         if self._risk:
             objective = replace(objective, description=f"Mean of the worst {1 - self._risk:.4g}")
         self.variables = (STATUS, objective, *self._passed_on.values(), DRAW_STATUS)

@@ -56,7 +56,7 @@ class Optimization(Integration):
             for row, control in enumerate(model.controls)
             if control.name in keys
         }
-        prices = variables.per_constraint(model, "price", "Fall in cost for a unit more room under")
+        prices = variables.prices(model)
         self.variables += (variables.PASSES, variables.RESIDUAL, variables.START_SPREAD, *prices)
 
     @cached_property

@@ -14,6 +14,7 @@ from ..compiler.system import System
 from ..compiler.timeline import series_line
 from ..expressions import TIME, Evaluator, names_in, symbol
 from ..inputs import Array, Inputs, select
+from ..labels import label, result_label
 from ..model import Model, split_entry, suffixed
 from ..status import Status
 from ..task import Variable
@@ -45,9 +46,10 @@ class Readings:
         self.variables = [
             Variable(
                 suffixed(name, "") if split_entry(name)[0] in taken else result_name(name),
-                split_entry(name)[0],
+                label(model, split_entry(name)[0]).text,
                 dims=("time",),
                 strata=model.definition_shapes.get(split_entry(name)[0], ()),
+                units=label(model, split_entry(name)[0]).unit,
             )
             for name in names
         ]
@@ -59,7 +61,8 @@ class Readings:
             self._effective = Effective(posed)
             formulas += self._effective.formulas
             self.names.append(RT + "_" * (RT in taken))
-            self.variables.append(Variable(self.names[-1], RT, dims=("time",)))
+            text, unit = result_label(model, RT)
+            self.variables.append(Variable(self.names[-1], text, dims=("time",), units=unit))
         paths = [*posed.states, *(each.name for each in posed.controls)]
         used = names_in(formulas)
         self.needs = [name for name in paths if name in used]

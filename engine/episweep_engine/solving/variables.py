@@ -1,11 +1,12 @@
 """The one table of what a simulation or an optimisation returns, and the check of its settings."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral, Real
 
 from ..errors import InputError, suggestion
+from ..labels import label, result_label
 from ..model import Model, entries_named, split_entry, suffixed
 from ..task import STATUS, Settings, Variable
 
@@ -44,27 +45,44 @@ def result_name(name: str) -> str:
 
 def measured(model: Model) -> list[Variable]:
     """The cost, the outputs and the constraints' slack, in the order of a trace's results."""
-    outputs = [
-        Variable(
-            result_name(output.name),
-            split_entry(output.name)[0],
-            strata=_strata(model, output.name),
-            units=model.time_unit if output.kind == "peak_time" else "",
-        )
-        for output in model.outputs
-    ]
-    return [COST, *outputs, *per_constraint(model, "slack", "Room left under")]
+    cost, outputs = result_label(model, COST.name), []
+    for output in model.outputs:
+        text, unit = label(model, split_entry(output.name)[0])
+        unit = unit or model.time_unit * (output.kind == "peak_time")
+        strata = _strata(model, output.name)
+        outputs.append(Variable(result_name(output.name), text, strata=strata, units=unit))
+    slacks = _per_constraint(model, "slack", "Room left under", lambda unit: unit)
+    return [replace(COST, description=cost.text, units=cost.unit), *outputs, *slacks]
 
 
-def per_constraint(model: Model, suffix: str, description: str) -> list[Variable]:
-    return [
-        Variable(
-            suffixed(each.name, suffix),
-            f"{description} {split_entry(each.name)[0]}",
-            strata=_strata(model, each.name),
-        )
-        for each in model.constraints
-    ]
+def prices(model: Model) -> list[Variable]:
+    cost = result_label(model, COST.name).unit
+    change = f"{'Rise' if model.maximize else 'Fall'} in cost for a unit more room under"
+    return _per_constraint(model, "price", change, lambda unit: _ratio(cost, unit))
+
+
+def _per_constraint(
+    model: Model, suffix: str, description: str, unit_from: Callable[[str], str]
+) -> list[Variable]:
+    found = []
+    for each in model.constraints:
+        text, unit = label(model, split_entry(each.name)[0])
+        name, strata = suffixed(each.name, suffix), _strata(model, each.name)
+        found.append(Variable(name, f"{description} {text}", strata=strata, units=unit_from(unit)))
+    return found
+
+
+def _ratio(above: str, below: str) -> str:
+    return f"{above}/{f'({below})' if not below.isalpha() else below}" if above and below else ""
+
+
+def _trajectory(model: Model, name: str, owner: str) -> Variable:
+    """`name` is that of a state or control, its `owner`, or of that state's adjoint."""
+    text, unit = label(model, split_entry(owner)[0])
+    if name != owner:
+        text, unit = f"Adjoint of {text}", _ratio(result_label(model, COST.name).unit, unit)
+    strata = _strata(model, owner)
+    return Variable(result_name(name), text, dims=("time",), strata=strata, units=unit)
 
 
 def kept_trajectories(
@@ -87,12 +105,7 @@ def kept_trajectories(
             )
     return [
         {
-            row: Variable(
-                result_name(name),
-                split_entry(name)[0],
-                dims=("time",),
-                strata=_strata(model, owner),
-            )
+            row: _trajectory(model, name, owner)
             for row, (name, owner) in enumerate(family.items())
             if {"all", name, split_entry(name)[0]} & set(keep)
         }

@@ -9,6 +9,7 @@ from ..errors import InputError, warn
 from ..expressions import TIME, names_in
 from ..halting import current_halt
 from ..inputs import Array, Inputs, resolve_inputs, select
+from ..labels import label, result_label
 from ..model import Model, split_entry
 from ..status import Status
 from ..task import STATUS, Settings, Variable, blank_answers
@@ -46,7 +47,7 @@ class Threshold:
         )
         self._influences = influences(self._reproduction) if settings.elasticities else None
         self.coordinates: Mapping[str, Array] = {}
-        variables = [STATUS, Variable("R0", "Basic reproduction number")]
+        variables = [STATUS, Variable("R0", result_label(model, "R0").text)]
         variables += self._equilibrium_variables("dfe", "disease-free")
         if settings.endemic:
             variables += self._equilibrium_variables("endemic", "endemic")
@@ -62,7 +63,8 @@ class Threshold:
         states = [
             Variable(
                 f"{prefix}_{name}",
-                f"{split_entry(name)[0]} at the {kind} equilibrium",
+                f"{label(self.model, split_entry(name)[0]).text} at the {kind} equilibrium",
+                units=label(self.model, split_entry(name)[0]).unit,
                 strata=self.model.shapes.get(split_entry(name)[0], ()),
             )
             for name in self.model.states

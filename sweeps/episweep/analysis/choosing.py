@@ -93,7 +93,7 @@ def partial_values(
             "allow_rechunk": True,
         },
     )
-    return xr.DataArray(values, {"input": np.array([*inputs], object)})
+    return xr.DataArray(values, {"input": reading.input_coordinate(inputs).astype(object)})
 
 
 def _summed(

@@ -19,6 +19,7 @@ from episweep_engine import (
     Inputs,
     Model,
     Status,
+    result_label,
     split_entry,
     suffixed,
     warn,
@@ -39,6 +40,7 @@ from ..design import strata
 from ..design.checked import Design, DesignLike, input_name, unknown_input
 from ..design.labelled import Labelled
 from ..models import load_model
+from ..store.wording import attrs_of, name_attrs
 
 # Judgements: a batch spreads NumPy's cost for a call, and the largest result takes 900 MB.
 _CASES_AT_ONCE = 1 << 16
@@ -77,12 +79,18 @@ def critical_value(
         found[cases], in_range[cases] = critical_values(reproduction, name, given, len(cases))
     _warn_of_range(name, found, in_range)
     dims = tuple(design.sizes)
-    shown = {label: design.shown(label) for label in design.names if design.names[label] != name}
+    shown = {
+        label: design.shown(label)._replace(
+            attrs={**design.given[label].attrs, **name_attrs(model, own)}
+        )
+        for label, own in design.names.items()
+        if own != name
+    }
     coords: dict[str, Labelled | xr.Variable] = {
         k: each for k, each in (design.labels | shown).items() if set(each.dims) <= set(dims)
     }
     coords["in_range"] = xr.Variable(dims, in_range.reshape(shape))
-    description = {"long_name": f"{name} at R0 = 1"}
+    description = _at_threshold(model, name)
     return xr.DataArray(found.reshape(shape), coords, dims, f"critical_{name}", description)
 
 
@@ -123,10 +131,11 @@ def bifurcation(
     }
     return (
         _branch_dataset(model, dim, axis, found.equilibria)
+        .assign_coords({dim: (dim, axis, name_attrs(model, name))})
         .assign(
-            R0=(dim, r0, {"long_name": "Basic reproduction number"}),
+            R0=(dim, r0, attrs_of(result_label(model, "R0"))),
             status=(dim, status, meanings),
-            critical=((), critical[0], {"long_name": f"{name} at R0 = 1"}),
+            critical=((), critical[0], _at_threshold(model, name)),
             a=((), a, {"long_name": "Castillo-Chavez and Song's a"}),
             b=((), b, {"long_name": "Castillo-Chavez and Song's b"}),
         )
@@ -180,6 +189,11 @@ def _label(name: str) -> str:
     return f"{name}_" if name in _OURS else name
 
 
+def _at_threshold(model: Model, name: str) -> dict[str, str]:
+    attrs = name_attrs(model, name)
+    return attrs | {"long_name": f"{attrs['long_name']} at R0 = 1"}
+
+
 def _branch_dataset(
     model: Model, dim: str, axis: Array, branches: list[tuple[Array, Array]]
 ) -> xr.Dataset:
@@ -195,7 +209,7 @@ def _branch_dataset(
         entries = [model.states.index(entry) for entry in strata.entries_of(model, base)]
         table = states[..., entries].reshape(*stable.shape, *map(len, own.values()))
         result[_label(base)] = xr.DataArray(
-            table, own, (dim, "branch", *own), attrs={"long_name": base}
+            table, own, (dim, "branch", *own), attrs=name_attrs(model, base)
         )
     return result.assign(stable=((dim, "branch"), stable, {"long_name": "Locally stable"}))
 

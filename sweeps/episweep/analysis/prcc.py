@@ -65,7 +65,7 @@ def prcc(ds: xr.Dataset, output: str | xr.DataArray, *, confidence: float = 0.95
         "pair_p_adjusted": (adjusted, "Benjamini-Hochberg p-value among significant inputs"),
     }
     return reading.indices_dataset(
-        y, dim, list(inputs), variables, confidence=confidence, failures=reading.failures(ds)
+        y, dim, inputs, variables, confidence=confidence, failures=reading.failures(ds)
     )
 
 

@@ -11,7 +11,22 @@ from typing import TypeVar
 import numpy as np
 import xarray as xr
 
-from episweep_engine import DRAW_STATUS, Array, InputError, Model, Status, split_entry, suggestion
+from episweep_engine import (
+    DRAW_STATUS,
+    Array,
+    InputError,
+    Inputs,
+    Model,
+    Status,
+    resolve_inputs,
+    split_entry,
+    suggestion,
+)
+
+from ..design.strata import by_entry
+from ..store.provenance import across_in, input_names, model_of
+from ..store.schema import INPUT_MARK
+from ..store.wording import key_attrs, key_in
 
 # Values read at once, 32 MB of floats. A judgement between memory and the number of reads.
 BLOCK_VALUES = 1 << 22
@@ -38,8 +53,6 @@ def making_way(data: Data, taken: Collection[Hashable]) -> Data:
 
 def model_if_any(ds: xr.Dataset) -> Model | None:
     """The model behind a result; a Dataset that a user built has none."""
-    from ..store.provenance import model_of
-
     return model_of(ds) if "task" in ds.attrs else None
 
 
@@ -68,13 +81,11 @@ def variable(ds: xr.Dataset, chosen: str | xr.DataArray, what: str) -> xr.DataAr
     key = f"{name}[{','.join(label.strip() for label in labels)}]"
     if key not in found:
         raise InputError(f"{what}: the result has no {chosen!r}. {suggestion(key, found)}")
-    return found[key].rename(key).assign_attrs(long_name=key)
+    return found[key].rename(key)
 
 
 def draw_dims(ds: xr.Dataset) -> list[Hashable]:
     """The dimension whose draws share each policy, if the result has one and it is still there."""
-    from ..store.provenance import across_in
-
     if not (across := across_in(ds.attrs)):
         return []
     dims = ds[DRAW_STATUS.name].dims if DRAW_STATUS.name in ds else {across} & set(ds.dims)
@@ -105,8 +116,10 @@ def entries(array: xr.DataArray, strata: Sequence[Hashable]) -> Iterator[tuple[s
     """Each entry of a stratified variable, under the name that the model gives it."""
     for place in np.ndindex(*(array.sizes[dim] for dim in strata)):
         entry = array.isel(dict(zip(strata, place, strict=True)))
-        labels = ",".join(str(entry[dim].values) for dim in strata)
-        yield f"{array.name}[{labels}]" if strata else str(array.name), entry
+        groups = [str(entry[dim].values) for dim in strata]
+        key = f"{array.name}[{','.join(groups)}]" if strata else str(array.name)
+        text = key if label_of(array) == array.name else ", ".join([label_of(array), *groups])
+        yield key, entry.assign_attrs(long_name=text) if strata else entry
 
 
 def sample_dimension(ds: xr.Dataset, what: str) -> str:
@@ -132,8 +145,6 @@ def sampled_inputs(ds: xr.Dataset, dim: str, what: str) -> dict[str, xr.DataArra
 
 
 def inputs_along(ds: xr.Dataset, dim: str) -> dict[str, xr.DataArray]:
-    from ..store.provenance import input_names
-
     # A result marks its inputs. In a Dataset that a user built, any coordinate may be one.
     known = input_names(ds) or list(map(str, ds.coords))
     found: dict[str, xr.DataArray] = {}
@@ -217,6 +228,32 @@ def label_of(array: xr.DataArray) -> str:
     return str(array.attrs.get("long_name") or array.name or "output")
 
 
+def words_along(coordinate: xr.DataArray) -> list[str]:
+    """For a coordinate of names, such as `input`."""
+    key = key_in(coordinate.attrs)
+    return [key.get(str(name), str(name)) for name in np.atleast_1d(coordinate.values)]
+
+
+def input_coordinate(inputs: Mapping[str, xr.DataArray], dim: str = "input") -> xr.Variable:
+    texts = {name: str(each.attrs.get("long_name", name)) for name, each in inputs.items()}
+    return xr.Variable(dim, list(inputs), key_attrs(texts))
+
+
+def input_values(case: xr.Dataset, model: Model) -> Inputs:
+    """Every input of one case, whether it was set by name, by entry or not at all."""
+    return resolve_inputs(model, {name: each.values for name, each in given(case, model).items()})
+
+
+def given(case: xr.Dataset, model: Model) -> dict[str, xr.Variable]:
+    """The inputs that the design set in one case, by entry."""
+    found = {}
+    for label in sorted(input_names(case), key=lambda label: "[" in label):
+        for name, value in by_entry(model, case[label].attrs[INPUT_MARK], case[label]):
+            if value.notnull().any():
+                found[name] = value.compute()
+    return found
+
+
 def check_confidence(confidence: object) -> None:
     if not isinstance(confidence, float) or not 0 < confidence < 1:
         raise InputError(f"confidence is {confidence!r}. Give a share between 0 and 1, like 0.95.")
@@ -238,7 +275,7 @@ def sensitivity_output(
 def indices_dataset(
     output: xr.DataArray,
     dim: str,
-    inputs: Sequence[str],
+    inputs: Mapping[str, xr.DataArray],
     variables: Mapping[str, tuple[Array, str]],
     **attrs: object,
 ) -> xr.Dataset:
@@ -253,12 +290,12 @@ def indices_dataset(
         )
         for name, (values, description) in variables.items()
     }
-    coords: dict[Hashable, xr.Variable | list[str]] = {
+    coords: dict[Hashable, xr.Variable] = {
         name: carried(coord.compute())
         for name, coord in output.coords.variables.items()
         if dim not in coord.dims
     }
     for axis in ("input", "other"):
         if any(axis in dims for dims, _, _ in arrays.values()):
-            coords[axis] = list(inputs)
+            coords[axis] = input_coordinate(inputs, axis)
     return xr.Dataset(arrays, coords, {"output": label_of(output), **attrs})

@@ -38,7 +38,8 @@ def sobol(ds: xr.Dataset, output: str | xr.DataArray, *, confidence: float = 0.9
     reading.check_confidence(confidence)
     dim = reading.sample_dimension(ds, "sobol")
     y = reading.sensitivity_output(ds, output, dim, "sobol")
-    names = _inputs_in_order(reading.sampled_inputs(ds, dim, "sobol"), ds.sizes[dim])
+    inputs = reading.sampled_inputs(ds, dim, "sobol")
+    names = _inputs_in_order(inputs, ds.sizes[dim])
     if failed := reading.failures(ds):
         raise InputError(
             f"sobol: {failed}, and the indices need every case. Finish the run, narrow the "
@@ -63,7 +64,8 @@ def sobol(ds: xr.Dataset, output: str | xr.DataArray, *, confidence: float = 0.9
         variables[name] = (index, description)
         variables[f"{name}_lower"] = (index - width * error, f"{description}, lower end")
         variables[f"{name}_upper"] = (index + width * error, f"{description}, upper end")
-    return reading.indices_dataset(y, dim, names, variables, confidence=confidence)
+    ordered = {name: inputs[name] for name in names}
+    return reading.indices_dataset(y, dim, ordered, variables, confidence=confidence)
 
 
 def _inputs_in_order(inputs: Mapping[str, xr.DataArray], rows: int) -> list[str]:

@@ -4,6 +4,7 @@ from .courses import adjoints, bands, controls, trajectories
 from .curves import bifurcation, fit
 from .diagram import flow_diagram
 from .economics import acceptability, cost_effectiveness
+from .groups import allocation
 from .maps import best_strategy, surface
 from .sensitivity import scatter, tornado
 from .trade_offs import frontier
@@ -11,6 +12,7 @@ from .trade_offs import frontier
 __all__ = [
     "acceptability",
     "adjoints",
+    "allocation",
     "bands",
     "best_strategy",
     "bifurcation",

@@ -11,22 +11,16 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from episweep_engine import (
-    Array,
     InputError,
-    Inputs,
     Model,
     Status,
-    resolve_inputs,
     split_entry,
     suffixed,
 )
 
 from ..analysis import reading
-from ..design.strata import by_entry
-from ..store.provenance import input_names
-from ..store.schema import INPUT_MARK
 from .selection import Place, groups, prepared, refuse_dimensions, thinned
-from .sheet import GREY, MOST_LINES, AxesLike, LineStyle, Sheet, axis_label, line_style
+from .sheet import GREY, MOST_LINES, AxesLike, LineStyle, Sheet, axis_label, line_style, time_label
 
 Names = str | Sequence[str] | None
 # A judgement: more cases take longer to read, and hardly move a quantile.
@@ -85,7 +79,8 @@ def adjoints(ds: xr.Dataset, names: Names = None, *, ax: AxesLike = None) -> Fig
     sheet, panels = _sheet(ds, names, "adjoints", "adjoints", ax)
     for axes, array in zip(sheet.axes, panels, strict=True):
         _draw_lines(sheet, axes, ds, array, "adjoints")
-        axes.set_ylabel(axis_label(array, f"Adjoint of {str(array.name).partition('_')[2]}"))
+        if reading.label_of(array).startswith("adjoint_"):  # as an older store has it
+            axes.set_ylabel(axis_label(array, f"Adjoint of {str(array.name).partition('_')[2]}"))
     return _finished(sheet, ds)
 
 
@@ -118,7 +113,7 @@ def _listed(names: str | Sequence[str]) -> list[str]:
     return [names] if isinstance(names, str) else list(names)
 
 
-def _kept(ds: xr.Dataset, kind: str) -> list[str]:
+def kept(ds: xr.Dataset, kind: str) -> list[str]:
     """The trajectories of one kind, in the model's order."""
     present = [str(name) for name, array in ds.data_vars.items() if "time" in array.dims]
     model = reading.model_if_any(ds)
@@ -135,7 +130,7 @@ def _sheet(
     ds: xr.Dataset, names: Names, kind: str, what: str, ax: AxesLike
 ) -> tuple[Sheet, list[xr.DataArray]]:
     """A sheet and its panels' arrays. Strata share a panel, unless cases need the lines."""
-    chosen = _kept(ds, kind) if names is None else _listed(names)
+    chosen = kept(ds, kind) if names is None else _listed(names)
     if not chosen:
         raise InputError(
             f"plot.{what}: the result has no {'trajectories' if kind == 'all' else kind} in time. "
@@ -149,7 +144,7 @@ def _sheet(
         is_swept = not set(array.dims).isdisjoint(reading.design_dims(ds))
         if is_swept and (strata := reading.strata_of(ds, array)):
             parts = reading.entries(array, strata)
-            panels += [part.rename(key).assign_attrs(long_name=key) for key, part in parts]
+            panels += [part.rename(key) for key, part in parts]
         else:
             panels.append(array)
     shown = panels[:_MOST_PANELS_UNASKED] if names is None else panels
@@ -171,8 +166,8 @@ def _draw_lines(
     values = array.variable.compute()
     status = ds["status"].variable.compute() if "status" in ds else xr.Variable((), int(Status.OK))
     # A line that all strata share must not have the colour of the first of them.
-    kept = [each for each in ds.data_vars.values() if "time" in each.dims]
-    if not dims and any(set(each.dims) - {"time", *reading.draw_dims(ds)} for each in kept):
+    paths = [each for each in ds.data_vars.values() if "time" in each.dims]
+    if not dims and any(set(each.dims) - {"time", *reading.draw_dims(ds)} for each in paths):
         style["color"] = "black"
     for position, (label, place) in enumerate(lines):
         ended = Status(int(status.isel(place, missing_dims="ignore")))
@@ -190,7 +185,7 @@ def _name_of(without: xr.Dataset) -> str:
     if (model := reading.model_if_any(without)) is None:
         return "without control"
     first = without.isel(dict.fromkeys(reading.design_dims(without), 0))
-    values = _input_values(first, model)
+    values = reading.input_values(first, model)
     in_use = any(values[suffixed(each.name, "baseline")] for each in model.controls)
     return "baseline control" if in_use else "without control"
 
@@ -225,7 +220,7 @@ def _draw_bounds(
         case = inputs.isel({dim: at for dim, at in place.items() if dim not in strata})
         if case.get("status", int(Status.OK)) != int(Status.OK):
             continue
-        values = _input_values(case, model)
+        values = reading.input_values(case, model)
         labels = ",".join(str(array[dim].values[place[dim]]) for dim in strata)
         name = f"{array.name}[{labels}]" if labels else str(array.name)
         # Draws that share a policy leave it the tightest of their bounds.
@@ -237,16 +232,6 @@ def _draw_bounds(
         alone = len(positions) == 1 and len(places) > 1
         colour = line_style(positions[0])["color"] if alone else GREY
         axes.plot(array["time"].values[[0, -1]], [bound, bound], **_BOUND | {"color": colour})
-
-
-def _input_values(case: xr.Dataset, model: Model) -> Inputs:
-    """Every input of one case, whether it was set by name, by entry or not at all."""
-    given: dict[str, Array] = {}
-    for label in sorted(input_names(case), key=lambda label: "[" in label):
-        for name, value in by_entry(model, case[label].attrs[INPUT_MARK], case[label]):
-            if value.notnull().any():
-                given[name] = value.values
-    return resolve_inputs(model, given)
 
 
 def _draw_band(axes: Axes, array: xr.DataArray, style: LineStyle) -> None:
@@ -264,7 +249,7 @@ def _draw_band(axes: Axes, array: xr.DataArray, style: LineStyle) -> None:
 
 
 def _label(axes: Axes, array: xr.DataArray) -> None:
-    axes.set_xlabel(axis_label(array["time"], "Time"))
+    axes.set_xlabel(time_label(array["time"]))
     axes.set_ylabel(axis_label(array))
     if len(axes.get_ylabel()) <= 2:
         # On its side, a lone I reads as a dash.
@@ -273,6 +258,5 @@ def _label(axes: Axes, array: xr.DataArray) -> None:
 
 
 def _finished(sheet: Sheet, ds: xr.Dataset) -> Figure:
-    if failed := reading.failures(ds):
-        sheet.note(f"not drawn: {failed}")
+    sheet.note_result(ds, "not drawn: ")
     return sheet.finish()

@@ -21,9 +21,9 @@ from .sheet import (
     LineStyle,
     Sheet,
     axis_label,
-    input_label,
     line_style,
     plain,
+    time_label,
 )
 
 _STABILITY: dict[bool, tuple[str, LineStyle]] = {
@@ -51,17 +51,23 @@ def bifurcation(ds: xr.Dataset, name: str | None = None, *, ax: AxesLike = None)
     sheet = Sheet(ax)
     _draw_lines(sheet, _lines(ds, names, x, heights, stable == 1))
     mark_failed(sheet, sheet.ax, x[np.isnan(heights[0])])
-    sheet.note(reading.failures(ds))
+    sheet.note_result(ds)
     critical, a, b = (float(ds[each]) for each in ("critical", "a", "b"))
     if x.min() <= critical <= x.max():
         sheet.ax.axvline(critical, **_THRESHOLD)
         sheet.key("R0 = 1", **_THRESHOLD)
     if np.isfinite([critical, a, b]).all():
-        sheet.note(f"R0 = 1 at {dim} = {critical:.4g}, where a = {a:.3g} and b = {b:.3g}")
+        place = f"{reading.label_of(ds[dim])} = {critical:.4g}"
+        sheet.note(f"R0 = 1 at {place}, where a = {a:.3g} and b = {b:.3g}")
     if is_geometric(x):
         sheet.ax.set_xscale("log")
-    shown = " + ".join(names) if len(names) <= 5 else "All infected"
-    sheet.ax.set(xlabel=input_label(ds[dim]), ylabel=plain(f"{shown} at equilibrium"))
+    shown = " + ".join(map(reading.label_of, arrays)) if len(names) <= 5 else "All infected"
+    units = {each.attrs.get("units") for each in arrays}
+    height.attrs = {
+        "long_name": f"{shown} at equilibrium",
+        "units": len(units) == 1 and units.pop(),
+    }
+    sheet.ax.set(xlabel=axis_label(ds[dim]), ylabel=axis_label(height))
     return sheet.finish()
 
 
@@ -145,8 +151,8 @@ def fit(ds: xr.Dataset, *, ax: AxesLike = None) -> Figure:
         for kind, (_, alpha) in _BANDS.items() if is_drawn else ():
             low, high = (ds[f"{kind}_{end}"].isel(place) for end in ("low", "high"))
             axes.fill_between(ds["time"], low, high, color=BLUE, alpha=alpha, linewidth=0)
-        axes.set(xlabel=axis_label(ds["time"], "Time"), ylabel=plain(label or "Count"))
-    sheet.key("observed", **dots)
+        axes.set(xlabel=time_label(ds["time"]), ylabel=plain(label or "Count"))
+    sheet.key(reading.label_of(observed).lower(), **dots)
     sheet.key("median" if is_drawn else "fitted", **line_style(0))
     for label, alpha in _BANDS.values() if is_drawn else ():
         sheet.key(label, Patch(facecolor=BLUE, alpha=alpha))

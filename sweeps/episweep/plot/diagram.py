@@ -36,7 +36,7 @@ def flow_diagram(model: Model | xr.Dataset | str | PathLike[str], *, ax: AxesLik
     layout = Layout(names, {ends: _label(terms) for ends, terms in find_flows(model).items()})
     low, high = layout.extent()
     width, height = high - low
-    sheet = Sheet(ax, size=(max(4.5, width + 0.1), height + 0.5))
+    sheet = Sheet(ax, size=(max(4.5, width + 0.1), height + 0.5 + 0.2 * bool(model.labels)))
     sheet.ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     sheet.ax.set_axis_off()
     # On the user's axes the drawing may have to shrink, and its text with it.
@@ -52,6 +52,8 @@ def flow_diagram(model: Model | xr.Dataset | str | PathLike[str], *, ax: AxesLik
         sheet.ax.text(x, y, plain(name), ha="center", va="center", fontsize=11 * scale)
     for arrow in layout.arrows:
         _draw_arrow(sheet.ax, arrow, scale)
+    if key := [f"{name}, {model.labels[name]}" for name in names if name in model.labels]:
+        sheet.note("compartments: " + "; ".join(key))
     if infected:
         sheet.note("orange boxes, with a heavy edge, are infected")
     if strata := sorted({each for name in names for each in model.shapes.get(name, ())}):

@@ -73,9 +73,10 @@ def cost_effectiveness(ds: xr.Dataset, *, ax: AxesLike = None) -> Figure:
     else:
         x, y, places = averted.values, cost.values, place.values
     _draw_frontier(sheet, x, y, places)
-    against, dim = ds.attrs.get("comparator"), ds.attrs.get("dim", "strategy")
+    against = ds.attrs.get("comparator")
+    dim = reading.label_of(ds["strategy"].rename(ds.attrs.get("dim", "strategy")))
     against = f"{dim} = {against}" if ds["strategy"].dtype.kind in "fiu" else against
-    sheet.ax.set_xlabel(plain(f"{reading.label_of(averted)}, against {against}"))
+    sheet.ax.set_xlabel(f"{axis_label(averted)}, against {plain(against)}")
     sheet.ax.set_ylabel(axis_label(cost))
     if spans_decades(y):
         sheet.ax.set_yscale("log")
@@ -83,7 +84,7 @@ def cost_effectiveness(ds: xr.Dataset, *, ax: AxesLike = None) -> Figure:
     labels = np.array(names_of(ds))
     if len(absent := labels[np.isnan(x + y)]):
         sheet.note(f"not drawn: {', '.join(absent[:10])}{', ...' * (len(absent) > 10)}")
-    sheet.note(reading.failures(ds))
+    sheet.note_result(ds)
     named = np.isfinite(x + y) & ((places == Dominance.FRONTIER) | (len(x) <= MOST_LINES))
     names = labels[named].tolist()
     if sum(map(len, names)) > _MOST_LETTERS_ON_PLANE:
@@ -117,7 +118,7 @@ def acceptability(ds: xr.Dataset, *, ax: AxesLike = None) -> Figure:
     sheet.ax.set(ylim=(-0.02, 1.02), xlim=(amounts.min(), amounts.max()))
     if never := len(curves) - len(ever_best):
         sheet.note(f"not drawn, since never best: {never} of {len(curves)} strategies")
-    sheet.note(reading.failures(ds))
+    sheet.note_result(ds)
     return sheet.finish()
 
 
@@ -136,7 +137,8 @@ def compared(ds: xr.Dataset, what: str) -> xr.Dataset:
 
 def names_of(ds: xr.Dataset) -> list[str]:
     """Of the alternatives in a result of `compared`."""
-    return [point_label(ds.attrs.get("dim", "strategy"), each) for each in ds["strategy"].values]
+    alternatives = ds["strategy"].rename(ds.attrs.get("dim", "strategy"))
+    return [point_label(alternatives, at) for at in range(alternatives.size)]
 
 
 def at_willingness(ds: xr.Dataset, willingness: float | None) -> xr.Dataset:

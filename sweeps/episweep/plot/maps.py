@@ -31,7 +31,6 @@ from .sheet import (
     LineStyle,
     Sheet,
     axis_label,
-    input_label,
     line_style,
     plain,
 )
@@ -82,7 +81,7 @@ def surface(
     draw(sheet, *_cells(array, failed, dims), levels)
     if len(levels) == 1:
         sheet.key(f"{'R0' if array.name == 'R0' else label} = {levels[0]:g}", **_LEVEL)
-    sheet.note(reading.failures(ds))
+    sheet.note_result(ds)
     return sheet.finish()
 
 
@@ -112,11 +111,11 @@ def best_strategy(
     names = dict(zip(ds["strategy"].values, names_of(ds), strict=True))
     for label, colour in zip(winners, colours, strict=False):
         sheet.key(names[label], Patch(facecolor=colour))
-    amount, effect = float(ds["willingness"]), ds.attrs.get("effect", "effect")
-    rule = f"most net benefit at {amount:g} for each unit of {effect} averted"
+    amount, averted = float(ds["willingness"]), reading.label_of(ds["averted"])
+    rule = f"most net benefit at {amount:g} for each unit of {averted}"
     mean = ", on average over the sample" if "sample" in ds.dims else ""
-    sheet.note(f"best: {rule if amount else 'lowest ' + ds.attrs.get('cost', 'cost')}{mean}")
-    sheet.note(reading.failures(ds))
+    sheet.note(f"best: {rule if amount else 'lowest ' + reading.label_of(ds['cost'])}{mean}")
+    sheet.note_result(ds)
     return sheet.finish()
 
 
@@ -184,7 +183,7 @@ def _lay_out(axes: Axes, array: xr.DataArray) -> list[Array]:
     sides: list[Axis] = [axes.xaxis, axes.yaxis]
     for dim, axis, letter in zip(reversed(array.dims), sides, "xy", strict=False):
         centres = _centres(array[dim])
-        axis.set_label_text(input_label(array[dim]))
+        axis.set_label_text(axis_label(array[dim]))
         if not _is_numeric(array[dim]):
             crowded = letter == "x" and len(centres) > 5
             slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if crowded else {}
@@ -221,9 +220,7 @@ def _draw_surface(sheet: Sheet, array: xr.DataArray, lost: Array, levels: list[f
     finite = values[np.isfinite(values)]
     norm = LogNorm() if spans_decades(finite) else None
     mesh = _draw_cells(sheet, _lay_out(sheet.ax, array), values, lost, cmap="viridis", norm=norm)
-    bar = sheet.figure.colorbar(mesh, ax=sheet.ax)
-    bar.set_label(axis_label(array), fontsize=SMALL + 1)
-    bar.ax.tick_params(labelsize=SMALL)
+    sheet.colour_bar(mesh, array)
     crossed = [level for level in levels if finite.size and finite.min() < level < finite.max()]
     if crossed and min(values.shape) > 1:
         centres = [_centres(array[dim]) for dim in reversed(array.dims)]

@@ -7,7 +7,8 @@ import xarray as xr
 
 from episweep_engine import Array, InputError
 
-from ..analysis.reading import check_dataset
+from ..analysis.reading import check_dataset, label_of
+from ..store.wording import key_in
 
 Place = dict[Hashable, int]
 
@@ -43,13 +44,15 @@ def groups(
         )
     places = [dict(zip(dims, place, strict=True)) for place in np.ndindex(*shape)]
     return [
-        (", ".join(point_label(dim, array[dim].values[at]) for dim, at in place.items()), place)
+        (", ".join(point_label(array[dim], at) for dim, at in place.items()), place)
         for place in places
     ]
 
 
-def point_label(dim: Hashable, value: object, digits: int = 6) -> str:
-    return f"{dim} = {value:.{digits}g}" if isinstance(value, np.number) else str(value)
+def point_label(coordinate: xr.DataArray, at: int | np.integer, digits: int = 6) -> str:
+    if isinstance(value := coordinate.values[at], np.number):
+        return f"{label_of(coordinate)} = {value:.{digits}g}"
+    return key_in(coordinate.attrs).get(value, value) if coordinate.name == "series" else str(value)
 
 
 def thinned(ds: xr.Dataset, dims: Sequence[Hashable], most: int) -> tuple[xr.Dataset, str]:

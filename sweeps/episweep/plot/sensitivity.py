@@ -32,9 +32,10 @@ from .sheet import (
     LineStyle,
     Sheet,
     axis_label,
-    input_label,
     line_style,
     plain,
+    time_label,
+    wrapped,
 )
 
 # Judgements: more cases take longer to read and draw, and hardly change the picture.
@@ -79,9 +80,12 @@ def tornado(ds: xr.Dataset, *, top: int = 20, ax: AxesLike = None) -> Figure:
             for index in indices
         ]
         height = 1.1 + len(order) * (0.13 + 0.1 * len(bars))
-        sheet = Sheet(ax, size=(5.0, max(2.0, height)))
+        names = reading.words_along(ds["input"])
+        longest = max(len(names[row]) for row in order)
+        height += 0.1 * len(order) * (longest > 40)
+        sheet = Sheet(ax, size=(4.6 + 0.05 * min(longest, 40), max(2.0, height)))
         _draw_bars(sheet, bars, order)
-        sheet.ax.set_yticks(range(len(order)), [plain(name) for name in ds["input"].values[order]])
+        sheet.ax.set_yticks(range(len(order)), [plain(wrapped(names[row], 40)) for row in order])
         sheet.ax.set(xlabel=plain(title), ylim=(len(order) - 0.4, -0.6))
     if len(order) < len(size):
         notes.append(f"the largest {len(order)} of {len(size)} inputs")
@@ -118,15 +122,15 @@ def scatter(
         axes.scatter(x, y, 5, BLUE, alpha=min(0.8, 12 / np.sqrt(len(y))), linewidths=0)
         axes.plot(*_running_median(x, y), color="black", linewidth=1.3)
         mark_failed(sheet, axes, x[np.broadcast_to(failed, x.shape)])
-        axes.set_xlabel(input_label(sampled[name].rename(name)))
-        axes.set_ylabel(axis_label(array, "R0" if array.name == "R0" else None))
+        axes.set_xlabel(axis_label(sampled[name].rename(name)))
+        axes.set_ylabel(axis_label(array))
         if is_geometric(x):
             axes.set_xscale("log")
         if spans_decades(y):
             axes.set_yscale("log")
     sheet.note("the line is a running median")
     sheet.note(note)
-    sheet.note(reading.failures(ds))
+    sheet.note_result(ds)
     return sheet.finish()
 
 
@@ -139,7 +143,8 @@ def _indices(ds: xr.Dataset) -> tuple[list[_Index], str, list[str]]:
     if "prcc" in by_input:
         turning = ~ds["monotone"].all([dim for dim in ds["monotone"].dims if dim != "input"])
         if turning.any():
-            notes.append(f"not monotone: {', '.join(ds['input'].values[turning.values])}")
+            names = reading.words_along(ds["input"][turning.values])
+            notes.append(f"not monotone: {'; '.join(names)}")
         if failed := ds.attrs.get("failures"):
             notes.append(f"left out: {failed}")
         return [_Index("", ds["prcc"], (ds["lower"], ds["upper"]))], f"PRCC with {output}", notes
@@ -192,9 +197,9 @@ def _draw_courses(sheet: Sheet, axes: Axes, index: _Index, order: Array) -> None
         if index.interval:
             low, high = (end.isel(input=row) for end in index.interval)
             axes.fill_between(time, low, high, color=style["color"], alpha=0.18, linewidth=0)
-        sheet.key(str(index.values["input"].values[row]), **style)
+        sheet.key(reading.words_along(index.values["input"])[row], **style)
     axes.axhline(0, color=GREY, linewidth=0.7)
-    axes.set_xlabel(axis_label(time, "Time"))
+    axes.set_xlabel(time_label(time))
     axes.margins(x=0)
 
 

@@ -1,5 +1,6 @@
 """What all plots share: the figure, its panels, colours, labels, legend and footnote."""
 
+import re
 import textwrap
 from collections.abc import Sequence
 from io import BytesIO
@@ -10,6 +11,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
@@ -17,9 +19,11 @@ from matplotlib.typing import LineStyleType
 
 from episweep_engine import InputError
 
-from ..analysis.reading import label_of
+from ..analysis.reading import failures, label_of
+from ..store.wording import key_in
 
 AxesLike = Axes | Sequence[Axes] | np.ndarray | None
+Size = tuple[float, float]
 
 # Okabe and Ito's colours, which stay distinct in the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442")
@@ -27,6 +31,8 @@ BLUE, RED = COLOURS[:2]
 GREY, FAILED_GREY = "#555555", "#D9D9D9"
 SMALL = 8
 MOST_PANELS = 36
+# Inches of a panel that its ticks and labels take, and a letter's mean width over its size.
+_MARGIN, _LETTER_WIDTH = 0.55, 0.56
 # Yellow is too faint for a line on white, so lines have seven colours, then dashes too.
 _LINE_COLOURS = COLOURS[:7]
 _DASHES: tuple[LineStyleType, ...] = (
@@ -71,12 +77,13 @@ class Sheet:
     """The panels of one plot, on a figure of its own or on the user's axes."""
 
     def __init__(
-        self, ax: AxesLike, panels: int = 1, size: tuple[float, float] = (5.4, 3.6)
+        self, ax: AxesLike, panels: int = 1, size: Size = (5.4, 3.6), panel: Size = (2.4, 2.0)
     ) -> None:
+        """`size` is that of a figure with one panel, and `panel` that of each of several."""
         self._own = ax is None
         self._keys: dict[str, Artist] = {}
         self._notes: list[str] = []
-        self.axes = _new_axes(panels, size) if ax is None else _given_axes(ax, panels)
+        self.axes = _new_axes(panels, size, panel) if ax is None else _given_axes(ax, panels)
         self.ax = self.axes[0]
         self.figure = cast(Figure, self.ax.figure.figure)
 
@@ -89,9 +96,23 @@ class Sheet:
         if text and text not in self._notes:
             self._notes.append(text)
 
+    def colour_bar(self, cells: ScalarMappable, array: xr.DataArray) -> None:
+        bar = self.figure.colorbar(cells, ax=self.axes if len(self.axes) > 1 else self.ax)
+        bar.set_label(wrapped(axis_label(array), int(11 * self.figure.get_figheight())))
+        bar.ax.yaxis.label.set_fontsize(SMALL + 1)
+        bar.ax.tick_params(labelsize=SMALL)
+
+    def note_result(self, ds: xr.Dataset, lead: str = "") -> None:
+        """Say which controls the strategies are named for, and count the cases that failed."""
+        if "strategy" in ds.dims and (key := key_in(ds["strategy"].attrs)):
+            self.note("controls: " + "; ".join(f"{name}, {text}" for name, text in key.items()))
+        if failed := failures(ds):
+            self.note(lead + failed)
+
     def finish(self) -> Figure:
         for ax in self.axes:
             _tidy_log_ticks(ax)
+            wrap_labels(ax)
         if self._keys:
             self._legend()
         if self._notes:
@@ -123,13 +144,13 @@ class Sheet:
         self.figure.set_figwidth(self.figure.get_figwidth() + 0.7 * extra)
 
 
-def _new_axes(panels: int, size: tuple[float, float]) -> list[Axes]:
+def _new_axes(panels: int, size: Size, panel: Size) -> list[Axes]:
     if panels > MOST_PANELS:
         raise InputError(f"plot: {panels} panels are too many. Name at most {MOST_PANELS}.")
     columns = 2 if panels == 4 else min(panels, 3 if panels <= 12 else 4)
     rows = -(-panels // columns)
     if panels > 1:
-        size = (max(6.2, 2.4 * columns), 2.0 * rows + 0.5)
+        size = (max(6.2, panel[0] * columns), panel[1] * rows + 0.5)
     figure = PrintFigure(figsize=size, layout="constrained")
     axes = [figure.add_subplot(rows, columns, place + 1) for place in range(panels)]
     for ax in axes:
@@ -154,6 +175,27 @@ def _given_axes(ax: object, panels: int) -> list[Axes]:
     return axes[:panels]
 
 
+def wrap_labels(ax: Axes) -> None:
+    """Break each axis's label into lines that are no longer than the axis."""
+    inches = np.divide(ax.figure.bbox.size, ax.figure.dpi)
+    if (place := ax.get_subplotspec()) is None:
+        inches *= ax.get_position().size
+    else:
+        rows, columns = place.get_topmost_subplotspec().get_gridspec().get_geometry()
+        inches = inches / (columns, rows) - _MARGIN
+    for axis, length in zip((ax.xaxis, ax.yaxis), inches, strict=True):
+        letters = int(72 * length / (_LETTER_WIDTH * axis.label.get_size()))
+        lines = axis.get_label_text().split("\n")
+        axis.label.set_text("\n".join(wrapped(line, max(letters, 12)) for line in lines))
+
+
+def wrapped(text: str, letters: int) -> str:
+    """A unit stays in one piece, and so does a long name."""
+    bound = re.sub(r"\([^()]{1,20}\)$", lambda unit: unit[0].replace(" ", "\0"), text)
+    lines = textwrap.fill(bound, letters, break_long_words=False, break_on_hyphens=False)
+    return lines.replace("\0", " ")
+
+
 def _tidy_log_ticks(ax: Axes) -> None:
     """Over a decade or two, Matplotlib labels so many minor ticks that they collide."""
     for axis in (ax.xaxis, ax.yaxis):
@@ -176,8 +218,8 @@ def axis_label(array: xr.DataArray, name: str | None = None) -> str:
     return plain(f"{name or label_of(array)}{f' ({units})' if units else ''}")
 
 
-def input_label(array: xr.DataArray) -> str:
-    return axis_label(array, str(array.name))
+def time_label(time: xr.DataArray) -> str:
+    return axis_label(time, "Time" if label_of(time) == "time" else None)
 
 
 def line_style(position: int) -> LineStyle:

@@ -64,8 +64,7 @@ def frontier(
         if spans_decades(array.values):
             sheet.ax.set(**{f"{letter}scale": "log"})
     sheet.ax.margins(0.1)
-    if failed := reading.failures(ds):
-        sheet.note(f"not drawn: {failed}")
+    sheet.note_result(ds, "not drawn: ")
     figure = sheet.finish()
     if 0 < len(points) <= _MOST_NAMED and arrays[0].ndim - len(apart) <= 2:
         names, *places = zip(*points, strict=True)
@@ -127,4 +126,4 @@ def _name(array: xr.DataArray, row: int) -> str:
     place: dict[Hashable, np.intp] = dict(
         zip(array.dims, np.unravel_index(row, array.shape), strict=True)
     )
-    return ", ".join(point_label(dim, array[dim].values[at], 3) for dim, at in place.items())
+    return ", ".join(point_label(array[dim], at, 3) for dim, at in place.items())

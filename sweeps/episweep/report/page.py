@@ -1,14 +1,17 @@
-"""One HTML page about a result, which needs no network and runs no script."""
+"""One HTML page about a result. It loads nothing, and can be read without its scripts."""
 
-from collections.abc import Iterator
+import base64
+import hashlib
+from collections.abc import Iterator, Sequence
 from functools import partial
 from importlib.resources import files
 
 import xarray as xr
 from jinja2 import Environment, StrictUndefined
+from jinja2.utils import htmlsafe_json_dumps
 from markupsafe import Markup
 
-from episweep_engine import DRAW_STATUS, InputError, Status
+from episweep_engine import DRAW_STATUS, InputError, Model, Status
 from episweep_engine.display import optimality, section_html, statement
 from episweep_engine.formats import FilePath
 
@@ -18,18 +21,32 @@ from ..order.check import check_order
 from ..order.sweep import Sweep
 from ..store.provenance import model_of, study_text_of, versions_in
 from ..tasks import TASKS
-from . import tables
-from .exhibits import Exhibits, Picture, main_outputs, picture
+from . import explorer, opening, tables
+from .exhibits import Exhibits, failure_picture, main_outputs
+from .findings import Finding, Findings, flagged
+from .focus import Focus
+from .influence import influences
 from .output import replacing
+from .pictures import Picture, picture
 from .rerun import script
+from .room import Room, clipped
 from .survey import Survey
+
+# A judgement: about a third of the page.
+_MOST_EXPLORED_BYTES = 1_600_000
 
 
 def report(ds: xr.Dataset, path: FilePath) -> None:
-    """Write a result as one self-contained HTML page.
+    """Write a result as one HTML page of under 5 MB, which loads nothing.
 
-    It has the model, the design, counts by status and where the failures lie, the plots and tables
-    that suit the design, and how to run it again. The result may be unfinished, or exceed memory.
+    It leads with the findings, the policy and the epidemic, then has a surface to explore, the
+    design, the statuses, the model, and how to run it again. One case is solved again if its
+    trajectories or slopes were not kept.
+
+    Args:
+        ds: A result of `simulate`, `optimize`, `threshold`, `run` or `open_store`, or a selection
+            from one. It may be unfinished, or exceed memory.
+        path: The file to write. An old one is replaced only once the new one is whole.
     """
     check_dataset(ds, "report")
     if "status" not in ds or 0 in ds.sizes.values():
@@ -38,49 +55,103 @@ def report(ds: xr.Dataset, path: FilePath) -> None:
             "threshold, run or open_store."
         )
     environment = Environment(
-        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        finalize=clipped,
     )
     template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
     with replacing(path) as file:
         file.write(template.render(_contents(ds)))
 
 
-def _contents(ds: xr.Dataset) -> dict[str, object]:
-    model, task = model_of(ds), str(ds.attrs.get("task"))
-    kind, order = TASKS.get(task), check_order(Sweep.of_dataset(ds, model), model)
-    cases = Survey(ds[["status"]], None) if draw_dims(ds) else None
-    blame = ds.get(DRAW_STATUS.name) if cases else None
-    ds = by_draw(ds).drop_vars([DRAW_STATUS.name] * (blame is not None))
+def _contents(whole: xr.Dataset) -> dict[str, object]:
+    model, task, room = model_of(whole), str(whole.attrs.get("task")), Room()
+    if task not in TASKS:
+        raise InputError(f"report: the result has the unknown task {task!r}. Upgrade episweep.")
+    order = check_order(Sweep.of_dataset(whole, model), model)
+    blame = whole.get(DRAW_STATUS.name) if draw_dims(whole) else None
+    ds = by_draw(whole).drop_vars([DRAW_STATUS.name] * (blame is not None))
     outputs = main_outputs(ds, model)
-    survey = Survey(ds, outputs[0] if outputs else None)
-    exhibits, cases = Exhibits(ds, survey, outputs), cases or survey
-    ok, pending = cases.counts[Status.OK], cases.counts[Status.PENDING]
-    diagram = picture("Compartments and flows.", partial(plot.flow_diagram, model))
+    # A policy's objective is the same in all its draws, so it cannot show what they do.
+    survey = Survey(ds, next((name for name in outputs if name != "objective"), None))
+    cases = Survey(whole[["status"]], None) if draw_dims(whole) else survey
     # Of a policy's draws, only those that made it fail show where the trouble lies.
     at_fault = survey if blame is None else Survey(ds[["status"]].assign(status=blame), None)
-    failures = [tables.failure_table(ds, at_fault), *exhibits.failures()]
-    derived = optimality(model) if kind and kind.chooses_controls else []
+    ok, pending = cases.counts[Status.OK], cases.counts[Status.PENDING]
+    findings, results = _results(whole, ds, model, survey, outputs, room) if ok else ([], {})
+    status = [tables.status_table(cases), tables.failure_table(ds, at_fault)]
     return {
+        **dict.fromkeys(("case", "lead", "explored", "surfaces", "results", "scripts"), ""),
+        **results,
         "model": model,
-        "task": kind.title if kind else task,
+        "task": TASKS[task].title,
         "cases": cases.cases,
         "counts": {"ok": ok, "failed": cases.cases - ok - pending, "pending": pending},
-        "design": tables.design_table(ds, survey),
-        "defaults": tables.defaults_table(model, survey),
-        "status": [tables.status_table(cases), *failures],
+        "findings": [*findings, flagged(ds, cases, at_fault, order)],
+        "status": room.take([*status, *failure_picture(ds, survey)]),
         "order": order,
-        "accuracy": tables.result_table(survey, diagnostics=True),
-        "results": [tables.result_table(survey, diagnostics=False), *exhibits.results()]
-        if ok
-        else [],
-        "diagram": [diagram] if isinstance(diagram, Picture) else [],
-        # The only markup that is let through, and it escapes every name itself.
-        "equations": [Markup(section_html(model, each)) for each in statement(model)],
-        "optimality": [Markup(section_html(model, each)) for each in derived],
-        "study": study_text_of(ds),
-        "script": script(ds),
+        "design": room.take(
+            [tables.design_table(ds, survey)] * bool(survey.sizes or survey.inputs)
+        ),
+        "defaults": room.take([tables.defaults_table(model, survey)]),
+        "accuracy": room.take([tables.result_table(ds, survey, diagnostics=True)]),
+        **_about_the_model(ds, model, TASKS[task].chooses_controls, room),
         "versions": "; also ".join(_versions(ds)),
     }
+
+
+def _results(
+    whole: xr.Dataset,
+    ds: xr.Dataset,
+    model: Model,
+    survey: Survey,
+    outputs: Sequence[str],
+    room: Room,
+) -> tuple[list[Finding], dict[str, object]]:
+    ranked = influences(ds, survey)
+    focus = Focus(whole, model, survey, is_local=len(ranked) < 2)
+    findings, exhibits = (
+        Findings(ds, survey, focus, outputs),
+        Exhibits(ds, survey, focus, outputs, ranked),
+    )
+    found: dict[str, object] = {"case": findings.case()}
+    if exhibits.outputs and exhibits.dims:
+        data = explorer.explored(
+            ds, exhibits.outputs, exhibits.dims, focus.place, _MOST_EXPLORED_BYTES
+        )
+        scripts, text = [*map(Markup, explorer.scripts())], htmlsafe_json_dumps(data)
+        if room.holds([text, *scripts]):
+            found |= {"explored": text, "scripts": {_digest(each): each for each in scripts}}
+    return findings.all(ranked), found | {
+        "lead": room.take([*opening.policy_pictures(focus), *opening.epidemic_picture(focus)]),
+        "surfaces": room.take(exhibits.surfaces()),
+        "results": room.take([tables.result_table(ds, survey, False), *exhibits.results()]),
+    }
+
+
+def _about_the_model(
+    ds: xr.Dataset, model: Model, is_optimal: bool, room: Room
+) -> dict[str, object]:
+    diagram = picture("Compartments and flows.", partial(plot.flow_diagram, model))
+    derived = optimality(model) if is_optimal else []
+    return {
+        # The only markup that is let through, and it escapes every name itself.
+        "equations": room.take(Markup(section_html(model, each)) for each in statement(model)),
+        "diagram": room.take([diagram] if isinstance(diagram, Picture) else []),
+        "optimality": room.take(Markup(section_html(model, each)) for each in derived),
+        "study": room.text(study_text_of(ds) or "", "It is the result's attribute study_text."),
+        "script": room.text(script(ds), "Run the original program again."),
+        "model_text": room.text(model.text, "It is the result's attribute model_text."),
+        "files": room.files(model.tables, "It is in the result's attribute model_tables."),
+    }
+
+
+def _digest(script: str) -> Markup:
+    """The page's policy lets no script run but those with these digests."""
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    return Markup("'sha256-{}'").format(digest)
 
 
 def _versions(ds: xr.Dataset) -> Iterator[str]:

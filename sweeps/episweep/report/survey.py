@@ -18,6 +18,8 @@ DIAGNOSTICS = ("steps", "error", "passes", "residual", "start_spread")
 MOST_FOR_QUANTILES = 200_000
 _MOST_KEPT_VALUES = 20_000_000
 _MOST_LEVELS = 1_000
+# Judgements: whole cases that place a share of variance to about 0.01, and 32 MB for them.
+_MOST_ROWS, _MOST_ROW_VALUES = 20_000, 4_000_000
 
 
 @dataclass
@@ -26,6 +28,8 @@ class Spread:
 
     count: int = 0
     total: float = 0.0
+    scatter: float = 0.0
+    """The sum of squares about the mean."""
     low: float = math.inf
     high: float = -math.inf
     kept: list[Array] = field(default_factory=list)
@@ -36,9 +40,17 @@ class Spread:
             self.kept.append(values[known & keep])
         if known.any():
             values = values[known]
+            with np.errstate(all="ignore"):
+                shift = values.mean() - self.total / self.count if self.count else 0.0
+                weight = self.count / (self.count + len(values))
+                self.scatter += len(values) * float(values.var() + weight * shift**2)
             self.count += len(values)
             self.total += float(values.sum()) if np.isfinite(values).all() else math.nan
             self.low, self.high = min(self.low, values.min()), max(self.high, values.max())
+
+    @property
+    def variance(self) -> float:
+        return self.scatter / self.count if self.count else math.nan
 
     def quantiles(self, *levels: float) -> list[float]:
         values = np.concatenate(self.kept)
@@ -73,11 +85,6 @@ class Profile:
     def mean(self) -> Array:
         return self.total / np.where(self.ok > 0, self.ok, np.nan)
 
-    @property
-    def effect(self) -> float:
-        means = self.mean[self.ok > 0]
-        return float(np.ptp(means)) if len(means) else 0.0
-
 
 class Survey:
     def __init__(self, ds: xr.Dataset, headline: str | None) -> None:
@@ -95,7 +102,12 @@ class Survey:
             if 1 < size <= _MOST_LEVELS and dim not in ("sample", "case")
         }
         self.kept_share = 1.0
-        self._headline, self._done = headline, 0
+        self.headline, self.above_one, self._done = headline, 0, 0
+        self.rows: Array = np.zeros(0, int)
+        """The flat places of some ok cases, chosen at random."""
+        self.columns: dict[str, Array] = {}
+        """Their numeric inputs, and the headline."""
+        self._lots: Array = np.zeros(0)
         self._generator = np.random.default_rng(0)
         results = [name for name in scalar_names(ds) if "input" not in ds[name].dims]
         self._result_names = set(map(str, results))
@@ -117,16 +129,35 @@ class Survey:
         self._add_results(results, status == Status.OK)
         for code in np.unique(status[status > Status.OK]).tolist():
             self._add_failures(code, inputs, np.flatnonzero(status == code))
-        headline = results.get(self._headline or "", np.full(len(status), np.nan))
+        headline = results.get(self.headline or "", np.full(len(status), np.nan))
+        cases = np.arange(self._done, self._done + len(status))
         for dim, profile in self.profiles.items():
-            profile.add(self._places(dim, len(status)), status, headline)
+            profile.add(self.places(dim, cases), status, headline)
+        ok = np.flatnonzero(status == Status.OK)
+        self.above_one += int(np.count_nonzero(headline[ok] > 1))
+        if self.headline:
+            inputs = inputs | {self.headline: headline}
+        self._add_rows({n: each for n, each in inputs.items() if each.dtype.kind in "fiu"}, ok)
         self._done += len(status)
 
-    def _places(self, dim: Hashable, count: int) -> Array:
-        """Where the next `count` cases lie along a dimension."""
+    def places(self, dim: Hashable, cases: Array) -> Array:
+        """Where some cases lie along a dimension."""
         dims = list(self.sizes)
         stride = math.prod(self.sizes[later] for later in dims[dims.index(dim) + 1 :])
-        return np.arange(self._done, self._done + count) // stride % self.sizes[dim]
+        return cases // stride % self.sizes[dim]
+
+    def _add_rows(self, columns: Mapping[str, Array], ok: Array) -> None:
+        """Each case draws a lot, and the lowest so far are kept."""
+        most = max(min(_MOST_ROWS, _MOST_ROW_VALUES // max(len(columns), 1)), 1)
+        lots = np.concatenate([self._lots, self._generator.random(len(ok))])
+        kept = np.argpartition(lots, most)[:most] if len(lots) > most else np.arange(len(lots))
+        kept.sort()
+        old, new = kept[kept < len(self.rows)], ok[kept[kept >= len(self.rows)] - len(self.rows)]
+        self._lots, self.rows = lots[kept], np.concatenate([self.rows[old], self._done + new])
+        self.columns = {
+            name: np.concatenate([self.columns.get(name, np.zeros(0))[old], values[new]])
+            for name, values in columns.items()
+        }
 
     def _add_results(self, results: Mapping[str, Array], ok: Array) -> None:
         most = min(MOST_FOR_QUANTILES, _MOST_KEPT_VALUES // max(len(results), 1))

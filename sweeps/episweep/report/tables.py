@@ -1,20 +1,19 @@
 """The report's tables, as rows of plain text."""
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from episweep_engine import InputError, Model, Status, resolve_inputs, split_entry
+from episweep_engine import InputError, Model, Status, label, resolve_inputs, split_entry
 from episweep_engine.expressions import names_in
 
 from .rows import describing_names, row_blocks
 from .survey import DIAGNOSTICS, Failure, Survey
+from .words import listed, share, shown, titled, words_for
 
 MOST_ROWS = 64
-_MOST_LABELS = 8
 
 
 class Table(NamedTuple):
@@ -25,24 +24,20 @@ class Table(NamedTuple):
     """How many columns, from the left, hold words. The rest are aligned as numbers."""
 
 
-def shown(value: object, digits: int = 5) -> str:
-    if isinstance(value, bool | np.bool_):
-        return "yes" if value else "no"
-    if not isinstance(value, float | np.floating):
-        return str(value)
-    if math.isnan(value):
-        return "–"
-    return f"{value:,.0f}" if 1e4 <= abs(float(value)) < 1e10 else f"{value:.{digits}g}"
-
-
 def _cut(caption: str, header: list[str], rows: list[list[str]], text_columns: int = 1) -> Table:
+    if header[1:2] == ["Name"] and all(row[0].casefold() == row[1].casefold() for row in rows):
+        # With no labels, one column says it all.
+        header, rows, text_columns = (
+            [header[0], *header[2:]],
+            [r[1:] for r in rows],
+            text_columns - 1,
+        )
     more = f" The first {MOST_ROWS} of {len(rows):,} rows." if len(rows) > MOST_ROWS else ""
     return Table(caption + more, header, rows[:MOST_ROWS], text_columns)
 
 
-def _listed(labels: list[str]) -> str:
-    more = f" and {len(labels) - _MOST_LABELS:,} more" if len(labels) > _MOST_LABELS else ""
-    return ", ".join(labels[:_MOST_LABELS]) + more
+def _names(ds: xr.Dataset, name: str) -> list[str]:
+    return [titled(words_for(ds, name)), name]
 
 
 def _range(low: float, high: float) -> str:
@@ -53,8 +48,8 @@ def design_table(ds: xr.Dataset, survey: Survey) -> Table:
     rows = []
     for dim, size in survey.sizes.items():
         if dim in ds.coords and ds[dim].dtype.kind not in "fiu":
-            labels = _listed([str(label) for label in ds[dim].values])
-            rows.append([str(dim), f"{size:,} labels", labels])
+            labels = listed([str(label) for label in ds[dim].values])
+            rows.append([*_names(ds, str(dim)), f"{size:,} labels", labels])
     for name, spread in survey.inputs.items():
         if (base := split_entry(name)[0]) not in ds.coords:
             continue
@@ -66,8 +61,8 @@ def design_table(ds: xr.Dataset, survey: Survey) -> Table:
         elif along and "sampling" in array.attrs:
             marks = [array.attrs.get(key, "") for key in ("distribution", "sampling", "seed")]
             how = "{}; {} sample of {size:,}, seed {}".format(*marks, size=array.sizes[along[0]])
-        rows.append([name, how, _range(spread.low, spread.high)])
-    return _cut("", ["Input", "How it varies", "Values"], rows, text_columns=3)
+        rows.append([*_names(ds, name), how, _range(spread.low, spread.high)])
+    return _cut("", ["Input", "Name", "How it varies", "Values"], rows, text_columns=4)
 
 
 def defaults_table(model: Model, survey: Survey) -> Table:
@@ -78,33 +73,29 @@ def defaults_table(model: Model, survey: Survey) -> Table:
         if default.op != "number" and not following.isdisjoint(names_in([default])):
             following.add(name)
     rows = [
-        [name, "follows the design" if name in following else shown(float(value), 8)]
+        [
+            titled(label(model, name)),
+            name,
+            "follows the design" if name in following else shown(float(value), 8),
+        ]
         for name, value in resolve_inputs(model, {}).items()
         if name not in swept
     ]
-    return _cut("", ["Input", "Value"], rows)
+    return _cut("", ["Input", "Name", "Value"], rows, text_columns=2)
 
 
 def status_table(survey: Survey) -> Table:
     rows = [
-        [_status(code).meaning, _status(code).advice, f"{count:,}", _share(count, survey.cases)]
+        [status_of(code).meaning, status_of(code).advice, f"{count:,}", share(count, survey.cases)]
         for code, count in sorted(survey.counts.items(), key=lambda item: item[0] != Status.OK)
     ]
     return Table("", ["Status", "Meaning", "Cases", "Share"], rows, text_columns=2)
 
 
-def _status(code: int) -> Status:
+def status_of(code: int) -> Status:
     if code not in list(Status):
         raise InputError(f"The result has the unknown status {code}. Upgrade episweep.")
     return Status(code)
-
-
-def _share(count: float, whole: float) -> str:
-    """Never rounded to all or none unless it is so."""
-    share = 100 * count / whole
-    if 99.9 < share < 100 or 0 < share < 0.1:
-        return "> 99.9%" if share > 1 else "< 0.1%"
-    return f"{share:.3g}%"
 
 
 def failure_table(ds: xr.Dataset, survey: Survey) -> Table:
@@ -115,24 +106,26 @@ def failure_table(ds: xr.Dataset, survey: Survey) -> Table:
             for name, value in failure.first.items()
             if name not in survey.inputs or survey.inputs[name].low < survey.inputs[name].high
         ]
-        region = _listed([*_region(ds, survey, failure)]) or "throughout the design"
-        rows.append([_status(code).meaning, region, _listed(varying)])
+        ranges = [f"{name} = {values}" for name, values in region_of(ds, survey, failure)]
+        region = listed(ranges) or "throughout the design"
+        rows.append([status_of(code).meaning, region, listed(varying)])
     caption = "The ranges that hold every such case, where they are narrower than the design."
     return Table(caption, ["Status", "Where", "First case"], rows, text_columns=3)
 
 
-def _region(ds: xr.Dataset, survey: Survey, failure: Failure) -> Iterator[str]:
+def region_of(ds: xr.Dataset, survey: Survey, failure: Failure) -> Iterator[tuple[str, str]]:
+    """Each input or label that the failure is confined in, with its values there."""
     for name, part in failure.ranges.items():
         whole = survey.inputs[name]
         is_input = split_entry(name)[0] in ds.coords
         if is_input and part.high - part.low < 0.95 * (whole.high - whole.low):
-            yield f"{name} = {_range(part.low, part.high)}"
+            yield name, _range(part.low, part.high)
     for name, labels in failure.labels.items():
         if len(labels) < survey.sizes[name]:
-            yield f"{name} = {' or '.join(list(labels)[:_MOST_LABELS])}"
+            yield name, listed(list(labels), " or ")
 
 
-def result_table(survey: Survey, diagnostics: bool) -> Table:
+def result_table(ds: xr.Dataset, survey: Survey, diagnostics: bool) -> Table:
     chosen = {
         name: spread
         for name, spread in survey.results.items()
@@ -141,24 +134,29 @@ def result_table(survey: Survey, diagnostics: bool) -> Table:
     digits = 3 if diagnostics else 5
     if survey.cases == 1:
         rows = [
-            [name, shown(bool(s.total) if name in survey.flags else s.quantiles(0.5)[0], digits)]
+            [
+                *_names(ds, name),
+                shown(bool(s.total) if name in survey.flags else s.quantiles(0.5)[0], digits),
+            ]
             for name, s in chosen.items()
         ]
-        return _cut("", ["Result", "Value"], rows)
+        return _cut("", ["Result", "Name", "Value"], rows, text_columns=2)
     rows = []
     for name, spread in chosen.items():
         cells = ["–"] * 6
         if name in survey.flags:
-            cells = [*[""] * 5, f"true in {_share(spread.total, spread.count)}"]
+            cells = [*[""] * 5, f"true in {share(spread.total, spread.count)}"]
         elif spread.count:
             numbers = [spread.low, *spread.quantiles(0.05, 0.5, 0.95), spread.high]
             cells = [shown(number, digits) for number in (*numbers, spread.total / spread.count)]
         is_partial = spread.count < survey.counts[Status.OK]
-        rows.append([name + f" (in {spread.count:,} cases)" * is_partial, *cells])
+        title = titled(words_for(ds, name)) + f", in {spread.count:,} cases" * is_partial
+        rows.append([title, name, *cells])
     caption = f"Over the {survey.counts[Status.OK]:,} cases that are ok."
     if survey.kept_share < 1:
         caption += f" Quantiles are from a random {100 * survey.kept_share:.2g}% of them."
-    return _cut(caption, ["Result", "Least", "5%", "Median", "95%", "Most", "Mean"], rows)
+    header = ["Result", "Name", "Least", "5%", "Median", "95%", "Most", "Mean"]
+    return _cut(caption, header, rows, text_columns=2)
 
 
 def case_table(ds: xr.Dataset, names: list[str], caption: str) -> Table:
@@ -166,7 +164,8 @@ def case_table(ds: xr.Dataset, names: list[str], caption: str) -> Table:
     dims = [name for name in describing_names(ds) if name in ds.dims]
     columns = next(row_blocks(ds, [*dims, *names]))
     if "status" in columns:
-        columns["status"] = np.array([_status(code).meaning for code in columns["status"]])
+        columns["status"] = np.array([status_of(code).meaning for code in columns["status"]])
     header = list(columns)[:10]
     rows = [[*map(shown, row)] for row in zip(*(columns[name] for name in header), strict=True)]
-    return _cut(caption, header, rows, len(dims) + ("status" in columns))
+    titles = ["Status" if name == "status" else titled(words_for(ds, name)) for name in header]
+    return _cut(caption, titles, rows, len(dims) + ("status" in columns))

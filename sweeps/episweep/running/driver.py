@@ -20,6 +20,11 @@ from .progress import Progress, cases, duration, size
 from .resources import allowed_memory, worker_bytes
 from .tally import Tally
 
+_OTHER_WORDS = (
+    "\nThe store keeps the labels and units that it began with. For the new ones, run into a new "
+    "store with this one as `reuse` (--reuse), which solves nothing again."
+)
+
 
 @dataclass
 class Run:
@@ -36,6 +41,8 @@ class Run:
     """Whether it ran long enough for its progress to be told."""
     order: Order | None = None
     """Checked only if the run is to be told of, and is not one part of several."""
+    has_other_words: bool = False
+    """Whether the store's labels or units are not those of the model that was given."""
 
     @property
     def needs_attention(self) -> bool:
@@ -50,7 +57,8 @@ class Run:
         earlier = ", ".join(f"{count:,} {what}" for what, count in parts.items() if count)
         earlier = earlier and f" ({earlier})"
         order = f"\n{self.order.summary()}" if self.order else ""
-        return f"{cases(self.tally.cases)}{earlier} in {duration(self.seconds)}: {counts}{order}"
+        notes = order + _OTHER_WORDS * self.has_other_words
+        return f"{cases(self.tally.cases)}{earlier} in {duration(self.seconds)}: {counts}{notes}"
 
 
 def run_in_memory(
@@ -89,8 +97,10 @@ def run_into_store(
 ) -> Run:
     """Run what the store lacks; part K of N takes every Nth block, from the Kth."""
     ready = prepare(plan, location, reuse, part)
+    given, used = plan.design.model, ready.plan.design.model
     plan, store = ready.plan, ready.store
     run = Run(plan, ready.tally, resumed=ready.tally.cases)
+    run.has_other_words = (given.labels, given.units) != (used.labels, used.units)
     if ready.pending:
         runner = BlockRunner(plan.task, plan.schema.fields, plan.layout, store, ready.sources)
         _execute(run, executor, runner, ready.pending, progress)

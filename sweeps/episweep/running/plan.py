@@ -38,7 +38,9 @@ class Plan:
     def redone(self, model: Model, given: Arrays, settings: Settings) -> "Plan":
         design = Design(model, given, across=settings.across)
         name, text = str(self.attrs["task"]), self.attrs.get("study_text")
-        return _plan(name, design, settings, self.schema.is_compact, str(text) if text else None)
+        return plan_with(
+            name, design, settings, self.schema.is_compact, str(text) if text else None
+        )
 
 
 def make_plan(
@@ -49,11 +51,15 @@ def make_plan(
     if keywords.get("across") is not None and "across" in TASKS[name].keywords:
         design = Design(design.model, design.given, across=keywords["across"])
     others = {key: value for key, value in keywords.items() if key != "compact"}
-    return _plan(name, design, make_settings(TASKS[name], design, others), compact, study_text)
+    return plan_with(name, design, make_settings(TASKS[name], design, others), compact, study_text)
 
 
-def _plan(
-    name: str, design: Design, settings: Settings, compact: bool, study_text: str | None
+def plan_with(
+    name: str,
+    design: Design,
+    settings: Settings,
+    compact: bool = False,
+    study_text: str | None = None,
 ) -> Plan:
     kind = TASKS[name]
     task = kind.make(design.model, settings)

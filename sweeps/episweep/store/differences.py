@@ -16,7 +16,7 @@ from .provenance import fingerprint, mapping_in, model_from, settings_from
 Attrs = Mapping[str, object]
 
 _MOST_SHOWN = 8
-_WORDS = ("name", "description", "source", "time_unit")
+_WORDS = ("name", "description", "source", "time_unit", "labels", "units")
 # The rest of a model's fields are its meaning. Definitions and tables count through the formulas
 # and series that they went into, and inputs by their values.
 _NOT_MEANING = {*_WORDS, "text", "renderer", "time_zero", "tables", "inputs"}

@@ -12,10 +12,12 @@ from episweep_engine import (
     STATUS,
     Array,
     InputError,
+    Label,
     Model,
     Status,
     Task,
     Variable,
+    result_label,
     split_entry,
     suffixed,
     warn,
@@ -25,7 +27,7 @@ from ..design import strata
 from ..design.axes import LABEL_DIMS
 from ..design.checked import Design
 from ..design.labelled import Arrays, Coordinate, Labelled, to_dataset
-from .arrays import plain_units
+from .wording import attrs_of, model_key_attrs, name_attrs
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -115,7 +117,7 @@ class Schema:
         for label, name in design.names.items():
             self._add_coordinate(label, design.shown(label), self._input_attrs(name))
         for label, labels in design.labels.items():
-            self._add_coordinate(label, labels, {"long_name": label})
+            self._add_coordinate(label, labels, self._label_attrs(label, labels))
         self.fields = tuple(self._field(names[name], each) for name, each in families.items())
         self.case_bytes = sum(each.case_bytes * (1 + each.is_compact) for each in self.fields)
         """As the engine gives them, before any are rounded."""
@@ -134,32 +136,54 @@ class Schema:
         return name
 
     def _input_attrs(self, name: str) -> dict[str, str]:
-        units = _units(self._model.time_unit if name == "horizon" else "")
-        return {"long_name": name, INPUT_MARK: name, **units}
+        return {**name_attrs(self._model, name), INPUT_MARK: name}
+
+    def _label_attrs(self, label: str, labels: Labelled) -> dict[str, str]:
+        """A strategy is named for its controls, as in "u1+u2", so their words go with it."""
+        parts = "+".join(map(str, labels.values.flat)).split("+") if label == "strategy" else []
+        controls = {split_entry(each.name)[0] for each in self._model.controls}
+        used = sorted(part for part in set(parts) if split_entry(part)[0] in controls)
+        return {"long_name": label, **model_key_attrs(self._model, used)}
 
     def _add_coordinate(self, label: str, variable: Labelled, attrs: dict[str, str]) -> None:
         dims = tuple(self._dimension(dim) for dim in variable.dims)
         mark = {INPUT_MARK: attrs[INPUT_MARK]} if INPUT_MARK in attrs else {}
         given = {key: value for key, value in variable.attrs.items() if key != INPUT_MARK}
-        self.coords[self._renamed[label]] = Coordinate(dims, variable.values, attrs | given | mark)
+        # A design taken from another result brings that one's words, which the model's replace.
+        is_worded = mark and attrs["long_name"] != attrs[INPUT_MARK]
+        merged = given | attrs if is_worded else attrs | given | mark
+        self.coords[self._renamed[label]] = Coordinate(dims, variable.values, merged)
 
     def _dimension(self, dim: str) -> str:
         """A design's or a stratum's dimension in the result; a stratum brings its labels."""
         name = self._renamed[dim]
         if dim in self._stratum_labels:
             labels = np.array(self._stratum_labels[dim], object)
-            self.coords.setdefault(name, Coordinate((name,), labels, {"long_name": dim}))
+            self.coords.setdefault(name, Coordinate((name,), labels, self._stratum_attrs(dim)))
         return name
+
+    def _stratum_attrs(self, dim: str) -> dict[str, str]:
+        """The second dimension of a matrix, such as `age_2`, has the label of its stratum."""
+        stratum = dim if dim in self._model.strata else dim.rpartition("_")[0]
+        return attrs_of(
+            Label(self._model.labels.get(stratum, dim), self._model.units.get(stratum, ""))
+        )
+
+    def _axis_attrs(self, dim: str) -> dict[str, str]:
+        if dim == "time":
+            return attrs_of(result_label(self._model, dim))
+        names = map(str, self._task.coordinates[dim])
+        return {"long_name": dim, **model_key_attrs(self._model, names)}
 
     def _field(self, name: str, entries: list[Variable]) -> Field:
         first = entries[0]
         dims = [self._dimension(dim) for dim in strata.stratum_dims(first.strata)]
         for dim in first.dims:
             labels = np.asarray(self._task.coordinates[dim], float if dim == "time" else object)
-            units = _units(self._model.time_unit if dim == "time" else "")
-            self.coords.setdefault(dim, Coordinate((dim,), labels, {"long_name": dim, **units}))
+            if dim not in self.coords:
+                self.coords[dim] = Coordinate((dim,), labels, self._axis_attrs(dim))
             dims.append(dim)
-        attrs: dict[str, object] = {"long_name": first.description, **_units(first.units)}
+        attrs: dict[str, object] = {**attrs_of(Label(first.description, first.units))}
         if first in (STATUS, DRAW_STATUS):
             attrs["flag_values"] = [int(each) for each in Status]
             attrs["flag_meanings"] = " ".join(each.meaning for each in Status)
@@ -188,7 +212,3 @@ class Schema:
 def _users_names(model: Model) -> set[str]:
     named = [each.name for each in model.controls] + [each.name for each in model.outputs]
     return {split_entry(name)[0] for name in (*model.states, *named)}
-
-
-def _units(text: str) -> dict[str, str]:
-    return {"units": plain_units(text)} if text else {}

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from episweep_engine import InputError, Model, warn
+from episweep_engine import InputError, Model, result_label, warn
 
-from .data import Counts, Data, Moment, Timing
+from ...store.wording import attrs_of, model_key_attrs, name_attrs
+from .data import Data, Moment, Timing
 from .intervals import Intervals, intervals
 from .losses import LossName
-from .posing import Source, pose
+from .posing import Posed, Source, pose
 from .search import Minimum, Problem, search
 from .uncertainty import LEVEL
 
@@ -66,7 +67,7 @@ def fit(
         spread = intervals(problem, minima)
     for message in spread.warnings:
         warn(message)
-    return _dataset(posed.model, problem, minima[0], spread, posed.counts, observe)
+    return _dataset(posed, problem, minima[0], spread, observe)
 
 
 def summary(result: xr.Dataset) -> str:
@@ -107,30 +108,33 @@ def _label(name: str) -> str:
 
 
 def _dataset(
-    model: Model,
+    posed: Posed[tuple[float, float]],
     problem: Problem,
     best: Minimum,
     spread: Intervals,
-    counts: Counts,
     observe: Mapping[str, str],
 ) -> xr.Dataset:
+    model, counts = posed.model, posed.counts
     labels = [_label(name) for name in problem.names]
     fitted = problem.predict(best.point[None], mesh=best.mesh).means[0]
     kind = "Sum of squares" if best.loss.name == "least-squares" else "Negative log-likelihood"
-    variables: dict[str, object] = dict(zip(labels, problem.values(best.point), strict=True))
+    estimates = zip(labels, problem.names, problem.values(best.point), strict=True)
+    variables: dict[str, object] = {
+        label: ((), value, name_attrs(model, name)) for label, name, value in estimates
+    }
     variables |= {
         "loss": ((), best.value, {"long_name": kind}),
         "lower": ("input", spread.lower, {"long_name": f"Lower end of the {LEVEL:.0%} interval"}),
         "upper": ("input", spread.upper, {"long_name": f"Upper end of the {LEVEL:.0%} interval"}),
-        "observed": (("series", "time"), counts.values, {"long_name": "Observed"}),
+        "observed": (("series", "time"), counts.values, {"long_name": posed.kind}),
         "fitted": (("series", "time"), fitted, {"long_name": "Fitted"}),
     }
     if best.loss.name == "negative-binomial":
         variables["dispersion"] = ((), best.loss.dispersion, {"long_name": "Negative binomial k"})
     coords: dict[str, object] = {
-        "input": labels,
-        "series": [str(column) for column in observe],
-        "time": ("time", counts.times, {"units": model.time_unit} if model.time_unit else {}),
+        "input": ("input", labels, model_key_attrs(model, problem.names)),
+        "series": posed.series,
+        "time": ("time", counts.times, attrs_of(result_label(model, "time"))),
     }
     if counts.dates is not None:
         coords["date"] = ("time", counts.dates)

@@ -6,13 +6,15 @@ from os import PathLike
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
+import xarray as xr
 
-from episweep_engine import Array, InputError, Inputs, Model, suggestion, warn
+from episweep_engine import Array, InputError, Inputs, Model, label, split_entry, suggestion, warn
 
 from ...design.checked import DesignLike
 from ...models import load_model
+from ...store.wording import key_attrs
 from ..equilibria import one_case, one_input
-from .curves import Curves, parse_observations
+from .curves import Curves, Observation, parse_observations
 from .data import Counts, Data, Timing, as_table, read_counts
 from .losses import LOSSES, Loss, LossName
 
@@ -38,6 +40,10 @@ class Posed(Generic[T]):
     fixed: Inputs
     estimates: dict[str, T]
     loss: Loss
+    series: xr.Variable
+    """The names of the observed columns, with the words for what they count."""
+    kind: str
+    """Whether the counts are "Observed", or "Simulated" since they are a result of ours."""
 
 
 def pose(
@@ -70,7 +76,20 @@ def pose(
             "observed. Leave it out."
         )
     seen = ~np.isnan(counts.values)
-    return Posed(model, counts, seen, curves, fixed, estimates, Loss(loss, counts.values[seen]))
+    words = {str(name): _words(model, str(name), each) for name, each in observations.items()}
+    series = xr.Variable("series", list(words), key_attrs(words))
+    is_ours = isinstance(source.data, xr.Dataset) and "model_text" in source.data.attrs
+    scored, kind = Loss(loss, counts.values[seen]), "Simulated" if is_ours else "Observed"
+    return Posed(model, counts, seen, curves, fixed, estimates, scored, series, kind)
+
+
+def _words(model: Model, column: str, observation: Observation) -> str:
+    """The label of the state that a column counts. A flow's would misstate a period's total."""
+    state = observation.expression.name
+    if observation.is_incidence or split_entry(state)[0] not in model.labels:
+        return column
+    text, unit = label(model, state)
+    return f"{text} ({unit})" if unit else text
 
 
 def _estimates(
@@ -82,9 +101,9 @@ def _estimates(
             '{"beta": (0.1, 2)}.'
         )
     found = {}
-    for label, given in estimate.items():
-        name = one_input(model, label)
-        found[name] = read(label, given)
+    for key, given in estimate.items():
+        name = one_input(model, key)
+        found[name] = read(key, given)
         if name in fixed:
             raise InputError(f"{name} is in both `estimate` and `inputs`. Remove one.")
     return found

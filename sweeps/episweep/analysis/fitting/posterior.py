@@ -9,10 +9,11 @@ from os import PathLike
 import numpy as np
 import xarray as xr
 
-from episweep_engine import Array, InputError, Model, Status, warn
+from episweep_engine import Array, InputError, Model, Status, result_label, warn
 
 from ...design.distributions import Distribution, distribution
 from ...design.sampling import check_whole
+from ...store.wording import attrs_of, name_attrs
 from . import doubts
 from .data import Data, Moment, Timing
 from .density import Density
@@ -91,7 +92,7 @@ def posterior(
             raise InputError(f"The model failed on nearly all of the priors. {usual.advice}")
         unsettled = doubts.of_sampling(posed, density, sampled, n)
         warnings = unsettled + doubts.of_model(posed, density, sampled)
-        result = _dataset(posed, density, sampled, n, observe, random)
+        result = _dataset(posed, density, sampled, n, random)
     for message in warnings:
         warn(message)
     ess = float(sampled.effective(n)[: len(posed.estimates)].min())
@@ -122,14 +123,13 @@ def _dataset(
     density: Density,
     sampled: Sampled,
     n: int,
-    observe: Mapping[str, str],
     random: np.random.Generator,
 ) -> xr.Dataset:
     values, noise = density.scale.values(sampled.points), density.noise(sampled, random)
     means = density.means(values[:_FOR_BAND])
-    band = _band(posed, means, density.counts(means, noise[:_FOR_BAND], random), observe)
+    band = _band(posed, means, density.counts(means, noise[:_FOR_BAND], random))
     variables = {
-        name: ("sample", column[:n].copy(), {"sampled": name})
+        name: ("sample", column[:n].copy(), {**name_attrs(posed.model, name), "sampled": name})
         for name, column in zip(posed.estimates, values.T, strict=False)
     }
     coords = {}
@@ -142,18 +142,17 @@ def _dataset(
     return xr.Dataset(variables, coords, {PREDICTIVE: band})
 
 
-def _band(
-    posed: Posed[Distribution], means: Array, counts: Array, observe: Mapping[str, str]
-) -> str:
+def _band(posed: Posed[Distribution], means: Array, counts: Array) -> str:
     ends = [(1 - LEVEL) / 2, (1 + LEVEL) / 2]
     arrays = {"observed": posed.counts.values, "fitted": np.median(means, axis=0)}
     for kind, draws in (("mean", means), ("count", counts)):
         arrays |= zip(
             (f"{kind}_low", f"{kind}_high"), np.quantile(draws, ends, axis=0), strict=True
         )
-    unit = {"units": posed.model.time_unit} if posed.model.time_unit else {}
+    unit = attrs_of(result_label(posed.model, "time"))
     band = xr.Dataset(
         {name: (("series", "time"), each) for name, each in arrays.items()},
-        {"series": [*map(str, observe)], "time": ("time", posed.counts.times, unit)},
+        {"series": posed.series, "time": ("time", posed.counts.times, unit)},
     )
+    band["observed"].attrs["long_name"] = posed.kind
     return json.dumps(band.to_dict())

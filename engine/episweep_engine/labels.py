@@ -1,0 +1,67 @@
+"""The words and the unit for a name: as the model gives them, or made from those of its owner."""
+
+import re
+from typing import NamedTuple
+
+from .model import Model, split_entry
+
+OF_RESULTS = {
+    "cost": "Cost",
+    "time": "time",
+    "R0": "Basic reproduction number",
+    "Rt": "Effective reproduction number",
+}
+"""The names of ours that a model may label too."""
+
+_FIELDS = {
+    "0": "initial value",
+    "min": "lower bound",
+    "max": "upper bound",
+    "baseline": "baseline",
+}
+_TIMES = {"period": "period", "start": "start", "end": "end", "at": "time", "every": "interval"}
+_LENGTHS = ("horizon", "burn_in", "epidemic_period")
+_DERIVED = re.compile(rf"(.+?)_({'|'.join([*_FIELDS, *_TIMES])})(?:(?<=_at)_(\d+))?")
+
+
+class Label(NamedTuple):
+    text: str
+    unit: str = ""
+
+
+def label(model: Model, name: str) -> Label:
+    """For one of the model's names or inputs, or an entry. With no label, the text is the name."""
+    base, groups = split_entry(name)
+    text, unit = _of_base(model, base)
+    text = ", ".join([text, *groups]) if text else name
+    return Label(model.labels.get(name, text), model.units.get(name, unit))
+
+
+def result_label(model: Model, name: str) -> Label:
+    """For one of `OF_RESULTS`. If the model has such a name itself, the label is that one's."""
+    usual = Label(OF_RESULTS[name], model.time_unit if name == "time" else "")
+    if name not in model.labels and name not in model.units:
+        return usual
+    own = [*model.inputs, *model.states, *model.definitions, *model.series]
+    own += [each.name for each in model.controls] + [each.name for each in model.outputs]
+    if any(split_entry(each)[0] == name for each in own):
+        return usual
+    return Label(model.labels.get(name, usual.text), model.units.get(name, usual.unit))
+
+
+def _of_base(model: Model, base: str) -> Label:
+    text, unit = "", model.time_unit if base in _LENGTHS else ""
+    if found := _DERIVED.fullmatch(base):
+        owner, field, count = found.groups()
+        if _has_field(model, owner, field):
+            unit = model.units.get(owner, "") if field in _FIELDS else model.time_unit
+            if owner in model.labels:
+                text = f"{model.labels[owner]}, {(_FIELDS | _TIMES)[field]} {count or ''}".strip()
+    return Label(model.labels.get(base, text), model.units.get(base, unit))
+
+
+def _has_field(model: Model, owner: str, field: str) -> bool:
+    """A parameter called `beta_max` is no bound on `beta`."""
+    kind = model.events if field in ("at", "every") else model.controls
+    names = model.states if field == "0" else [each.name for each in kind]
+    return any(split_entry(name)[0] == owner for name in names)
