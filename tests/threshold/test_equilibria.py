@@ -6,7 +6,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import episweep as es
 from bench import threshold as bench
+from episweep_engine.display import describe
 from episweep_engine.display.r0_formula import r0_formula
+from episweep_engine.display.symbolic import plain
 from episweep_engine.inputs import resolve_inputs
 from threshold.examples import host_vector, leaky_vaccine, leaky_vaccine_quadratic, sir, sirs, solve
 
@@ -76,13 +78,13 @@ def test_the_formula_gives_the_computed_r0(name):
     result = solve(model)
     known = resolve_inputs(model, {}) | {f"dfe_{s}": result[f"dfe_{s}"][0] for s in model.states}
     values = {key: sympy.Float(float(value)) for key, value in known.items()}
-    written = sympy.parse_expr(r0_formula(model).replace("^", "**"), values)
+    written = sympy.parse_expr(plain(r0_formula(model)).replace("^", "**"), values)
     assert float(written) == pytest.approx(result["R0"][0], rel=1e-10)
 
 
 def test_formulas_of_closed_populations():
-    assert r0_formula(sir()) == "beta*(I_0 + S_0)/gamma"
-    assert r0_formula(sir(), latex=True).startswith(r"\frac{\beta")
+    assert plain(r0_formula(sir())) == "beta*(I_0 + S_0)/gamma"
+    assert r"R_{0} &= \frac{\beta" in describe(sir(), latex=True)
 
 
 def test_the_benchmarks_run_and_check_their_answers():

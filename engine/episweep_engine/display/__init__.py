@@ -2,6 +2,6 @@
 
 from .derivation import optimality, statement
 from .description import describe
-from .mathml import model_html, section_html
+from .mathml import model_html, sections_html
 
-__all__ = ["describe", "model_html", "optimality", "section_html", "statement"]
+__all__ = ["describe", "model_html", "optimality", "sections_html", "statement"]

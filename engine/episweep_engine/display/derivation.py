@@ -60,6 +60,12 @@ class Section(NamedTuple):
     title: str
     items: Sequence[Line | str]
     """Equations, and sentences about them."""
+    event: str = ""
+    """The entry of the event that it is about, if any."""
+
+
+class Omission(str):
+    """A sentence on entries that are left out, which none are once a line has indices."""
 
 
 def statement(model: Model) -> list[Section]:
@@ -69,7 +75,23 @@ def statement(model: Model) -> list[Section]:
     cost += [Line("name", "highest", model.peak_cost, "peak")] * (model.peak_cost is not ZERO)
     cost += ["The sum is maximised."] * model.maximize
     outputs = [Line("name", each.name, each.expression, each.kind) for each in model.outputs]
-    constraints = [
+    rates: list[Line | str] = [Line("rate", *each) for each in model.equations.items()]
+    sections = [
+        Section("Equations", [*rates, _BURN_IN[model.burn_in]] if model.burn_in else rates),
+        Section("Definitions", [Line("definition", *each) for each in model.definitions.items()]),
+        *(
+            Section(f"Event {each.name}", [*_event(model, each)], each.name)
+            for each in _first_events(model)
+        ),
+        Section("Cost", cost),
+        Section("Outputs", outputs),
+        Section("Constraints", constraint_lines(model.constraints)),
+    ]
+    return [section for section in sections if section.items]
+
+
+def constraint_lines(constraints: Sequence[Constraint]) -> list[Line]:
+    return [
         Line(
             "name",
             each.name,
@@ -78,18 +100,15 @@ def statement(model: Model) -> list[Section]:
             "==" if each.is_equality else ">=" if each.at_least else "<=",
             each.limit,
         )
-        for each in _once(model.constraints)
+        for each in _once(constraints)
     ]
-    rates: list[Line | str] = [Line("rate", *each) for each in model.equations.items()]
-    sections = [
-        Section("Equations", [*rates, _BURN_IN[model.burn_in]] if model.burn_in else rates),
-        Section("Definitions", [Line("definition", *each) for each in model.definitions.items()]),
-        *(Section(f"Event {each.name}", [*_event(model, each)]) for each in _first_events(model)),
-        Section("Cost", cost),
-        Section("Outputs", outputs),
-        Section("Constraints", constraints),
-    ]
-    return [section for section in sections if section.items]
+
+
+def _firsts(entries: Sequence[str]) -> list[str]:
+    """As many as have their laws shown: the first entry of every name, and then the rest."""
+    firsts = {split_entry(name)[0]: name for name in reversed(entries)}.values()
+    chosen = sorted(entries, key=lambda name: name not in firsts)[: max(_MOST_LAWS, len(firsts))]
+    return [name for name in entries if name in chosen]
 
 
 def _once(constraints: Sequence[Constraint]) -> list[Constraint]:
@@ -135,9 +154,11 @@ def optimality(model: Model) -> list[Section]:
     sign = -ONE if model.maximize else ONE
     adjoints = [symbol(f"adjoint_{state}") for state in model.states]
     rates = total(a * rate for a, rate in zip(adjoints, model.equations.values(), strict=True))
-    hamiltonian = model.running_cost + rates + sign * _adjoined(model, "integral", "always")
+    hamiltonian = (
+        model.running_cost + rates + sign * adjoined(model.constraints, "integral", "always")
+    )
     hamiltonian += symbol("multiplier_peak") * model.peak_cost
-    terminal = model.terminal_cost + sign * _adjoined(model, "final")
+    terminal = model.terminal_cost + sign * adjoined(model.constraints, "final")
     states = [*map(symbol, model.states)]
     slopes, ends = pullback([hamiltonian], [ONE], states), pullback([terminal], [ONE], states)
     items: list[Line | str] = [_about_hamiltonian(model)]
@@ -148,7 +169,7 @@ def optimality(model: Model) -> list[Section]:
         items.append(f"Every{others} adjoint is 0 at the horizon.")
     sections = [Section("Adjoint equations", items)]
     sections += [
-        Section(f"Adjoints at {each.name}", [*_jumps(model, each, adjoints)])
+        Section(f"Adjoints at {each.name}", [*_jumps(model, each, adjoints)], each.name)
         for each in _first_events(model)
     ]
     if laws := [*_laws(model, hamiltonian, terminal)]:
@@ -159,7 +180,7 @@ def optimality(model: Model) -> list[Section]:
 def _jumps(model: Model, event: Event, adjoints: Sequence[Expr]) -> Iterator[Line | str]:
     after = [event.changes.get(state, symbol(state)) for state in model.states]
     read = names_in(event.effects)
-    controls = [each.name for each in model.controls if each.name in read][:_MOST_LAWS]
+    controls = _firsts([each.name for each in model.controls if each.name in read])
     by = [*map(symbol, (*model.states, *controls))]
     slopes = pullback([*after, event.cost], [*adjoints, ONE], by)
     yield "On the right, states are from just before the event, and adjoints from just after it."
@@ -195,9 +216,9 @@ def _about_hamiltonian(model: Model) -> str:
     return text
 
 
-def _adjoined(model: Model, *kinds: str) -> Expr:
+def adjoined(constraints: Sequence[Constraint], *kinds: str) -> Expr:
     terms, seen = [], Counter[str]()
-    for each in (each for each in _once(model.constraints) if each.kind in kinds):
+    for each in (each for each in _once(constraints) if each.kind in kinds):
         seen[each.name] += 1
         name = suffixed(each.name, str(seen[each.name])) if seen[each.name] > 1 else each.name
         terms.append(
@@ -208,7 +229,8 @@ def _adjoined(model: Model, *kinds: str) -> Expr:
 
 def _laws(model: Model, hamiltonian: Expr, terminal: Expr) -> Iterator[Line | str]:
     in_time = [each for each in model.controls if not each.per_firing]
-    shown = in_time[:_MOST_LAWS]
+    firsts = _firsts([each.name for each in in_time])
+    shown = [each for each in in_time if each.name in firsts]
     slopes = pullback([hamiltonian], [ZERO + 1], [symbol(control.name) for control in shown])
     at_end, values = names_in([terminal]), resolve_inputs(model, {})
     remarks: dict[str, None] = {}
@@ -222,7 +244,7 @@ def _laws(model: Model, hamiltonian: Expr, terminal: Expr) -> Iterator[Line | st
         remarks |= dict.fromkeys(str(sentence).replace("{u}", base) for sentence in sentences)
     yield from remarks
     if len(shown) < len(in_time):
-        yield f"The laws of {len(in_time) - len(shown)} more controls are left out."
+        yield Omission(f"The laws of {len(in_time) - len(shown)} more controls are left out.")
 
 
 def _law(model: Model, values: Inputs, control: Control, slope: Expr) -> tuple[Line | str, ...]:

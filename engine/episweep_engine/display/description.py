@@ -1,12 +1,8 @@
 """What `episweep check` prints, as plain text or LaTeX."""
 
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from itertools import groupby
-
-import sympy
-from sympy.printing.latex import LatexPrinter
 
 from ..errors import InputError
 from ..formats.text import printable
@@ -15,9 +11,11 @@ from ..model import Model, split_entry, suffixed
 from ..threshold import Reproduction, System, is_seasonal, reproduction_of
 from .conservation import conservation
 from .derivation import optimality, statement
+from .indices import Indices
+from .latex import document, latex_block
 from .r0_formula import r0_formula
-from .symbolic import latex_text, plain
-from .typesetting import Equation, typeset
+from .symbolic import Name, plain
+from .typesetting import Equation, title_of, typeset
 
 # A judgement: fewer broken lines, against fitting a terminal.
 _WIDTH = 100
@@ -39,28 +37,20 @@ _PLAIN_LEFT = {
     "after": "{} after =",
     "effect": "dJ/d{} =",
 }
-_LATEX_LEFT = {
-    "rate": r"\frac{d#}{dt} &=",
-    "end": r"#(\text{horizon}) &=",
-    "slope": r"\frac{\partial H}{\partial #} &=",
-    "optimum": "{#}^* &=",
-    "limit": r"#: &\quad",
-    "before": "{#}^- &=",
-    "after": "{#}^+ &=",
-    "effect": r"\frac{\partial J}{\partial #} &=",
-}
 
 
 def describe(model: Model, latex: bool = False) -> str:
     """A model's summary, equations, conservation, adjoint equations, control law and R0."""
     blocks = ["\n".join(f"% {line}" if latex else line for line in _summary(model))]
+    indices = Indices(model) if latex and model.strata else None
     for section in (*statement(model), *optimality(model)):
-        items = list(typeset(model, section))
-        blocks.append((_latex_block if latex else _plain_block)(section.title, items))
+        items = list(typeset(model, section, indices))
+        blocks.append((latex_block if latex else _plain_block)(title_of(section, latex), items))
     blocks.append(_remarks_block("Population", conservation(model), latex))
     if model.infected:
         blocks += _r0_blocks(model, latex)
-    return "\n\n".join(blocks)
+    text = "\n\n".join(blocks)
+    return document(text) if latex else text
 
 
 def _summary(model: Model) -> Iterator[str]:
@@ -99,7 +89,7 @@ def _listing(values: dict[str, str]) -> list[str]:
     ]
 
 
-def _plain_block(title: str, items: list[Equation | str]) -> str:
+def _plain_block(title: str, items: Sequence[Equation | str]) -> str:
     lines = [title]
     for item in items:
         if isinstance(item, str):
@@ -112,37 +102,6 @@ def _plain_block(title: str, items: list[Equation | str]) -> str:
     return "\n".join(lines)
 
 
-class _Latex(LatexPrinter):
-    def _print_Function(self, expr: sympy.Function, exp: str | None = None) -> str:
-        name, args = expr.func.__name__, [self._print(arg) for arg in expr.args]
-        if name == "integral":
-            return rf"\int_0^{{\text{{horizon}}}} \left({args[0]}\right) dt"
-        if name == "peak_time":
-            return rf"\operatorname{{arg\,max}}_t \left({args[0]}\right)"
-        if name == "where":
-            cases = rf"{args[1]} & \text{{if }} {args[0]} \\ {args[2]} & \text{{otherwise}}"
-            text = rf"\left(\begin{{cases}} {cases} \end{{cases}}\right)"
-            return text if exp is None else f"{text}^{{{exp}}}"
-        return super()._print_Function(expr, exp)
-
-
-def _latex_block(title: str, items: list[Equation | str]) -> str:
-    printer = _Latex({"mul_symbol": r"\,"})
-    lines = [rf"\paragraph{{{latex_text(title)}}}"]
-    for is_text, group in groupby(items, lambda item: isinstance(item, str)):
-        rows = [item if isinstance(item, str) else _latex_row(item, printer) for item in group]
-        if is_text:
-            lines += map(latex_text, rows)
-        else:
-            lines += [r"\begin{align*}", " \\\\\n".join(rows), r"\end{align*}"]
-    return "\n".join(lines)
-
-
-def _latex_row(equation: Equation, printer: _Latex) -> str:
-    left = _LATEX_LEFT.get(equation.form, "# &=").replace("#", sympy.latex(equation.name))
-    return f"  {left} {printer.doprint(equation.right)}"
-
-
 def _remarks_block(title: str, sentences: list[str], latex: bool) -> str:
     """In LaTeX these are comments: they are for the author, and not for the paper."""
     block = _plain_block(title, [*map(printable, sentences)])
@@ -153,7 +112,7 @@ def _r0_blocks(model: Model, latex: bool) -> Iterator[str]:
     if is_seasonal(model):
         with suppress(InputError):
             remarks = reproduction_of(model).remarks()
-            yield (_latex_block if latex else _plain_block)("R0", [_SEASONAL])
+            yield (latex_block if latex else _plain_block)("R0", [_SEASONAL])
             yield from [_remarks_block("On R0", remarks, latex)] * bool(remarks)
             return
     faults, remarks = [], []
@@ -170,12 +129,12 @@ def _r0_blocks(model: Model, latex: bool) -> Iterator[str]:
 
 def _r0_block(model: Model, latex: bool) -> str:
     try:
-        formula = r0_formula(model, latex)
+        formula = r0_formula(model)
         remark = "It has no short formula; the threshold task gives its value."
     except InputError as error:
         formula, remark = None, str(error)
     if formula is None:
-        return (_latex_block if latex else _plain_block)("R0", [remark])
+        return (latex_block if latex else _plain_block)("R0", [remark])
     if latex:
-        return f"\\paragraph{{R0}}\n\\[ R_0 = {formula} \\]"
-    return f"R0\n  R0 = {formula.replace('**', '^')}"
+        return latex_block("R0", [Equation("name", Name("R_0"), formula)])
+    return f"R0\n  R0 = {plain(formula)}"

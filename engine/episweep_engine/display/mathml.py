@@ -1,5 +1,6 @@
 """A model's equations as HTML with MathML, which browsers draw with no script or font to fetch."""
 
+from collections.abc import Iterator, Sequence
 from html import escape
 
 import sympy
@@ -7,11 +8,12 @@ import sympy
 from ..language.names import GREEK
 from ..model import Model
 from .derivation import Section, statement
-from .symbolic import name_parts, plain
-from .typesetting import Equation, typeset
+from .indices import Indices
+from .symbolic import name_parts, plain, signed_terms
+from .typesetting import Equation, title_of, typeset
 
 _LETTERS = {word: letter for letter, word in GREEK.items()} | {"eps": "ε"}
-_MARKS = {"<": "&lt;", "<=": "≤", ">=": "≥", ">": "&gt;", "==": "="}
+_MARKS = {"<": "&lt;", "<=": "≤", ">=": "≥", ">": "&gt;", "==": "=", "!=": "≠"}
 _TIMES = '<mspace width="0.2em"></mspace>'
 # A longer section shows one entry for each stratified name. A judgement: about a screenful.
 _MOST_ROWS = 12
@@ -20,18 +22,21 @@ _MOST_ROWS = 12
 def model_html(model: Model) -> str:
     """What a notebook shows."""
     about = f": {escape(model.description)}" if model.description else ""
-    sections = "".join(section_html(model, section) for section in statement(model))
+    sections = "".join(sections_html(model, statement(model)))
     return f"<div><p><strong>{escape(model.name)}</strong>{about}</p>{sections}</div>"
 
 
-def section_html(model: Model, section: Section) -> str:
-    rows = [
-        f'<tr><td colspan="2" style="text-align:left">{escape(item)}</td></tr>'
-        if isinstance(item, str)
-        else _row(item)
-        for item in typeset(model, section, first_entries=len(section.items) > _MOST_ROWS)
-    ]
-    return f'<h4>{escape(section.title)}</h4><table class="equations">{"".join(rows)}</table>'
+def sections_html(model: Model, sections: Sequence[Section]) -> Iterator[str]:
+    indices = Indices(model) if model.strata else None
+    for section in sections:
+        rows = [
+            f'<tr><td colspan="2" style="text-align:left">{escape(item)}</td></tr>'
+            if isinstance(item, str)
+            else _row(item)
+            for item in typeset(model, section, indices, _MOST_ROWS)
+        ]
+        title = escape(title_of(section, indexed=True))
+        yield f'<h4>{title}</h4><table class="equations">{"".join(rows)}</table>'
 
 
 def _row(equation: Equation) -> str:
@@ -79,9 +84,11 @@ def _name(name: str) -> str:
 
 
 def _terms(formula: sympy.Expr) -> list[str]:
-    terms = sorted(formula.as_ordered_terms(), key=_is_negative)
-    signs = ["<mo>+</mo>" * (at > 0 and not _is_negative(term)) for at, term in enumerate(terms)]
-    return [sign + _markup(term) for sign, term in zip(signs, terms, strict=True)]
+    marks = {"": "", "+": "<mo>+</mo>", "-": "<mo>−</mo>"}
+    return [
+        marks[sign] + (_bracketed(_markup(term)) if term.is_Add else _markup(term))
+        for sign, term in signed_terms(formula)
+    ]
 
 
 def _is_negative(term: sympy.Expr) -> bool:
@@ -104,6 +111,10 @@ def _markup(formula: sympy.Basic) -> str:
         return _tag(
             "msup", base if formula.base.is_Symbol else _bracketed(base), _markup(formula.exp)
         )
+    if formula.func.__name__ == "sum":
+        body, index = formula.args
+        inner = _bracketed(_markup(body)) if body.is_Add or _is_negative(body) else _markup(body)
+        return _tag("munder", "<mo>∑</mo>", _markup(index)) + inner
     if formula.args:
         return _function(formula.func.__name__.lower(), [*map(_markup, formula.args)])
     return _word(plain(formula))
@@ -125,7 +136,7 @@ def _product(formula: sympy.Expr) -> str:
     for shown, parts in ((above, ups), (below, downs)):
         is_alone = is_fraction and len(shown) + len(parts) == 1
         shown += [
-            _bracketed(_markup(part)) if part.is_Add and not is_alone else _markup(part)
+            _bracketed(_markup(part)) if _is_open(part, parts) and not is_alone else _markup(part)
             for part in parts
         ]
     text = _TIMES.join(above) or "<mn>1</mn>"
@@ -133,7 +144,12 @@ def _product(formula: sympy.Expr) -> str:
     return "<mo>−</mo>" * bool(coefficient.is_negative) + text
 
 
+def _is_open(factor: sympy.Expr, factors: list[sympy.Expr]) -> bool:
+    """Whether it needs brackets. A sum would seem to take in the factors after it."""
+    return factor.is_Add or (factor.func.__name__ == "sum" and factor is not factors[-1])
+
+
 def _function(name: str, args: list[str]) -> str:
-    if name == "abs":
-        return _bracketed(args[0], "||")
+    if name in ("abs", "holds"):
+        return _bracketed(args[0], "||" if name == "abs" else "[]")
     return f"<mi>{name}</mi>{_bracketed('<mo>,</mo>'.join(args))}"

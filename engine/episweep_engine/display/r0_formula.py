@@ -33,7 +33,7 @@ _POINTS = 4
 _RANK_TOLERANCE = 1e-11
 
 
-def r0_formula(model: Model, latex: bool = False) -> str | None:
+def r0_formula(model: Model) -> sympy.Expr | None:
     """R0 in terms of the inputs, or None. InputError if the model has no R0.
 
     Where the disease-free state has no simple form, it appears as `dfe_S` and so on.
@@ -48,7 +48,7 @@ def r0_formula(model: Model, latex: bool = False) -> str | None:
     if parts is None or operations(parts) > _MOST_OPERATIONS:
         return None
     parts = substitute(parts, {number(TRACE): ZERO})
-    return _written(parts, system.uninfected, _disease_free(reproduction), latex)
+    return _written(parts, system.uninfected, _disease_free(reproduction))
 
 
 def _disease_free(reproduction: Reproduction) -> dict[str, Expr] | None:
@@ -89,8 +89,8 @@ def _invariants(system: System, matrix: Sparse[Expr]) -> list[Expr] | None:
 
 
 def _written(
-    formulas: Sequence[Expr], states: Sequence[str], free: Mapping[str, Expr] | None, latex: bool
-) -> str:
+    formulas: Sequence[Expr], states: Sequence[str], free: Mapping[str, Expr] | None
+) -> sympy.Expr:
     general = [_tidy(part) for part in to_sympy(formulas)]
     named = {Name(name): Name(f"dfe_{name}") for name in states}
     r0 = _radius([part.xreplace(named) for part in general])
@@ -98,7 +98,7 @@ def _written(
         solved = dict(zip(map(Name, free), map(_tidy, to_sympy(list(free.values()))), strict=True))
         whole = _radius([_tidy(part.xreplace(solved)) for part in general])
         r0 = whole if len(plain(whole)) <= _MOST_LETTERS else r0
-    return sympy.latex(r0) if latex else plain(r0)
+    return r0
 
 
 def _radius(parts: Sequence[sympy.Expr]) -> sympy.Expr:

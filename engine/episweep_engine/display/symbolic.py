@@ -1,6 +1,7 @@
 """Expressions as sympy objects, for display. They are built directly: nothing is parsed."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 
@@ -19,6 +20,7 @@ _ESCAPES = {c: f"\\{c}" for c in "#$%&_{}"} | {
     "\\": "/",
     "^": " ",
     "~": "-",
+    "|": "$|$",
     "<": "$<$",
     ">": "$>$",
 }
@@ -31,6 +33,8 @@ _LARGEST_EXACT_POWER = 64
 def name_parts(name: str) -> tuple[str, list[str]]:
     """A name as a head and its subscripts: `beta1_a[old]` is beta with 1, a and old."""
     base, labels = split_entry(name)
+    if not base:  # an index or a label by itself
+        return labels[0], []
     for prefix, letter in (("adjoint_", "lambda"), ("multiplier_", "nu")):
         if base.startswith(prefix):
             return letter, [base.removeprefix(prefix), *labels]
@@ -40,7 +44,19 @@ def name_parts(name: str) -> tuple[str, list[str]]:
 
 
 def latex_text(text: str) -> str:
-    return "".join(_ESCAPES.get(c, c) for c in text)
+    letters = (f"${_LETTERS[GREEK[c]]}$" if GREEK.get(c) in _LETTERS else c for c in text)
+    return "".join(_ESCAPES.get(c, c) for c in letters)
+
+
+def signed_terms(formula: sympy.Expr) -> list[tuple[str, sympy.Expr]]:
+    """The terms of a sum without their signs, those that are added first. The first has no +."""
+    terms = [
+        (term, bool(term.as_coeff_Mul()[0].is_negative)) for term in formula.as_ordered_terms()
+    ]
+    terms.sort(key=lambda each: each[1])
+    return [
+        ("-", -term) if less else ("+" * bool(at), term) for at, (term, less) in enumerate(terms)
+    ]
 
 
 def plain(formula: sympy.Basic) -> str:
@@ -64,7 +80,7 @@ class _Plain(StrPrinter):
 def _latex_word(word: str) -> str:
     if word in _LETTERS or GREEK.get(word) in _LETTERS:
         return _LETTERS[GREEK.get(word, word)]
-    is_plain = word.isascii() and (word.isdigit() or (len(word) == 1 and word.isalpha()))
+    is_plain = re.fullmatch(r"[0-9]+|[A-Za-z]([-+][0-9]+)?", word)
     return word if is_plain else rf"\text{{{latex_text(word)}}}"
 
 

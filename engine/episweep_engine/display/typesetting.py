@@ -1,7 +1,8 @@
 """Formulas made readable: definitions keep their names, long parts get one, and size is bounded."""
 
+import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import count
 from typing import NamedTuple
 
@@ -9,8 +10,9 @@ import sympy
 
 from ..expressions import COMPARISONS, Expr, apply, substitute, symbol, walk
 from ..model import Model, split_entry
-from .derivation import Line, Section, bounds_of
-from .symbolic import Name, to_sympy
+from .derivation import Line, Omission, Section, bounds_of
+from .indices import Indices
+from .symbolic import Name, operations, to_sympy
 
 # Sizes count the nodes of a formula, written out as a tree.
 
@@ -37,25 +39,67 @@ class Equation(NamedTuple):
 
 
 def typeset(
-    model: Model, section: Section, first_entries: bool = False
+    model: Model, section: Section, indices: Indices | None = None, most_rows: float = math.inf
 ) -> Iterator[Equation | str]:
-    """A section's items. With `first_entries`, one entry stands for each stratified name."""
-    lines = [item for item in section.items if isinstance(item, Line)]
-    firsts = {(line.form, split_entry(line.name)[0]): line for line in reversed(lines)}
-    chosen = [*reversed(firsts.values())] if first_entries else lines
-    chosen = sorted(chosen, key={line: at for at, line in enumerate(lines)}.__getitem__)
+    """A section's items. With `indices`, one line stands for all the groups where it
+    can. If over `most_rows` others are left, one entry stands for each stratified name."""
+    families: dict[tuple[str, str], list[Line]] = {}
+    for line in (item for item in section.items if isinstance(item, Line)):
+        families.setdefault((line.form, split_entry(line.name)[0]), []).append(line)
+    general: dict[Line, list[Equation]] = {}
+    for key, family in list(families.items()):
+        if indices and (found := indices.lines_for(section, family)):
+            general[family[0]] = [_indexed(indices, line, section.event) for line in found]
+            del families[key]
+    rest = {line for family in families.values() for line in family}
+    wanted = {each[0] for each in families.values()} if len(rest) > most_rows else rest
+    chosen = [item for item in section.items if isinstance(item, Line) and item in wanted]
     shortener = _Shortener(model, _with_names(model, chosen))
     shown = dict(zip(chosen, shortener.equations(), strict=False))
     for item in section.items:
         if isinstance(item, str):
-            yield item
+            yield from [item] * bool(rest or not isinstance(item, Omission))
         elif item in shown:
             yield shown[item]
+        else:
+            yield from general.get(item, ())
     yield from shortener.abbreviations()
-    if first_entries and len(chosen) < len(lines):
+    yield from indices.remarks() if indices else ()
+    if any(len({each.name for each in lines}) > 1 for lines in general.values()):
+        yield "A line for one group takes the place of the general line there."
+    if len(wanted) < len(rest):
         yield "Only the first entry of each stratified name is shown."
     if len(shown) < len(chosen) or shortener.is_cut:
         yield f"Shown in part: {len(shown)} of {len(chosen)} formulas, as the rest are too long."
+
+
+def title_of(section: Section, indexed: bool) -> str:
+    """With indices, an event in each group is not named for the first."""
+    base, groups = split_entry(section.event)
+    return (
+        section.title.replace(section.event, f"{base}, in each group")
+        if indexed and groups
+        else section.title
+    )
+
+
+def _indexed(indices: Indices, line: Line, event: str) -> Equation:
+    def converted(formula: Expr) -> sympy.Basic:
+        found = indices.converted(formula, line, event)
+        return _tidied(found) if operations([formula]) <= _LONGEST_TIDIED else found
+
+    return _equation(line, indices.name(line.name), converted)
+
+
+def _equation(line: Line, name: Name, converted: Callable[[Expr], sympy.Basic]) -> Equation:
+    right = converted(line.formula)
+    if line.around:
+        right = sympy.Function(line.around)(right)
+    if line.form == "optimum":
+        right = sympy.Function("clip")(right, *to_sympy(bounds_of(name.name)))
+    if line.relation:
+        right = sympy.Rel(right, converted(line.limit), line.relation, evaluate=False)
+    return Equation("limit" if line.relation else line.form, name, right)
 
 
 def _with_names(model: Model, lines: Sequence[Line]) -> list[Line]:
@@ -118,15 +162,7 @@ class _Shortener:
         for line in self._lines:
             if self._room < 0:
                 return
-            right = self._converted(self._short[line.formula])
-            if line.around:
-                right = sympy.Function(line.around)(right)
-            if line.form == "optimum":
-                right = sympy.Function("clip")(right, *to_sympy(bounds_of(line.name)))
-            if line.relation:
-                limit = self._converted(self._short[line.limit])
-                right = sympy.Rel(right, limit, line.relation, evaluate=False)
-            yield Equation("limit" if line.relation else line.form, Name(line.name), right)
+            yield _equation(line, Name(line.name), lambda each: self._converted(self._short[each]))
 
     def abbreviations(self) -> Iterator[Equation]:
         self._room += _SECTION_SIZE

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import reduce
 from itertools import product
 
@@ -19,7 +19,7 @@ _ONE_ARGUMENT = ("exp", "log", "sqrt", "sin", "cos", "tanh", "abs", "floor")
 _NEWER = ("mod", "floor", "ceil", "sign")
 _FUNCTIONS = (*_ONE_ARGUMENT, "ceil", "sign", "mod", "min", "max", "where", "sum")
 _OPERATORS = {"+": "add", "-": "sub", "*": "mul", "/": "div", "^": "pow"}
-_ORDER = {
+ORDER = {
     "<": operator.lt,
     "<=": operator.le,
     ">": operator.gt,
@@ -137,14 +137,15 @@ class Builder:
                 raise Mistake(f"{name!r} has no strata", remedy, node.span)
             remedy = f"Write {name}[{', '.join(shape)}] for one entry, or sum({name}) for all."
             raise Mistake(f"{name!r} needs an index for {' and '.join(shape)}", remedy, node.span)
-        picked = [
-            self._scope.label(*pair, bindings) for pair in zip(shape, node.parts, strict=True)
-        ]
+        picked = [self._label(*pair, bindings) for pair in zip(shape, node.parts, strict=True)]
         labels = [label for label in picked if label is not None]
         if len(labels) < len(picked):
             self._missing_neighbours += 1
             return ZERO
         return symbol("=" * (name in self._scope.defined) + entry_name(name, labels))
+
+    def _label(self, stratum: str, subscript: Node, bindings: Bindings) -> str | None:
+        return self._scope.label(stratum, subscript, bindings)
 
     def _undeclared(self, node: Node, bindings: Bindings) -> Expr:
         name = node.text
@@ -165,7 +166,7 @@ class Builder:
     def _call(self, node: Node, bindings: Bindings) -> Expr:
         name, parts = node.text, node.parts
         if name == "sum":
-            return total(self._summands(node, bindings))
+            return self._sum(node, bindings)
         is_own = name in _NEWER and self._scope.find(name) is not None
         if is_own or name not in (*_FUNCTIONS, *MEASURES):
             return self._not_a_function(node, bindings)
@@ -224,13 +225,12 @@ class Builder:
         self.measures[marker] = (kind, inner)
         return marker
 
-    def _summands(self, node: Node, bindings: Bindings) -> Iterator[Expr]:
+    def _sum(self, node: Node, bindings: Bindings) -> Expr:
         body, *clauses = node.parts
         ranges = _ranges(node, self._scope, bindings)
         if not ranges or any(clause.kind not in ("for", "if") for clause in clauses):
             if body.kind == "name" and self._scope.find(body.text) is None:
-                yield self._name(body, bindings)
-                return
+                return self._name(body, bindings)
             remedy = "Give it an index of its own, as in sum(I[b] for b in age)."
             raise Mistake("a sum has no index to run over", remedy, node.span)
         for stratum in ranges.values():
@@ -239,12 +239,20 @@ class Builder:
                 raise Mistake(f"unknown stratum {stratum!r}", remedy, node.span)
         if "@0" in ranges:
             body = body._replace(parts=(*(Node("subscript", at, body.span) for at in ranges),))
-        axes = [[(each, at) for at in range(self._scope.size([each]))] for each in ranges.values()]
-        for positions in product(*axes):
-            inner = {**bindings, **dict(zip(ranges, positions, strict=True))}
-            term = self._build(body, inner)
+
+        def term(own: Bindings) -> Expr:
+            inner = {**bindings, **own}
+            built = self._build(body, inner)
             is_filtered = clauses and clauses[-1].kind == "if"
-            yield self._choose(clauses[-1].parts[0], inner, term, ZERO) if is_filtered else term
+            return self._choose(clauses[-1].parts[0], inner, built, ZERO) if is_filtered else built
+
+        return self._total(ranges, term)
+
+    def _total(self, ranges: Mapping[str, str], term: Callable[[Bindings], Expr]) -> Expr:
+        axes = [[(each, at) for at in range(self._scope.size([each]))] for each in ranges.values()]
+        return total(
+            term(dict(zip(ranges, positions, strict=True))) for positions in product(*axes)
+        )
 
     def _choose(self, condition: Node, bindings: Bindings, yes: Expr, no: Expr) -> Expr:
         """`yes` where the condition holds and `no` elsewhere, as nested selections."""
@@ -269,12 +277,15 @@ class Builder:
         if indices:
             stratum = bindings[indices[0].text][0]
             positions = [self._position(stratum, side, bindings) for side in (left, right)]
-            return number(_ORDER[mark](*positions))
+            return self._ordered(mark, stratum, positions)
         if mark in ("==", "!="):
             remedy = "Compare numbers with <, <=, > or >=, as in 10 <= t < 11."
             raise Mistake(f"{mark} compares only indices", remedy, (left.span[0], right.span[1]))
         a, b = self._build(left, bindings), self._build(right, bindings)
         return apply("le" if "=" in mark else "lt", *((a, b) if "<" in mark else (b, a)))
+
+    def _ordered(self, mark: str, stratum: str, positions: Sequence[int]) -> Expr:
+        return number(ORDER[mark](*positions))
 
     def _position(self, stratum: str, side: Node, bindings: Bindings) -> int:
         if side.parts:

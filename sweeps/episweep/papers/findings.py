@@ -2,6 +2,7 @@
 
 import csv
 import textwrap
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from decimal import Decimal
 from pathlib import Path
@@ -62,6 +63,21 @@ class Findings:
 
     def figure(self, name: str, figure: "Figure") -> None:
         figure.savefig(self.folder / f"{name}.png", dpi=120)
+
+    def bars(self, name: str, panels: "dict[str, xr.DataArray]", log: Collection[str] = ()) -> None:
+        """A panel for each title, with a bar for each label of its array's one dimension."""
+        from ..plot.sheet import BLUE, SMALL, Sheet
+
+        sheet = Sheet(None, len(panels), size=(4.2, 3.0), panel=(3.2, 2.4))
+        for axes, (title, array) in zip(sheet.axes, panels.items(), strict=True):
+            (dim,) = array.dims
+            drawn = axes.bar(
+                array[dim].values.astype(str), array.values, color=BLUE, log=title in log
+            )
+            axes.bar_label(drawn, fmt="%.3g", fontsize=SMALL - 2)
+            axes.set(xlabel=str(dim).capitalize(), ylabel=title)
+            axes.margins(y=0.12)
+        self.figure(name, sheet.finish())
 
     def write(self) -> str:
         """Save the table as CSV and everything as text, and return the text."""

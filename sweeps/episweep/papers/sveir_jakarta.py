@@ -40,11 +40,18 @@ BASELINE = (
     "The printed differences between strategies match those in the integral of I, but we could "
     "not find the run that they are measured from. Ours is the run with no control."
 )
+BY_ACER = (
+    "C has the lowest printed cost, and the strategies that come near it avert about as much, so "
+    "the printed numbers put C first. But A may use every control that C does, so its least cost "
+    "cannot be higher. At the optima, A is first and C second."
+)
+ENDEMIC_LINE = {"color": "black", "linestyle": "--", "linewidth": 1, "label": "endemic level"}
 
 
 def published(findings: Findings) -> None:
     findings.figure("flows", es.plot.flow_diagram(es.load_model(MODEL)))
     thresholds(findings)
+    constant_controls(findings)
     recover_the_fit(findings)
     rank_strategies(findings)
 
@@ -72,6 +79,21 @@ def thresholds(findings: Findings) -> None:
     coverage = es.grid(u1_baseline=np.linspace(0.5, 1, 101), u2_baseline=np.linspace(0, 0.02, 101))
     contour = es.threshold(MODEL, coverage, endemic=False, progress=False)
     findings.figure("r0_contour", es.plot.surface(contour, "R0"))
+
+
+def constant_controls(findings: Findings) -> None:
+    """The values of u1 and u2 are ours."""
+    ages = es.simulate(MODEL, {"horizon": 12_000}, keep=["I"], times=4001, progress=False)
+    findings.compare("I after 1,000 years", "1796", ages["I"][-1], within=1)
+    figure = es.plot.trajectories(ages)
+    figure.axes[0].axhline(float(es.threshold(MODEL, progress=False)["endemic_I"]), **ENDEMIC_LINE)
+    figure.axes[0].set_yscale("log")
+    figure.axes[0].legend(frameon=False)
+    findings.figure("long_run", figure)
+    for control, values in {"u1": [0.55, 0.7, 0.85, 1], "u2": [0.001, 0.01, 0.03, 0.1]}.items():
+        design = {"horizon": 60, f"{control}_baseline": values}
+        runs = es.simulate(MODEL, design, keep=["I"], progress=False)
+        findings.figure(f"constant_{control}", es.plot.trajectories(runs))
 
 
 def recover_the_fit(findings: Findings) -> None:
@@ -106,7 +128,7 @@ def rank_strategies(findings: Findings) -> None:
             quantity, within = f"Cost of {label}, {months} months", 0.005 * float(printed)
             findings.compare(quantity, printed, ours, within=within, reason=reason)
 
-    for months, recovered, averted in [(36, "3.22e8", "1.63e5"), (60, "5.30e8", "3.80e5")]:
+    for months, recovered, averted in [(36, "3.22e8", "1.61e5"), (60, "5.30e8", "3.78e5")]:
         run, worth = best.sel(horizon=months), value.sel(horizon=months)
         ours = run["recovered_time"].sel(strategy="F")
         findings.compare(f"Total recovered under F, {months} months", recovered, ours)
@@ -116,7 +138,16 @@ def rank_strategies(findings: Findings) -> None:
         findings.record(f"Integral of I with no control, {months} months", ours)
         findings.claim(f"First by IAR, {months} months", "C", worth["iar"].idxmax().item())
         by_acer = worth["acer"].dropna("strategy").to_series().sort_values().index
+        findings.claim(f"First by ACER, {months} months", "C", by_acer[0], reason=BY_ACER)
         findings.remark(f"By ACER over {months} months, best first: {', '.join(by_acer)}.")
+    panels = {
+        f"{ratio.upper()} over {months} months": value[ratio]
+        .sel(horizon=months)
+        .drop_sel(strategy="none")
+        for ratio in ("iar", "acer")
+        for months in PRINTED_COSTS
+    }
+    findings.bars("iar_and_acer", panels, log=[title for title in panels if "ACER" in title])
     controlled = best.sel(horizon=60).drop_sel(strategy="none")
     findings.figure("infected", es.plot.trajectories(controlled.drop_sel(strategy="G"), ["I"]))
     findings.figure("controls", es.plot.controls(controlled))

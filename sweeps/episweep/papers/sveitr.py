@@ -97,6 +97,7 @@ def optimal_controls(findings: Findings) -> None:
     runs = [each[[*STATES, "status"]].reset_coords(drop=True) for each in (constant, moderate)]
     both = xr.concat(runs, "scenario").assign_coords(scenario=["constant", "optimal"])
     findings.figure("optimal_states", es.plot.trajectories(both, STATES))
+    findings.bars("scenario_costs", {"Least cost": best["cost"]})
     findings.figure("optimal_controls", es.plot.controls(best))
     findings.figure("adjoints", es.plot.adjoints(moderate))
 

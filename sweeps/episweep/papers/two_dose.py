@@ -35,10 +35,6 @@ PRINTED_PAIRS = {
     ("eps1", "phi1"): ("2.048e-6", "2.926e-6"),
     ("eps2", "phi1"): ("3.743e-5", "4.679e-5"),
 }
-BY_COST = (
-    "We rank by the optimal cost. The printed adjoints and the law for u2 have errors: u1 and u2 "
-    "multiply each other, so each law depends on the other."
-)
 
 
 def published(findings: Findings) -> None:
@@ -93,11 +89,22 @@ def pairwise(findings: Findings, indices: xr.Dataset) -> None:
 def strategies(findings: Findings) -> None:
     design = es.strategies(CONTROLLED, [[], *TRIPLES, ["u1", "u2", "u3", "u4"]])
     kept = ["E", "P", "I", "J", "u1", "u2", "u3", "u4"]
-    best = es.optimize(CONTROLLED, design, keep=kept, progress=False)
+    best = es.optimize(CONTROLLED, design, keep=kept, times=2001, progress=False)
     for label in best["strategy"].values:
         findings.record(f"Cost of {label}", best["cost"].sel(strategy=label))
-    triples = best["cost"].sel(strategy=["+".join(each) for each in TRIPLES])
-    findings.claim("Best three controls", "u1+u2+u3", triples.idxmin().item(), reason=BY_COST)
+    triples = best.sel(strategy=["+".join(each) for each in TRIPLES])
+    isolated = triples["J"].integrate("time")
+    for label in triples["strategy"].values:
+        findings.record(f"Integral of J under {label}", isolated.sel(strategy=label))
+    findings.claim("Best three controls, by those isolated", "u1+u2+u3", isolated.idxmin().item())
+    findings.remark(
+        "The paper judges by the curve of isolated people, J, and not by cost. By cost the best "
+        f"three are {triples['cost'].idxmin().item()}."
+    )
+    findings.remark(
+        "The printed adjoints and the law for u2 have errors: u1 and u2 multiply each other, so "
+        "each law depends on the other."
+    )
     controlled, idle = best.drop_sel(strategy="none"), best.sel(strategy="none")
     findings.figure("infected", es.plot.trajectories(controlled, kept[:4]))
     findings.figure("no_control", es.plot.trajectories(idle, kept[:4]))
@@ -127,7 +134,7 @@ def beyond(findings: Findings) -> None:
     cheapest = capped["cost"].idxmin("strategy", skipna=False)
     largest = capped["u4_bound"].where((cheapest == "u1+u2+u3").any("eps2")).max()
     findings.remark(
-        "Over eps2 from 0.01 to 0.41 and a bound on isolation (u4) from 0 to 1, the paper's "
+        "Over eps2 from 0.01 to 0.41 and a bound on isolation (u4) from 0 to 1, "
         f"u1+u2+u3 is the cheapest only where that bound is {float(largest):g} or less."
     )
     findings.count_failures(capped)

@@ -184,7 +184,7 @@ def wrap_labels(ax: Axes) -> None:
         rows, columns = place.get_topmost_subplotspec().get_gridspec().get_geometry()
         inches = inches / (columns, rows) - _MARGIN
     for axis, length in zip((ax.xaxis, ax.yaxis), inches, strict=True):
-        letters = int(72 * length / (_LETTER_WIDTH * axis.label.get_size()))
+        letters = int(72 * length / (_LETTER_WIDTH * float(axis.label.get_fontsize())))
         lines = axis.get_label_text().split("\n")
         axis.label.set_text("\n".join(wrapped(line, max(letters, 12)) for line in lines))
 

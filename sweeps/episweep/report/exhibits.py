@@ -28,6 +28,8 @@ from .tables import MOST_ROWS, Table, case_table
 from .words import listed, setting, within, words_for
 
 _MOST_OUTPUTS = 6
+# Judgements: a menu holds more results as long as their values are few.
+_MOST_IN_MENU, _MOST_EXPLORED = 48, 500_000
 _MOST_PANELS = 12
 _MOST_LINES = 7
 # Judgements that keep a report quick. This many rows give a PRCC a standard error of 0.007 at most.
@@ -42,9 +44,9 @@ def main_outputs(ds: xr.Dataset, model: Model) -> list[str]:
     """The results worth a plot, the most telling first. An entry is spelt like `cases[old]`."""
     has_cost = any(cost.op != "number" for cost in model.costs)
     wanted = ["R0", *["objective"] * bool(across_in(ds.attrs)), *["cost"] * has_cost]
-    wanted += [suffixed(each.name, "price") for each in model.constraints]
     # An output whose name was taken has an underscore added.
     wanted += [name for each in model.outputs for name in (each.name, suffixed(each.name, ""))]
+    wanted += [suffixed(each.name, "price") for each in model.constraints]
     wanted += [f"endemic_{state}" for state in model.infected[:2]]
     found = {
         key
@@ -70,7 +72,11 @@ class Exhibits:
         ranges = {
             name: np.r_[survey.results[name].low, survey.results[name].high] for name in outputs
         }
-        self.outputs = [name for name in outputs if varies(ranges[name])][:_MOST_OUTPUTS]
+        varying_outputs = [name for name in outputs if varies(ranges[name])]
+        self.outputs = varying_outputs[:_MOST_OUTPUTS]
+        self.explorable = varying_outputs[: max(_MOST_OUTPUTS, _MOST_EXPLORED // survey.cases)][
+            :_MOST_IN_MENU
+        ]
         shares = {each.name: each.share for each in influences}
         varying = [dim for dim, size in survey.sizes.items() if size > 1]
         self._sample = next((dim for dim in ("sample", "case") if dim in varying), None)

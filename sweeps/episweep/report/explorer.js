@@ -2,7 +2,7 @@
 // Text from the result enters the page only as textContent, or as Bokeh's PlainText.
 "use strict";
 (async () => {
-  const OK = 1, BLUE = "#0072b2", RED = "#d55e00", GREY = "#d9d9d9";
+  const OK = 1, MOST_OTHERS = 5, BLUE = "#0072b2", RED = "#d55e00", GREY = "#d9d9d9";
   const { dims, outputs, statuses, packed } = JSON.parse(byId("explored").textContent);
   const count = dims.reduce((product, dim) => product * dim.texts.length, 1);
   dims.reduce((stride, dim) => (dim.stride = stride / dim.texts.length), count);
@@ -43,7 +43,7 @@
   }
 
   function number(value) {
-    if (!Number.isFinite(value)) return Number.isNaN(value) ? "no value" : String(value);
+    if (!Number.isFinite(value)) return String(value);
     const size = Math.abs(value), isPlain = size === 0 || (size >= 1e-4 && size < 1e10);
     return isPlain ? value.toLocaleString("en-US", { maximumSignificantDigits: 4 }) : value.toExponential(3);
   }
@@ -89,7 +89,7 @@
   function slice() {
     const { x, y, output } = chosen, isMap = y && !x.isInput;
     const [xs, ys] = [centres(x), y && centres(y)];
-    const [across, up] = isMap ? [edges(x), edges(y)] : [[], []];
+    const [across, up] = [x.isInput ? [] : edges(x), isMap ? edges(y) : []];
     const names = ["i", "j", "x", "y", "value", "left", "right", "bottom", "top"];
     const [good, bad] = [0, 1].map(() => Object.fromEntries(names.map((name) => [name, []])));
     const line = { x: xs, y: [] };
@@ -118,20 +118,28 @@
       const causes = [...new Set(failed.map((at) => statuses[status[at]]))].join(", ");
       lines.push(`Status: ${causes}` + (cases.length > 1 ? `, in ${failed.length} of ${cases.length} draws` : ""));
     } else {
-      lines.push(...outputs.map((each, at) => `${each.label}: ${number(mean(at, cases))} ${each.unit}`.trim()));
+      const others = [...outputs.keys()].filter((at) => at !== chosen.output);
+      for (const at of [chosen.output, ...others.slice(0, MOST_OTHERS)]) {
+        const value = mean(at, cases), { label, unit } = outputs[at];
+        lines.push(`${label}: ${Number.isNaN(value) ? "no value" : `${number(value)} ${unit}`}`.trim());
+      }
     }
     byId("readout").textContent = lines.join(" · ");
-    const strong = places.length + (failed.length ? 0 : chosen.output);
-    return element("div", "", ...lines.map((line, at) => element("div", at === strong ? element("b", line) : line)));
+    return element("div", "", ...lines.map((line, at) => element("div", at === places.length ? element("b", line) : line)));
   }
 
   function plain(text) {
     return new Bokeh.PlainText({ text });
   }
 
+  function plainTicks() {
+    return new Bokeh.BasicTickFormatter({ power_limit_high: 9, power_limit_low: -6 });
+  }
+
   function label(side, axis) {
     side.axis_label = plain(titled(axis));
     side.axis_label_text_font_style = "normal";
+    if (!axis.log) side.formatter = plainTicks();
     if (axis.texts && !axis.values) {
       const step = Math.ceil(axis.texts.length / 24), ticks = centres(axis).filter((at) => at % step === 0);
       side.ticker = new Bokeh.FixedTicker({ ticks });
@@ -172,13 +180,16 @@
         plot.scatter({ ...point, source: good, size, fill_color: y ? shade : BLUE, line_color: null }),
         plot.scatter({ ...point, source: bad, size, marker: "x", line_color: RED, line_width: 2 }),
       ];
+      // Along a curve, anywhere above or below a point counts as that point.
+      const strip = { x0: field("left"), x1: field("right"), fill_alpha: 0, line_alpha: 0 };
+      if (!x.isInput) renderers = [good, bad].map((source) => plot.vstrip({ ...strip, source }));
+      if (!x.isInput) plot.x_range.range_padding = 0;
     }
     if (y) {
-      const style = { title_text_font_style: "normal", width: 16 };
+      const style = { title_text_font_style: "normal", width: 16, ...(output.log ? {} : { formatter: plainTicks() }) };
       plot.add_layout(new Bokeh.ColorBar({ color_mapper: mapper, title: plain(titled(output)), ...style }), "right");
     }
-    const mode = y || x.isInput ? "mouse" : "vline";
-    plot.add_tools(new Bokeh.HoverTool({ renderers, tooltips: tooltip, mode, limit: 1 }));
+    plot.add_tools(new Bokeh.HoverTool({ renderers, tooltips: tooltip, point_policy: "follow_mouse", limit: 1 }));
     drawing?.view.remove();
     drawing = { good, bad, line, mapper, view: await Bokeh.Plotting.show(plot, byId("plot")) };
   }

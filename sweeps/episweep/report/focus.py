@@ -16,6 +16,7 @@ from episweep_engine import (
     Settings,
     Status,
     moving_inputs,
+    policy_inputs,
     resolve_inputs,
     split_entry,
     suffixed,
@@ -68,10 +69,16 @@ class Focus:
         """What went wrong when the case was solved again."""
         self.states = _telling_states(model)
         self.controls = list(dict.fromkeys(split_entry(c.name)[0] for c in model.controls))
-        self._is_local, self._settings = is_local, settings_of(ds)
+        self.is_local, self._settings = is_local, settings_of(ds)
         self._inputs: dict[str, object] = {
             name: xr.DataArray(each) for name, each in reading.given(self.case, model).items()
         }
+
+    @cached_property
+    def has_its_inputs(self) -> bool:
+        marks = [self.case[name].attrs[INPUT_MARK] for name in input_names(self.case)]
+        held = {split_entry(mark)[0] for mark in marks}
+        return all(split_entry(entry)[0] in held for entry in inputs_set(self.case.attrs))
 
     @cached_property
     def course(self) -> xr.Dataset | None:
@@ -91,18 +98,15 @@ class Focus:
     @cached_property
     def solved(self) -> xr.Dataset | None:
         """The case solved again, with trajectories and slopes."""
-        held = {
-            split_entry(self.case[name].attrs[INPUT_MARK])[0] for name in input_names(self.case)
-        }
-        if lost := sorted({split_entry(each)[0] for each in inputs_set(self.case.attrs)} - held):
-            self._give_up(f"the Dataset has lost {lost[0]}. Select without drop=True")
+        if not self.has_its_inputs:
+            self._give_up("the Dataset has lost one of its inputs. Select without drop=True")
             return None
-        plain = replace(self._settings, elasticities=self._is_local, endemic=False)
+        plain = replace(self._settings, elasticities=self.is_local, endemic=False)
         if self.kind.has_trajectories:
             keep = (*self.controls, *self.states)
             plain = replace(self._settings, keep=keep, times=self._times(), gradients=())
         # An input may have no slope, as when it times an event that coincides with another.
-        for gradients in dict.fromkeys([self._sloped(self._is_local), self._sloped(False), ()]):
+        for gradients in dict.fromkeys([self._sloped(self.is_local), self._sloped(False), ()]):
             try:
                 settings = replace(plain, gradients=gradients)
                 found = solve(self.kind, self.model, self._inputs, settings)
@@ -119,7 +123,7 @@ class Focus:
     @cached_property
     def baseline(self) -> xr.Dataset | None:
         """The same inputs with every control at its baseline. Its status may be any."""
-        if self.course is None or not self.kind.chooses_controls:
+        if self.course is None or not (self.kind.chooses_controls and self.has_its_inputs):
             return None
         times = tuple(self.course["time"].values.tolist())
         settings = Settings(keep=tuple(self.states), times=times, rtol=self._settings.rtol)
@@ -131,6 +135,11 @@ class Focus:
         ends = ("min", "max") * self.kind.chooses_controls
         names = [suffixed(each.name, end) for each in self.model.controls for end in ends]
         moving = moving_inputs(self.model) if parameters else set()
+        # Times often coincide, and then have no slope.
+        moving -= set().union(*policy_inputs(self.model, ()).values(), {"burn_in"})
+        moving -= names_in(
+            time for event in self.model.events if not event.when for time in event.timing
+        )
         plain = [n for n, each in self.model.inputs.items() if n in moving and not each.args]
         names += plain * (len(plain) <= _MOST_SLOPES)
         sizes = {name: np.abs(self.values[name]).max() for name in names}

@@ -12,7 +12,7 @@ from jinja2.utils import htmlsafe_json_dumps
 from markupsafe import Markup
 
 from episweep_engine import DRAW_STATUS, InputError, Model, Status
-from episweep_engine.display import optimality, section_html, statement
+from episweep_engine.display import optimality, sections_html, statement
 from episweep_engine.formats import FilePath
 
 from .. import plot
@@ -23,7 +23,7 @@ from ..store.provenance import model_of, study_text_of, versions_in
 from ..tasks import TASKS
 from . import explorer, opening, tables
 from .exhibits import Exhibits, failure_picture, main_outputs
-from .findings import Finding, Findings, flagged
+from .findings import case_shown, findings, flagged
 from .focus import Focus
 from .influence import influences
 from .output import replacing
@@ -31,6 +31,7 @@ from .pictures import Picture, picture
 from .rerun import script
 from .room import Room, clipped
 from .survey import Survey
+from .words import Finding
 
 # A judgement: about a third of the page.
 _MOST_EXPLORED_BYTES = 1_600_000
@@ -80,7 +81,7 @@ def _contents(whole: xr.Dataset) -> dict[str, object]:
     # Of a policy's draws, only those that made it fail show where the trouble lies.
     at_fault = survey if blame is None else Survey(ds[["status"]].assign(status=blame), None)
     ok, pending = cases.counts[Status.OK], cases.counts[Status.PENDING]
-    findings, results = _results(whole, ds, model, survey, outputs, room) if ok else ([], {})
+    found, results = _results(whole, ds, model, survey, outputs, room) if ok else ([], {})
     status = [tables.status_table(cases), tables.failure_table(ds, at_fault)]
     return {
         **dict.fromkeys(("case", "lead", "explored", "surfaces", "results", "scripts"), ""),
@@ -89,7 +90,7 @@ def _contents(whole: xr.Dataset) -> dict[str, object]:
         "task": TASKS[task].title,
         "cases": cases.cases,
         "counts": {"ok": ok, "failed": cases.cases - ok - pending, "pending": pending},
-        "findings": [*findings, flagged(ds, cases, at_fault, order)],
+        "findings": [*found, flagged(ds, cases, at_fault, order)],
         "status": room.take([*status, *failure_picture(ds, survey)]),
         "order": order,
         "design": room.take(
@@ -112,19 +113,16 @@ def _results(
 ) -> tuple[list[Finding], dict[str, object]]:
     ranked = influences(ds, survey)
     focus = Focus(whole, model, survey, is_local=len(ranked) < 2)
-    findings, exhibits = (
-        Findings(ds, survey, focus, outputs),
-        Exhibits(ds, survey, focus, outputs, ranked),
-    )
-    found: dict[str, object] = {"case": findings.case()}
+    exhibits = Exhibits(ds, survey, focus, outputs, ranked)
+    found: dict[str, object] = {"case": case_shown(ds, survey, focus)}
     if exhibits.outputs and exhibits.dims:
         data = explorer.explored(
-            ds, exhibits.outputs, exhibits.dims, focus.place, _MOST_EXPLORED_BYTES
+            ds, exhibits.explorable, exhibits.dims, focus.place, _MOST_EXPLORED_BYTES
         )
         scripts, text = [*map(Markup, explorer.scripts())], htmlsafe_json_dumps(data)
         if room.holds([text, *scripts]):
             found |= {"explored": text, "scripts": {_digest(each): each for each in scripts}}
-    return findings.all(ranked), found | {
+    return findings(ds, survey, focus, outputs, ranked), found | {
         "lead": room.take([*opening.policy_pictures(focus), *opening.epidemic_picture(focus)]),
         "surfaces": room.take(exhibits.surfaces()),
         "results": room.take([tables.result_table(ds, survey, False), *exhibits.results()]),
@@ -135,12 +133,14 @@ def _about_the_model(
     ds: xr.Dataset, model: Model, is_optimal: bool, room: Room
 ) -> dict[str, object]:
     diagram = picture("Compartments and flows.", partial(plot.flow_diagram, model))
-    derived = optimality(model) if is_optimal else []
+    stated, derived = statement(model), optimality(model) if is_optimal else []
+    # The only markup that is let through, and it escapes every name itself.
+    sections = [*map(Markup, sections_html(model, [*stated, *derived]))]
     return {
-        # The only markup that is let through, and it escapes every name itself.
-        "equations": room.take(Markup(section_html(model, each)) for each in statement(model)),
+        "symbols": room.take([tables.symbols_table(model)]),
+        "equations": room.take(sections[: len(stated)]),
         "diagram": room.take([diagram] if isinstance(diagram, Picture) else []),
-        "optimality": room.take(Markup(section_html(model, each)) for each in derived),
+        "optimality": room.take(sections[len(stated) :]),
         "study": room.text(study_text_of(ds) or "", "It is the result's attribute study_text."),
         "script": room.text(script(ds), "Run the original program again."),
         "model_text": room.text(model.text, "It is the result's attribute model_text."),

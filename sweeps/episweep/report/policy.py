@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,8 @@ _NEAR, _UNUSED = 0.01, 1e-5
 _MOST_PHASES, _MOST_GROUPS = 5, 4
 # A control may overshoot for a node or two beside a jump.
 _BRIEF = 2
+# Judgements: the share of its range that makes a turn, and of the run that is its last moment.
+_TURN, _LATE = 0.1, 0.04
 
 
 class Course(NamedTuple):
@@ -101,6 +103,20 @@ def moment(time: xr.DataArray, value: float) -> str:
     )
 
 
+def _turns(values: Array, least: float) -> list[int]:
+    """Both ends, and each peak or trough that stands out by more than `least` on both sides."""
+    turns, low, high, rising = [0], 0, 0, None
+    for at, value in enumerate(values.tolist()):
+        low, high = (at if value < values[low] else low), (at if value > values[high] else high)
+        if rising is not False and values[high] - value > least:
+            turns += [high] * (rising is True)
+            low, rising = at, False
+        elif rising is not True and value - values[low] > least:
+            turns += [low] * (rising is False)
+            high, rising = at, True
+    return [*turns, len(values) - 1]
+
+
 class _Telling:
     def __init__(self, focus: Focus, course: Course, unit: str) -> None:
         assert focus.course is not None
@@ -135,8 +151,9 @@ class _Telling:
             else:
                 phases.append((side, start, end))
             start = end
-        # A last value at a bound says only where the control ends.
-        if len(phases) > 1 and phases[-1][1] >= len(sides) - _BRIEF:
+        # Reaching a bound at the last moment says only where the control ends.
+        last = _BRIEF if len(phases) < 2 or phases[-2][0] else _LATE * len(sides)
+        if len(phases) > 1 and phases[-1][1] >= len(sides) - last:
             phases[-2:] = [(*phases[-2][:2], len(sides))]
         return phases
 
@@ -159,25 +176,26 @@ class _Telling:
         return self._movement(start, part, stop)
 
     def _movement(self, start: int, part: Array, stop: str) -> str:
-        course, top = self._course, int(np.argmax(part))
-        slack = 5 * course.tolerance
-        rises = (np.maximum.accumulate(part[: top + 1]) - part[: top + 1]).max() <= slack
-        falls = (part[top:] - np.minimum.accumulate(part[top:])).max() <= slack
-        if not (rises and falls):
+        course = self._course
+        turns = _turns(part, _TURN * np.ptp(course.values))
+        if len(turns) > _MOST_PHASES:
             return f"between {amount(part.min())} and {self._amount(part.max())} until {stop}"
-        last = 0.0 if abs(part[-1]) <= 2 * course.tolerance else float(part[-1])
-        ending = f"to {amount(last) if last else 'near 0'} by {stop}"
-        if part[top] - part[-1] <= course.tolerance:
-            return f"rising from {self._amount(part[0])} {ending}"
-        if part[top] - part[0] <= course.tolerance:
-            is_eased = start and part[0] >= course.high - slack
-            return (
-                f"falling {ending}"
-                if is_eased
-                else f"falling from {self._amount(part[0])} {ending}"
-            )
-        when = moment(self._time, course.times[start + top])
-        return f"rising to {self._amount(part[top])} at {when} and falling {ending}"
+        # What follows a bound without a jump starts from that bound.
+        is_joined = start and abs(part[0] - course.values[start - 1]) <= _TURN * np.ptp(
+            course.values
+        )
+        legs = []
+        for first, last in pairwise(turns):
+            leg = "rising" if part[last] > part[first] else "falling"
+            leg += f" from {self._amount(part[0])}" if not (first or is_joined) else ""
+            if len(turns) == 2 and len(part) > len(course.times) / 4:
+                halfway = int(np.argmin(np.abs(part - (part[0] + part[-1]) / 2)))
+                when = moment(self._time, course.times[start + halfway])
+                leg += f" through {self._amount(part[halfway])} at {when}"
+            is_low = abs(part[last]) <= 2 * course.tolerance
+            when = stop if last == turns[-1] else moment(self._time, course.times[start + last])
+            legs.append(f"{leg} to {'near 0' if is_low else self._amount(part[last])} by {when}")
+        return ", ".join(legs)
 
     def _summary(self) -> str:
         course = self._course

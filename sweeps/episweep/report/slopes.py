@@ -1,5 +1,6 @@
 """What 1% more of each bound, limit or parameter would change in one case, to first order."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -12,9 +13,11 @@ from episweep_engine.expressions import evaluate
 from ..analysis import reading
 from .focus import Focus
 from .policy import courses
-from .words import named
+from .words import MOST_DETAILS, Finding, amount, named, within, words_for
 
 STEP = 0.01
+# A judgement: a smaller change for that step, as a share of the result, is not worth naming.
+_LEAST = 1e-5
 
 
 class Slope(NamedTuple):
@@ -28,11 +31,57 @@ class Slope(NamedTuple):
     """Of a constraint: the gain for one more unit of room."""
 
 
-def relaxations(focus: Focus) -> list[Slope]:
+def worth_relaxing(focus: Focus) -> Finding | None:
+    title, name = "Worth relaxing", "objective" if focus.draws else "cost"
+    if name not in focus.case:
+        return None
+    words, size = words_for(focus.case, name), abs(float(focus.case[name].compute()))
+    gains = f"{'raises' if focus.model.maximize else 'lowers'} {within(words)} by about"
+    lines = []
+    for each in _relaxations(focus):
+        subject = each.title + f", now {amount(each.value, each.unit)}" * math.isfinite(each.value)
+        price = amount(abs(each.price), words.unit)
+        if abs(each.change) > _LEAST * size:
+            gain = amount(abs(each.change), words.unit, 2)
+            gain += f" ({amount(100 * abs(each.change) / size, digits=2)}%)" if size else ""
+            text = f"{subject}: {'1% more room' if each.change > 0 else '1% less'} {gains} {gain}."
+            if math.isfinite(each.price):
+                text += f" That is {price} for each unit."
+            elif each.value == 1:
+                text += " That holds only if it can go past 1."
+            lines.append(text)
+        elif math.isnan(each.change) and abs(each.price) > _LEAST * size:
+            lines.append(f"{subject}: each unit of room {gains} {price}.")
+    if lines:
+        return Finding(title, lines[0], lines[1 : 1 + MOST_DETAILS])
+    if focus.remarks or not _is_known(focus):
+        return None
+    return Finding(title, "Nothing: 1% more room in any bound or limit would gain next to nothing.")
+
+
+def most_sensitive(focus: Focus, name: str | None) -> str:
+    """A sentence on the parameters that move the cost or R0 most, or "" if none does."""
+    if name not in ("cost", "R0"):
+        return ""
+    size = abs(float(focus.case[name].compute().mean()))
+    found = [each for each in _sensitivities(focus) if abs(each.change) > _LEAST * size > 0]
+    parts = "; ".join(f"{each.title}, {each.change / size:+.2%}" for each in found[:MOST_DETAILS])
+    result = within(words_for(focus.case, name))
+    return f"For 1% more of one input, {result} changes most with: {parts}." * bool(found)
+
+
+def _is_held_back(focus: Focus) -> bool:
+    return any(each.touches_a_bound for name in focus.controls for each in courses(focus, name))
+
+
+def _is_known(focus: Focus) -> bool:
+    return not _is_held_back(focus) or bool(_gradient(focus))
+
+
+def _relaxations(focus: Focus) -> list[Slope]:
     """The gain from each bound and limit, the greatest first. A stratified one moves as a whole."""
-    assert focus.course is not None
     found = list(_limits(focus))
-    if any(each.touches_a_bound for name in focus.controls for each in courses(focus, name)):
+    if _is_held_back(focus):
         sign = 1 if focus.model.maximize else -1
         for end, outwards in (("max", sign), ("min", -sign)):
             bounds = {suffixed(each.name, end) for each in focus.model.controls}
@@ -41,7 +90,7 @@ def relaxations(focus: Focus) -> list[Slope]:
     return sorted(found, key=lambda each: -np.nan_to_num(each.change))
 
 
-def sensitivities(focus: Focus) -> list[Slope]:
+def _sensitivities(focus: Focus) -> list[Slope]:
     """Of the cost or R0 to each parameter, the greatest first."""
     ends = ("min", "max")
     bounds = {suffixed(each.name, end) for each in focus.model.controls for end in ends}

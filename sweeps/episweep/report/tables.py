@@ -84,6 +84,19 @@ def defaults_table(model: Model, survey: Survey) -> Table:
     return _cut("", ["Input", "Name", "Value"], rows, text_columns=2)
 
 
+def symbols_table(model: Model) -> Table:
+    """The words for the symbols of the equations that are no inputs."""
+    names = [
+        *model.states,
+        *(each.name for each in model.controls),
+        *model.definitions,
+        *model.series,
+    ]
+    bases = dict.fromkeys(split_entry(name)[0] for name in names)
+    rows = [[name, titled(label(model, name))] for name in bases if name in model.labels]
+    return _cut("", ["Symbol", "Meaning"], rows, text_columns=2)
+
+
 def status_table(survey: Survey) -> Table:
     rows = [
         [status_of(code).meaning, status_of(code).advice, f"{count:,}", share(count, survey.cases)]

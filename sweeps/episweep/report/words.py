@@ -1,7 +1,8 @@
-"""Names and numbers as the report writes them."""
+"""Findings, names and numbers as the report writes them."""
 
 import math
 from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -10,7 +11,15 @@ from episweep_engine import Label, split_entry
 
 from ..analysis.reading import label_of
 
-MOST_LISTED = 8
+# Judgements: the items that a sentence can hold, and the lines under a finding.
+MOST_LISTED, MOST_DETAILS = 8, 3
+
+
+class Finding(NamedTuple):
+    title: str
+    text: str
+    details: Sequence[str] = ()
+    is_warning: bool = False
 
 
 def shown(value: object, digits: int = 5) -> str:
@@ -70,7 +79,8 @@ def named(words: Label, name: Hashable) -> str:
 def within(words: Label) -> str:
     """In the midst of a sentence. A user's own words keep their capitals."""
     ours = {"Cost": "cost", "Mean cost": "mean cost", "Basic reproduction number": "R0"}
-    return ours.get(words.text, words.text)
+    is_tail = words.text.startswith("Mean of the worst")
+    return "the mean cost of the worst draws" if is_tail else ours.get(words.text, words.text)
 
 
 def setting(ds: xr.Dataset, name: Hashable, value: object) -> str:

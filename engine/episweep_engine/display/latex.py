@@ -1,0 +1,259 @@
+"""Sections as LaTeX that needs only amsmath, with lines broken to the width of an article's text.
+
+TeX breaks no displayed formula, so widths are estimated here, in points at a size of 10.
+"""
+
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from typing import NamedTuple
+
+import sympy
+from sympy.printing.latex import LatexPrinter
+
+from .symbolic import latex_text, signed_terms
+from .typesetting import Equation
+
+# The article class has 345 points. The rest allows for the estimate's error.
+_LINE = 335.0
+_INDENT, _OPERATOR = 24.0, 13.0
+# A wider left-hand side would leave too little beside it, so it starts a line of the right.
+_WIDEST_LEFT = 110.0
+_LEFT = {
+    "rate": (r"\frac{d#}{dt}", "="),
+    "end": (r"#(\text{horizon})", "="),
+    "slope": (r"\frac{\partial H}{\partial #}", "="),
+    "optimum": ("{#}^*", "="),
+    "limit": ("#", ":"),
+    "before": ("{#}^-", "="),
+    "after": ("{#}^+", "="),
+    "effect": (r"\frac{\partial J}{\partial #}", "="),
+}
+_RELATIONS = {"<=": r"\leq", ">=": r"\geq", "==": "=", "!=": r"\neq"}
+_TOKEN = re.compile(r"\\[a-zA-Z]+|\\.|.", re.DOTALL)
+# Rounded up from the widths of Computer Modern.
+_WIDTHS = {
+    **dict.fromkeys((*"+-=<>:", r"\leq", r"\geq", r"\neq", r"\times", r"\cdot"), _OPERATOR),
+    **dict.fromkeys((r"\left", r"\right"), 3.0),
+    **dict.fromkeys("()[]|,.", 4.4),
+    **dict.fromkeys("0123456789/", 5.0),
+    **dict.fromkeys("mwMWN", 10.5),
+    **dict.fromkeys((r"\sum", r"\int", r"\exp", r"\log", r"\min", r"\max", r"\sin", r"\cos"), 20.0),
+    **{r"\tanh": 23.0, r"\sqrt": 11.0, r"\,": 1.7, r"\quad": 10.0, "&": 10.0, " ": 0.0},
+}
+_ACCENTS = "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327"
+
+
+def document(body: str) -> str:
+    """It compiles as it is, and can also be `\\input`, where a class has defined `\\paragraph`."""
+    text = "\n".join(line for line in body.splitlines() if not line.startswith("%"))
+    unknown = sorted({letter for letter in text if not _is_set_up(letter)})
+    # pdfLaTeX stops at a letter that it has no font for. Other engines lack this command.
+    letters = [rf"\DeclareUnicodeCharacter{{{ord(c):04X}}}{{?}}" for c in unknown]
+    letters = [r"\ifdefined\DeclareUnicodeCharacter", *letters, r"\fi"] if letters else []
+    opening = [r"\documentclass{article}\usepackage{amsmath}", *letters, r"\begin{document}"]
+    lines = [r"\ifdefined\paragraph \let\episweepend\relax \else", *opening]
+    lines += [
+        r"\def\episweepend{\end{document}} \fi",
+        r"\begingroup\allowdisplaybreaks\raggedright",
+    ]
+    return "\n".join([*lines, "", body, "", r"\endgroup\episweepend"])
+
+
+def _is_set_up(letter: str) -> bool:
+    parts = unicodedata.normalize("NFD", letter)
+    return (
+        parts[0].isascii() and all(mark in _ACCENTS for mark in parts[1:]) and ord(letter) < 0x180
+    )
+
+
+def latex_block(title: str, items: Sequence[Equation | str]) -> str:
+    lines = [rf"\paragraph{{{latex_text(title)}}}"]
+    for _, group in groupby(items, lambda item: isinstance(item, str)):
+        some = list(group)
+        lines += [latex_text(item) for item in some if isinstance(item, str)]
+        if equations := [item for item in some if not isinstance(item, str)]:
+            lines += [r"\begin{align*}", " \\\\\n".join(_rows(equations)), r"\end{align*}"]
+    return "\n".join(lines)
+
+
+class _Printer(LatexPrinter):
+    def _print_Function(self, expr: sympy.Function, exp: str | None = None) -> str:
+        name, args = expr.func.__name__, [self._print(arg) for arg in expr.args]
+        if name == "where":
+            cases = rf"{args[1]} & \text{{if }} {args[0]} \\ {args[2]} & \text{{otherwise}}"
+            text = rf"\left(\begin{{cases}} {cases} \end{{cases}}\right)"
+        elif name == "holds":
+            text = rf"\left[{args[0]}\right]"
+        elif name == "sum" and not (expr.args[0].is_Add or expr.args[0].could_extract_minus_sign()):
+            text = rf"\sum_{{{args[1]}}} {args[0]}"
+            text = text if exp is None else rf"\left({text}\right)"
+        elif name in ("sum", "integral", "peak_time"):
+            before, after = _around(expr)
+            text = rf"{before} \left({args[0]}\right){after}"
+        else:
+            return super()._print_Function(expr, exp)
+        return text if exp is None else f"{text}^{{{exp}}}"
+
+    def _needs_mul_brackets(
+        self, expr: sympy.Basic, first: bool = False, last: bool = False
+    ) -> bool:
+        """A sum would seem to take in the factors after it."""
+        is_open = expr.func.__name__ == "sum" and not last
+        return is_open or super()._needs_mul_brackets(expr, first, last)
+
+
+def _around(function: sympy.Basic) -> tuple[str, str]:
+    """What stands before and after the brackets of a function's arguments."""
+    name = function.func.__name__
+    if name == "sum":
+        return rf"\sum_{{{_latex(function.args[1])}}}", ""
+    usual = rf"\operatorname{{{latex_text(name.lower())}}}", ""
+    own = {
+        "integral": (r"\int_0^{\text{horizon}}", " dt"),
+        "peak_time": (r"\operatorname{arg\,max}_t", ""),
+    }
+    return own.get(name, usual)
+
+
+def _latex(formula: sympy.Basic) -> str:
+    return _Printer({"mul_symbol": r"\,"}).doprint(formula)
+
+
+def width(text: str) -> float:
+    tokens = iter(_TOKEN.findall(text))
+
+    def one(token: str, is_text: bool = False) -> float:
+        if token == "{":
+            return run(is_text)
+        if token in ("_", "^"):
+            return 0.85 * one(next(tokens)) + 0.5
+        if token == r"\frac":
+            return max(one(next(tokens)), one(next(tokens))) + 2.4
+        if token in (r"\text", r"\operatorname"):
+            return one(next(tokens), True) + 2
+        if token in (r"\begin", r"\end"):
+            one(next(tokens))
+            return run(False) + 12 if token == r"\begin" else 0.0
+        if is_text:
+            return 10.5 if token in "MW" else 8.4 if token.isupper() or token in "mw+" else 5.3
+        return _WIDTHS.get(token, 8.5 if token.lstrip("\\")[:1].isupper() else 6.0)
+
+    def run(is_text: bool) -> float:
+        """To the end of a group, or the widest row of an environment."""
+        widest = row = 0.0
+        for token in tokens:
+            if token == "}":
+                break
+            widest, row = (
+                (max(widest, row), 0.0) if token == r"\\" else (widest, row + one(token, is_text))
+            )
+            if token == r"\end":
+                break
+        return max(widest, row) + 30 * bool(widest)
+
+    return run(False)
+
+
+class _Piece(NamedTuple):
+    """A line may break before it."""
+
+    text: str
+    lead: str = ""
+    """What it needs in front of it if one does."""
+
+
+def _rows(equations: Sequence[Equation]) -> Iterator[str]:
+    sides = [_LEFT.get(each.form, ("#", "=")) for each in equations]
+    lefts = [
+        left.replace("#", _latex(each.name))
+        for (left, _), each in zip(sides, equations, strict=True)
+    ]
+    room = _LINE - max((w for w in map(width, lefts) if w <= _WIDEST_LEFT), default=0)
+    for left, (_, sign), equation in zip(lefts, sides, equations, strict=True):
+        pieces = _Breaker(room - _INDENT).pieces(equation.right)
+        row = rf"{sign}\quad" if sign == ":" else sign
+        if width(left) > _WIDEST_LEFT:
+            left, row = "", f"{left} {row}"
+        for at, piece in enumerate(pieces):
+            if (at or not left) and width(f"{row} {piece.text}") > room:
+                yield f"  {left} &{row}"
+                left, row = "", rf"\quad {piece.lead}".strip()
+            row += f" {piece.text}"
+        yield f"  {left} &{row}"
+
+
+class _Breaker:
+    """A formula in pieces that each fit a line. What is too wide to stack is written in line."""
+
+    def __init__(self, room: float) -> None:
+        self._room = room - _OPERATOR
+
+    def pieces(self, formula: sympy.Basic) -> list[_Piece]:
+        text = _latex(formula)
+        if not formula.args or width(text) <= self._room:
+            return [_Piece(text)]
+        if formula.is_Add:
+            parts = [
+                (sign, self._factor(term) if term.is_Add else self.pieces(term))
+                for sign, term in signed_terms(formula)
+            ]
+            return [piece for sign, part in parts for piece in self._within(sign, part)]
+        if formula.is_Relational:
+            mark = _RELATIONS.get(formula.rel_op, formula.rel_op)
+            return self.pieces(formula.lhs) + self._within(mark, self.pieces(formula.rhs))
+        if formula.is_Mul or (formula.is_Pow and formula.exp.is_negative):
+            return self._product(formula)
+        if formula.is_Pow and width(exponent := _latex(formula.exp)) <= self._room / 2:
+            return self._bracketed(self.pieces(formula.base), after=f"^{{{exponent}}}")
+        args = formula.args[:1] if formula.func.__name__ == "sum" else formula.args
+        inner = [
+            self._within("", self.pieces(arg), "," * (at < len(args) - 1))
+            for at, arg in enumerate(args)
+        ]
+        return self._bracketed([piece for each in inner for piece in each], *_around(formula))
+
+    def _factor(self, formula: sympy.Basic) -> list[_Piece]:
+        if not (formula.is_Add or formula.func.__name__ == "sum"):
+            return self.pieces(formula)
+        if width(text := rf"\left({_latex(formula)}\right)") <= self._room:
+            return [_Piece(text)]
+        return self._bracketed(self.pieces(formula))
+
+    def _product(self, formula: sympy.Expr) -> list[_Piece]:
+        coefficient, rest = formula.as_coeff_Mul()
+        above, below = [abs(coefficient)] * bool(abs(coefficient) != 1), list[sympy.Expr]()
+        for factor in rest.as_ordered_factors():
+            is_below = factor.is_Pow and factor.exp.is_negative
+            (below if is_below else above).append(factor.base**-factor.exp if is_below else factor)
+        # The short factors stay together in one fraction.
+        short = [[x for x in side if width(_latex(x)) <= self._room / 4] for side in (above, below)]
+        head = sympy.Mul(*short[0], *(1 / each for each in short[1]))
+        if width(_latex(head)) > self._room:
+            short, head = [[], []], sympy.S.One
+        factors = [head] * (head != 1) + [x for x in above if x not in short[0]] or [sympy.S.One]
+        found: list[_Piece] = []
+        for factor in factors:
+            first, *others = self._factor(factor)
+            found += [first._replace(lead=r"\times") if found else first, *others]
+        for factor in (x for x in below if x not in short[1]):
+            part = self._factor(factor) if factor.is_Add else self._bracketed(self.pieces(factor))
+            found += self._within(r"\big/", part)
+        return self._within("-" * bool(coefficient.is_negative), found)
+
+    def _bracketed(self, pieces: list[_Piece], before: str = "", after: str = "") -> list[_Piece]:
+        return self._within(rf"{before} \Bigl(".strip(), pieces, rf"\Bigr){after}")
+
+    def _within(self, before: str, pieces: list[_Piece], after: str = "") -> list[_Piece]:
+        """Each joins its neighbour, if the two fit."""
+        if before:
+            joined = f"{before} {pieces[0].text}"
+            fits = width(joined) <= self._room + _OPERATOR * (before in "+-")
+            pieces = [_Piece(joined), *pieces[1:]] if fits else [_Piece(before), *pieces]
+        if after:
+            last = pieces[-1]._replace(text=pieces[-1].text + after)
+            pieces = (
+                [*pieces[:-1], last] if width(last.text) <= self._room else [*pieces, _Piece(after)]
+            )
+        return pieces
