@@ -1,4 +1,4 @@
-"""Problems from other people's studies, against their best known answers: docs/published.md."""
+"""Problems from other people's studies, against their best known answers: docs/gallery.md."""
 
 from .section import problems
 from .wider import boxes

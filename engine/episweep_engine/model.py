@@ -2,6 +2,9 @@
 
 Strata are already expanded. An entry of a stratified name is spelt `S[young]` or
 `contact[young,old]`, and a suffix goes before the bracket: `S_0[young]`, `u_max[old]`.
+
+Formulas hold symbols for states, controls, inputs and series, and `TIME`. Definitions are already
+substituted into them.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -110,9 +113,6 @@ class Model:
 
     Its public attributes are `name`, `description`, `source`, `time_unit`, `text`, `states`,
     `strata`, and the keys of `inputs`. The rest is the engine's.
-
-    Its formulas hold symbols for states, controls, inputs and series, and `TIME`.
-    Definitions are already substituted into them.
     """
 
     name: str

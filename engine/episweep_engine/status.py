@@ -4,6 +4,8 @@ from enum import IntEnum
 
 
 class Status(IntEnum):
+    """The values of a result's `status`, such as `Status.OK`. Any other case has NaN results."""
+
     PENDING = 0
     OK = 1
     NON_FINITE = 2

@@ -73,7 +73,9 @@ def compared():
 def test_trajectories_with_and_without_control(optimal):
     usual, without = optimal.sel(scenario="usual"), es.simulate("sveitr", times=21, **QUIET)
     figure = plot.trajectories(usual, without=without)
-    assert [axes.get_ylabel() for axes in figure.axes] == list("SVEITR")
+    states = ["Susceptible", "Vaccinated", "Exposed", "Infectious", "In treatment", "Recovered"]
+    labels = [axes.get_ylabel().replace("\n", " ") for axes in figure.axes]
+    assert labels == [f"{each} (people)" for each in states]
     np.testing.assert_array_equal(heights(figure.axes[3]), [usual.I, without.I])
     assert figure.axes[0].get_xlabel() == "Time (day)"
     assert "baseline control" in words(figure)
@@ -108,6 +110,36 @@ def test_strata_in_strategies_plots_and_analyses():
     by_age = es.simulate(model, es.sample({"b[old]": (0, 1), "b[young]": (0, 1)}, 100), **QUIET)
     assert es.prcc(by_age, "cases").prcc.idxmax("input").values.tolist() == ["b[young]", "b[old]"]
     assert "old" in words(plot.tornado(es.prcc(by_age, "cases")))
+
+
+def test_an_allocation_has_a_row_for_each_group_and_a_panel_for_each_case():
+    model = es.parse_model(AGES + '[labels]\nv = "Doses"\nage = "Age"\n[units]\nv = "a day"')
+    ramp = xr.DataArray([[0, 0.2], [0.05, 0.05]], {"age": ["young", "old"], "time": [0, 20]})
+    ds = es.simulate(
+        model, {"b[old]": [0.1, 0.3]}, schedule={"v": ramp}, keep="all", times=5, **QUIET
+    )
+    figure = plot.allocation(ds)
+    for axes in figure.axes[:2]:
+        np.testing.assert_allclose(
+            axes.collections[0].get_array(), ramp.interp(time=ds.time), atol=1e-12
+        )
+        assert [label.get_text() for label in axes.get_yticklabels()] == ["young", "old"]
+        assert [text.get_text() for text in axes.texts] == ["0.1", "0.05"]
+    assert all(each in words(figure) for each in ("Doses (a day)", "Age", "b[old] = 0.3"))
+    infected = plot.allocation(ds.isel({"b[old]": 0}), "I").axes[0].collections[0].get_array()
+    np.testing.assert_array_equal(infected, ds["I"][0])
+    with pytest.raises(es.InputError, match="Name a trajectory"):
+        plot.allocation(ds, "cases")
+    with pytest.raises(es.InputError, match=r"Use plot\.controls"):
+        plot.allocation(ds, "v[old]")
+
+
+def test_a_far_bound_does_not_flatten_its_control(optimal):
+    figure = plot.controls(
+        optimal.sel(scenario="usual").assign_coords(v1_max=optimal.v1_max[1] * 0 + 50), "v1"
+    )
+    assert figure.axes[0].get_ylim()[1] < 1
+    assert "far from its control" in words(figure)
 
 
 def test_bands_are_quantiles_of_the_cases_that_are_ok(sampled):
@@ -171,7 +203,12 @@ def test_tornado_bars_are_the_indices_largest_first(sampled):
     with pytest.warns(UserWarning, match="left out"):
         indices, in_time = es.prcc(sampled, "infections"), es.prcc(sampled, "I")
     figure = plot.tornado(indices)
-    names = [label.get_text() for label in figure.axes[0].get_yticklabels()]
+    key = {
+        "Transmission rate": "beta",
+        "Recovery rate, untreated": "rI",
+        "Infectious, initial value": "I_0",
+    }
+    names = [key[label.get_text()] for label in figure.axes[0].get_yticklabels()]
     widths = [bar.get_width() for bar in figure.axes[0].patches]
     np.testing.assert_array_equal(widths, indices.prcc.sel(input=names))
     assert widths == sorted(widths, key=abs, reverse=True)
@@ -252,6 +289,7 @@ def test_a_pdf_has_real_fonts_and_needs_no_display(tmp_path):
     [
         (plot.trajectories, "use plot.bands"),
         (plot.controls, "`keep`"),
+        (plot.allocation, "no control with strata"),
         (plot.tornado, "result of prcc"),
         (plot.surface, "Run a grid"),
         (plot.best_strategy, "cost_effectiveness"),

@@ -1,12 +1,11 @@
 """The page and the CSV, against the numbers in the result."""
 
+import base64
 import csv
 import html
-import os
 import re
 import runpy
-import shutil
-import subprocess
+import zlib
 
 import numpy as np
 import pytest
@@ -14,31 +13,11 @@ import xarray as xr
 
 import episweep as es
 from episweep.models import builtin_models
-from episweep.report import rows
+from episweep.report import explorer, rows
+from episweep.report import survey as survey_module
 from episweep.report.export import export
 from episweep.report.survey import Survey
-
-HOSTILE = "<img src=x onerror=alert(1)>$^$"
-BROWSERS = ("chromium", "chromium-browser", "google-chrome", "chrome")
-
-
-@pytest.fixture(scope="module")
-def result():
-    text = builtin_models()["sveitr"].read_text().replace("Measles", "<script>alert(1)</script>")
-    scenarios = es.scenarios({"=1+1": {"p": 0.1}, HOSTILE: {"p": 0.9}})
-    design = xr.merge([es.grid(beta=[0.3, 0.6, 0.9], S_0=[-1, 40, 50]), scenarios])
-    return es.simulate(es.parse_model(text), design, keep=["I"], times=11, progress=False)
-
-
-@pytest.fixture(scope="module")
-def page(result, tmp_path_factory):
-    path = tmp_path_factory.mktemp("report") / "page.html"
-    es.report(result.chunk(beta=1), path)
-    return path
-
-
-def words(markup):
-    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", markup)).split())
+from report.kit import HOSTILE, words
 
 
 def test_the_page_tells_the_counts_the_results_and_where_failures_lie(result, page):
@@ -59,37 +38,6 @@ def test_the_script_on_the_page_gives_the_same_result(result, page, tmp_path, mo
         again = runpy.run_path("again.py")["ds"]
     for name in ("cost", "I", "status"):
         np.testing.assert_array_equal(again[name].transpose(*result[name].dims), result[name])
-
-
-def test_a_browser_draws_the_page_and_users_text_stays_text(page, tmp_path):
-    browser = next(filter(None, map(shutil.which, BROWSERS)), None)
-    if browser is None:
-        pytest.skip("no Chromium on PATH")
-    # A copy that may run one script of ours, which measures what the browser made of the page.
-    probe = """<script>onload = () => { document.title = JSON.stringify([
-        document.scripts.length,
-        [...document.images].every(i => i.naturalWidth > 0 && i.src.startsWith("data:")),
-        [...document.querySelectorAll("mfrac")].every(f =>
-            f.children[0].getBoundingClientRect().top < f.children[1].getBoundingClientRect().top),
-        document.documentElement.scrollWidth <= innerWidth]) }</script>"""
-    copy = tmp_path / "probe.html"
-    text = page.read_text("utf-8").replace("img-src", "script-src 'unsafe-inline'; img-src")
-    copy.write_text(text + probe, "utf-8")
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking "
-    flags += "disable-component-update disable-sync dump-dom window-size=1200,900"
-    flags += " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    command = [
-        browser,
-        *(f"--{flag}" for flag in flags.split()),
-        f"--user-data-dir={tmp_path / 'p'}",
-    ]
-    dom = subprocess.run(
-        [*command, copy.as_uri()], capture_output=True, timeout=120
-    ).stdout.decode()
-    assert "<title>[1,true,true,true]</title>" in dom
-    assert dom.count("<mfrac>") >= 6
-    assert dom.count('<img src="data:') >= 4
-    assert HOSTILE in words(dom)
 
 
 def test_an_unfinished_run_is_marked(result, tmp_path):
@@ -114,6 +62,39 @@ def test_small_blocks_give_the_same_survey(result, monkeypatch):
         others = [other for other in result["cost"].dims if other != dim]
         np.testing.assert_allclose(profile.mean, result["cost"].mean(others))
         np.testing.assert_equal(profile.failed, (result["status"] > 1).sum(others).values)
+
+
+def test_the_rows_of_a_survey_are_whole_ok_cases_chosen_evenly(result, monkeypatch):
+    monkeypatch.setattr(rows, "_BLOCK_CELLS", 50)
+    monkeypatch.setattr(survey_module, "_MOST_ROWS", 7)
+    survey, flat = Survey(result, "cost"), result["cost"].values.ravel()
+    assert len(set(survey.rows)) == 7 and survey.rows.max() > 12
+    np.testing.assert_array_equal(survey.columns["cost"], flat[survey.rows])
+    np.testing.assert_array_equal(
+        survey.columns["beta"], result["beta"][survey.places("beta", survey.rows)]
+    )
+    assert survey.results["cost"].variance == pytest.approx(np.nanvar(flat), rel=1e-12)
+
+
+def test_a_page_is_under_5_mb_however_much_the_result_holds(tmp_path):
+    """Noise does not compress, and every ampersand is escaped as five letters."""
+    text = builtin_models()["sveitr"].read_text().replace("Measles", "&" * 1_200_000)
+    labels = {f"{at}{'&' * 5000}": {"p": at / 100} for at in range(70)}
+    axis = np.linspace(0.1, 0.9, 120)
+    design = xr.merge([es.grid(beta=axis, rI=axis), es.scenarios(labels)])
+    ds = es.simulate(es.parse_model(text), design, compute=False)
+    random, like = np.random.default_rng(0), ds["status"]
+    noise = {
+        name: like.copy(data=random.lognormal(size=like.shape)) for name in ("cost", "infections")
+    }
+    ds = ds[["status"]].assign(**noise, status=like.copy(data=np.ones(like.shape, "u1")))
+    es.report(ds, path := tmp_path / "page.html")
+    assert 2e6 < path.stat().st_size < 5e6
+    markup = path.read_text("utf-8")
+    assert 'id="explored"' in markup
+    assert "Left out, to keep the page small. It is the result's attribute model_text" in words(
+        markup
+    )
 
 
 def test_export_has_every_case_exactly_and_no_formula(result, tmp_path, monkeypatch):
@@ -156,3 +137,13 @@ def test_a_refusal_leaves_the_old_file(result, tmp_path):
     with pytest.raises(es.InputError, match="is a folder"):
         export(result, tmp_path)
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("page.html", "old")]
+
+
+def test_the_explorer_shows_the_four_digits_of_the_true_value():
+    random = np.random.default_rng(0)
+    values = np.r_[random.normal(size=5000) * 10 ** random.uniform(-20, 20, 5000), 0, np.inf, 1e3]
+    packed = zlib.decompress(base64.b64decode(explorer._packed(np.zeros(0, "u1"), values)))
+    planes = np.frombuffer(packed, "u1").reshape(3, -1).astype("u4")
+    kept = (planes[0] << 24 | planes[1] << 16 | planes[2] << 8).view("f4")
+    assert [f"{each:.4g}" for each in kept.tolist()] == [f"{each:.4g}" for each in values]
+    np.testing.assert_allclose(kept, values, rtol=4e-5)

@@ -80,7 +80,8 @@ def _trajectory(model: Model, name: str, owner: str) -> Variable:
     """`name` is that of a state or control, its `owner`, or of that state's adjoint."""
     text, unit = label(model, split_entry(owner)[0])
     if name != owner:
-        text, unit = f"Adjoint of {text}", _ratio(result_label(model, COST.name).unit, unit)
+        text = f"Adjoint of {text}" if text == split_entry(owner)[0] else f"{text}, adjoint"
+        unit = _ratio(result_label(model, COST.name).unit, unit)
     strata = _strata(model, owner)
     return Variable(result_name(name), text, dims=("time",), strata=strata, units=unit)
 

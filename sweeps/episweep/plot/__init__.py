@@ -1,4 +1,8 @@
-"""Figures of results. Each function takes a Dataset and optional axes, and returns the Figure."""
+"""Figures of results. Each function takes a Dataset, and returns a Matplotlib Figure.
+
+`ax` is one Axes to draw on, or one for each panel. `names` is a name or a list of them, and an
+`output` may also be an array computed from the result.
+"""
 
 from .courses import adjoints, bands, controls, trajectories
 from .curves import bifurcation, fit

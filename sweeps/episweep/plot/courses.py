@@ -27,6 +27,8 @@ Names = str | Sequence[str] | None
 _MOST_CASES_IN_BANDS = 20_000
 _MOST_BANDS = 7
 _MOST_PANELS_UNASKED = 16
+# Judgements: a bound this many times its control would flatten it, unless that is all but unused.
+_FARTHEST_BOUND, _UNSEEN = 5, 1e-5
 _BANDS = {"middle 90%": (0.05, 0.95, 0.18), "middle 50%": (0.25, 0.75, 0.3)}
 _WITHOUT: LineStyle = {"color": GREY, "linestyle": (0, (1, 1.2)), "linewidth": 1.5}
 _BOUND: LineStyle = {"color": GREY, "linestyle": (0, (1, 2)), "linewidth": 1.0, "zorder": 1}
@@ -65,7 +67,7 @@ def controls(ds: xr.Dataset, names: Names = None, *, ax: AxesLike = None) -> Fig
         style: LineStyle = {"drawstyle": "steps-post" if is_held else "default"}
         lines = _draw_lines(sheet, axes, ds, array, "controls", **style)
         if model is not None:
-            _draw_bounds(axes, ds, model, array, [place for _, place in lines])
+            _draw_bounds(sheet, axes, ds, model, array, [place for _, place in lines])
     if model is not None:
         sheet.key("bounds", **_BOUND)
     return _finished(sheet, ds)
@@ -210,7 +212,12 @@ def _draw_without(
 
 
 def _draw_bounds(
-    axes: Axes, ds: xr.Dataset, model: Model, array: xr.DataArray, places: Sequence[Place]
+    sheet: Sheet,
+    axes: Axes,
+    ds: xr.Dataset,
+    model: Model,
+    array: xr.DataArray,
+    places: Sequence[Place],
 ) -> None:
     """A bound that all lines share is grey, and any other has its line's colour."""
     inputs = ds.drop_vars(set(ds.data_vars) - {"status"}).compute()
@@ -228,7 +235,11 @@ def _draw_bounds(
         for bound in {float(of(values.get(suffixed(name, end), np.nan))) for end, of in ends}:
             if np.isfinite(bound):
                 owners.setdefault(bound, []).append(position)
+    size = max(np.abs(axes.dataLim.intervaly)) if axes.lines else np.inf
     for bound, positions in owners.items():
+        if _UNSEEN * min(abs(bound), 1) < size < abs(bound) / _FARTHEST_BOUND:
+            sheet.note("a bound far from its control is not drawn")
+            continue
         alone = len(positions) == 1 and len(places) > 1
         colour = line_style(positions[0])["color"] if alone else GREY
         axes.plot(array["time"].values[[0, -1]], [bound, bound], **_BOUND | {"color": colour})

@@ -52,8 +52,8 @@ def flow_diagram(model: Model | xr.Dataset | str | PathLike[str], *, ax: AxesLik
         sheet.ax.text(x, y, plain(name), ha="center", va="center", fontsize=11 * scale)
     for arrow in layout.arrows:
         _draw_arrow(sheet.ax, arrow, scale)
-    if key := [f"{name}, {model.labels[name]}" for name in names if name in model.labels]:
-        sheet.note("compartments: " + "; ".join(key))
+    if key := [f"{name} = {model.labels[name]}" for name in names if name in model.labels]:
+        sheet.note("here " + "; ".join(key))
     if infected:
         sheet.note("orange boxes, with a heavy edge, are infected")
     if strata := sorted({each for name in names for each in model.shapes.get(name, ())}):

@@ -105,7 +105,7 @@ class Sheet:
     def note_result(self, ds: xr.Dataset, lead: str = "") -> None:
         """Say which controls the strategies are named for, and count the cases that failed."""
         if "strategy" in ds.dims and (key := key_in(ds["strategy"].attrs)):
-            self.note("controls: " + "; ".join(f"{name}, {text}" for name, text in key.items()))
+            self.note("here " + "; ".join(f"{name} = {text}" for name, text in key.items()))
         if failed := failures(ds):
             self.note(lead + failed)
 
@@ -126,10 +126,15 @@ class Sheet:
         return self.figure
 
     def _legend(self) -> None:
-        labels = [plain(textwrap.fill(label, 32)) for label in self._keys]
+        # An input that all the lines differ in is named once, above its values.
+        heads = [label.rpartition(" = ")[0] for label in self._keys if " = " in label]
+        is_shared = len(heads) > 1 and len(set(heads)) == 1 and " = " not in heads[0]
+        lead = f"{heads[0]} = " if is_shared else ""
+        labels = [plain(textwrap.fill(label.removeprefix(lead), 32)) for label in self._keys]
+        title = plain(wrapped(heads[0], 22)) if is_shared else None
         handles = list(self._keys.values())
         if not self._own:
-            self.ax.legend(handles, labels, fontsize=SMALL)
+            self.ax.legend(handles, labels, fontsize=SMALL, title=title, title_fontsize=SMALL)
             return
         rows = max(4, int(4.8 * self.figure.get_figheight()))
         legend = self.figure.legend(
@@ -137,6 +142,9 @@ class Sheet:
             labels,
             loc="outside right upper",
             fontsize=SMALL,
+            title=title,
+            title_fontsize=SMALL,
+            alignment="left",
             frameon=False,
             ncols=-(-len(labels) // rows),
         )

@@ -154,6 +154,7 @@
       sizing_mode: "stretch_width",
       tools: "",
       toolbar_location: null,
+      min_border_right: y ? 130 : 10,
       x_axis_type: x.log ? "log" : "linear",
       y_axis_type: (y ?? output).log ? "log" : "linear",
     });
@@ -199,6 +200,8 @@
     for (const name of ["good", "bad", "line"]) drawing[name].data = found[name];
     const isFlat = high - low <= 2e-4 * Math.abs(high), margin = isFlat ? Math.abs(high) / 100 || 1 : 0;
     if (low <= high) drawing.mapper.setv({ low: low - margin, high: high + margin });
+    // The scale's labels may have become wider.
+    drawing.view.invalidate_layout();
     const range = isFlat ? `is ${number(high)} throughout` : `runs from ${number(low)} to ${number(high)} in`;
     const notes = [low <= high ? `${titled(output)} ${range} this slice.` : "This slice has no values."];
     for (const dim of freeDims().filter((each) => each.pooled)) notes.push(`Each value is a mean of ${dim.texts.length} draws.`);

@@ -108,10 +108,12 @@ def _points(
 
 def _packed(status: Array, values: Array) -> str:
     """The statuses, then the three high bytes of each float32, a plane at a time, which zlib
-    shrinks well. That keeps a value to 2e-5 of itself."""
-    with np.errstate(over="ignore"):
+    shrinks well. That keeps a value to 4e-5 of itself. Each is rounded towards the four digits
+    that the page will show, so that rounding twice cannot change the last."""
+    with np.errstate(all="ignore"):
         bits = values.astype(np.float32).ravel().view(np.uint32)
-    rounded = np.where(np.isfinite(values).ravel(), bits + 0x80, bits)
+        digits = np.abs(values.ravel()) / 10 ** (np.floor(np.log10(np.abs(values.ravel()))) - 3)
+    rounded = np.where(digits < digits.round(), bits + 0xFF, bits)
     planes = [(rounded >> shift).astype(np.uint8).tobytes() for shift in (24, 16, 8)]
     return base64.b64encode(zlib.compress(b"".join([status.tobytes(), *planes]))).decode()
 

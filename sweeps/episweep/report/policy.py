@@ -130,7 +130,10 @@ class _Telling:
         phases = self._phases()
         if len(phases) > _MOST_PHASES:
             return self._summary()
-        return ", then ".join(self._phase(*each) for each in phases)
+        parts = [self._phase(*each) for each in phases]
+        if len(parts) > 1 and parts[-1].startswith("near 0") and "to near 0" in parts[-2]:
+            parts.pop()
+        return ", then ".join(parts)
 
     def _amount(self, value: float) -> str:
         """The unit is said once."""
