@@ -35,9 +35,10 @@ CHECKED = {
     "sveir_jakarta": {
         "R0": "2.218171", "R0 with u1 = 0.8585": "2.139", "Endemic I": "1796.216",
         "Critical u1, alone": "1.021590", "beta, from simulated counts": "0.000003025136",
-        "u4, from simulated counts": "0.312070",
+        "u4, from simulated counts": "0.312070", "I after 400 years": "1796",
     },
-    "two_dose": {"R0, mu = 1/(65*365)": "0.0100619", "R0, mu = 1/65.365 as printed": "1.161696"},
+    "two_dose": {"R0, mu = 1/(65*365)": "0.0100619", "R0, mu = 1/65.365 as printed": "1.161696",
+                 "Integral of J under u1+u2+u3": "71"},
     "seijr": {"R0, against the printed formula": "0.000947368"},
 }  # fmt: skip
 # Results of optimal control, right to 1e-4.
@@ -57,9 +58,13 @@ OPTIMA = {
 }  # fmt: skip
 DISAGREEMENTS = {
     "sveitr": ("Elasticity of mu", "Elasticity of r", "Elasticity of v", "Cost saved", "Days of"),
-    "sveir_jakarta": (*(f"Cost of {label}" for label in "ABCDEG"), "Averted"),
-    "two_dose": ("Best three",),
+    "sveir_jakarta": (*(f"Cost of {label}" for label in "ABCDEG"), "Averted", "First by ACER"),
+    "two_dose": (),
     "seijr": ("Best single",),
+}
+FIGURES = {
+    "sveitr": {"scenario_costs"},
+    "sveir_jakarta": {"long_run", "constant_u1", "constant_u2", "iar_and_acer"},
 }
 
 
@@ -87,7 +92,11 @@ def test_the_verdicts_are_the_known_disagreements(study):
     for quantity, row in findings.rows.items():
         assert (row.verdict == "differs") == quantity.startswith(DISAGREEMENTS[name]), quantity
         assert bool(row.reason) == (row.verdict == "differs")
-    assert len(list(findings.folder.glob("*.png"))) >= 4
+    figures = {path.stem for path in findings.folder.glob("*.png")}
+    assert len(figures) >= 4 and figures >= FIGURES.get(name, set())
+    if name == "sveir_jakarta":
+        printed = [findings.rows[f"Averted under F, {n} months"].printed for n in (36, 60)]
+        assert printed == ["1.61e5", "3.78e5"]
 
 
 def test_the_endemic_sveitr_run_has_its_own_elasticity_to_therapy_and_a_forward_bifurcation():

@@ -74,9 +74,11 @@ class Findings:
             drawn = axes.bar(
                 array[dim].values.astype(str), array.values, color=BLUE, log=title in log
             )
-            axes.bar_label(drawn, fmt="%.3g", fontsize=SMALL - 2)
+            axes.bar_label(
+                drawn, fmt="%.4g", fontsize=SMALL - 1, padding=2, rotation=90 * (array.size > 4)
+            )
             axes.set(xlabel=str(dim).capitalize(), ylabel=title)
-            axes.margins(y=0.12)
+            axes.margins(y=0.45 if array.size > 4 else 0.1)
         self.figure(name, sheet.finish())
 
     def write(self) -> str:

@@ -52,6 +52,7 @@ def beyond(findings: Findings) -> None:
     design["u1_max"] = design["u1_max"].fillna(
         es.grid(u1_bound=np.linspace(0.1, 1, 19))["u1_bound"]
     )
+    design["u1_bound"].attrs = {"long_name": "Vaccination, upper bound"}
     best = es.optimize(MODEL, design, progress=False)
     wins = best["cost"].idxmin("strategy", skipna=False) == "u1"
     r0 = es.threshold(MODEL, design[["beta"]], endemic=False, progress=False)["R0"]

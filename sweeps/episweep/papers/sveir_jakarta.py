@@ -45,7 +45,6 @@ BY_ACER = (
     "the printed numbers put C first. But A may use every control that C does, so its least cost "
     "cannot be higher. At the optima, A is first and C second."
 )
-ENDEMIC_LINE = {"color": "black", "linestyle": "--", "linewidth": 1, "label": "endemic level"}
 
 
 def published(findings: Findings) -> None:
@@ -83,17 +82,20 @@ def thresholds(findings: Findings) -> None:
 
 def constant_controls(findings: Findings) -> None:
     """The values of u1 and u2 are ours."""
-    ages = es.simulate(MODEL, {"horizon": 12_000}, keep=["I"], times=4001, progress=False)
-    findings.compare("I after 1,000 years", "1796", ages["I"][-1], within=1)
+    ages = es.simulate(MODEL, {"horizon": 4800}, keep=["I"], times=2401, progress=False)
+    findings.compare("I after 400 years", "1796", ages["I"][-1], within=1)
     figure = es.plot.trajectories(ages)
-    figure.axes[0].axhline(float(es.threshold(MODEL, progress=False)["endemic_I"]), **ENDEMIC_LINE)
+    level = float(es.threshold(MODEL, progress=False)["endemic_I"])
+    figure.axes[0].axhline(level, color="black", linestyle="--", linewidth=1, label="endemic level")
     figure.axes[0].set_yscale("log")
-    figure.axes[0].legend(frameon=False)
+    figure.axes[0].legend(frameon=False, fontsize=8)
     findings.figure("long_run", figure)
     for control, values in {"u1": [0.55, 0.7, 0.85, 1], "u2": [0.001, 0.01, 0.03, 0.1]}.items():
         design = {"horizon": 60, f"{control}_baseline": values}
         runs = es.simulate(MODEL, design, keep=["I"], progress=False)
-        findings.figure(f"constant_{control}", es.plot.trajectories(runs))
+        figure = es.plot.trajectories(runs)
+        figure.axes[0].set_yscale("log" if control == "u1" else "linear")
+        findings.figure(f"constant_{control}", figure)
 
 
 def recover_the_fit(findings: Findings) -> None:

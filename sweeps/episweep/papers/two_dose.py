@@ -130,6 +130,7 @@ def beyond(findings: Findings) -> None:
     caps = es.grid(u4_bound=np.linspace(0, 1, 21))["u4_bound"]
     design = xr.merge([triples, es.grid(eps2=np.linspace(0.01, 0.41, 21))])
     design["u4_max"] = design["u4_max"].fillna(caps)
+    design["u4_bound"].attrs = {"long_name": "Early isolation, upper bound", "units": "per week"}
     capped = es.optimize(CONTROLLED, design, progress=False)
     cheapest = capped["cost"].idxmin("strategy", skipna=False)
     largest = capped["u4_bound"].where((cheapest == "u1+u2+u3").any("eps2")).max()
