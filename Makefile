@@ -5,7 +5,7 @@ STORE := demo/sveitr.zarr
 # Packages are installed without bytecode, so that only the modules in use are ever compiled.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs bench
 
 demo: .venv-demo/ready
 	.venv-demo/$(BIN)/episweep run demo -o $(STORE)
@@ -20,6 +20,10 @@ lint: .venv-test/ready
 	.venv-test/$(BIN)/ruff format --check .
 	.venv-test/$(BIN)/mypy
 
+docs: .venv-docs/ready
+	.venv-docs/$(BIN)/sphinx-build --quiet --fail-on-warning docs site
+	@echo Open site/index.html
+
 bench: .venv-bench/ready
 	.venv-bench/$(BIN)/python -m bench
 
@@ -27,6 +31,7 @@ bench: .venv-bench/ready
 IN_VENV = .venv-$*/$(BIN)/python -m
 INSTALL = install --quiet --editable ".$(EXTRAS)"
 .venv-test/ready: EXTRAS := [test]
+.venv-docs/ready: EXTRAS := [docs]
 .venv-bench/ready: EXTRAS := [bench]
 .venv-%/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-$*

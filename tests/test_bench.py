@@ -47,7 +47,7 @@ def test_published_figures_are_the_measured_ones(name):
 
 def test_every_model_has_an_answer_and_a_place_in_the_docs():
     assert {path.stem for path in FOLDER.glob("models/*.toml")} == set(PROBLEMS)
-    page = (tables.ROOT / "docs" / "published.md").read_text("utf-8")
+    page = (tables.ROOT / "docs" / "gallery.md").read_text("utf-8")
     assert [name for name in PROBLEMS if f"`{name}`" not in page] == []
 
 

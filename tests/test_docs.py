@@ -2,18 +2,23 @@
 
 import re
 import shlex
+import subprocess
+import sys
+import tomllib
 from pathlib import Path
 
 import pytest
 
+import episweep as es
 from episweep.commands import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(?ms)^(?:<!-- file: (\S+) -->\n)?```(\w+)\n(.*?)^```")
-pytestmark = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
+@each_page
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}
@@ -28,6 +33,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
                     assert words[0] == "episweep" and main(words[1:]) == 0, line
 
 
+@each_page
 def test_links_lead_somewhere(page):
     prose = BLOCK.sub("", page.read_text("utf-8"))
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
@@ -36,3 +42,21 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8"))
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_site_builds_with_every_public_name_and_page(tmp_path):
+    command = [sys.executable, "-m", "sphinx", "--quiet", "--fail-on-warning", "docs", tmp_path]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    reference = (tmp_path / "api.html").read_text("utf-8")
+    names = [*(set(es.__all__) - {"plot"}), *(f"plot.{name}" for name in es.plot.__all__)]
+    assert [name for name in names if f'id="episweep.{name}"' not in reference] == []
+    listed = (ROOT / "README.md").read_text("utf-8")
+    assert [p.name for p in PAGES[1:] if f"(docs/{p.name})" not in listed] == ["index.md"]
+
+
+def test_every_file_gives_the_same_version():
+    version = es.__version__
+    assert tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"] == version
+    assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text()
+    assert re.search(r"## (.*)", (ROOT / "docs" / "changelog.md").read_text())[1] == version
