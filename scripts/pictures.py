@@ -81,14 +81,14 @@ def gallery(name: str) -> None:
     state = STUDIED.get(name, states[0])
     if model.strata:
         es.plot.allocation(best, ax=panels)
-        panels[0].set_title("", loc="right")
         best, idle = (each[[state]].sum([*model.strata], keep_attrs=True) for each in (best, idle))
     else:
         es.plot.controls(best, controls, ax=panels)
     es.plot.trajectories(best, state, without=idle, ax=last)
     for axes in (*panels, last):
         axes.legend([], []).remove()
-        axes.ticklabel_format(axis="y", scilimits=(-3, 4)) if axes is last else None
+        axes.set_title("", loc="right")  # the page says it once
+    last.ticklabel_format(axis="y", scilimits=(-3, 4))
     save(figure, name, 90)
 
 

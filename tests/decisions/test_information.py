@@ -77,7 +77,8 @@ def test_three_options_along_any_dimension_and_over_a_grid():
     assert found["best"].values.tolist() == [[0, 0], [0, 0]]
     assert set(found["mean_icer"].dims) == {"budget", "strategy"}
     figure = es.plot.acceptability(found.sel(strategy="low"))
-    assert "budget = 10" in [each.get_text() for each in figure.legends[0].texts]
+    assert figure.legends[0].get_title().get_text() == "budget"
+    assert [each.get_text() for each in figure.legends[0].texts] == ["0", "10", "20"]
     es.plot.cost_effectiveness(found.sel(strategy="low"))
     es.plot.best_strategy(found)
     with pytest.raises(es.InputError, match="Did you mean 'budget'"):
