@@ -111,12 +111,6 @@ def derivative(root: Expr, by: Expr) -> Expr:
     return pushforward([root], {by: ONE})[0]
 
 
-def jacobian(roots: Sequence[Expr], by: Sequence[Expr]) -> list[list[Expr]]:
-    """One row for each root, one column for each node of `by`."""
-    columns = [pushforward(roots, {node: ONE}) for node in by]
-    return [[column[row] for column in columns] for row in range(len(roots))]
-
-
 def jacobian_entries(roots: Sequence[Expr], by: Sequence[Expr]) -> dict[tuple[int, int], Expr]:
     """Those that are not zero. Row by row, since each equation is a small part of a large model."""
     rows = [pullback([root], [ONE], by) for root in roots]

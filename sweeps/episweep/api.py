@@ -2,7 +2,6 @@
 
 import inspect
 import sys
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Literal, TypedDict, TypeVar, Unpack
@@ -254,7 +253,7 @@ def _carry_out(
     else:
         done = run_into_store(plan, store, executor, progress, reuse=earlier)
     if progress and done.needs_attention:
-        warnings.warn(done.summary(), stacklevel=3)
+        warn(done.summary())
     elif progress and (
         done.plan.layout.blocks > 1 or done.was_shown or earlier or done.has_other_words
     ):

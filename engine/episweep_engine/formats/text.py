@@ -4,10 +4,9 @@ import codecs
 import os
 import re
 import unicodedata
-import warnings
 from pathlib import Path
 
-from ..errors import InputError
+from ..errors import InputError, warn
 
 # Bytes. A judgement: room for a matrix written out in a model, against scanning a wrong file.
 LARGEST_TEXT = 4 * 2**20
@@ -124,10 +123,9 @@ def _legacy_text(data: bytes, origin: str) -> str:
     best = from_bytes(data, cp_isolation=list(_CODE_PAGES)).best()
     if best is None:
         raise InputError(f"{origin}: the text encoding is not recognised. Save it as UTF-8.")
-    warnings.warn(
+    warn(
         f"{origin} is not UTF-8, and was read as {best.encoding}. If its names look wrong, save it "
-        "as UTF-8.",
-        stacklevel=2,
+        "as UTF-8."
     )
     return str(best)
 

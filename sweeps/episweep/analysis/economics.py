@@ -3,7 +3,6 @@
 `dominance` finds the frontier and the ICERs, and `choosing` the best strategy.
 """
 
-import warnings
 from collections.abc import Hashable, Sequence
 from typing import TypeVar, cast
 
@@ -11,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from episweep_engine import Array, InputError, Model, Status, split_entry, suggestion
+from episweep_engine import Array, InputError, Model, Status, split_entry, suggestion, warn
 from episweep_engine.expressions import Expr, symbol, total
 
 from ..tasks import TASKS
@@ -74,10 +73,9 @@ def cost_effectiveness(
     """
     reading.check_dataset(ds, _WHAT)
     if (draws := reading.draw_dims(ds)) and draws != ["sample"]:
-        warnings.warn(
+        warn(
             f"{_WHAT}: each {draws[0]} is ranked apart. To take them as a sample, with its means "
-            f'and its value of information, pass ds.rename({draws[0]}="sample").',
-            stacklevel=2,
+            f'and its value of information, pass ds.rename({draws[0]}="sample").'
         )
     if dim == "sample":
         raise InputError(f"{_WHAT}: a sample's draws are not alternatives. Give dim= another name.")
@@ -128,10 +126,9 @@ def cost_effectiveness(
         "recovered": "" if cured is None else str(cured.name),
     }
     if failed := reading.failures(ds):
-        warnings.warn(
+        warn(
             f"{_WHAT}: {failed}. An infeasible strategy is left out of its ranking. After any "
-            "other failure, the strategies of that case are not ranked: see `dominance`.",
-            stacklevel=2,
+            "other failure, the strategies of that case are not ranked: see `dominance`."
         )
     if willingness is not None and np.ndim(willingness) == 0:
         result = result.isel(willingness=0)
@@ -139,10 +136,9 @@ def cost_effectiveness(
         return result
     result = result.compute()
     if is_first and result["averted"].min() < 0 == result["averted"].max():
-        warnings.warn(
+        warn(
             f"{_WHAT}: nothing averts more than the first {dim}, {comparator!r}, which is the "
-            "comparator, so no `acer` is defined. Name the weakest with comparator=.",
-            stacklevel=2,
+            "comparator, so no `acer` is defined. Name the weakest with comparator=."
         )
     return result
 
@@ -170,10 +166,9 @@ def _comparator(ds: xr.Dataset, chosen: Hashable | None, dim: str) -> Hashable:
         if label in labels:
             return label
     if dim == "strategy":
-        warnings.warn(
+        warn(
             f"{_WHAT}: every strategy has controls, so the comparator is the first, {labels[0]!r}. "
-            "Name one with comparator=, or add the empty subset to the strategies.",
-            stacklevel=3,
+            "Name one with comparator=, or add the empty subset to the strategies."
         )
     return labels[0]
 
@@ -262,11 +257,10 @@ def _warn_of_close_calls(cases: xr.Dataset, tie: float, rtol: float) -> None:
     if count := int(close.sum()):
         where = f"in {count:,} of {close.size:,} cases, " * (close.size > 1)
         ties = f", and those within {tie:g} are tied" * (tie > dominance.ROUNDING)
-        warnings.warn(
+        warn(
             f"{_WHAT}: {where}two strategies differ by less than the run's rtol, {rtol:g}, in both "
             f"cost and effect. They are ranked as computed{ties}. Run again with a smaller rtol "
-            "to be sure of their ICER.",
-            stacklevel=3,
+            "to be sure of their ICER."
         )
 
 

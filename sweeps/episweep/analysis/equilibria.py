@@ -37,6 +37,7 @@ from episweep_engine.threshold import (
 )
 
 from ..design import strata
+from ..design.axes import input_label
 from ..design.checked import Design, DesignLike, input_name, unknown_input
 from ..design.labelled import Labelled
 from ..models import load_model
@@ -124,7 +125,7 @@ def bifurcation(
     _warn_of_range(name, critical, in_range)
     a, b = coefficients(reproduction, endemic, fixed, name, float(critical[0]))
 
-    dim = _label(name)
+    dim = input_label(name, _OURS)
     meanings = {
         "flag_values": [int(each) for each in Status],
         "flag_meanings": " ".join(each.meaning for each in Status),
@@ -142,7 +143,9 @@ def bifurcation(
         .assign_attrs(
             input=dim,
             arcs=_arcs_text(model, found.arcs),
-            infected=list(dict.fromkeys(_label(split_entry(state)[0]) for state in model.infected)),
+            infected=list(
+                dict.fromkeys(input_label(split_entry(state)[0], _OURS) for state in model.infected)
+            ),
             direction="backward" if a > 0 else "forward" if a < 0 else "undetermined",
         )
     )
@@ -184,11 +187,6 @@ def _axis(values: ArrayLike) -> Array:
     return axis
 
 
-def _label(name: str) -> str:
-    """A model's own name, with an underscore added if the result already has it."""
-    return f"{name}_" if name in _OURS else name
-
-
 def _at_threshold(model: Model, name: str) -> dict[str, str]:
     attrs = name_attrs(model, name)
     return attrs | {"long_name": f"{attrs['long_name']} at R0 = 1"}
@@ -208,7 +206,7 @@ def _branch_dataset(
         own = {each: list(labels[each]) for each in strata.dims_of(model, base)}
         entries = [model.states.index(entry) for entry in strata.entries_of(model, base)]
         table = states[..., entries].reshape(*stable.shape, *map(len, own.values()))
-        result[_label(base)] = xr.DataArray(
+        result[input_label(base, _OURS)] = xr.DataArray(
             table, own, (dim, "branch", *own), attrs=name_attrs(model, base)
         )
     return result.assign(stable=((dim, "branch"), stable, {"long_name": "Locally stable"}))
@@ -237,7 +235,7 @@ def _arcs_text(model: Model, arcs: list[Arc]) -> str:
         for state in model.states
     }
     states = [
-        [_label(base), dict(zip(dims[base], labels, strict=True))]
+        [input_label(base, _OURS), dict(zip(dims[base], labels, strict=True))]
         for base, labels in map(split_entry, model.states)
     ]
     lines = [

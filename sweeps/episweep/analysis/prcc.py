@@ -9,14 +9,13 @@ Here two coefficients are compared as if independent, though they share a sample
 that is adjusted is only the pairs of significant inputs.
 """
 
-import warnings
 from collections.abc import Callable, Mapping
 from functools import cache, partial
 
 import numpy as np
 import xarray as xr
 
-from episweep_engine import Array, InputError
+from episweep_engine import Array, InputError, warn
 
 from . import reading
 from .ranks import RankedInputs
@@ -45,7 +44,7 @@ def prcc(ds: xr.Dataset, output: str | xr.DataArray, *, confidence: float = 0.95
     y = reading.sensitivity_output(ds, output, dim, "prcc")
     inputs = reading.sampled_inputs(ds, dim, "prcc")
     if any(array.attrs.get("sampling") == "saltelli" for array in inputs.values()):
-        _warn("the rows of a saltelli sample are not independent, so p-values are too small.")
+        warn("prcc: the rows of a saltelli sample are not independent, so p-values are too small.")
     r, monotone, used = _coefficients(y, dim, inputs)
     _report(ds, y, list(inputs), r, monotone, used, ds.sizes[dim])
 
@@ -177,14 +176,9 @@ def _report(
             "inputs that it depends on."
         )
     if missing:
-        _warn(f"{lack}. They are left out, which can bias the coefficients; see `used`.", 4)
+        warn(f"prcc: {lack}. They are left out, which can bias the coefficients; see `used`.")
     if turning := [names[position] for position in np.flatnonzero(~monotone.all(axis=0))]:
-        _warn(
-            f"{label!r} is not monotone in {', '.join(turning)}, so PRCC can understate the "
-            "effect; see `monotone`. Look at plot.scatter, or use sobol.",
-            4,
+        warn(
+            f"prcc: {label!r} is not monotone in {', '.join(turning)}, so PRCC can understate the "
+            "effect; see `monotone`. Look at plot.scatter, or use sobol."
         )
-
-
-def _warn(message: str, depth: int = 3) -> None:
-    warnings.warn(f"prcc: {message}", stacklevel=depth)

@@ -6,13 +6,12 @@ Comput. Phys. Commun. 117, 35-43. Here the output is centred first, and interval
 delta method in place of the usual bootstrap.
 """
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
 
-from episweep_engine import Array, InputError
+from episweep_engine import Array, InputError, warn
 
 from . import reading
 
@@ -124,8 +123,7 @@ def _report(label: str, estimates: Array, gaps: Array) -> None:
             f"sobol: {label!r} {cause}, so it has no indices. Choose another output or ranges."
         )
     if gaps.any():
-        warnings.warn(
+        warn(
             f"sobol: {label!r} has no value in some cases at {gaps.sum():,} of {len(gaps):,} "
-            "points. The indices there are NaN.",
-            stacklevel=3,
+            "points. The indices there are NaN."
         )

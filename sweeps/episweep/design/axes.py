@@ -1,6 +1,6 @@
 """Grids and scenarios: small Datasets that `xr.merge` multiplies together."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -62,9 +62,9 @@ def scenario_arrays(named: Mapping[str, Mapping[str, float]]) -> Arrays:
     return arrays | {name: Labelled(("scenario",), column) for name, column in columns.items()}
 
 
-def input_label(name: str) -> str:
-    """What an input is called in a design: `sample_` for a parameter named `sample`."""
-    return f"{name}_" if name in LABEL_DIMS else name
+def input_label(name: str, taken: Collection[str] = LABEL_DIMS) -> str:
+    """What a model's name is called in a Dataset: `sample_` for a parameter named `sample`."""
+    return f"{name}_" if name in taken else name
 
 
 def numbers(what: str, values: object) -> Array:

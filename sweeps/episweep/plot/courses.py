@@ -19,7 +19,7 @@ from episweep_engine import (
 )
 
 from ..analysis import reading
-from .selection import Place, groups, prepared, refuse_dimensions, thinned
+from .selection import Place, as_names, groups, prepared, refuse_dimensions, thinned
 from .sheet import GREY, MOST_LINES, AxesLike, LineStyle, Sheet, axis_label, line_style, time_label
 
 Names = str | Sequence[str] | None
@@ -77,7 +77,7 @@ def adjoints(ds: xr.Dataset, names: Names = None, *, ax: AxesLike = None) -> Fig
     """A panel for each kept adjoint: what one more unit of a state adds to the cost."""
     ds = prepared(ds, "adjoints")
     if names is not None:
-        names = [f"adjoint_{name.removeprefix('adjoint_')}" for name in _listed(names)]
+        names = [f"adjoint_{name.removeprefix('adjoint_')}" for name in as_names(names)]
     sheet, panels = _sheet(ds, names, "adjoints", "adjoints", ax)
     for axes, array in zip(sheet.axes, panels, strict=True):
         _draw_lines(sheet, axes, ds, array, "adjoints")
@@ -111,10 +111,6 @@ def bands(ds: xr.Dataset, names: Names = None, *, ax: AxesLike = None) -> Figure
     return _finished(sheet, ds)
 
 
-def _listed(names: str | Sequence[str]) -> list[str]:
-    return [names] if isinstance(names, str) else list(names)
-
-
 def kept(ds: xr.Dataset, kind: str) -> list[str]:
     """The trajectories of one kind, in the model's order."""
     present = [str(name) for name, array in ds.data_vars.items() if "time" in array.dims]
@@ -132,7 +128,7 @@ def _sheet(
     ds: xr.Dataset, names: Names, kind: str, what: str, ax: AxesLike
 ) -> tuple[Sheet, list[xr.DataArray]]:
     """A sheet and its panels' arrays. Strata share a panel, unless cases need the lines."""
-    chosen = kept(ds, kind) if names is None else _listed(names)
+    chosen = kept(ds, kind) if names is None else as_names(names)
     if not chosen:
         raise InputError(
             f"plot.{what}: the result has no {'trajectories' if kind == 'all' else kind} in time. "

@@ -87,3 +87,7 @@ def is_geometric(values: Array) -> bool:
     low, middle, high = np.quantile(values, [0, 0.5, 1])
     on_log = np.log(middle / low) / np.log(high / low)
     return abs(on_log - 0.5) < abs((middle - low) / (high - low) - 0.5)
+
+
+def as_names(names: str | Iterable[str]) -> list[str]:
+    return [names] if isinstance(names, str) else list(names)

@@ -15,6 +15,7 @@ from ..analysis import reading
 from .maps import default_output, mark_failed
 from .selection import (
     Place,
+    as_names,
     groups,
     is_geometric,
     prepared,
@@ -110,7 +111,7 @@ def scatter(
     refuse_dimensions([other for other in array.dims if other != dim], "scatter")
     some, note = thinned(ds.assign({"@y": reading.only_ok(ds, array)}), [dim], _MOST_POINTS)
     sampled = reading.sampled_inputs(some, dim, "plot.scatter")
-    names = list(sampled) if inputs is None else [inputs] if isinstance(inputs, str) else inputs
+    names = as_names(sampled if inputs is None else inputs)
     for name in names or [""]:
         if name not in sampled:
             raise InputError(f"plot.scatter: {name!r} is not sampled. {suggestion(name, sampled)}")

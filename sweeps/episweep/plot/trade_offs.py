@@ -10,7 +10,7 @@ from episweep_engine import Array, InputError, split_entry
 
 from ..analysis import reading
 from .economics import name_points
-from .selection import groups, point_label, prepared, spans_decades
+from .selection import as_names, groups, point_label, prepared, spans_decades
 from .sheet import GREY, MOST_LINES, AxesLike, LineStyle, Sheet, axis_label, line_style
 
 # Judgements: the cases that can be ranked in memory, and the points that can be seen or named.
@@ -93,7 +93,7 @@ def _output(ds: xr.Dataset, chosen: str | xr.DataArray) -> xr.DataArray:
 
 def _signs(ds: xr.Dataset, arrays: Sequence[xr.DataArray], maximize: str | Sequence[str]) -> Array:
     names = [str(each.name) for each in arrays]
-    gains = [maximize] if isinstance(maximize, str) else list(maximize)
+    gains = as_names(maximize)
     if unknown := [name for name in gains if name not in names]:
         raise InputError(f"{_WHAT}: maximize has {unknown[0]!r}. Name {' or '.join(names)}.")
     model = reading.model_if_any(ds)

@@ -9,6 +9,7 @@ import xarray as xr
 
 from episweep_engine import InputError, Model, result_label, warn
 
+from ...design.axes import input_label
 from ...store.wording import attrs_of, model_key_attrs, name_attrs
 from .data import Data, Moment, Timing
 from .intervals import Intervals, intervals
@@ -102,11 +103,6 @@ def _range(label: str, ends: Any) -> tuple[float, float]:
     return low, high
 
 
-def _label(name: str) -> str:
-    """A model's own name, with an underscore added if the result already has it."""
-    return f"{name}_" if name in _OURS else name
-
-
 def _dataset(
     posed: Posed[tuple[float, float]],
     problem: Problem,
@@ -115,7 +111,7 @@ def _dataset(
     observe: Mapping[str, str],
 ) -> xr.Dataset:
     model, counts = posed.model, posed.counts
-    labels = [_label(name) for name in problem.names]
+    labels = [input_label(name, _OURS) for name in problem.names]
     fitted = problem.predict(best.point[None], mesh=best.mesh).means[0]
     kind = "Sum of squares" if best.loss.name == "least-squares" else "Negative log-likelihood"
     estimates = zip(labels, problem.names, problem.values(best.point), strict=True)
