@@ -116,3 +116,9 @@ def test_a_wrong_line_with_indices_gives_way_to_the_entries(monkeypatch):
     found = lines(AGEING)
     assert ("rate", "I[i]") in found and ("rate", "adjoint_I[i]") not in found
     assert ("rate", "adjoint_I[1]") in found
+
+
+def test_numbers_that_arithmetic_left_are_written_as_a_person_would():
+    text = describe(parse_model(SIR.replace("COST", "0.35*I + S^2/0.04 + I^2/0.6")), latex=True)
+    running = next(line for line in text.splitlines() if r"\text{running}" in line)
+    assert all(each in running for each in (r"0.35\,I", r"25\,S^{2}", r"\frac{5}{3}"))

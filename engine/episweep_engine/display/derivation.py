@@ -200,6 +200,8 @@ def _jumps(model: Model, event: Event, adjoints: Sequence[Expr]) -> Iterator[Lin
 
 def _about_hamiltonian(model: Model) -> str:
     text = "H is the running cost plus each adjoint times its state's derivative."
+    if any(split_entry(name)[0] == "H" for name in (*model.states, *model.inputs)):
+        text += " That is the Hamiltonian: on the right of an equation, H is the model's own."
     if model.maximize:
         text += " The controls maximise it."
     if model.peak_cost is not ZERO:
@@ -213,6 +215,8 @@ def _about_hamiltonian(model: Model) -> str:
         )
     if any(each.is_equality for each in model.constraints):
         text += " That of an equality may have either sign."
+    if max(Counter(each.name for each in _once(model.constraints)).values(), default=0) > 1:
+        text += " In a chain, that of the second comparison ends in _2."
     return text
 
 

@@ -135,6 +135,8 @@ def _r0_block(model: Model, latex: bool) -> str:
         formula, remark = None, str(error)
     if formula is None:
         return (latex_block if latex else _plain_block)("R0", [remark])
+    has_dfe = any(str(each).startswith("dfe_") for each in formula.free_symbols)
+    key = ["A name with dfe is that state at the disease-free equilibrium."] * has_dfe
     if latex:
-        return latex_block("R0", [Equation("name", Name("R_0"), formula)])
-    return f"R0\n  R0 = {plain(formula)}"
+        return latex_block("R0", [Equation("name", Name("R_0"), formula), *key])
+    return "\n  ".join(["R0", f"R0 = {plain(formula)}", *key])

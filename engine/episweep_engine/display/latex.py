@@ -18,8 +18,10 @@ from .typesetting import Equation
 # The article class has 345 points. The rest allows for the estimate's error.
 _LINE = 335.0
 _INDENT, _OPERATOR = 24.0, 13.0
-# A wider left-hand side would leave too little beside it, so it starts a line of the right.
-_WIDEST_LEFT = 110.0
+# A wider left-hand side would leave too little beside it, so such equations start at the margin.
+_WIDEST_LEFT = 80.0
+# Judgements: the denominator and the size of a number that reads better as a ratio.
+_MOST_BELOW, _LARGEST = 100, 1e6
 _LEFT = {
     "rate": (r"\frac{d#}{dt}", "="),
     "end": (r"#(\text{horizon})", "="),
@@ -96,6 +98,15 @@ class _Printer(LatexPrinter):
             return super()._print_Function(expr, exp)
         return text if exp is None else f"{text}^{{{exp}}}"
 
+    def _print_Float(self, expr: sympy.Float) -> str:
+        """Arithmetic on decimals leaves the likes of 25.0 and 1.66666666666667."""
+        ratio = sympy.Rational(expr).limit_denominator(_MOST_BELOW)
+        is_decimal = (ratio * 10**_MOST_BELOW).is_Integer and not ratio.is_Integer
+        is_ratio = (
+            not is_decimal and abs(expr) < _LARGEST and abs(ratio - expr) <= 1e-14 * abs(expr)
+        )
+        return self._print(ratio) if is_ratio else super()._print_Float(expr)
+
     def _needs_mul_brackets(
         self, expr: sympy.Basic, first: bool = False, last: bool = False
     ) -> bool:
@@ -170,11 +181,12 @@ def _rows(equations: Sequence[Equation]) -> Iterator[str]:
         left.replace("#", _latex(each.name))
         for (left, _), each in zip(sides, equations, strict=True)
     ]
-    room = _LINE - max((w for w in map(width, lefts) if w <= _WIDEST_LEFT), default=0)
+    widest = max(map(width, lefts))
+    room = _LINE - widest * (widest <= _WIDEST_LEFT)
     for left, (_, sign), equation in zip(lefts, sides, equations, strict=True):
         pieces = _Breaker(room - _INDENT).pieces(equation.right)
         row = rf"{sign}\quad" if sign == ":" else sign
-        if width(left) > _WIDEST_LEFT:
+        if widest > _WIDEST_LEFT:
             left, row = "", f"{left} {row}"
         for at, piece in enumerate(pieces):
             if (at or not left) and width(f"{row} {piece.text}") > room:
