@@ -117,7 +117,11 @@ def test_a_whole_reproduction_writes_its_table_and_solves_its_sweeps(name, tmp_p
     assert (tmp_path / name / "findings.txt").read_text() == text + "\n"
     with open(tmp_path / name / "findings.csv", newline="") as file:
         rows = list(csv.DictReader(file))
-    assert {row["Verdict"] for row in rows} == {"agrees", "differs", ""}
+    assert {row["Verdict"] for row in rows} == {
+        "agrees",
+        "",
+        *["differs"] * bool(DISAGREEMENTS[name]),
+    }
     counts = [line.split() for line in text.splitlines() if line.startswith("That sweep")]
     assert counts and all(words[3] == words[6] for words in counts)
     assert list((tmp_path / name).glob("beyond_*.png"))
