@@ -3,6 +3,7 @@
 import io
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -116,7 +117,7 @@ def test_an_allocation_has_a_row_for_each_group_and_a_panel_for_each_case():
     model = es.parse_model(AGES + '[labels]\nv = "Doses"\nage = "Age"\n[units]\nv = "a day"')
     ramp = xr.DataArray([[0, 0.2], [0.05, 0.05]], {"age": ["young", "old"], "time": [0, 20]})
     ds = es.simulate(
-        model, {"b[old]": [0.1, 0.3]}, schedule={"v": ramp}, keep="all", times=5, **QUIET
+        model, {"b[old]": [0.1, 0.3]}, schedule={"v": ramp}, keep="all", times=51, **QUIET
     )
     figure = plot.allocation(ds)
     for axes in figure.axes[:2]:
@@ -128,10 +129,30 @@ def test_an_allocation_has_a_row_for_each_group_and_a_panel_for_each_case():
     assert all(each in words(figure) for each in ("Doses (a day)", "Age", "b[old] = 0.3"))
     infected = plot.allocation(ds.isel({"b[old]": 0}), "I").axes[0].collections[0].get_array()
     np.testing.assert_array_equal(infected, ds["I"][0])
+    coarse = plot.allocation(ds.isel(time=slice(None, None, 10)))
+    assert "Only 6 times were kept" in words(coarse) and not coarse.axes[0].texts
     with pytest.raises(es.InputError, match="Name a trajectory"):
         plot.allocation(ds, "cases")
     with pytest.raises(es.InputError, match=r"Use plot\.controls"):
         plot.allocation(ds, "v[old]")
+
+
+def test_an_entry_has_its_own_label_in_a_font_that_has_its_letters():
+    label = "Elders ⪔"  # not in Matplotlib's usual font, but in another that comes with it
+    model = es.parse_model(AGES + f'[labels]\n"I[old]" = "{label}"')
+    ds = es.simulate(model, {"b[old]": [0.1, 0.3]}, keep="I", **QUIET)
+    for each in (ds, ds.isel({"b[old]": 0})):
+        with warnings.catch_warnings(action="error"):
+            (figure := plot.trajectories(each)).savefig(io.BytesIO(), dpi=20)
+        assert label in words(figure)
+
+
+def test_decisions_for_pulses_are_drawn_at_their_times_alone():
+    ds = es.optimize("measles_seasonal", keep="coverage", times=[0.8, 2.8, 4.8, 6.8], **QUIET)
+    fine = es.optimize("measles_seasonal", keep="coverage", **QUIET)
+    marks = plot.controls(fine).axes[0].lines[0]
+    np.testing.assert_allclose(marks.get_data(), [ds["time"], ds["coverage"]], atol=1e-9)
+    assert marks.get_linestyle() == "None"
 
 
 def test_a_far_bound_does_not_flatten_its_control(optimal):

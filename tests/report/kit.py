@@ -19,6 +19,7 @@ def markup_of(ds, folder):
 
 
 def findings_in(markup):
+    markup = re.sub(r'<p class="note" id="case">.*?</p>', "", markup)
     pairs = re.findall(r"(?s)<dt>(.*?)</dt>\s*<dd[^>]*>(.*?)</dd>", markup)
     return {title: words(text) for title, text in pairs}
 

@@ -9,7 +9,7 @@ import xarray as xr
 import episweep as es
 from episweep.report import focus
 from episweep.report.influence import influences
-from episweep.report.policy import _turns
+from episweep.report.policy import _turns, moment
 from episweep.report.survey import Survey
 from report.kit import captions_in, findings_in, markup_of, words
 
@@ -42,7 +42,7 @@ def test_the_findings_of_a_sweep_are_the_closed_form(tmp_path):
         solved({"price": [20, 40, 60], "u_max": [0.2, 0.5, 0.8], "S_0": [100, -1]}), tmp_path
     )
     found, cost = findings_in(markup), 10_000 - bound * (100 - price) ** 2 / 2
-    policy = "Vaccination: at its upper bound of 0.8 doses a day until day (60|60.1), then off"
+    policy = "Vaccination: at its upper bound of 0.8 doses a day until day 60, then off"
     assert re.fullmatch(f"{policy} until the end. waste is not used.", found["The best policy"])
     assert "no control, cost falls by 14%, from 10,000 to 8,560 euros" in found["What it saves"]
     assert "In all 9 ok cases it falls by 1.6% to 26%" in found["What it saves"]
@@ -108,13 +108,20 @@ def test_a_maximum_gains_and_a_baseline_that_breaks_a_limit_is_named(tmp_path):
 
 
 def test_kept_trajectories_are_drawn_and_a_changed_result_is_not_trusted(tmp_path, monkeypatch):
-    ds, kinds, real = solved({"price": [20, 40], "stock": [20, 30]}, keep="all"), [], focus.solve
+    text = DOSES.replace("price*u", "price*u^2").replace("S = 100", "S = 1000")
+    design = {"price": [20, 40], "u_max": [3, 4]}
+    ds, kinds, real = solved(design, text, keep="all"), [], focus.solve
     monkeypatch.setattr(
         focus, "solve", lambda kind, *rest: kinds.append(kind.name) or real(kind, *rest)
     )
     weak = ds.assign(u=ds["u"].copy(data=ds["u"].values / 2))
-    assert "held at 0.5 doses a day" in findings_in(markup_of(weak, tmp_path))["The best policy"]
+    # The optimum is u = (100 - t)/(2*price).
+    assert (
+        "falling from 0.625 doses a day"
+        in findings_in(markup_of(weak, tmp_path))["The best policy"]
+    )
     assert "optimize" not in kinds
+    ds = solved({"price": [20, 40], "stock": [20, 30]}, keep="all")
     found = findings_in(markup_of(ds.assign(cost=ds["cost"] * 2), tmp_path))
     assert "costs 8650, but the result has 17300" in found["Caution"]
     lost = solved({"price": [20, 40], "stock": [20, 30]}).sel(price=20, drop=True)
@@ -128,7 +135,10 @@ def test_the_case_shown_is_ok_and_of_the_best_strategy(tmp_path):
     ds = solved(design)
     ds["status"].loc[{"price": 35}] = es.Status.UNCONVERGED
     markup = markup_of(ds, tmp_path)
-    assert "Of the 3 strategies, the best is u." in findings_in(markup)["The best policy"]
+    assert (
+        "Of the 3 strategies, the best is u (Vaccination)."
+        in findings_in(markup)["The best policy"]
+    )
     assert re.search(r"The case shown .*strategy = u; Price of a dose = (10|90)\.", words(markup))
 
 
@@ -175,3 +185,68 @@ def test_turns_are_the_peaks_and_troughs_that_stand_out():
         values = np.sin(np.pi * waves * t) + random.uniform(-0.02, 0.02, t.size)
         turns = t[_turns(values, 0.2)]
         np.testing.assert_allclose(turns, [0, *((np.arange(waves) + 0.5) / waves), 1], atol=0.08)
+
+
+@pytest.mark.parametrize("keywords", [{}, {"times": 101}, {"keep": ()}])
+def test_an_early_switch_in_a_long_run_is_dated_however_it_was_kept(keywords, tmp_path):
+    ds = solved({"horizon": 3650, "stock": 13, "price": 0}, **keywords)
+    told = findings_in(markup_of(ds, tmp_path))["The best policy"]
+    assert float(re.search(r"until day ([\d.]+)", told)[1]) == pytest.approx(13, rel=0.02)
+
+
+def test_a_moment_is_the_roundest_time_that_is_possible():
+    time = xr.DataArray(0, attrs={"units": "days"})
+    told = [moment(time, *each) for each in ((49.95, 50.1), (10.1, 10.3), (1480, 1560), (0, 0))]
+    assert told == ["day 50", "day 10.2", "day 1,500", "day 0"]
+
+
+def test_a_swept_horizon_is_counted_in_days(tmp_path):
+    ds = es.simulate(es.parse_model(DOSES), {"horizon": [20, 30]}, **QUIET)
+    told = findings_in(markup_of(ds, tmp_path))["What matters most"]
+    assert "from 20 to 30 days, cost goes from 2,000 to 3,000 euros" in told
+
+
+def test_an_upper_bound_of_zero_has_a_price(tmp_path):
+    told = findings_in(markup_of(solved({"u_max": 0}), tmp_path))["Worth relaxing"]
+    assert "now 0 doses a day: each unit of room lowers cost by about 1,800 euros" in told
+
+
+def test_failures_name_the_limit_and_the_scenario_alone(tmp_path):
+    named = {"usual": {"stock": 20, "price": 40}, "debt": {"stock": -5, "price": 41}}
+    told = findings_in(markup_of(solved(es.scenarios(named)), tmp_path))["Flagged"]
+    assert "1 infeasible, with scenario = debt. " in told
+    assert "(supply_slack) is as low as -5 doses" in told
+
+
+def test_a_dimension_with_no_labels_is_a_table_and_where_selects(tmp_path):
+    design = {"price": xr.DataArray([20, 40, 60], dims="row")}
+    ds = solved(design | {"u_max": xr.DataArray([0.2, 0.9, 0.5], dims="row")})
+    text = words(markup_of(ds.where(ds["price"] > 30, drop=True), tmp_path))
+    assert "Price of a dose = 40; Vaccination, upper bound = 0.9" in text
+    assert "row explains" not in text and "'row'" in text
+    with pytest.raises(es.InputError, match="masked out"):
+        markup_of(ds.where(ds["price"] > 30), tmp_path)
+
+
+def shares_of(design, formula, is_ok=True):
+    ds = es.simulate("sveitr", design, compute=False)[["status"]]
+    cost = formula(design).broadcast_like(ds["status"].copy(data=np.ones(ds["status"].shape)))
+    ds = ds.assign(cost=cost.where(is_ok), status=xr.where(cost.notnull() & is_ok, 1, 7))
+    return {each.name: each for each in influences(ds, Survey(ds, "cost"))}
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_small_sample_gives_no_input_credit_for_chance(seed):
+    design = es.sample(dict.fromkeys(["beta", "rI", "rT"], (0, 1)), 30, seed=seed)
+    found = shares_of(design, lambda x: 3 * x["beta"] + x["rI"])
+    shares = {name: each.share for name, each in found.items()}
+    assert shares == pytest.approx({"beta": 0.9, "rI": 0.1, "rT": 0}, abs=0.02)
+
+
+def test_holes_in_a_grid_give_no_credit_and_inputs_that_vary_together_say_so():
+    grid = es.grid(beta=[0.1, 0.5, 0.9], rI=[0.1, 0.2, 0.3])
+    found = shares_of(grid, lambda x: 1 / x["beta"], (grid["beta"] > 0.1) | (grid["rI"] > 0.2))
+    assert found["beta"].share > 0.999 and found["rI"].share < 1e-3
+    design = es.sample({"beta": (0, 1)}, 50)
+    found = shares_of(design.assign_coords(rI=design["beta"] ** 2), lambda x: x["beta"])
+    assert all(each.is_shared and each.share > 0.99 for each in found.values()) and len(found) == 2

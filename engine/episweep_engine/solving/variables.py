@@ -56,8 +56,9 @@ def measured(model: Model) -> list[Variable]:
 
 
 def prices(model: Model) -> list[Variable]:
-    cost = result_label(model, COST.name).unit
-    change = f"{'Rise' if model.maximize else 'Fall'} in cost for a unit more room under"
+    text, cost = result_label(model, COST.name)
+    text = "cost" if text == "Cost" else text
+    change = f"{'Rise' if model.maximize else 'Fall'} in {text} for a unit more room under"
     return _per_constraint(model, "price", change, lambda unit: _ratio(cost, unit))
 
 

@@ -22,6 +22,7 @@ from episweep_engine import (
     split_entry,
     suggestion,
 )
+from episweep_engine.expressions import evaluate, names_in
 
 from ..design.strata import by_entry
 from ..store.provenance import across_in, input_names, model_of
@@ -119,6 +120,7 @@ def entries(array: xr.DataArray, strata: Sequence[Hashable]) -> Iterator[tuple[s
         groups = [str(entry[dim].values) for dim in strata]
         key = f"{array.name}[{','.join(groups)}]" if strata else str(array.name)
         text = key if label_of(array) == array.name else ", ".join([label_of(array), *groups])
+        text = key_in(array.attrs).get(key, text)
         yield key, entry.assign_attrs(long_name=text) if strata else entry
 
 
@@ -252,6 +254,20 @@ def given(case: xr.Dataset, model: Model) -> dict[str, xr.Variable]:
             if value.notnull().any():
                 found[name] = value.compute()
     return found
+
+
+def firings(model: Model, values: Inputs, control: str, kept: Array) -> tuple[Array, Array]:
+    """The times of the pulses that read a control, and the row of the `kept` times that has each
+    decision: a kept value is that of the latest firing. There are none if a trigger reads it."""
+    horizon, found = float(np.max(values["horizon"])), set[float]()
+    events = [each for each in model.events if control in names_in(each.effects)]
+    for event in [] if any(each.when for each in events) else events:
+        at = [float(np.max(each)) for each in evaluate(event.timing, values)]
+        found.update(np.arange(at[0], horizon, at[1]).tolist() if event.every else at)
+    times = np.array(sorted(time for time in found if 0 <= time < horizon))
+    rows = np.searchsorted(kept, times * (1 + 1e-12))
+    is_kept = rows < np.r_[rows[1:], len(kept)][: len(rows)]
+    return times[is_kept], rows[is_kept]
 
 
 def check_confidence(confidence: object) -> None:

@@ -1,8 +1,8 @@
 """Plots against time: states, controls, adjoints, and their quantiles over many cases."""
 
 import warnings
-from collections.abc import Sequence
-from typing import Unpack
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Unpack
 
 import numpy as np
 import xarray as xr
@@ -12,6 +12,7 @@ from matplotlib.patches import Patch
 
 from episweep_engine import (
     InputError,
+    Inputs,
     Model,
     Status,
     split_entry,
@@ -19,6 +20,7 @@ from episweep_engine import (
 )
 
 from ..analysis import reading
+from ..store.wording import key_in
 from .selection import Place, as_names, groups, prepared, refuse_dimensions, thinned
 from .sheet import GREY, MOST_LINES, AxesLike, LineStyle, Sheet, axis_label, line_style, time_label
 
@@ -67,7 +69,9 @@ def controls(ds: xr.Dataset, names: Names = None, *, ax: AxesLike = None) -> Fig
         style: LineStyle = {"drawstyle": "steps-post" if is_held else "default"}
         lines = _draw_lines(sheet, axes, ds, array, "controls", **style)
         if model is not None:
-            _draw_bounds(sheet, axes, ds, model, array, [place for _, place in lines])
+            cases = list(_ok_cases(ds, model, array, [place for _, place in lines]))
+            _mark_firings(axes, model, array, cases)
+            _draw_bounds(sheet, axes, array, cases, len(lines))
     if model is not None:
         sheet.key("bounds", **_BOUND)
     return _finished(sheet, ds)
@@ -161,6 +165,14 @@ def _draw_lines(
 ) -> list[tuple[str, Place]]:
     dims = [dim for dim in array.dims if dim != "time"]
     lines = groups(array, dims, MOST_LINES, what, ", or use plot.bands")
+    # Panels share a legend, where one entry's own words would be wrong for the others.
+    if (
+        len(sheet.axes) == 1
+        and (own := key_in(array.attrs))
+        and dims == reading.strata_of(ds, array)
+    ):
+        names = [name for name, _ in reading.entries(array, dims)]
+        lines = [(own.get(name, text), at) for name, (text, at) in zip(names, lines, strict=True)]
     values = array.variable.compute()
     status = ds["status"].variable.compute() if "status" in ds else xr.Variable((), int(Status.OK))
     # A line that all strata share must not have the colour of the first of them.
@@ -207,25 +219,44 @@ def _draw_without(
         axes.plot(other["time"], line, **_WITHOUT | {"color": colour})
 
 
-def _draw_bounds(
-    sheet: Sheet,
-    axes: Axes,
-    ds: xr.Dataset,
-    model: Model,
-    array: xr.DataArray,
-    places: Sequence[Place],
-) -> None:
-    """A bound that all lines share is grey, and any other has its line's colour."""
+class _Case(NamedTuple):
+    position: int
+    """Among the lines of a panel."""
+    control: str
+    values: Inputs
+
+
+def _ok_cases(
+    ds: xr.Dataset, model: Model, array: xr.DataArray, places: Sequence[Place]
+) -> Iterator[_Case]:
     inputs = ds.drop_vars(set(ds.data_vars) - {"status"}).compute()
     strata = reading.strata_of(ds, array)
-    owners: dict[float, list[int]] = {}
     for position, place in enumerate(places):
         case = inputs.isel({dim: at for dim, at in place.items() if dim not in strata})
-        if case.get("status", int(Status.OK)) != int(Status.OK):
-            continue
-        values = reading.input_values(case, model)
-        labels = ",".join(str(array[dim].values[place[dim]]) for dim in strata)
-        name = f"{array.name}[{labels}]" if labels else str(array.name)
+        if case.get("status", int(Status.OK)) == int(Status.OK):
+            labels = ",".join(str(array[dim].values[place[dim]]) for dim in strata)
+            name = f"{array.name}[{labels}]" if labels else str(array.name)
+            yield _Case(position, name, reading.input_values(case, model))
+
+
+def _mark_firings(axes: Axes, model: Model, array: xr.DataArray, cases: Sequence[_Case]) -> None:
+    """A decision for a pulse acts at that moment alone, so it is a stem and no line."""
+    pulsed, kept = {each.name for each in model.controls if each.per_firing}, array["time"].values
+    for line, (_, name, values) in zip(axes.lines[-len(cases) :], cases, strict=False):
+        if name in pulsed and len((fired := reading.firings(model, values, name, kept))[0]):
+            times, sizes = fired[0], np.asarray(line.get_ydata())[fired[1]]
+            line.set(
+                data=(times, sizes), linestyle="", marker="o", markersize=4, drawstyle="default"
+            )
+            axes.vlines(times, 0, sizes, color=line.get_color(), linewidth=1)
+
+
+def _draw_bounds(
+    sheet: Sheet, axes: Axes, array: xr.DataArray, cases: Sequence[_Case], lines: int
+) -> None:
+    """A bound that all lines share is grey, and any other has its line's colour."""
+    owners: dict[float, list[int]] = {}
+    for position, name, values in cases:
         # Draws that share a policy leave it the tightest of their bounds.
         ends = (("min", np.max), ("max", np.min))
         for bound in {float(of(values.get(suffixed(name, end), np.nan))) for end, of in ends}:
@@ -236,7 +267,7 @@ def _draw_bounds(
         if _UNSEEN * min(abs(bound), 1) < size < abs(bound) / _FARTHEST_BOUND:
             sheet.note("a bound far from its control is not drawn")
             continue
-        alone = len(positions) == 1 and len(places) > 1
+        alone = len(positions) == 1 and lines > 1
         colour = line_style(positions[0])["color"] if alone else GREY
         axes.plot(array["time"].values[[0, -1]], [bound, bound], **_BOUND | {"color": colour})
 

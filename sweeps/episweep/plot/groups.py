@@ -16,6 +16,8 @@ from .sheet import FAILED_GREY, GREY, SMALL, AxesLike, Sheet, plain, time_label,
 
 # Judgements: the panels that can be compared, and the rows that can each be named.
 _MOST_CASES, _MOST_NAMED = 12, 32
+# A judgement: with fewer, a switch between two of them moves a mean by over 2% of its step.
+_FEWEST_TIMES = 50
 _WHAT = "plot.allocation"
 
 
@@ -60,10 +62,18 @@ def allocation(ds: xr.Dataset, control: str | None = None, *, ax: AxesLike = Non
         axes.set_ylabel(plain(", ".join(reading.label_of(array[dim]) for dim in strata)))
         axes.set_title(plain(wrapped(title, 40)), fontsize=SMALL + 1)
     sheet.colour_bar(cells, array)
-    sheet.note("on the right is each group's mean over time" * (len(rows) <= _MOST_NAMED))
+    sheet.note(
+        "on the right is each group's mean over time" * _has_means(rows, array.sizes["time"])
+    )
+    if (count := array.sizes["time"]) < _FEWEST_TIMES:
+        sheet.note(f"only {count} times were kept, so changes between them are not seen")
     sheet.note("grey has no value" * (finite.size < array.size))
     sheet.note_result(ds)
     return sheet.finish()
+
+
+def _has_means(rows: list[str], times: int) -> bool:
+    return len(rows) <= _MOST_NAMED and times >= _FEWEST_TIMES
 
 
 def _is_held(ds: xr.Dataset, name: str) -> bool:
@@ -88,11 +98,14 @@ def _draw(
     axes.spines[["top", "right"]].set_visible(True)
     if len(rows) <= _MOST_NAMED:
         axes.hlines(np.arange(1, len(rows)) - 0.5, edges[0], edges[-1], color=GREY, linewidth=0.4)
+    if _has_means(rows, len(times)):
         spans = np.where(np.isnan(values), 0, np.diff(edges))
         for row in np.flatnonzero(spans.sum(axis=1)).tolist():
             mean = np.average(np.nan_to_num(values[row]), weights=spans[row])
             # What the optimiser leaves of a control that it does not use is no allocation.
-            text = f"{mean:.2g}" if abs(mean) > 1e-6 * np.nanmax(np.abs(values)) else "0"
+            text = (
+                f"{float(f'{mean:.2g}'):g}" if abs(mean) > 1e-6 * np.nanmax(np.abs(values)) else "0"
+            )
             place = axes.get_yaxis_transform()
             axes.text(1.01, row, text, transform=place, va="center", fontsize=SMALL, color=GREY)
     return cells

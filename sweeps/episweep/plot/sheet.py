@@ -21,6 +21,7 @@ from episweep_engine import InputError
 
 from ..analysis.reading import failures, label_of
 from ..store.wording import key_in
+from .fonts import add_fallbacks
 
 AxesLike = Axes | Sequence[Axes] | np.ndarray | None
 Size = tuple[float, float]
@@ -123,6 +124,7 @@ class Sheet:
                 self.figure.supxlabel(text, x=0.01, ha="left", fontsize=SMALL, color=GREY)
             else:
                 self.ax.set_title(text, loc="right", fontsize=SMALL, color=GREY)
+        add_fallbacks(self.figure)
         return self.figure
 
     def _legend(self) -> None:

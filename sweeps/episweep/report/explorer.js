@@ -103,8 +103,6 @@
     });
     const low = good.value.reduce((a, b) => Math.min(a, b), Infinity);
     const high = good.value.reduce((a, b) => Math.max(a, b), -Infinity);
-    // With no value, a point has no height, so it lies at the foot.
-    if (!y) bad.y.fill(good.value.length ? low : 1);
     return { good, bad, line, low, high };
   }
 
@@ -179,7 +177,10 @@
       if (x.values && !x.isInput) plot.line({ ...point, source: line, line_color: BLUE, line_width: 2 });
       renderers = [
         plot.scatter({ ...point, source: good, size, fill_color: y ? shade : BLUE, line_color: null }),
-        plot.scatter({ ...point, source: bad, size, marker: "x", line_color: RED, line_width: 2 }),
+        // With no value, a point on a curve has no height.
+        y
+          ? plot.scatter({ ...point, source: bad, size, marker: "x", line_color: RED, line_width: 2 })
+          : plot.vspan(field("x"), { source: bad, line_color: RED, line_width: 2, line_dash: "dotted" }),
       ];
       // Along a curve, anywhere above or below a point counts as that point.
       const strip = { x0: field("left"), x1: field("right"), fill_alpha: 0, line_alpha: 0 };
@@ -205,7 +206,7 @@
     const range = isFlat ? `is ${number(high)} throughout` : `runs from ${number(low)} to ${number(high)} in`;
     const notes = [low <= high ? `${titled(output)} ${range} this slice.` : "This slice has no values."];
     for (const dim of freeDims().filter((each) => each.pooled)) notes.push(`Each value is a mean of ${dim.texts.length} draws.`);
-    if (found.bad.i.length) notes.push("Crosses mark what has no value: point at one to see why.");
+    if (found.bad.i.length) notes.push(`${chosen.y ? "Crosses" : "Dotted lines"} mark what has no value: point at one to see why.`);
     for (const { label, texts, whole } of dims.filter((each) => each.texts.length < each.whole)) {
       notes.push(`${label}: the page holds ${texts.length} of the ${whole.toLocaleString("en-US")} values.`);
     }

@@ -9,14 +9,15 @@ from episweep_engine import Status, split_entry
 
 from ..order.check import Order
 from ..store.provenance import input_names
+from ..store.wording import key_in
 from .focus import Focus, trajectory_name
 from .influence import Influence, what_matters
 from .pictures import varies
-from .policy import moment, policy_lines
+from .policy import moment_near, policy_lines
 from .savings import saving
 from .slopes import most_sensitive, worth_relaxing
-from .survey import Survey
-from .tables import region_of, status_of
+from .survey import Failure, Survey
+from .tables import advice_on, region_of, status_of
 from .words import (
     MOST_DETAILS,
     Finding,
@@ -41,16 +42,18 @@ def findings(
     """`ds` has each draw as a case, and `outputs` are its results, the most telling first."""
     local = most_sensitive(focus, survey.headline) if focus.is_local else ""
     matters = what_matters(ds, survey, influences, local)
+    case = _case_shown(ds, survey, focus)
     if focus.kind.chooses_controls and focus.course is not None:
-        found = [_policy(ds, focus), saving(ds, survey, focus, outputs), matters]
+        found = [_policy(ds, focus, case), saving(ds, survey, focus, outputs), matters]
         found.append(worth_relaxing(focus))
     else:
-        found = [_range(ds, survey, focus), _outbreak(focus), matters]
+        later = list(filter(None, (_outbreak(focus), matters)))
+        found = [_range(ds, survey, focus), *(f._replace(case=case) for f in later[:1]), *later[1:]]
     found += [Finding("Caution", each, is_warning=True) for each in focus.remarks]
     return list(filter(None, found))
 
 
-def case_shown(ds: xr.Dataset, survey: Survey, focus: Focus) -> str:
+def _case_shown(ds: xr.Dataset, survey: Survey, focus: Focus) -> str:
     """Which case the sentences and the first pictures are of."""
     dims = [dim for dim in focus.place if ds.sizes[dim] > 1]
     if not dims or not (focus.is_local or focus.course is not None):
@@ -60,18 +63,22 @@ def case_shown(ds: xr.Dataset, survey: Survey, focus: Focus) -> str:
     rules += [f"with the median {result} of the sample"] * ("sample" in dims)
     rules += ["of the best strategy"] * ("strategy" in dims)
     names = [dim for dim in dims if dim in ds.coords]
-    names += [name for name in input_names(ds) if {"sample", "case"} & {*ds[name].dims}]
+    # The label of a scenario or a strategy says what its inputs are.
+    rows = {*dims} - {"scenario", "strategy"}
+    names += [name for name in input_names(ds) if name not in dims and rows & {*ds[name].dims}]
     values = {name: focus.case[name].values for name in names}
     where = listed([setting(ds, name, x[()]) for name, x in values.items() if not x.ndim], "; ")
     return f"The case shown is the ok one {' and '.join(rules)}{': ' * bool(where)}{where}."
 
 
-def _policy(ds: xr.Dataset, focus: Focus) -> Finding:
+def _policy(ds: xr.Dataset, focus: Focus, case: str) -> Finding:
     sentences = [f"One policy serves all {ds.sizes[dim]:,} draws." for dim in focus.draws]
     if "strategy" in focus.place and (count := ds.sizes["strategy"]) > 1:
-        best = focus.case["strategy"].item()
+        best, key = str(focus.case["strategy"].item()), key_in(ds["strategy"].attrs)
+        words = [key.get(name, name) for name in best.split("+")]
+        best += f" ({listed(words)})" * (words != best.split("+"))
         sentences.insert(0, f"Of the {count:,} strategies, the best is {best}.")
-    return Finding("The best policy", " ".join(sentences), list(policy_lines(focus)))
+    return Finding("The best policy", " ".join(sentences), list(policy_lines(focus)), case=case)
 
 
 def _range(ds: xr.Dataset, survey: Survey, focus: Focus) -> Finding | None:
@@ -106,7 +113,7 @@ def _outbreak(focus: Focus) -> Finding | None:
         (text, unit), top = words_for(course, name), int(np.argmax(path))
         text += ", summed over the groups" * (array.ndim > 1)
         if varies(np.r_[path[top], max(path[0], path[-1])]):
-            when = moment(course["time"], course["time"].values[top])
+            when = moment_near(course["time"], top)
             peak = f"a peak of {amount(path[top], unit)} at {when}"
             lines.append(f"{text}: {peak}, and {amount(path[-1])} at the end.")
         elif varies(path):
@@ -118,7 +125,8 @@ def flagged(ds: xr.Dataset, cases: Survey, at_fault: Survey, order: Order | None
     """`at_fault` has the inputs of the cases, or of the draws, that failed."""
     pending, total = cases.counts[Status.PENDING], cases.cases
     failed = total - pending - cases.counts[Status.OK]
-    text = f"{failed:,} of {total:,} cases ({share(failed, total)}) failed, and have no results."
+    have = "has" if failed == 1 else "have"
+    text = f"{failed:,} of {total:,} cases ({share(failed, total)}) failed, and {have} no results."
     if total == 1 and not pending:
         text = "The case failed." if failed else "Nothing: the case passed every check."
     elif not failed:
@@ -137,4 +145,15 @@ def _causes(ds: xr.Dataset, cases: Survey, at_fault: Survey) -> Iterator[str]:
             region = region_of(ds, at_fault, failure) if failure else ()
             places = [f"{words_for(ds, name).text} = {values}" for name, values in region]
             where = f", with {' and '.join(places[:MOST_DETAILS])}" * bool(places)
-            yield f"{count:,} {status.meaning}{where}. {status.advice}"
+            broken = _broken(ds, failure) if failure and status == Status.INFEASIBLE else ""
+            yield f"{count:,} {status.meaning}{where}. {advice_on(status)}{broken}"
+
+
+def _broken(ds: xr.Dataset, failure: Failure) -> str:
+    least = sorted((each.low, name) for name, each in failure.slacks.items() if each.low < 0)
+    parts = [
+        f"{named(words, name)} is as low as {amount(slack, words.unit)}"
+        for slack, name in least[:MOST_DETAILS]
+        for words in [words_for(ds, name)]
+    ]
+    return f" {'; '.join(parts)}." * bool(parts)

@@ -37,7 +37,10 @@ from .survey import Survey
 Place = dict[Hashable, int]
 
 # Judgements: times that draw a curve and that date a switch, and 16 MB for all that is kept.
-_FEWEST_TIMES, _MOST_TIMES, _MOST_VALUES = 101, 1001, 2_000_000
+_FEWEST_TIMES, _MOST_TIMES, _MOST_VALUES = 101, 1001, 1_200_000
+# Judgements: the first time, as a share of the run, and a step that hides a switch or a peak, as a
+# share of a curve's range.
+_EARLIEST, _JUMP = 1e-4, 0.1
 # Judgements: the panels that are taken in at a glance, the points of a dimension that are worth
 # comparing, and the inputs whose slopes are quickly found.
 _MOST_STATES, _MOST_COMPARED, _MOST_SLOPES = 6, 100_000, 300
@@ -85,15 +88,26 @@ class Focus:
         """The case with its controls and states in time: as kept, if they were kept in detail."""
         if not self.kind.has_trajectories:
             return None
-        names = [trajectory_name(self.case, each) for each in (*self.controls, *self.states)]
-        if all(names) and self.case.sizes["time"] >= _FEWEST_TIMES:
-            times, horizon = self.case["time"].values, np.max(self.values["horizon"])
-            inside = self.case.isel(time=times <= horizon * (1 + 1e-12))
-            steps = np.diff(np.r_[0, inside["time"].values, horizon])
-            is_whole = all(inside[name].notnull().all() for name in names)
-            if is_whole and steps.max() <= 1.01 * horizon / (_FEWEST_TIMES - 1):
-                return inside.compute()
-        return self.solved
+        kept = self._kept()
+        if kept is not None and all(map(_is_resolved, kept[self._drawn(kept)].values())):
+            return kept
+        # What was kept is better than another answer, or than none.
+        solved = self.solved
+        return kept if kept is not None and self.remarks else solved
+
+    def _drawn(self, ds: xr.Dataset) -> list[str]:
+        return [trajectory_name(ds, each) for each in (*self.controls, *self.states)]
+
+    def _kept(self) -> xr.Dataset | None:
+        names = self._drawn(self.case)
+        if not all(names) or self.case.sizes["time"] < _FEWEST_TIMES:
+            return None
+        times, horizon = self.case["time"].values, np.max(self.values["horizon"])
+        inside = self.case.isel(time=times <= horizon * (1 + 1e-12))
+        steps = np.diff(np.r_[0, inside["time"].values, horizon])
+        is_whole = all(inside[name].notnull().all() for name in names)
+        is_even = steps.max() <= 1.01 * horizon / (_FEWEST_TIMES - 1)
+        return inside.compute() if is_whole and is_even else None
 
     @cached_property
     def solved(self) -> xr.Dataset | None:
@@ -143,14 +157,19 @@ class Focus:
         plain = [n for n, each in self.model.inputs.items() if n in moving and not each.args]
         names += plain * (len(plain) <= _MOST_SLOPES)
         sizes = {name: np.abs(self.values[name]).max() for name in names}
-        return tuple(name for name, size in sizes.items() if 0 < size < np.inf)
+        # An upper bound of 0 has no 1%, but can still be raised.
+        tops = {suffixed(each.name, "max") for each in self.model.controls}
+        return tuple(n for n, size in sizes.items() if size < np.inf and (size or n in tops))
 
     def _times(self) -> tuple[float, ...]:
         draws = np.prod([self.case.sizes[dim] for dim in self.draws])
         count = np.clip(
             _MOST_VALUES // (draws * len(self.model.states)), _FEWEST_TIMES, _MOST_TIMES
         )
-        return tuple(np.linspace(0, np.max(self.values["horizon"]), int(count)).tolist())
+        # An outbreak may be over early in a long run, so the first tenth is spaced by ratio.
+        horizon, even = np.max(self.values["horizon"]), np.linspace(0, 1, int(count))
+        early = np.geomspace(_EARLIEST, 0.1, int(0.7 * count), endpoint=False)
+        return tuple((horizon * np.r_[0, early, even[even >= 0.1]]).tolist())
 
     def _compare(self, found: xr.Dataset) -> None:
         if "cost" not in found or "cost" not in self.case:
@@ -164,6 +183,10 @@ class Focus:
 
     def _give_up(self, reason: str) -> None:
         self.remarks.append(f"The case could not be solved again for this page: {reason}.")
+
+
+def _is_resolved(array: xr.DataArray) -> bool:
+    return bool(abs(array.diff("time")).max() <= _JUMP * (array.max() - array.min()))
 
 
 def trajectory_name(ds: xr.Dataset, name: str) -> str:

@@ -1,27 +1,38 @@
 """Which of the things that a design varies matters most.
 
 The measure is the share of a result's variance that each explains alone: Pearson's correlation
-ratio, which for independent inputs is the first-order Sobol index. It is exact along a grid. For a
-sampled input it is the adjusted R squared of a polynomial in the input's ranks.
+ratio, which for independent inputs is the first-order Sobol index. It is exact along a full grid,
+and otherwise fitted: see `shares`.
 """
 
+import math
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy.stats import rankdata
 
-from episweep_engine import Array, Label, split_entry
+from episweep_engine import Array, Label, resolve_inputs, split_entry
 
-from ..store.provenance import input_names
+from ..store.provenance import input_names, model_of
+from ..store.schema import INPUT_MARK
 from .pictures import varies
+from .shares import CASES_A_TERM, levels, polynomials, shares, vary_together
 from .survey import Profile, Survey
-from .words import MOST_DETAILS, Finding, amount, named, share, span, within, words_for
+from .words import (
+    MOST_DETAILS,
+    Finding,
+    amount,
+    digits_between,
+    named,
+    share,
+    span,
+    within,
+    words_for,
+)
 
-# Judgements: cases for each term of the polynomial, its highest degree, and the share of a sample
-# at either end of an input that shows which way it acts.
-_CASES_A_TERM, _HIGHEST_DEGREE, _END = 5, 6, 0.1
+# A judgement: the share of a sample at either end of an input that shows which way it acts.
+_END = 0.1
 # A judgement: a smaller share of the variance is not worth naming.
 _LEAST = 0.02
 
@@ -35,6 +46,8 @@ class Influence(NamedTuple):
     means: Array
     """Of the result at each point."""
     is_exact: bool
+    is_shared: bool = False
+    """Whether inputs vary together, so that each has credit for what the others do."""
 
     @property
     def is_whole(self) -> bool:
@@ -52,16 +65,50 @@ def influences(ds: xr.Dataset, survey: Survey) -> list[Influence]:
         for dim, profile in survey.profiles.items()
         if np.count_nonzero(profile.ok) > 1
     ]
-    y, inputs = survey.columns[str(survey.headline)], input_names(ds)
-    for name, x in survey.columns.items():
-        base = name if name in inputs else split_entry(name)[0]
-        if base in inputs and any(
-            d in survey.sizes.keys() - survey.profiles for d in ds[base].dims
-        ):
-            known = np.isfinite(y) & ~np.isnan(x)
-            if known.sum() >= 2 * _CASES_A_TERM and x[known].min() < x[known].max():
-                found.append(_sampled(name, x[known], y[known]))
+    y = survey.columns[str(survey.headline)]
+    known = np.isfinite(y)
+    inputs = _sampled_inputs(ds, survey, known)
+    sampled = [_sampled(name, x, y[known]) for name, x in inputs.items()]
+    factors = polynomials([*inputs.values()])
+    # Where failures leave holes, a mean along one dimension holds the effects of the others.
+    if not _is_full(survey) and len(found) + len(sampled) > 1:
+        factors += [levels(survey.places(each.name, survey.rows[known])) for each in found]
+        found, sampled = [], [*sampled, *found]
+    if is_shared := vary_together([*inputs.values()]):
+        parts = [shares(y[known], [each]) for each in factors]
+    else:
+        parts = [shares(y[known], factors)] if factors else []
+    sizes = [float(size) for part in parts if part is not None for size in part]
+    if len(sizes) == len(sampled):
+        found += [
+            each._replace(share=size, is_exact=False, is_shared=is_shared)
+            for each, size in zip(sampled, sizes, strict=True)
+        ]
     return sorted(found, key=lambda each: -each.share)
+
+
+def _sampled_inputs(ds: xr.Dataset, survey: Survey, known: Array) -> dict[str, Array]:
+    """Those along a dimension that has no profile, if the cases are enough for a fit."""
+    names, dims = input_names(ds), survey.sizes.keys() - survey.profiles
+    own, found = resolve_inputs(model_of(ds), {}), {}
+    for name, column in survey.columns.items():
+        base = name if name in names else split_entry(name)[0]
+        if base in names and not dims.isdisjoint(ds[base].dims):
+            # An empty cell of a table stands for the model's own value.
+            usual = own.get(ds[base].attrs[INPUT_MARK] + name[len(base) :], np.nan)
+            x = np.where(np.isnan(column), usual, column)[known]
+            if len(x) >= 2 * CASES_A_TERM and x.min() < x.max():
+                found[name] = x
+    return found
+
+
+def _is_full(survey: Survey) -> bool:
+    """Whether the cases with a result are all the combinations of some points."""
+    counts = (
+        np.count_nonzero(survey.profiles[dim].ok) if dim in survey.profiles else size
+        for dim, size in survey.sizes.items()
+    )
+    return math.prod(map(int, counts)) == survey.results[str(survey.headline)].count
 
 
 def _along(dim: Hashable, points: Array, profile: Profile, variance: float) -> Influence:
@@ -73,14 +120,10 @@ def _along(dim: Hashable, points: Array, profile: Profile, variance: float) -> I
 
 
 def _sampled(name: str, x: Array, y: Array) -> Influence:
-    count = len(y)
-    degree = min(count // _CASES_A_TERM - 1, _HIGHEST_DEGREE, len(np.unique(x)) - 1)
-    terms = np.polynomial.legendre.legvander(2 * rankdata(x) / count - 1, degree)
-    left = np.sum((y - terms @ np.linalg.lstsq(terms, y)[0]) ** 2) / (count - degree - 1)
-    explained = max(1 - left / y.var(ddof=1), 0.0) if y.var() else 0.0
-    parts = np.array_split(np.argsort(x), min(round(1 / _END), count // _CASES_A_TERM))
+    """All but its share."""
+    parts = np.array_split(np.argsort(x), min(round(1 / _END), len(y) // CASES_A_TERM))
     points, means = (np.array([each[part].mean() for part in parts]) for each in (x, y))
-    return Influence(name, float(explained), points, means, False)
+    return Influence(name, np.nan, points, means, False)
 
 
 def what_matters(
@@ -96,6 +139,7 @@ def what_matters(
         return Finding(title, text, [local] * bool(local))
     text = f"{_explains(ds, first)} of the variance in {within(words)}. {_trend(ds, first, words)}"
     details = [f"{_explains(ds, each)}." for each in others[:MOST_DETAILS]]
+    details += ["Some inputs vary together, so they share the credit."] * first.is_shared
     return Finding(title, text, details + [local] * bool(local))
 
 
@@ -104,8 +148,8 @@ def _explains(ds: xr.Dataset, influence: Influence) -> str:
     subject = (
         f"The {name}" if name in ("scenario", "strategy") else named(words_for(ds, name), name)
     )
-    size = "all" if influence.is_whole else size if influence.is_exact else f"about {size}"
-    return f"{subject} explains {size}"
+    about = "about " * (not influence.is_exact and size[0].isdigit())
+    return f"{subject} explains {'all' if influence.is_whole else about + size}"
 
 
 def _trend(ds: xr.Dataset, influence: Influence, words: Label) -> str:
@@ -115,7 +159,8 @@ def _trend(ds: xr.Dataset, influence: Influence, words: Label) -> str:
         result = "the mean cost" if result == "cost" else f"the mean of {result}"
     low, high = int(np.argmin(means)), int(np.argmax(means))
     if points.dtype.kind not in "fiu":
-        least, most = amount(means[low]), amount(means[high], words.unit)
+        digits = digits_between(means[low], means[high])
+        least, most = amount(means[low], "", digits), amount(means[high], words.unit, digits)
         ends = f"from {least} for {points[low]} to {most} for {points[high]}"
         return f"It takes {result} {ends}."
     text = f"As it goes {span(points[0], points[-1], words_for(ds, influence.name).unit)}, "

@@ -23,7 +23,7 @@ from ..store.provenance import model_of, study_text_of, versions_in
 from ..tasks import TASKS
 from . import explorer, opening, tables
 from .exhibits import Exhibits, failure_picture, main_outputs
-from .findings import case_shown, findings, flagged
+from .findings import findings, flagged
 from .focus import Focus
 from .influence import influences
 from .output import replacing
@@ -55,6 +55,13 @@ def report(ds: xr.Dataset, path: FilePath) -> None:
             "report: the Dataset has no cases with a status. Pass a result of simulate, optimize, "
             "threshold, run or open_store."
         )
+    if ds["status"].dtype.kind == "f":  # as `where` leaves it
+        if ds["status"].isnull().any():
+            raise InputError(
+                "report: some cases are masked out, and have no status. Select whole points with "
+                ".sel or .isel."
+            )
+        ds = ds.assign(status=ds["status"].astype("uint8"))
     environment = Environment(
         autoescape=True,
         undefined=StrictUndefined,
@@ -72,6 +79,7 @@ def _contents(whole: xr.Dataset) -> dict[str, object]:
     if task not in TASKS:
         raise InputError(f"report: the result has the unknown task {task!r}. Upgrade episweep.")
     order = check_order(Sweep.of_dataset(whole, model), model)
+    given, whole = whole, _as_table(whole)
     blame = whole.get(DRAW_STATUS.name) if draw_dims(whole) else None
     ds = by_draw(whole).drop_vars([DRAW_STATUS.name] * (blame is not None))
     outputs = main_outputs(ds, model)
@@ -84,7 +92,7 @@ def _contents(whole: xr.Dataset) -> dict[str, object]:
     found, results = _results(whole, ds, model, survey, outputs, room) if ok else ([], {})
     status = [tables.status_table(cases), tables.failure_table(ds, at_fault)]
     return {
-        **dict.fromkeys(("case", "lead", "explored", "surfaces", "results", "scripts"), ""),
+        **dict.fromkeys(("lead", "explored", "surfaces", "results", "scripts"), ""),
         **results,
         "model": model,
         "task": TASKS[task].title,
@@ -98,9 +106,15 @@ def _contents(whole: xr.Dataset) -> dict[str, object]:
         ),
         "defaults": room.take([tables.defaults_table(model, survey)]),
         "accuracy": room.take([tables.result_table(ds, survey, diagnostics=True)]),
-        **_about_the_model(ds, model, TASKS[task].chooses_controls, room),
+        **_about_the_model(by_draw(given), model, TASKS[task].chooses_controls, room),
         "versions": "; also ".join(_versions(ds)),
     }
+
+
+def _as_table(ds: xr.Dataset) -> xr.Dataset:
+    """A user's own dimension with no labels is a table of cases, whatever it is called."""
+    bare = [dim for dim in ds["status"].dims if dim not in ds.coords and dim != "sample"]
+    return ds.rename({bare[0]: "case"}) if bare and "case" not in {*ds.dims, *ds.variables} else ds
 
 
 def _results(
@@ -114,7 +128,7 @@ def _results(
     ranked = influences(ds, survey)
     focus = Focus(whole, model, survey, is_local=len(ranked) < 2)
     exhibits = Exhibits(ds, survey, focus, outputs, ranked)
-    found: dict[str, object] = {"case": case_shown(ds, survey, focus)}
+    found: dict[str, object] = {}
     if exhibits.outputs and exhibits.dims:
         data = explorer.explored(
             ds, exhibits.explorable, exhibits.dims, focus.place, _MOST_EXPLORED_BYTES

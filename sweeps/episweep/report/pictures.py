@@ -29,13 +29,15 @@ def picture(caption: str, draw: Callable[[], Figure]) -> Picture | str:
     """Or a remark on why there is none."""
     image = io.BytesIO()
     try:
-        with warnings.catch_warnings():
-            # The figures carry their own notes on failed cases.
-            warnings.simplefilter("ignore")
+        # The figures carry their own notes on failed cases.
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
             figure = draw()
             figure.savefig(image, format="png", dpi=_DOTS_PER_INCH)
     except InputError as error:
         return f"Not drawn: {caption} {error}"
+    if any("missing from font" in str(each.message) for each in caught):
+        caption += " Boxes stand for letters that no installed font has."
     width = round(figure.get_figwidth() * _PIXELS_PER_INCH)
     return Picture(caption, Markup(base64.b64encode(image.getvalue()).decode()), width)
 

@@ -1,6 +1,5 @@
 """A policy in words: when each control is at a bound, off, rising or falling."""
 
-import math
 from collections.abc import Iterator
 from itertools import groupby, pairwise
 from typing import NamedTuple
@@ -9,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 from episweep_engine import Array, label, split_entry, suffixed
-from episweep_engine.expressions import evaluate, names_in
 
 from ..analysis import reading
 from .focus import Focus, trajectory_name
@@ -20,8 +18,9 @@ from .words import MOST_LISTED, amount, listed, share
 _NEAR, _UNUSED = 0.01, 1e-5
 # Judgements: the phases and the groups that a sentence can hold.
 _MOST_PHASES, _MOST_GROUPS = 5, 4
-# A control may overshoot for a node or two beside a jump.
-_BRIEF = 2
+# A control takes a step of its mesh to switch, and may overshoot beside it. Judgements: a moment,
+# as a share of the run, and at most of the time so far.
+_BRIEF, _BRIEF_SO_FAR = 0.003, 0.1
 # Judgements: the share of its range that makes a turn, and of the run that is its last moment.
 _TURN, _LATE = 0.1, 0.04
 
@@ -49,8 +48,15 @@ class Course(NamedTuple):
 
     @property
     def touches_a_bound(self) -> bool:
-        ends = [end for end in (self.low, self.high) if end]
+        ends = [self.high, *[self.low] * bool(self.low)]
         return any((np.abs(self.values - end) <= self.tolerance).any() for end in ends)
+
+    def lasts(self, start: int, end: int) -> float:
+        """From one row to before another, as a share of the run."""
+        return float((self.times[end - 1] - self.times[start]) / self.times[-1])
+
+    def is_brief(self, start: int, end: int) -> bool:
+        return self.lasts(start, end) <= min(_BRIEF, _BRIEF_SO_FAR * self.lasts(0, end))
 
 
 def courses(focus: Focus, control: str) -> list[Course]:
@@ -93,14 +99,19 @@ def policy_lines(focus: Focus) -> Iterator[str]:
         yield f"There are {len(more)} more controls."
 
 
-def moment(time: xr.DataArray, value: float) -> str:
-    """Such as "day 12", no finer than the times that are known."""
-    step = float(np.diff(time.values).max())
-    number = round(float(value), -round(math.log10(step) + 0.2)) + 0.0
+def moment(time: xr.DataArray, earliest: float, latest: float) -> str:
+    """Such as "day 12": the roundest time between the two, so no finer than what is known."""
+    middle, slack = float(earliest + latest) / 2, float(latest - earliest) / 2 + 1e-9 * latest
+    rounded = (float(f"{middle:.{digits}g}") for digits in range(1, 11))
+    number = next((each for each in rounded if abs(each - middle) <= slack), middle)
     unit = str(time.attrs.get("units", ""))
-    return (
-        f"{unit.removesuffix('s') if unit.isalpha() and len(unit) > 2 else 'time'} {number:,.10g}"
-    )
+    word = unit.removesuffix("s") if unit.isalpha() and len(unit) > 2 else "time"
+    return f"{word} {number:,.10g}"
+
+
+def moment_near(time: xr.DataArray, row: int) -> str:
+    times = time.values
+    return moment(time, times[max(row - 1, 0)], times[min(row + 1, len(times) - 1)])
 
 
 def _turns(values: Array, least: float) -> list[int]:
@@ -115,6 +126,15 @@ def _turns(values: Array, least: float) -> list[int]:
             turns += [low] * (rising is False)
             high, rising = at, True
     return [*turns, len(values) - 1]
+
+
+class _Phase(NamedTuple):
+    side: int
+    """1 at the upper bound, -1 at the lower, else 0."""
+    start: int
+    last: int
+    """The last row on that side. Any more before `end` are of the switch that follows."""
+    end: int
 
 
 class _Telling:
@@ -140,30 +160,35 @@ class _Telling:
         unit, self._unit = self._unit, ""
         return amount(value, unit)
 
-    def _phases(self) -> list[tuple[int, int, int]]:
-        """Each has a side (1 at the upper bound, -1 at the lower, else 0), a start and an end."""
+    def _phases(self) -> list[_Phase]:
         course = self._course
         sides = np.where(course.values >= course.high - course.tolerance, 1, 0)
         sides[(course.values <= course.low + course.tolerance) & (sides == 0)] = -1
-        phases: list[tuple[int, int, int]] = []
+        phases: list[_Phase] = []
         start = 0
         for side, run in groupby(sides.tolist()):
             end = start + len(list(run))
-            if phases and (side == phases[-1][0] or (not side and end - start <= _BRIEF)):
-                phases[-1] = (*phases[-1][:2], end)
+            if phases and side == phases[-1].side:
+                phases[-1] = phases[-1]._replace(last=end - 1, end=end)
+            elif phases and not side and course.is_brief(start, end):
+                phases[-1] = phases[-1]._replace(end=end)
             else:
-                phases.append((side, start, end))
+                phases.append(_Phase(side, start, end - 1, end))
             start = end
+        # A control that rises from its lower bound at once was never held there.
+        is_instant = course.lasts(0, phases[0].end) <= _BRIEF * _BRIEF_SO_FAR
+        if is_instant and [each.side for each in phases[:2]] == [-1, 0]:
+            phases[:2] = [phases[1]._replace(start=0)]
         # Reaching a bound at the last moment says only where the control ends.
-        last = _BRIEF if len(phases) < 2 or phases[-2][0] else _LATE * len(sides)
-        if len(phases) > 1 and phases[-1][1] >= len(sides) - last:
-            phases[-2:] = [(*phases[-2][:2], len(sides))]
+        late = _BRIEF if len(phases) < 2 or phases[-2].side else _LATE
+        if len(phases) > 1 and course.lasts(phases[-1].start, len(sides)) <= late:
+            phases[-2:] = [phases[-2]._replace(end=len(sides))]
         return phases
 
-    def _phase(self, side: int, start: int, end: int) -> str:
+    def _phase(self, side: int, start: int, last: int, end: int) -> str:
         course = self._course
         is_last = end == len(course.times)
-        stop = "the end" if is_last else moment(self._time, course.times[end])
+        stop = "the end" if is_last else moment(self._time, *course.times[[last, end]])
         until = "throughout" if is_last and not start else f"until {stop}"
         part = course.values[start:end]
         if side > 0:
@@ -173,9 +198,11 @@ class _Telling:
         if side < 0:
             is_off = np.median(np.abs(part)) <= _UNUSED * np.abs(course.values).max()
             return f"{'off' if is_off else 'near 0'} {until}"
-        inner = part[_BRIEF:-_BRIEF] if len(part) > 4 * _BRIEF else part
-        if np.ptp(inner) <= course.tolerance:
-            return f"held at {self._amount(float(np.median(part)))} {until}"
+        times = course.times[start:end]
+        edge = min(_BRIEF * course.times[-1], np.ptp(times) / 4)
+        inner = part[(times >= times[0] + edge) & (times <= times[-1] - edge)]
+        if len(inner) and np.ptp(inner) <= course.tolerance:
+            return f"held at {self._amount(float(np.median(inner)))} {until}"
         return self._movement(start, part, stop)
 
     def _movement(self, start: int, part: Array, stop: str) -> str:
@@ -191,49 +218,33 @@ class _Telling:
         for first, last in pairwise(turns):
             leg = "rising" if part[last] > part[first] else "falling"
             leg += f" from {self._amount(part[0])}" if not (first or is_joined) else ""
-            if len(turns) == 2 and len(part) > len(course.times) / 4:
+            if len(turns) == 2 and course.lasts(start, start + len(part)) > 1 / 4:
                 halfway = int(np.argmin(np.abs(part - (part[0] + part[-1]) / 2)))
-                when = moment(self._time, course.times[start + halfway])
+                when = moment_near(self._time, start + halfway)
                 leg += f" through {self._amount(part[halfway])} at {when}"
             is_low = abs(part[last]) <= 2 * course.tolerance
-            when = stop if last == turns[-1] else moment(self._time, course.times[start + last])
+            when = stop if last == turns[-1] else moment_near(self._time, start + last)
             legs.append(f"{leg} to {'near 0' if is_low else self._amount(part[last])} by {when}")
         return ", ".join(legs)
 
     def _summary(self) -> str:
         course = self._course
-        on = course.times[np.abs(course.values - course.low) > course.tolerance]
-        at_top = float(np.mean(course.values >= course.high - course.tolerance))
-        text = (
-            f"changing often between {moment(self._time, on[0])} and {moment(self._time, on[-1])}"
-        )
+        on = np.flatnonzero(np.abs(course.values - course.low) > course.tolerance)
+        is_top = (course.values >= course.high - course.tolerance).astype(float)
+        at_top = course._replace(values=is_top).mean
+        first, last = (moment_near(self._time, row) for row in on[[0, -1]])
+        text = f"changing often between {first} and {last}"
         text += f", with a mean of {self._amount(course.mean)} over the whole run"
         top = f", and at its upper bound of {amount(course.high)} for {share(at_top, 1, 2)} of it"
         return text + top * bool(at_top)
 
     def _decisions(self) -> str:
-        """The kept value is that of the latest firing."""
-        course, times = self._course, self._firings()
+        course, focus = self._course, self._focus
         values = np.where(np.abs(course.values) > _UNUSED * course.values.max(), course.values, 0)
-        if not times:
+        times, rows = reading.firings(focus.model, focus.values, course.name, course.times)
+        if not len(times):
             levels = [level for level, _ in groupby(map(amount, values))]
             unit = f" {self._unit}" * bool(self._unit)
             return f"{listed(levels)}{unit}{', in turn,' * (len(levels) > 1)} when its event fires"
-        rows = np.minimum(
-            np.searchsorted(course.times, np.multiply(times, 1 + 1e-12)), len(values) - 1
-        )
         pairs = zip(values[rows], times, strict=True)
-        return listed([f"{self._amount(value)} at {moment(self._time, at)}" for value, at in pairs])
-
-    def _firings(self) -> list[float]:
-        """The times of the pulses that read the control. None if a trigger does."""
-        focus, found = self._focus, set[float]()
-        horizon = float(np.max(focus.values["horizon"]))
-        for event in focus.model.events:
-            if self._course.name not in names_in(event.effects):
-                continue
-            if event.when:
-                return []
-            times = [float(np.max(each)) for each in evaluate(event.timing, focus.values)]
-            found.update(np.arange(times[0], horizon, times[1]).tolist() if event.every else times)
-        return sorted(time for time in found if 0 <= time < horizon)
+        return listed([f"{self._amount(x)} at {moment(self._time, at, at)}" for x, at in pairs])

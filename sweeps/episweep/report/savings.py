@@ -102,7 +102,11 @@ def _elsewhere(ds: xr.Dataset, survey: Survey, focus: Focus) -> str:
     ends = np.quantile(survey.columns["cost"][rows] / idle - 1, [0, 1] if is_all else [0.05, 0.95])
     scope = f"{len(rows):,} {kind}"
     scope = f"all {scope}" if is_all else f"nine in ten of {scope} drawn at random"
-    if not ((ends < 0).all() or (ends > 0).all()):
-        return f" In {scope} it changes by {ends[0]:+.0%} to {ends[1]:+.0%}."
+    ends = np.array([each * varies(np.r_[1, 1 + each]) for each in ends])
+    if not ends.any():
+        return f" In {scope} it stays the same."
+    if ends[0] < 0 < ends[1]:
+        fall, rise = (share(abs(each), 1, 2) for each in ends)
+        return f" In {scope} it falls by up to {fall}, or rises by up to {rise}."
     size = " to ".join(dict.fromkeys(share(each, 1, 2) for each in np.sort(np.abs(ends))))
     return f" In {scope} it {'falls' if ends[0] < 0 else 'rises'} by {size}."

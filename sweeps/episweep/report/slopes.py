@@ -28,7 +28,8 @@ class Slope(NamedTuple):
     """The input as it is. NaN if its entries differ, or if it has no one size."""
     unit: str
     price: float = np.nan
-    """Of a constraint: the gain for one more unit of room."""
+    """Of a constraint, or a bound of 0: the gain for one more unit of room."""
+    is_floor: bool = False
 
 
 def worth_relaxing(focus: Focus) -> Finding | None:
@@ -44,7 +45,8 @@ def worth_relaxing(focus: Focus) -> Finding | None:
         if abs(each.change) > _LEAST * size:
             gain = amount(abs(each.change), words.unit, 2)
             gain += f" ({amount(100 * abs(each.change) / size, digits=2)}%)" if size else ""
-            text = f"{subject}: {'1% more room' if each.change > 0 else '1% less'} {gains} {gain}."
+            room = "1% more room" + ", downwards," * each.is_floor
+            text = f"{subject}: {room if each.change > 0 else '1% less'} {gains} {gain}."
             if math.isfinite(each.price):
                 text += f" That is {price} for each unit."
             elif each.value == 1:
@@ -86,7 +88,7 @@ def _relaxations(focus: Focus) -> list[Slope]:
         for end, outwards in (("max", sign), ("min", -sign)):
             bounds = {suffixed(each.name, end) for each in focus.model.controls}
             slopes = {n: outwards * s for n, s in _gradient(focus).items() if n in bounds}
-            found += _by_name(focus, slopes, signed=False)
+            found += [s._replace(is_floor=end == "min") for s in _by_name(focus, slopes, False)]
     return sorted(found, key=lambda each: -np.nan_to_num(each.change))
 
 
@@ -121,6 +123,8 @@ def _by_name(focus: Focus, slopes: dict[str, float], signed: bool) -> list[Slope
         change = STEP * float(slope @ (values if signed else np.abs(values)))
         words = label(focus.model, name)
         found.append(Slope(named(words, name), change, _common(values), words.unit))
+        if not (signed or values.any()):
+            found[-1] = found[-1]._replace(change=np.nan, price=max(float(slope.sum()), 0))
     return found
 
 
@@ -141,7 +145,9 @@ def _limits(focus: Focus) -> Iterator[Slope]:
         change = STEP * float(prices @ np.abs(sizes)) if sizes.any() else np.nan
         words = label(focus.model, name)
         highest = float(prices[np.argmax(np.abs(prices))])
-        yield Slope(named(words, name), change, _common(sizes), words.unit, highest)
+        own = (each for each in focus.model.constraints if split_entry(each.name)[0] == name)
+        is_floor = all(each.at_least for each in own)
+        yield Slope(named(words, name), change, _common(sizes), words.unit, highest, is_floor)
 
 
 def _common(values: np.ndarray) -> float:

@@ -63,6 +63,7 @@ class Failure:
     first: dict[str, object]
     ranges: dict[str, Spread] = field(default_factory=dict)
     labels: dict[str, Counter[str]] = field(default_factory=dict)
+    slacks: dict[str, Spread] = field(default_factory=dict)
 
 
 class Profile:
@@ -128,7 +129,7 @@ class Survey:
                 self.inputs.setdefault(name, Spread()).add(values)
         self._add_results(results, status == Status.OK)
         for code in np.unique(status[status > Status.OK]).tolist():
-            self._add_failures(code, inputs, np.flatnonzero(status == code))
+            self._add_failures(code, inputs, results, np.flatnonzero(status == code))
         headline = results.get(self.headline or "", np.full(len(status), np.nan))
         cases = np.arange(self._done, self._done + len(status))
         for dim, profile in self.profiles.items():
@@ -168,9 +169,13 @@ class Survey:
             if values.dtype.kind == "b":
                 self.flags.add(name)
 
-    def _add_failures(self, code: int, inputs: Mapping[str, Array], rows: Array) -> None:
+    def _add_failures(
+        self, code: int, inputs: Mapping[str, Array], results: Mapping[str, Array], rows: Array
+    ) -> None:
         first = {name: values[rows[0]] for name, values in inputs.items()}
         failure = self.failures.setdefault(code, Failure(first))
+        for name in (each for each in results if each.partition("[")[0].endswith("_slack")):
+            failure.slacks.setdefault(name, Spread()).add(results[name][rows])
         for name, values in inputs.items():
             if values.dtype.kind in "fiu":
                 failure.ranges.setdefault(name, Spread()).add(values[rows])

@@ -9,9 +9,10 @@ import xarray as xr
 from episweep_engine import InputError, Model, Status, label, resolve_inputs, split_entry
 from episweep_engine.expressions import names_in
 
-from .rows import describing_names, row_blocks
+from ..store.provenance import input_names
+from .rows import case_sizes, describing_names, row_blocks
 from .survey import DIAGNOSTICS, Failure, Survey
-from .words import listed, share, shown, titled, words_for
+from .words import MOST_DETAILS, listed, share, shown, titled, words_for
 
 MOST_ROWS = 64
 
@@ -99,10 +100,15 @@ def symbols_table(model: Model) -> Table:
 
 def status_table(survey: Survey) -> Table:
     rows = [
-        [status_of(code).meaning, status_of(code).advice, f"{count:,}", share(count, survey.cases)]
+        [status.meaning, advice_on(status), f"{count:,}", share(count, survey.cases)]
         for code, count in sorted(survey.counts.items(), key=lambda item: item[0] != Status.OK)
+        for status in [status_of(code)]
     ]
     return Table("", ["Status", "Meaning", "Cases", "Share"], rows, text_columns=2)
+
+
+def advice_on(status: Status) -> str:
+    return status.advice.replace("`", "")
 
 
 def status_of(code: int) -> Status:
@@ -128,14 +134,14 @@ def failure_table(ds: xr.Dataset, survey: Survey) -> Table:
 
 def region_of(ds: xr.Dataset, survey: Survey, failure: Failure) -> Iterator[tuple[str, str]]:
     """Each input or label that the failure is confined in, with its values there."""
+    dims = [name for name, labels in failure.labels.items() if len(labels) < survey.sizes[name]]
+    yield from ((name, listed(list(failure.labels[name]), " or ")) for name in dims)
     for name, part in failure.ranges.items():
-        whole = survey.inputs[name]
-        is_input = split_entry(name)[0] in ds.coords
-        if is_input and part.high - part.low < 0.95 * (whole.high - whole.low):
+        whole, base = survey.inputs[name], split_entry(name)[0]
+        # All the inputs of a scenario are confined with it, to blame or not.
+        is_free = base in ds.coords and not {*ds[base].dims} <= {*dims}
+        if is_free and part.high - part.low < 0.95 * (whole.high - whole.low):
             yield name, _range(part.low, part.high)
-    for name, labels in failure.labels.items():
-        if len(labels) < survey.sizes[name]:
-            yield name, listed(list(labels), " or ")
 
 
 def result_table(ds: xr.Dataset, survey: Survey, diagnostics: bool) -> Table:
@@ -175,6 +181,9 @@ def result_table(ds: xr.Dataset, survey: Survey, diagnostics: bool) -> Table:
 def case_table(ds: xr.Dataset, names: list[str], caption: str) -> Table:
     """Every case of a small Dataset, with the named variables."""
     dims = [name for name in describing_names(ds) if name in ds.dims]
+    # Rows with no labels are known by their inputs.
+    bare = {dim for dim in case_sizes(ds) if dim not in ds.coords or dim in ("sample", "case")}
+    dims += [name for name in input_names(ds) if bare & {*ds[name].dims}][:MOST_DETAILS]
     columns = next(row_blocks(ds, [*dims, *names]))
     if "status" in columns:
         columns["status"] = np.array([status_of(code).meaning for code in columns["status"]])

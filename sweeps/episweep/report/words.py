@@ -10,9 +10,11 @@ import xarray as xr
 from episweep_engine import Label, split_entry
 
 from ..analysis.reading import label_of
+from ..store.wording import key_in
 
 # Judgements: the items that a sentence can hold, and the lines under a finding.
 MOST_LISTED, MOST_DETAILS = 8, 3
+_COUNTED = ("hour", "day", "week", "month", "year")
 
 
 class Finding(NamedTuple):
@@ -20,6 +22,8 @@ class Finding(NamedTuple):
     text: str
     details: Sequence[str] = ()
     is_warning: bool = False
+    case: str = ""
+    """Which case it is about, if it is the first to be about one."""
 
 
 def shown(value: object, digits: int = 5) -> str:
@@ -35,12 +39,17 @@ def shown(value: object, digits: int = 5) -> str:
 
 def amount(value: float, unit: str = "", digits: int = 3) -> str:
     """For a sentence, where a large number too has only its first digits."""
+    unit += "s" * (unit in _COUNTED and float(value) != 1)
     return f"{shown(float(f'{value:.{digits}g}'), digits)} {unit}".strip()
 
 
+def digits_between(first: float, last: float) -> int:
+    """Enough to tell the two apart."""
+    return next((n for n in range(3, 7) if amount(first, "", n) != amount(last, "", n)), 3)
+
+
 def span(first: float, last: float, unit: str = "") -> str:
-    """With enough digits to tell the two apart."""
-    digits = next((n for n in range(3, 7) if amount(first, "", n) != amount(last, "", n)), 3)
+    digits = digits_between(first, last)
     return f"from {amount(first, '', digits)} to {amount(last, unit, digits)}"
 
 
@@ -64,6 +73,7 @@ def words_for(ds: xr.Dataset, name: Hashable) -> Label:
         return Label(str(name))
     text = label_of(ds[base])
     text = str(name) if text == base else ", ".join([text, *groups])
+    text = key_in(ds[base].attrs).get(str(name), text) if groups else text
     return Label(text, str(ds[base].attrs.get("units", "")))
 
 

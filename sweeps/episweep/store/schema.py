@@ -184,6 +184,8 @@ class Schema:
                 self.coords[dim] = Coordinate((dim,), labels, self._axis_attrs(dim))
             dims.append(dim)
         attrs: dict[str, object] = {**attrs_of(Label(first.description, first.units))}
+        own = (each.name for each in entries if each.strata and each.name in self._model.labels)
+        attrs |= model_key_attrs(self._model, own)
         if first in (STATUS, DRAW_STATUS):
             attrs["flag_values"] = [int(each) for each in Status]
             attrs["flag_meanings"] = " ".join(each.meaning for each in Status)

@@ -8,7 +8,8 @@ from episweep_engine import Label, Model, label
 from .arrays import plain_units
 
 KEY = "labels"
-"""The attribute of a coordinate of names, such as `input`, that holds their words as JSON."""
+"""The attribute that holds words as JSON: those of a coordinate of names, such as `input`, or of
+the entries of a variable that have their own."""
 
 
 def attrs_of(words: Label) -> dict[str, str]:
