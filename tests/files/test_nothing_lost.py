@@ -11,7 +11,7 @@ import episweep as es
 from episweep.design.checked import Design
 from episweep_engine import language
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::DeprecationWarning")
 SIR = es.parse_model('name="m"\nhorizon=1\nstates.S=1\nequations.S=0\nparameters={beta=7, gamma=8}')
 HEADER = ["case", "beta", "gamma"]
 

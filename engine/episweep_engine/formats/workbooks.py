@@ -36,25 +36,29 @@ def workbook_rows(
     data: bytes, origin: str, sheet: str | None, tell: Callable[[str], None]
 ) -> tuple[list[Row], bool]:
     """The rows of the named sheet, or of the only one with a table, and whether errors show."""
-    from python_calamine import CalamineWorkbook
+    import python_calamine as calamine
 
     try:
         archive = zipfile.ZipFile(io.BytesIO(data)) if data.startswith(WORKBOOK_MARKS[0]) else None
         if archive:
             _check_unpacked_size(archive, origin)
-        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
         names = [name for name in book.sheet_names if not sheet or folded(name) == folded(sheet)]
         if sheet and not names:
             raise InputError(
                 f"{origin} has no sheet {sheet!r}. {suggestion(sheet, book.sheet_names)}"
             )
-        sheets = {name: book.get_sheet_by_name(name) for name in names}
+        # From 0.12 on, Calamine has to be asked for merged cells, and refuses for ods.
+        must_ask, has_ranges = hasattr(calamine, "MergedCellsNotLoaded"), not _is_ods(archive)
+        asks = {"load_merged_cells": has_ranges} if must_ask else {}
+        sheets = {name: book.get_sheet_by_name(name, **asks) for name in names}
         values = {name: each.to_python(False) for name, each in sheets.items()}
         filled = [name for name in names if any(map(_has_number, values[name]))] or names[:1]
         if len(filled) != 1:
             raise InputError(f"{origin} has the sheets {', '.join(filled)}. Name one with `sheet`.")
         unseen = _unseen(archive, filled[0])
-        merged = sheets[filled[0]].merged_cell_ranges or (unseen.merged if unseen else [])
+        ranges = sheets[filled[0]].merged_cell_ranges if has_ranges else []
+        merged = ranges or (unseen.merged if unseen else [])
     except InputError:
         raise
     except Exception as error:
@@ -106,12 +110,15 @@ def _fill_merged(
 
 def _unseen(archive: zipfile.ZipFile | None, sheet: str) -> _Unseen | None:
     """None for the binary formats, xls and xlsb."""
-    members = archive.namelist() if archive else []
-    if archive and "xl/workbook.xml" in members:
+    if archive and "xl/workbook.xml" in archive.namelist():
         return _Unseen(_xlsx_faults(archive, sheet))
-    if archive and "content.xml" in members:
+    if archive and _is_ods(archive):
         return _ods_unseen(archive.read("content.xml"), sheet)
     return None
+
+
+def _is_ods(archive: zipfile.ZipFile | None) -> bool:
+    return archive is not None and "content.xml" in archive.namelist()
 
 
 def _attributes(element: ElementTree.Element) -> dict[str, str]:
