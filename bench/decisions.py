@@ -28,7 +28,7 @@ def posteriors(scale):
     warnings.simplefilter("ignore")
     model, counts = es.parse_model(_SIR), pd.read_csv(_NIAMEY)["cases"].to_numpy(float)
     given = {"observe": {"cases": "incidence(beta*S*I/N)"}, "estimate": _RANGES, "loss": "poisson"}
-    best = es.fit(model, _NIAMEY, **given)[[*_RANGES]].to_array().values
+    best = es.fit(model, _NIAMEY, **given)[[*_RANGES]].to_dataarray().values
     problem = counts, [*_RANGES.values()], best
     chains = ensemble.draws(*problem, scaled(2000, scale, 100))
     steps_for_a_draw, theirs = ensemble.autocorrelation_time(chains), chains.reshape(-1, 3)
@@ -39,7 +39,7 @@ def posteriors(scale):
             return es.posterior(model, _NIAMEY, n=n, **given)
 
         draws = ours()
-        values = draws.to_array().values.T
+        values = draws.to_dataarray().values.T
         np.testing.assert_allclose((values.mean(0) - theirs.mean(0)) / theirs.std(0), 0, atol=0.15)
         np.testing.assert_allclose(values.std(axis=0), theirs.std(axis=0), rtol=0.1)
         ess = draws.attrs["ess"]

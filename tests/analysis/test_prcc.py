@@ -28,7 +28,7 @@ def example(n=300, seed=0):
 
 def by_residuals(ds):
     """The textbook way: correlate what two regressions on the other inputs leave."""
-    x, y = stats.rankdata(ds[["a", "b", "c"]].to_array().T, axis=0), stats.rankdata(ds.y)
+    x, y = stats.rankdata(ds[["a", "b", "c"]].to_dataarray().T, axis=0), stats.rankdata(ds.y)
     found = []
     for column in range(3):
         others = np.column_stack([np.ones(len(y)), np.delete(x, column, axis=1)])

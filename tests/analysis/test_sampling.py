@@ -38,7 +38,7 @@ def test_samples_repeat_and_their_inputs_are_uniform_and_independent(method):
     design = es.sample(UNIT, 1000, method)
     xr.testing.assert_identical(design, es.sample(UNIT, 1000, method))
     assert not design.equals(es.sample(UNIT, 1000, method, seed=1))
-    table = design.to_array().values
+    table = design.to_dataarray().values
     assert table.shape == (3, 5000 if method == "saltelli" else 1000)
     assert np.abs(np.corrcoef(table) - np.eye(3)).max() < 0.12
     assert max(stats.kstest(column, "uniform").statistic for column in table) < 0.06
@@ -94,4 +94,4 @@ def test_a_sample_in_batches_starts_with_its_first(method):
     if method == "lhs":
         assert sorted((300 * more["b"].values[100:]).astype(int)) == list(range(300))
     if method == "random":
-        assert len(np.unique(more.to_array())) == 1200
+        assert len(np.unique(more.to_dataarray())) == 1200

@@ -276,7 +276,7 @@ def test_a_derived_variable_joins_only_the_points_of_one_branch():
 
 
 def test_the_plane_joins_the_frontier_and_acceptability_is_the_probability(compared):
-    means = compared[["averted", "cost"]].mean("sample").to_array().T
+    means = compared[["averted", "cost"]].mean("sample").to_dataarray().T
     frontier = plot.cost_effectiveness(compared).axes[0].lines[0].get_xydata()
     np.testing.assert_allclose(
         frontier[[0, len(frontier) // 2, -1]], [means[0], means[[0, 2]].mean("strategy"), means[2]]

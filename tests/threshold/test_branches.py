@@ -159,7 +159,7 @@ def test_each_strain_alone_and_both_together():
         both = np.linalg.solve([[3, 0, -b / 2], [b, b / 2, 0], [1, 1, 1.5]], [1, 1.5, 1])[1:]
         wanted = [[2 / 3, 0], [0, (1 - 1.5 / b) / 1.5], both]
         wanted = sorted((each for each in wanted if min(each) >= 0), key=sum, reverse=True)
-        rows = found[["A", "B"]].sel(b_=b).dropna("branch").to_array().values.T[1:]
+        rows = found[["A", "B"]].sel(b_=b).dropna("branch").to_dataarray().values.T[1:]
         assert_allclose(rows, wanted, rtol=1e-7)
     assert (found["stable"].sum("branch") == 1).all() and found.sizes["branch"] == 4
 
@@ -209,5 +209,5 @@ def test_every_set_of_three_strains_that_hardly_compete():
     strains = model({"S": 1, "A": 0.01, "B": 0.01, "C": 0.01}, {"x": 3}, equations, new)
     with pytest.warns(UserWarning, match="No value of x"):
         found = es.bifurcation(strains, "x", [2, 4])
-    present = (found[["A", "B", "C"]].sel(x=2) > 0).to_array().values.T
+    present = (found[["A", "B", "C"]].sel(x=2) > 0).to_dataarray().values.T
     assert len({tuple(row) for row in present}) == len(present) == 8

@@ -105,9 +105,9 @@ def _unit_columns(
     if method == "saltelli":
         # Each base point has k + 2 rows: A, then A with each input in turn from B, then B.
         base, rows = _sobol_columns(n, 2 * k, generator), np.empty((k, n, k + 2))
-        for column, (a, b) in enumerate(zip(base[:k], base[k:], strict=True)):
-            rows[column] = a[:, None]
-            rows[column, :, column + 1] = rows[column, :, -1] = b
+        for at, (a, b) in enumerate(zip(base[:k], base[k:], strict=True)):
+            rows[at] = a[:, None]
+            rows[at, :, at + 1] = rows[at, :, -1] = b
         return rows.reshape(k, -1)
     columns = np.empty((k, n))
     for batch in np.split(columns, np.cumsum(batches)[:-1], axis=1):

@@ -39,7 +39,7 @@ def published(findings: Findings) -> None:
     best = es.optimize(MODEL, design, keep=["E", "I", "J", "u1", "u2", "u3"], progress=False)
     for label in best["strategy"].values:
         findings.record(f"Cost of {label}", best["cost"].sel(strategy=label))
-    winner = best["cost"].sel(strategy=["u1", "u2", "u3"]).idxmin().item()
+    winner = best["cost"].sel(strategy=["u1", "u2", "u3"]).idxmin("strategy").item()
     findings.claim("Best single control", "u1", winner, reason=NO_TRANSMISSION)
     findings.figure("infected", es.plot.trajectories(best, ["E", "I", "J"]))
     findings.figure("controls", es.plot.controls(best.drop_sel(strategy="none")))

@@ -138,7 +138,9 @@ def rank_strategies(findings: Findings) -> None:
         findings.compare(f"Averted under F, {months} months", averted, ours, reason=BASELINE)
         ours = run["infectious_time"].sel(strategy="none")
         findings.record(f"Integral of I with no control, {months} months", ours)
-        findings.claim(f"First by IAR, {months} months", "C", worth["iar"].idxmax().item())
+        findings.claim(
+            f"First by IAR, {months} months", "C", worth["iar"].idxmax("strategy").item()
+        )
         by_acer = worth["acer"].dropna("strategy").to_series().sort_values().index
         findings.claim(f"First by ACER, {months} months", "C", by_acer[0], reason=BY_ACER)
         findings.remark(f"By ACER over {months} months, best first: {', '.join(by_acer)}.")

@@ -96,10 +96,12 @@ def strategies(findings: Findings) -> None:
     isolated = triples["J"].integrate("time")
     for label in triples["strategy"].values:
         findings.record(f"Integral of J under {label}", isolated.sel(strategy=label))
-    findings.claim("Best three controls, by those isolated", "u1+u2+u3", isolated.idxmin().item())
+    findings.claim(
+        "Best three controls, by those isolated", "u1+u2+u3", isolated.idxmin("strategy").item()
+    )
     findings.remark(
         "The paper judges by the curve of isolated people, J, and not by cost. By cost the best "
-        f"three are {triples['cost'].idxmin().item()}."
+        f"three are {triples['cost'].idxmin('strategy').item()}."
     )
     findings.remark(
         "The printed adjoints and the law for u2 have errors: u1 and u2 multiply each other, so "

@@ -1,7 +1,7 @@
 """The variables of a lazy result, whose slices keep chunks that zarr can hold."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any
 
 import xarray as xr
 
@@ -16,7 +16,7 @@ class EvenlyChunked(xr.Variable):
 
     def isel(
         self, indexers: Mapping[Any, Any] | None = None, missing_dims: Any = "raise", **more: Any
-    ) -> Self:
+    ) -> Any:
         part = super().isel(indexers, missing_dims, **more)
         uneven = {
             dim: max(sizes)
