@@ -12,10 +12,8 @@ import episweep as es
 from episweep.design.checked import Design
 from episweep.running.driver import run_into_store
 from episweep.running.estimate import estimate
-from episweep.running.executor import Executor
 from episweep.running.plan import Plan, make_plan
-from episweep.running.remote import Remote
-from episweep.running.threads import Threads
+from episweep.running.schedulers import Scheduler, scheduler_for
 from episweep.store.layout import Layout
 
 from .measuring import STEPS, in_new_process, peak_bytes
@@ -40,7 +38,7 @@ def _into_store(cases: int) -> dict[str, Any]:
     plan.task.prepare()
     with tempfile.TemporaryDirectory() as folder:
         started = time.perf_counter()
-        run = run_into_store(plan, folder, Threads(), progress=False)
+        run = run_into_store(plan, folder, scheduler_for(), progress=False)
         seconds = time.perf_counter() - started
         sizes = [path.stat().st_size for path in Path(folder).rglob("*") if path.is_file()]
     if run.tally.firsts or run.tally.cases != plan.design.count:
@@ -96,14 +94,14 @@ def scheduling(blocks: int) -> dict[str, Any]:
 
     plan = plan_for(blocks)
     plan = replace(plan, layout=Layout(plan.layout.shape, (1,) * len(plan.layout.shape)))
-    costs = {"threads": _block_cost(replace(plan, task=_Idle(plan)), Threads(1))[0]}
+    costs = {"threads": _block_cost(replace(plan, task=_Idle(plan)), scheduler_for(1))[0]}
     loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(n_workers=1, threads_per_worker=1, **loopback) as cluster,
         Client(cluster) as client,
     ):
-        _block_cost(plan_for(10), Remote(client))
-        costs["distributed"] = _block_cost(plan, Remote(client))[1]
+        _block_cost(plan_for(10), scheduler_for(client=client))
+        costs["distributed"] = _block_cost(plan, scheduler_for(client=client))[1]
     lengths = {task: _block_seconds(task) for task in ("simulate", "optimize")}
     return {
         "blocks": plan.layout.blocks,
@@ -116,10 +114,10 @@ def scheduling(blocks: int) -> dict[str, Any]:
     }
 
 
-def _block_cost(plan: Plan, executor: Executor) -> tuple[float, float]:
+def _block_cost(plan: Plan, scheduler: Scheduler) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as folder:
         started = time.process_time()
-        run = run_into_store(plan, folder, executor, progress=False)
+        run = run_into_store(plan, folder, scheduler, progress=False)
         return run.seconds / plan.layout.blocks, (
             time.process_time() - started
         ) / plan.layout.blocks

@@ -9,20 +9,17 @@ from typing import TYPE_CHECKING, Literal, TypedDict, TypeVar, Unpack
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from episweep_engine import InputError, Model, warn
+from episweep_engine import Model, warn
 
 from .design.checked import Design, DesignLike
 from .models import load_model
 from .reuse.choosing import locations
 from .running.driver import run_in_memory, run_into_store
-from .running.executor import Executor
 from .running.plan import Plan, make_plan
-from .running.remote import Remote
-from .running.resources import default_workers
-from .running.settings import is_count, read_switch
-from .running.threads import Threads
+from .running.schedulers import scheduler_for
+from .running.settings import read_switch
 from .store.files import Location
-from .store.opening import open_store
+from .store.opening import dataset_of
 from .tasks import OPTIMIZE, SIMULATE, THRESHOLD, TaskKind
 
 if TYPE_CHECKING:
@@ -85,7 +82,8 @@ def simulate(
         schedule: Controls to replay: a result of one case, a mapping from controls to numbers
             or DataArrays over `time`, or the path of a table or store.
         workers: Threads on this machine. Default: all that this process may use.
-        client: A `dask.distributed.Client` to run on instead.
+        client: A `dask.distributed.Client` to run on instead. With neither, a run goes to the
+            scheduler that dask is set to, which is its threads unless there is a default client.
         progress: False hides the bar, the closing count, and the warning about cases that failed
             or are out of order.
 
@@ -218,14 +216,6 @@ def _plan(
     return make_plan(kind.name, design, keywords)
 
 
-def _executor(workers: int | None, client: "Client | None") -> Executor:
-    if workers is not None and client is not None:
-        raise InputError("Both workers and client are given. Give one of them.")
-    if workers is not None and not is_count(workers):
-        raise InputError(f"workers is {workers!r}. Give a whole number from 1, or leave it out.")
-    return Threads(workers) if client is None else Remote(client)
-
-
 def _carry_out(
     plan: Plan,
     store: Location | None,
@@ -235,7 +225,7 @@ def _carry_out(
     client: "Client | None",
     progress: bool,
 ) -> xr.Dataset:
-    executor, earlier = _executor(workers, client), locations(reuse)
+    scheduler, earlier = scheduler_for(workers, client), locations(reuse)
     if not read_switch("compute", compute):
         from .running.deferred import deferred
 
@@ -246,18 +236,15 @@ def _carry_out(
             )
         return deferred(plan, store, earlier)
     if store is None:
-        alone = client is None and (
-            plan.design.count == 1 or (workers or default_workers(plan)) == 1
-        )
-        done = run_in_memory(plan, executor, progress, earlier, alone)
+        done = run_in_memory(plan, scheduler, progress, earlier)
     else:
-        done = run_into_store(plan, store, executor, progress, reuse=earlier)
+        done = run_into_store(plan, store, scheduler, progress, reuse=earlier)
     if progress and done.needs_attention:
         warn(done.summary())
     elif progress and (
         done.plan.layout.blocks > 1 or done.was_shown or earlier or done.has_other_words
     ):
         print(done.summary(), file=sys.stderr)
-    if store is None:
+    if done.store is None:
         return done.plan.schema.dataset(done.arrays, done.plan.attrs)
-    return open_store(store)
+    return dataset_of(done.store)

@@ -71,6 +71,32 @@ def test_policies_are_reused_only_for_the_same_draws(tmp_path, surface):
             assert across(PLAIN, design, reuse=store).attrs["reused"] == 0
 
 
+WORLDS = {"base": {}, "mild": {"beta": 0.2}}
+
+
+@pytest.mark.parametrize(
+    ("old_inputs", "change", "new_inputs", "is_same"),
+    [
+        (WORLDS, ("beta = 0.3", "beta = 0.6"), WORLDS, False),
+        (WORLDS, ("beta = 0.3", 'beta = "4*gamma"'), WORLDS, False),
+        (WORLDS, ("beta = 0.3", "beta = 0.6"), WORLDS | {"base": {"beta": 0.3}}, True),
+        # The formula agrees with the earlier value in the first draw alone.
+        (WORLDS, ("w = 0.5", 'w = "0.5*beta/0.3"'), WORLDS, False),
+    ],
+)
+@pytest.mark.parametrize("fixed", [{}, {"w": 0.5}])
+@pytest.mark.filterwarnings("ignore:Nothing is reused")
+def test_a_policy_is_reused_only_if_every_draw_is_the_same_problem(
+    tmp_path, old_inputs, change, new_inputs, is_same, fixed
+):
+    old, new = es.scenarios(old_inputs).assign(fixed), es.scenarios(new_inputs)
+    model, store = es.parse_model(SIR.replace(*change)), tmp_path / "old.zarr"
+    across(PLAIN, old, across="scenario", store=store)
+    again = across(model, new, across="scenario", reuse=store)
+    assert again.attrs["reused"] == is_same
+    xr.testing.assert_equal(again, across(model, new, across="scenario"))
+
+
 def test_a_lazy_selection_of_draws_is_still_under_the_policy_of_all(surface):
     lazy, point = across(PLAIN, SURFACE, compute=False), {"w": 1, "u_max": 1, "sample": [2, 5]}
     assert np.array_equal(lazy["cost"].isel(point), surface["cost"].isel(point))

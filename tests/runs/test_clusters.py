@@ -7,25 +7,23 @@ from pathlib import Path
 import dask
 import pytest
 import xarray as xr
+from dask.callbacks import Callback
 from distributed import LocalCluster
 
 import episweep as es
-from episweep.running import clusters, remote
+from episweep.running import clusters
 from episweep.store import files
 from runs.kit import LOOPBACK, MODEL, contents
 
 CLUSTER = 'cores = 2\nmemory = "2GB"\nhost = "127.0.0.1"\n'
 
 
-def test_a_client_gives_the_same_result(client, study, store, clean, monkeypatch):
-    outcome_of, outcomes = remote._outcome, []
-    with monkeypatch.context() as patch:
-        patch.setattr(
-            remote, "_outcome", lambda *a: outcomes.append(outcome_of(*a)) or outcomes[-1]
-        )
+def test_a_client_gives_the_same_result(client, study, store, clean):
+    sent_back = []
+    with Callback(posttask=lambda key, done, *_: sent_back.append(dict(done.arrays))):
         es.run(study, store, client=client, progress=False)
     assert contents(store) == clean
-    assert outcomes and not any(outcome.arrays for outcome in outcomes)
+    assert sent_back and not any(sent_back)
     inputs = {"beta": [0.3, 0.4]}
     xr.testing.assert_identical(
         es.simulate(MODEL, inputs, keep="I", client=client), es.simulate(MODEL, inputs, keep="I")
@@ -144,7 +142,7 @@ def test_a_store_on_s3(bucket, study, clean, command):
     bucket.pipe_file("results/out.zarr/cost/c.0.0", b"")
     assert "cost/c.0.0" in command("status", url, "--verify")[1]
     ds = es.run(study, url, progress=False)
-    files.files_at(url).write("zarr.json", [b"a later claim"], replace=False)
+    files.files_at(url).create("zarr.json", b"a later claim")
     stored = bucket.cat(bucket.find("results/out.zarr"))
     assert {key.removeprefix("results/out.zarr/"): each for key, each in stored.items()} == clean
     xr.testing.assert_identical(ds, es.open_store(study.parent / "clean.zarr"))
@@ -180,5 +178,5 @@ def test_each_answer_of_s3_to_a_claim(bucket, status, code, monkeypatch):
     monkeypatch.setattr("episweep.store.bucket._RIVAL_SECONDS", 0)
     url = f"s3://results/{status}.zarr"
     assert float(es.threshold(MODEL, store=url)["R0"]) == pytest.approx(5) and refusals
-    files.files_at(url).write("zarr.json", [b"a later claim"], replace=False)
+    files.files_at(url).create("zarr.json", b"a later claim")
     assert float(es.open_store(url)["R0"]) == pytest.approx(5)

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import episweep as es
-from episweep.running import blocks, progress, threads
+from episweep.running import blocks, progress
 from episweep.running.plan import Plan
 from episweep.running.work import Work
 from episweep_engine import Halt, Halted, Settings
@@ -30,7 +30,7 @@ def slow(monkeypatch):
     """Every case seems slow. Takes a function to call with the count of each slice so far."""
     monkeypatch.setattr(blocks, "_SLICE_SECONDS", 1e-9)
     monkeypatch.setattr(blocks.BlockRunner, "_slice_seconds", 1e-9)
-    monkeypatch.setattr(threads, "_TICK_SECONDS", 0.005)
+    monkeypatch.setattr(progress, "_TICK_SECONDS", 0.005)
     solve, counts = Run.solve, []
 
     def watch(before_slice):
@@ -43,6 +43,14 @@ def slow(monkeypatch):
         return counts
 
     return watch
+
+
+@pytest.fixture
+def ctrl_c():
+    """SIGINT raises KeyboardInterrupt, even where the tests were started with it ignored."""
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, handler)
 
 
 def wait_until(condition):
@@ -68,9 +76,15 @@ def test_progress_moves_within_a_block_and_slices_change_no_bit(slow, monkeypatc
 
 def test_threads_share_one_slow_block(slow):
     whole, seen = es.simulate(MODEL, DESIGN, **OPTIONS), set()
-    counts = slow(lambda _: seen.add(threading.get_ident()) or wait_until(lambda: len(seen) == 3))
+
+    def until_three_threads_have_come(counts):
+        if counts:  # the first slice, which shows that the block is slow, goes alone
+            seen.add(threading.get_ident())
+            wait_until(lambda: len(seen) == 3)
+
+    counts = slow(until_three_threads_have_come)
     assert_same_bits(es.simulate(MODEL, DESIGN, workers=3, **OPTIONS), whole)
-    assert sum(counts) == 60
+    assert sum(counts) == 60 and len(seen) == 3
 
 
 @pytest.mark.parametrize("death", ["stop", "kill"])
@@ -80,13 +94,14 @@ def test_a_slow_block_goes_on_from_its_draft(slow, store, tmp_path, monkeypatch,
 
     def interrupt(counts):
         if len(counts) == 5:
+            if death == "kill":
+                patch.setattr(blocks.BlockRunner, "_save", lambda self, work: None)
             raise KeyboardInterrupt
 
     counts = slow(interrupt)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         if death == "kill":
             patch.setattr(blocks, "_DRAFT_SECONDS", 0)
-            patch.setattr(blocks.BlockRunner, "stop", lambda self: None)
         es.simulate(MODEL, DESIGN, store=store, **options)
     assert sum(counts) == 23 and (es.open_store(store)["status"] == es.Status.PENDING).all()
     slow(lambda _: None)
@@ -128,9 +143,13 @@ def test_a_halted_kernel_leaves_its_cases_undone(driver, monkeypatch):
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_a_signal_does_not_wait_for_work_that_cannot_be_halted(tmp_path, store):
     prelude = f"""
-import os, threading
-from episweep_engine.solving import Run
-Run.prepare = lambda _: (os.kill(os.getpid(), {int(signal.SIGTERM)}), threading.Event().wait())
+import os, threading, time
+from episweep_engine.compiler import cache
+def compiling(*_):
+    time.sleep(0.2)
+    os.kill(os.getpid(), {int(signal.SIGTERM)})
+    threading.Event().wait()
+cache._execute = compiling
 """
     status, text = finish(
         start("run", write_study(tmp_path, STUDY), "-o", store, "--workers", 1, prelude=prelude)
@@ -138,7 +157,8 @@ Run.prepare = lambda _: (os.kill(os.getpid(), {int(signal.SIGTERM)}), threading.
     assert status == 1 and "again to resume" in text
 
 
-def test_a_stop_reaches_a_clusters_workers(client, store, monkeypatch):
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_a_stop_reaches_a_clusters_workers(client, store, monkeypatch, ctrl_c):
     def stall():
         from episweep_engine.halting import current_halt
         from episweep_engine.solving import Run
@@ -155,8 +175,9 @@ def test_a_stop_reaches_a_clusters_workers(client, store, monkeypatch):
         Run.solve = solving
 
     def interrupt_once_told(self, count):
+        self.done += count
         if count:
-            raise KeyboardInterrupt
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
     client.run(stall)
     monkeypatch.setattr(progress.Progress, "advance", interrupt_once_told)
@@ -200,7 +221,7 @@ def test_a_block_far_slower_than_the_last_is_begun_again_in_slices(small_blocks,
     monkeypatch.setattr(blocks.BlockRunner, "_slice_seconds", 600)
     monkeypatch.setattr(Plan, "for_one_worker", lambda self: self)
     assert_same_bits(es.simulate(MODEL, design, workers=1, **OPTIONS), whole)
-    assert counts == [1, 99, 100, 8, 32, 60, 8, 32, 60]
+    assert counts == [1, 99, 100, 8, 32, 60, 1, 8, 36, 55]
 
 
 def test_a_block_that_has_proved_slow_ignores_that_others_were_quick():
@@ -223,20 +244,19 @@ def test_the_time_left_grows_while_nothing_finishes(monkeypatch, capsys):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-def test_ctrl_c_halts_a_lazy_query_and_the_next_one_runs(monkeypatch):
+def test_ctrl_c_halts_a_lazy_query_and_the_next_one_runs(monkeypatch, ctrl_c):
     lazy, halted = es.simulate(MODEL, DESIGN, compute=False)["cost"], threading.Event()
 
     def interrupted(self, inputs, count):
+        time.sleep(0.2)  # Python misses a signal that comes in the instant before it waits
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         with suppress(Halted):
             wait_until(current_halt().check)
         halted.set()
         raise Halted
 
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Run, "solve", interrupted)
         lazy.compute(scheduler="threads")
-    signal.signal(signal.SIGINT, handler)
     assert halted.wait(30)
     np.testing.assert_array_equal(lazy, es.simulate(MODEL, DESIGN)["cost"])

@@ -1,4 +1,4 @@
-"""Cluster files at real sites, against stand-ins for SLURM's commands. See also `test_slurm`."""
+"""Cluster files, against stand-ins for the queues' commands. See also `test_slurm`."""
 
 import os
 import shlex
@@ -34,7 +34,8 @@ def site(tmp_path, monkeypatch):
     monkeypatch.setattr(remote, "_LOOK_SECONDS", 0.1)
 
     def install(**commands):
-        for name, text in ({"scancel": "", "squeue": ""} | commands).items():
+        idle = dict.fromkeys(["scancel", "squeue", "qdel", "bkill"], "")
+        for name, text in (idle | commands).items():
             Path(name).write_text(f'#!/bin/sh\necho {name} "$@" >> calls\n{text}\n')
             Path(name).chmod(0o755)
 
@@ -43,6 +44,19 @@ def site(tmp_path, monkeypatch):
 
 def calls(name):
     return [line for line in Path("calls").read_text().splitlines() if line.startswith(name)]
+
+
+@pytest.fixture
+def waited(study, store, command):
+    """Run with a cluster file whose jobs never start, for all that is printed."""
+
+    def run(lines="", wait="0.7s"):
+        Path("c.toml").write_text(f'{CLUSTER}tls = false\nwait = "{wait}"\n{lines}')
+        status, text = command("run", study, "-o", store, "--cluster", "c.toml")
+        assert status == 1
+        return text
+
+    return run
 
 
 def script_for(text):
@@ -62,7 +76,7 @@ def test_a_run_outlasts_a_failed_submission_and_a_job_that_dies(site, study, sto
     status, text = command("run", study, "-o", store, "--cluster", "c.toml")
     assert status == 0 and "Socket timed out" in text and "will be replaced" in text, text
     assert contents(store) == clean and Path("my scratch").is_dir()
-    assert len(calls("sbatch")) == 3 and calls("scancel") == ["scancel 2 3"]
+    assert len(calls("sbatch")) == 3 and calls("scancel") == ["scancel 3"]
 
 
 @pytest.mark.parametrize(
@@ -125,3 +139,61 @@ def test_the_sites_settings_lie_between_ours_and_the_files(site):
         assert queue.options["scheduler_options"] == own | settings["scheduler-options"]
         script, _ = script_for('cores = 1\nhost = "localhost"\njob_name = "my job"')
         assert '-J "my job"' in script and "--nthreads 1" in script
+
+
+@pytest.mark.parametrize(
+    ("kind", "printed", "asked", "cancelled"),
+    [
+        ("slurm", "Submitted batch job 7", "", "scancel 7"),
+        ("slurm", "Submitted batch job 7 on cluster far", "=far", "scancel --clusters=far 7"),
+        ("slurm", "7;far", "=far", "scancel --clusters=far 7"),
+        ("pbs", "7.far.example", "@far.example", "qdel 7.far.example"),
+        ("sge", 'Your job 7 ("episweep") has been submitted', "-s prs", "qdel 7"),
+        ("lsf", "Job <7> is submitted to queue <short>.", "-o jobid", "bkill 7"),
+    ],
+)
+def test_only_our_own_job_is_watched_and_cancelled(site, waited, kind, printed, asked, cancelled):
+    submit = f"echo 'Project 1234 has 0 hours left'; echo '{printed}'"
+    listing = f'case "$*" in *"{asked}") echo 7;; esac'
+    submitting, querying = ["sbatch", "qsub", "bsub"], ["squeue", "qstat", "bjobs"]
+    site(**dict.fromkeys(submitting, submit), **dict.fromkeys(querying, listing))
+    assert "no workers" in waited(f'kind = "{kind}"')
+    assert len(calls(tuple(submitting))) == 1 and len(calls(tuple(querying))) >= 2
+    assert calls(("scancel", "qdel", "bkill")) == [cancelled]
+
+
+def test_a_job_with_no_number_ends_the_run_and_nothing_is_cancelled(site, waited):
+    site(sbatch="echo 'Project 1234 was charged'")
+    assert "did not say which job" in waited(wait="1min")
+    assert len(calls("sbatch")) == 1 and not calls("scancel")
+
+
+def test_the_users_variables_hide_no_job_and_spare_none(site, waited, monkeypatch):
+    monkeypatch.setenv("SQUEUE_STATES", "RUNNING")
+    monkeypatch.setenv("SCANCEL_STATE", "RUNNING")
+    unless_set = '[ -n "$SQUEUE_STATES$SCANCEL_STATE" ] ||'
+    site(sbatch="echo 7", squeue=f"{unless_set} echo 7", scancel=f"{unless_set} touch gone")
+    assert "no workers" in waited() and len(calls("sbatch")) == 1 and Path("gone").exists()
+
+
+def test_lsf_gives_its_reason_and_may_fail_to_list_an_empty_queue(site, waited):
+    site(bsub="echo 'nowhere: No such queue.' >&2; exit 255")
+    assert "No such queue" in waited('kind = "lsf"', wait="1min")
+    empty = "echo 'No unfinished job found' >&2; exit 255"
+    site(bsub="cat > job.sh; echo 'Job <7> is submitted'", bjobs=empty)
+    assert "like 2 before it, left the queue" in waited('kind = "lsf"', wait="1min")
+    assert "#BSUB -o ./" in Path("job.sh").read_text() and not calls("bkill")
+
+
+@pytest.mark.parametrize(
+    ("walltime", "limit"), [("01:00:00", "1:00"), ("1-02:03:04", "26:04"), ("45:30", "45:30")]
+)
+def test_lsf_gets_hours_and_minutes(site, walltime, limit):
+    assert f"-W {limit}\n" in script_for(f'{CLUSTER}kind = "lsf"\nwalltime = "{walltime}"')[0]
+
+
+def test_grid_engine_is_asked_for_cores_and_memory_once(site):
+    wide = f'{LOCAL}kind = "sge"\ncores = 16\nmemory = "8GiB"\n'
+    assert "\n#$ -pe smp 16\n#$ -l mem_free=512M\n" in script_for(wide)[0]
+    own = script_for(wide + 'resource_spec = "h_vmem=1G"\njob_extra_directives = "-pe omp 16"')[0]
+    assert own.count("-pe ") == 1 and "mem_free" not in own

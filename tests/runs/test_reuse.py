@@ -2,8 +2,11 @@
 
 import json
 import shutil
+import threading
 import tracemalloc
 import warnings
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
 import pytest
@@ -13,6 +16,7 @@ import episweep as es
 from episweep.design.labelled import Labelled
 from episweep.order.columns import Column
 from episweep.reuse import index
+from episweep.reuse.source import Source
 from runs.kit import MODEL, SIR, STUDY, assert_same_bits, contents, stamps, write_study
 from runs.test_designs import AGES
 
@@ -264,3 +268,40 @@ def test_a_whole_store_needs_its_sources_no_more_and_a_spare_part_says_so(study,
     status, text = command(*line, "--dry-run")
     assert status == 0 and "0 of them left" in text and "all 900 parts together" in text
     assert "Part 900/900: nothing to do" in command(*line)[1]
+
+
+def test_a_lazy_design_is_not_walked(store, monkeypatch):
+    axis, looked_up, held = np.linspace(0.1, 0.9, 1000), [], Source.held
+    es.threshold(MODEL, {"beta": axis[::100], "gamma": axis[::50]}, store=store, **QUIET)
+    monkeypatch.setattr(Source, "held", lambda *a: looked_up.append(a[2].size) or held(*a))
+    vast = {"beta": axis, "gamma": axis, "N": np.arange(501.0, 1501)}
+    assert es.threshold(MODEL, vast, reuse=store, compute=False).attrs["reused"] == 200
+    with pytest.warns(UserWarning, match="Nothing is reused"):
+        es.threshold(MODEL, vast | {"beta": axis + 1}, reuse=store, compute=False)
+    assert sum(looked_up) <= 400
+
+    # Here any case may be in the earlier store, and only a walk could count them.
+    es.threshold(MODEL, vast, store=store.with_name("vast"), compute=False)
+    lazy = es.threshold(MODEL, vast, reuse=store.with_name("vast"), compute=False)
+    assert "reused" not in lazy.attrs and sum(looked_up) <= 400
+    assert lazy["R0"].isel(beta=-1, gamma=0, N=0) == pytest.approx(9)
+
+
+def test_a_store_on_a_server_that_lists_no_folders_opens_and_serves(store, monkeypatch):
+    class Static(SimpleHTTPRequestHandler):
+        def list_directory(self, path):
+            self.send_error(404)
+
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    own = es.threshold(MODEL, {"beta": [0.4, 0.8]}, store=store, **QUIET)
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(Static, directory=store.parent)) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        url = f"http://127.0.0.1:{server.server_port}/{store.name}"
+        try:
+            assert_same_bits(es.open_store(url).compute(), own.compute())
+            assert es.threshold(MODEL, {"beta": 0.4}, reuse=url, **QUIET).attrs["reused"] == 1
+            (store / "beta/c.0").unlink()
+            with pytest.raises(es.InputError, match="has lost part of beta"):
+                es.open_store(url)
+        finally:
+            server.shutdown()

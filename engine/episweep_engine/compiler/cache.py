@@ -17,6 +17,7 @@ import tempfile
 import threading
 import uuid
 from collections.abc import Iterator
+from concurrent.futures import Future, wait
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -36,7 +37,10 @@ from ..halting import current_halt
 # compiles may give no sign of life before the next takes over.
 _LOCK_SECONDS, _LEASE_SECONDS = 300, 6
 _SEAL = "seal"
+# A judgement: how soon a thread that waits for the compiler sees that it is halted.
+_HALT_SECONDS = 0.05
 _thread_lock = threading.Lock()
+_loaded: dict[str, ModuleType] = {}
 
 
 def _digest(*parts: object) -> str:
@@ -66,16 +70,37 @@ def _root() -> Path:
 
 
 def load_module(source: str) -> ModuleType:
-    """Import generated source, which compiles its entry point or finds it in the cache."""
-    name = f"episweep_generated_{_digest(source)}"
-    with _thread_lock:
-        if name in sys.modules:
-            return sys.modules[name]
-        current_halt().check()
+    """Import generated source, which compiles its entry point or finds it in the cache.
+
+    Compiling cannot be halted. So it has a thread of its own, which a halt leaves behind and which
+    does not keep the process from ending.
+    """
+    if source in _loaded:
+        return _loaded[source]
+    halt, module = current_halt(), Future[ModuleType]()
+
+    def load() -> None:
         try:
-            return _load_shared(_root() / _toolchain() / name, source)
-        except OSError:  # a read-only home or a full disk costs only time
-            return _import(_written(_private_folder() / name, name, source), source)
+            with _thread_lock:
+                halt.check()
+                if source not in _loaded:
+                    _loaded[source] = _load(source)
+            module.set_result(_loaded[source])
+        except BaseException as error:
+            module.set_exception(error)
+
+    threading.Thread(target=load, name="episweep-compiler", daemon=True).start()
+    while not wait([module], _HALT_SECONDS).done:
+        halt.check()
+    return module.result()
+
+
+def _load(source: str) -> ModuleType:
+    name = f"episweep_generated_{_digest(source)}"
+    try:
+        return _load_shared(_root() / _toolchain() / name, source)
+    except OSError:  # a read-only home or a full disk costs only time
+        return _import(_written(_private_folder() / name, name, source), source)
 
 
 def _load_shared(folder: Path, source: str) -> ModuleType:

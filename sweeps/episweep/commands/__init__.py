@@ -46,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _leave_if_compiling() -> None:
     """A thread that is still in LLVM could crash while the interpreter is taken down around it."""
-    if any(each.name == "episweep" for each in threading.enumerate()):
+    if any(each.name == "episweep-compiler" for each in threading.enumerate()):
         sys.stdout.flush()
         os._exit(FAILED)
 

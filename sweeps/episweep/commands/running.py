@@ -9,8 +9,7 @@ from ..reuse.choosing import locations
 from ..running import clusters
 from ..running.driver import run_into_store
 from ..running.estimate import estimate
-from ..running.executor import Executor
-from ..running.threads import Threads
+from ..running.schedulers import scheduler_for
 from ..study import load_study
 
 
@@ -18,14 +17,14 @@ def run(arguments: Namespace) -> None:
     study = load_study(arguments.study, arguments.compact)
     reuse = locations([*arguments.reuse, *study.reuse])
     store, workers = arguments.output or study.store, arguments.workers or study.workers
-    executor: Executor = Threads(workers)
+    scheduler = scheduler_for(workers)
     if arguments.cluster:
-        executor = clusters.read_cluster(arguments.cluster)
+        scheduler = clusters.read_cluster(arguments.cluster)
     elif arguments.scheduler:
-        executor = clusters.Scheduler(arguments.scheduler)
+        scheduler = clusters.Address(arguments.scheduler)
     part, parts = arguments.part
     if arguments.dry_run:
-        threads = executor.threads if isinstance(executor, clusters.Queue) else workers
+        threads = scheduler.threads if isinstance(scheduler, clusters.Queue) else workers
         print(estimate(study.plan, store, threads, reuse).summary())
         if parts > 1:
             print(f"These figures are for all {parts} parts together.")
@@ -37,7 +36,7 @@ def run(arguments: Namespace) -> None:
         )
     if store is None:
         raise InputError("Say where the results go, such as: -o out.zarr")
-    done = run_into_store(study.plan, store, executor, True, arguments.part, reuse)
+    done = run_into_store(study.plan, store, scheduler, True, arguments.part, reuse)
     if parts > 1:
         blocks = done.plan.layout.blocks
         idle = f"nothing to do, as the study's blocks are all in the first {blocks}"

@@ -119,14 +119,6 @@ class Design:
                 column = np.where(np.isnan(column), self.columns[entry], column)
             self.columns[entry] = column
 
-    def cut(self, region: Sequence[slice]) -> dict[str, Array]:
-        """Views of the columns in a region, each still only along its own dimensions."""
-        cuts = {}
-        for name, column in self.columns.items():
-            parts = zip(region, column.shape, strict=False)
-            cuts[name] = column[(*(part if size > 1 else slice(1) for part, size in parts), ...)]
-        return cuts
-
     def values_of(self, entry: str) -> Array | None:
         """An input's real values, the model's own included; None if there would be too many."""
         column, default = self.columns.get(entry), self.model.inputs[entry]
@@ -178,6 +170,18 @@ class Design:
                         f"since {names[0]} reaches {low.min():g} and {names[1]} falls to "
                         f"{high.max():g}. Widen them."
                     )
+
+
+def cut(columns: Mapping[str, Array], region: Sequence[slice | Array]) -> dict[str, Array]:
+    """A design's columns at some places along each dimension. Each still varies along its own
+    dimensions only, and is a view if the places are slices."""
+    cuts = {}
+    for name, column in columns.items():
+        for axis, (places, size) in enumerate(zip(region, column.shape, strict=False)):
+            if size > 1:
+                column = column[(*[slice(None)] * axis, places)]
+        cuts[name] = column
+    return cuts
 
 
 def _is_level(column: Array) -> bool:

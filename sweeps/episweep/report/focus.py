@@ -28,7 +28,7 @@ from ..design.checked import Design
 from ..design.strata import by_entry
 from ..running.driver import run_in_memory
 from ..running.plan import plan_with
-from ..running.threads import Threads
+from ..running.schedulers import scheduler_for
 from ..store.provenance import input_names, inputs_set, settings_of
 from ..store.schema import INPUT_MARK
 from ..tasks import SIMULATE, TASKS, TaskKind
@@ -53,7 +53,7 @@ def solve(
         # Whatever there is to say of the model was said when it ran.
         warnings.simplefilter("ignore")
         plan = plan_with(kind.name, Design(model, inputs, across=settings.across), settings)
-        done = run_in_memory(plan, Threads(None), progress=False)
+        done = run_in_memory(plan, scheduler_for(workers=1), progress=False)
     return done.plan.schema.dataset(done.arrays, done.plan.attrs)
 
 

@@ -1,5 +1,6 @@
 """Which earlier stores a study can draw on, and the reason for each that it cannot."""
 
+import math
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -9,7 +10,7 @@ import numpy as np
 from episweep_engine import Array, InputError, warn
 
 from .._version import __version__
-from ..design.checked import Design
+from ..design.checked import cut
 from ..running.plan import Plan
 from ..running.resuming import with_stored_values
 from ..store.differences import listed, model_differences, run_differences
@@ -18,6 +19,9 @@ from ..store.layout import Layout
 from ..store.protocol import Store
 from ..store.provenance import fingerprint, other_releases, versions_in, with_versions
 from .source import Source, Unfit
+
+MOST_LOOKED_UP = 4_000_000
+"""For a lazy result. A judgement: the cases that can be sought before a call seems to wait."""
 
 _NOT_NESTED = {"lhs": "A Latin hypercube", "random": "A random sample"}
 _SAME_DRAWS = "Keep the sample's method and seed, and its ranges in their order."
@@ -49,17 +53,21 @@ def with_earlier_draws(plan: Plan, stores: Sequence[Store]) -> Plan:
     return plan
 
 
-def sources_for(plan: Plan, stores: Sequence[Store]) -> tuple[Plan, list[Source]]:
+def sources_for(
+    plan: Plan, stores: Sequence[Store], most: float = math.inf
+) -> tuple[Plan, list[Source]]:
     """Those that hold any of its cases, and the plan with their versions on record.
 
-    The user is told of the others.
+    The user is told of the others. One in which more than `most` cases would have to be looked up
+    is taken on trust.
     """
     sources = []
     for store in stores:
         location = store.files.location
         try:
             source = Source(store, plan.task, plan.attrs, plan.schema.fields)
-            if not any(held_counts([source], plan.design, plan.layout, range(plan.layout.blocks))):
+            counts = _held_counts([source], plan, range(plan.layout.blocks), most)
+            if counts is not None and not any(counts):
                 raise Unfit(*_other_inputs(source, plan))
         except (Unfit, InputError) as error:
             warn(f"Nothing is reused from {location}:\n{listed(list(error.args))}".rstrip())
@@ -79,24 +87,62 @@ def sources_for(plan: Plan, stores: Sequence[Store]) -> tuple[Plan, list[Source]
     return plan, sources
 
 
-def held_counts(
-    sources: Sequence[Source], design: Design, layout: Layout, blocks: Iterable[int]
-) -> Iterator[int]:
-    """For each block, how many of its cases the sources hold."""
-    for block in blocks if sources else ():
-        wanted, count = np.broadcast_to(True, layout.extent(block)), 0
-        for source in sources:
-            for _, cases, _ in source.held(design.cut(layout.region(block)), wanted):
-                wanted = wanted if wanted.flags.writeable else wanted.copy()
+def held_count(
+    sources: Sequence[Source], plan: Plan, blocks: Sequence[int], most: float = math.inf
+) -> int | None:
+    """How many cases of these blocks the sources hold; None if over `most` must be looked up."""
+    counts = _held_counts(sources, plan, blocks, most) if sources else ()
+    return None if counts is None else sum(counts)
+
+
+def _held_counts(
+    sources: Sequence[Source], plan: Plan, blocks: Sequence[int], most: float
+) -> Iterator[int] | None:
+    """The same, a box at a time. Only places at which a source may have cases are looked at."""
+    layout, by_axis = plan.layout, zip(*(s.possible(plan.design) for s in sources), strict=True)
+    places = [_places(masks, size) for masks, size in zip(by_axis, layout.shape, strict=True)]
+    boxes = Layout(tuple(map(len, places)), layout.chunks)
+    if math.prod(boxes.shape) > most:
+        return None
+    is_pending = np.zeros(layout.pieces, bool)
+    is_pending.flat[blocks] = True
+
+    def count_in(box: int) -> int:
+        spans = [_listed(each[part]) for each, part in zip(places, boxes.region(box), strict=True)]
+        pieces = (span // chunk for span, chunk in zip(spans, layout.chunks, strict=True))
+        wanted, columns = np.array(is_pending[np.ix_(*pieces)]), cut(plan.design.columns, spans)
+        count = 0
+        for source in sources if wanted.any() else ():
+            for _, cases, _ in source.held(columns, wanted):
                 wanted.flat[cases], count = False, count + len(cases)
-        yield count
+        return count
+
+    return map(count_in, range(boxes.blocks))
+
+
+def _places(masks: Sequence[Array | None], size: int) -> range | Array:
+    """Those that any of the masks allows."""
+    allowed = np.zeros(1, bool)
+    for mask in masks:
+        if mask is None or mask.all():
+            return range(size)
+        allowed = allowed | mask
+    return np.flatnonzero(allowed)
+
+
+def _listed(places: range | Array) -> Array:
+    return np.arange(places.start, places.stop) if isinstance(places, range) else places
 
 
 def _other_inputs(source: Source, plan: Plan) -> list[str]:
     """Why a store of the same model and settings holds none of a design's cases."""
     reasons, design, stored = [], plan.design, source.store.catalogue.attrs
+    for name, drawn in source.draws.items():
+        own = design.values_of(name)
+        if own is not None and not (own == drawn).all(axis=-1).any():
+            return [f"{name}: has other draws, and a policy depends on all of them"]
     for name in [*source.columns, *source.defaults]:
-        new, old = design.values_of(name), _values_in(source, name)
+        new, old = design.values_of(name), source.values_of(name)
         if new is None or old is None or np.isin(new, old).any():
             continue
         marks = source.columns[name].array.attrs if name in source.columns else {}
@@ -120,11 +166,3 @@ def _other_inputs(source: Source, plan: Plan) -> list[str]:
         *model_differences(stored, plan.attrs),
         *run_differences(stored, plan.attrs),
     ]
-
-
-def _values_in(source: Source, name: str) -> Array | None:
-    if name not in source.columns:
-        default = source.defaults[name]
-        return np.array(default.value) if default.op == "number" else None
-    column = source.columns[name]
-    return column.rows("", slice(None))[..., column.entries[name]].ravel()

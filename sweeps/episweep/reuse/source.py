@@ -9,7 +9,7 @@ import numpy as np
 from episweep_engine import Array, InputError, Model, Status, Task, resolve_inputs, warn
 from episweep_engine.expressions import evaluate, names_in
 
-from ..design.checked import may_be_unset
+from ..design.checked import Design, may_be_unset
 from ..order.columns import Column, columns_of
 from ..order.sweep import Sweep
 from ..store.differences import Attrs, model_differences, obstacles_to_reuse, stored_model
@@ -21,6 +21,8 @@ from .index import factors
 
 # These say what one solver could do, so another release has its own try.
 _GIVEN_UP = [Status.UNCONVERGED, Status.INACCURATE, Status.STIFF, Status.DISCONTINUOUS]
+# A judgement: the values of an input that can be held and sorted in a moment.
+_MOST_COMPARED = 1 << 18
 
 
 class Unfit(Exception):
@@ -41,8 +43,10 @@ class Source:
             raise Unfit("it has lost some of its inputs")
         # An input that only one of the models has is in none of their formulas.
         self.columns = {name: each for name, each in every.items() if name in task.model.inputs}
-        set_now, drawn = inputs_set(attrs), _same_draws(stored, attrs, self.columns)
-        self.columns = {name: each for name, each in self.columns.items() if name not in drawn}
+        self.draws = _draws(across_in(stored), self.columns)
+        """The values of the inputs that differ among the draws of a policy."""
+        self.columns = {name: each for name, each in self.columns.items() if name not in self.draws}
+        set_now = inputs_set(attrs)
         self.defaults = {
             name: default
             for name, default in old.inputs.items()
@@ -50,8 +54,7 @@ class Source:
             if name in set_now or default is not task.model.inputs[name]
         }
         """The formulas of the inputs that it left alone, where they may not be ours."""
-        moved = _moved(task.model, list(drawn))
-        if not names_in(self.defaults.values()) <= task.model.inputs.keys() - moved:
+        if not names_in(self.defaults.values()) <= task.model.inputs.keys():
             raise Unfit(*model_differences(stored, attrs))
         self.followers: dict[str, bool | None] = {}
         """Derivatives run through an input that follows others, and stop at one that is set. For
@@ -83,11 +86,33 @@ class Source:
             else:
                 self.followers[name] = False
 
+    def values_of(self, name: str) -> Array | None:
+        """All that an input has in any case; None if it follows a formula."""
+        if name in self.columns:
+            column = self.columns[name]
+            return column.rows("", slice(None))[..., column.entries[name]].ravel()
+        default = self.defaults[name]
+        return np.array(default.value) if default.op == "number" else None
+
+    def possible(self, design: Design) -> list[Array | None]:
+        """Along each dimension of a design, whether cases at each place may be here; None if any
+        may. It goes by single inputs, so it costs no more than the design's axes."""
+        masks: list[Array | None] = [None] * len(design.sizes)
+        for name in design.columns.keys() & {*self.columns, *self.defaults} if masks else ():
+            own, column = design.columns[name], self.columns.get(name)
+            stored_size = math.prod(column.array.values.shape) if column else 1
+            axis = int(np.argmax(own.shape[: len(masks)])) if own.ndim else 0
+            is_along_one = own.size == (own.shape[axis] if own.ndim else 1)
+            if not is_along_one or max(own.size, stored_size) > _MOST_COMPARED:
+                continue
+            if (stored := self.values_of(name)) is not None:
+                fits = (np.isin(own, stored) | np.isnan(own)).ravel()
+                masks[axis] = fits if (mask := masks[axis]) is None else fits & mask
+        return masks
+
     def _locate(self, columns: Mapping[str, Array]) -> tuple[Array, Array, Array] | None:
         """For cases whose inputs broadcast: whether each is in the design, in which block, and
         where in that block's chunks. None if none is."""
-        if self._has_draws:  # which are the same here, so the first can stand for them
-            columns = {name: each[..., 0] if each.ndim else each for name, each in columns.items()}
         values = resolve_inputs(self._model, columns)
         is_there, layout = np.array(True), self.store.catalogue.layout
         for name, default in self.defaults.items():
@@ -98,6 +123,13 @@ class Source:
                 is_there = is_there & (
                     evaluate([self._old.inputs[name]], values)[0] != values[name]
                 )
+        if self._has_draws:
+            # Every input must agree in every draw. After that, the first can stand for them all.
+            levels = {name: np.atleast_1d(values[name])[..., :1] for name in self.columns}
+            for name, stored in (self.draws | levels).items():
+                is_there = is_there & (values[name] == stored)
+            is_there = np.asarray(np.atleast_1d(is_there).all(axis=-1))
+            values = {name: each[..., 0] for name, each in levels.items()}
         block = offset = np.array(0)
         for factor in self._factors:
             if not is_there.any():
@@ -153,23 +185,16 @@ class Source:
         return None if chunk is None else chunk.reshape(-1, *layout.chunks[len(self._sizes) :])
 
 
-def _same_draws(stored: Attrs, wanted: Attrs, columns: Mapping[str, Column]) -> set[str]:
-    """The inputs that differ among a policy's draws. Raises unless both studies have the same."""
-    if not (dim := across_in(stored)):
-        return set()
-    old, new = (mapping_in(attrs, "design") for attrs in (stored, wanted))
-    drawn = {name for name, each in columns.items() if dim in each.array.dims}
-    drawn |= {name for name in inputs_set(wanted) if dim in _along(new[f"input {name}"])}
-    for name in sorted(drawn):
-        if old.get(key := f"input {name}") != new.get(key):
-            raise Unfit(f"{name}: has other draws, and a policy depends on all of them")
-        if len(_along(new[key])) > 1:
-            raise Unfit(f"{name}: varies along {dim} and another dimension at once")
-    return drawn
-
-
-def _along(line: str) -> list[str]:
-    return line.partition(" along ")[2].split(", ")
+def _draws(dim: str | None, columns: Mapping[str, Column]) -> dict[str, Array]:
+    """As a result's coordinates show them, with the model's values where they were left unset."""
+    found = {}
+    for name, column in columns.items():
+        if dim is not None and dim in column.array.dims:
+            values = column.rows(dim, slice(None))[..., column.entries[name]]
+            if (values != values[:, :1]).any():
+                raise Unfit(f"{name}: varies along {dim} and another dimension at once")
+            found[name] = values[:, 0]
+    return found
 
 
 def _moved(model: Model, by: Sequence[str]) -> set[str]:

@@ -1,18 +1,19 @@
-"""The one block runner. Threads, dask workers, lazy results and job arrays all call it."""
+"""The one block runner. Every task of the graph calls it, in whichever process dask puts it."""
 
 import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field
 
-from episweep_engine import Array, Halt, Halted, Inputs, Task
+from episweep_engine import Array, Halt, Halted, Task
 
 from ..reuse.source import Source
 from ..store.layout import Layout
 from ..store.protocol import Store
 from ..store.schema import Field
 from .tally import Tally
-from .work import Work
+from .work import Slice, Work
 
 # A judgement: the work that a kill may cost, against the writes of a block that is not finished.
 _DRAFT_SECONDS = 30
@@ -21,13 +22,15 @@ _SLICE_SECONDS = 3.0
 # Judgements. A leap that takes this many times as long is given up. Then none is made for this many
 # times the work lost, which holds the loss to a few percent.
 _PATIENCE, _WARINESS = 2.5, 30
+# A judgement: ample time for a kernel to see that it is halted, and for its draft to be written.
+_STOP_SECONDS = 1.0
 
 
 @dataclass(frozen=True)
 class Outcome:
     block: int
     tally: Tally
-    arrays: Mapping[str, Array]
+    arrays: dict[str, Array]
     """Empty if they went into a store."""
     reused: int = 0
 
@@ -36,81 +39,132 @@ class Outcome:
 class BlockRunner:
     task: Task
     fields: tuple[Field, ...]
-    layout: Layout
     store: Store | None
     sources: Sequence[Source] = ()
     paces: bool = True
     """Whether slow blocks are solved in slices."""
-    on_slice: Callable[[Work], None] = lambda work: None
+    on_slice: Callable[[int, int], None] = lambda block, done: None
+    """Is told how many cases of a slow block are done."""
     halt: Halt = field(default_factory=Halt)
-    in_hand: list[Work] = field(default_factory=list)
+    _in_hand: list[Work] = field(default_factory=list)
+    _threads: int = 1
+    _spare_threads: int = 0
+    """The run's threads, less its unfinished blocks and the threads that help with those."""
+    _counting: threading.Lock = field(default_factory=threading.Lock)
     _preparing: threading.Lock = field(default_factory=threading.Lock)
-    _prepared: threading.Event = field(default_factory=threading.Event)
+    _is_prepared: bool = False
     _started: float = field(default_factory=time.monotonic)
     _is_quick: bool = False
     """Whether the last block took less time than a slice may, so that the next goes whole."""
     _wary_until: float = 0.0
 
-    def __call__(self, block: int, columns: Mapping[str, Array]) -> Outcome | None:
-        """Fill a block, given the design's columns cut to its region.
+    def __call__(
+        self, layout: Layout, block: int, columns: Mapping[str, Array], halt: Halt
+    ) -> Outcome:
+        """Fill a block, given the design's columns cut to its region."""
+        halt.check()
+        work = Work(block, layout.extent(block), columns, self.fields)
+        self._in_hand.append(work)
+        try:
+            # Another run on the same store may have finished it since this one was planned.
+            if self.store and (status := self.store.status_of(block)) is not None:
+                return Outcome(block, Tally.of(layout, block, status), {})
+            self._copy_known(work, columns, halt)
+            if work.done < work.count:
+                self._solve_rest(work, halt)
+            arrays = work.arrays()
+            if self.store:
+                self.store.write_block(block, arrays, work.reused)
+            tally = Tally.of(layout, block, arrays["status"])
+            return Outcome(block, tally, {} if self.store else arrays, work.reused)
+        finally:
+            self._in_hand.remove(work)
+            self._count_spare(1)
 
-        Returns None if another thread, in `advance`, is left to finish it.
-        """
-        self.halt.check()
-        # Another run on the same store may have finished it since this one was planned.
-        status = self.store.status_of(block) if self.store else None
-        if status is not None:
-            return Outcome(block, Tally.of(self.layout, block, status), {})
-        work = Work(block, self.layout.extent(block), columns, self.fields)
-        if self.store and (draft := self.store.draft_of(block)):
+    def share_threads(self, threads: int, blocks: int) -> None:
+        """Let slow blocks use those of a run's threads for which no block is left."""
+        self._threads, self._spare_threads = threads, threads - blocks
+
+    def stop(self) -> None:
+        """Halt every solve, and give the blocks in hand a moment to keep what they have."""
+        self.halt.set()
+        until = time.monotonic() + _STOP_SECONDS
+        while self._in_hand and time.monotonic() < until:
+            time.sleep(0.005)
+
+    def _copy_known(self, work: Work, columns: Mapping[str, Array], halt: Halt) -> None:
+        if self.store and (draft := self.store.draft_of(work.block)):
             work.restore(*draft)
         for source in self.sources:
             for stored, cases, offsets in source.held(columns, work.pending):
-                self.halt.check()
+                halt.check()
                 if (found := source.read(stored, offsets)) is not None:
                     work.put(cases, found)
                     work.reused += len(cases)
-        self.in_hand.append(work)
-        return self._finish(work) if work.done == work.count else self.advance(work)
 
-    def for_query(self, layout: Layout, halt: Halt) -> "BlockRunner":
-        """For a block of a lazy result. Nobody watches, so slices serve only a store's drafts."""
-        return replace(self, layout=layout, paces=bool(self.store), halt=halt, in_hand=[])
+    def _solve_rest(self, work: Work, halt: Halt) -> None:
+        with self._preparing, halt.heeded():
+            if not self._is_prepared:
+                self.task.prepare()
+                self._is_prepared = True
+        begun, helpers = time.monotonic(), list[Future[None]]()
+        try:
+            with ThreadPoolExecutor(self._threads, thread_name_prefix="episweep-helper") as pool:
+                while taken := work.take(self._is_quick or not self.paces, self._may_leap):
+                    if work.is_slow:
+                        helpers += [pool.submit(self._help, work, halt) for _ in self._borrowed()]
+                    self._solve_slice(work, taken, halt)
+            for helper in helpers:
+                helper.result()
+        finally:
+            self._save(work)
+        self._is_quick = not work.is_slow and time.monotonic() - begun < _SLICE_SECONDS
 
-    def advance(self, work: Work) -> Outcome | None:
-        """Solve slices of a block while any are waiting. The thread with the last finishes it."""
-        with self.halt.heeded():
-            with self._preparing:
-                if not self._prepared.is_set():
-                    self.task.prepare()
-                    self._prepared.set()
-            begun = time.monotonic()
-            while taken := work.take(self._is_quick or not self.paces, self._may_leap):
-                (cases, inputs, count), started = taken, time.monotonic()
-                answers = self._solve(inputs, count, self.paces and work.is_leap(count))
-                if answers is None:
-                    work.give_back(cases)
-                    continue
-                work.pace(count, time.monotonic() - started, self._slice_seconds)
-                if work.put(cases, {f.name: f.gather(answers, (count,)) for f in self.fields}):
-                    is_alone = count > work.count / 2
-                    self._is_quick = is_alone and time.monotonic() - begun < _SLICE_SECONDS
-                    return self._finish(work)
-                self.on_slice(work)
-                if time.monotonic() - work.saved_at > _DRAFT_SECONDS:
-                    self._save(work)
-        return None
+    def _borrowed(self) -> range:
+        """A number for each spare thread, all of which are then taken."""
+        with self._counting:
+            count = max(min(self._spare_threads, self._threads - 1), 0)
+            self._spare_threads -= count
+        return range(count)
 
-    def _solve(self, inputs: Inputs, count: int, is_leap: bool) -> Mapping[str, Array] | None:
+    def _count_spare(self, threads: int) -> None:
+        with self._counting:
+            self._spare_threads += threads
+
+    def _help(self, work: Work, halt: Halt) -> None:
+        try:
+            while taken := work.take(False, self._may_leap):
+                self._solve_slice(work, taken, halt)
+        finally:
+            self._count_spare(1)
+
+    def _solve_slice(self, work: Work, taken: Slice, halt: Halt) -> None:
+        started = time.monotonic()
+        try:
+            answers = self._answers(taken, self.paces and work.is_leap(taken.size), halt)
+        except BaseException:
+            work.abandon()
+            raise
+        if answers is None:
+            work.give_back(taken.cases)
+            return
+        work.pace(taken.size, time.monotonic() - started, self._slice_seconds)
+        work.put(taken.cases, {f.name: f.gather(answers, (taken.size,)) for f in self.fields})
+        if work.done < work.count:
+            self.on_slice(work.block, work.done)
+            if time.monotonic() - work.saved_at > _DRAFT_SECONDS:
+                self._save(work)
+
+    def _answers(self, taken: Slice, is_leap: bool, halt: Halt) -> Mapping[str, Array] | None:
         """None if it was a leap, and the cases proved far slower than those before."""
-        if not is_leap:
-            return self.task.solve(inputs, count)
         limit = _PATIENCE * self._slice_seconds
         try:
-            with self.halt.heeded_for(limit):
-                return self.task.solve(inputs, count)
+            with halt.heeded_for(limit) if is_leap else halt.heeded():
+                return self.task.solve(taken.inputs, taken.size)
         except Halted:
-            self.halt.check()
+            halt.check()
+            if not is_leap:
+                raise
             self._is_quick, self._wary_until = False, time.monotonic() + _WARINESS * limit
             return None
 
@@ -122,23 +176,7 @@ class BlockRunner:
     def _slice_seconds(self) -> float:
         return min(max((time.monotonic() - self._started) / 10, _SLICE_SECONDS), _DRAFT_SECONDS)
 
-    def stop(self) -> None:
-        """Halt every thread's solve, and keep what the blocks in hand have so far."""
-        self.halt.set()
-        for work in list(self.in_hand):
-            self._save(work)
-
     def _save(self, work: Work) -> None:
         if self.store and max(work.saved, work.reused) < work.done < work.count:
             work.saved, work.saved_at = work.done, time.monotonic()
             self.store.write_draft(work.block, work.arrays(), work.reused)
-
-    def _finish(self, work: Work) -> Outcome:
-        try:
-            arrays = work.arrays()
-            if self.store:
-                self.store.write_block(work.block, arrays, work.reused)
-        finally:
-            self.in_hand.remove(work)
-        tally = Tally.of(self.layout, work.block, arrays["status"])
-        return Outcome(work.block, tally, {} if self.store else arrays, work.reused)

@@ -4,6 +4,7 @@ Our defaults lie under the site's dask-jobqueue configuration, and the file over
 """
 
 import inspect
+import math
 import os
 import re
 from collections.abc import Mapping
@@ -14,10 +15,10 @@ from episweep_engine import InputError, suggestion
 from episweep_engine.formats import TomlDocument, read_text
 
 from ..extras import require
+from .batch_systems import BATCH_SYSTEMS, BatchSystem
 from .job_scripts import quoting
 from .settings import is_count
 
-_KINDS = {"slurm": "SLURMCluster", "pbs": "PBSCluster", "sge": "SGECluster", "lsf": "LSFCluster"}
 _OURS = {
     "kind": "slurm",
     "jobs": 1,
@@ -40,7 +41,7 @@ _TEXTS = ("python", "local_directory", "log_directory", "job_name")
 
 
 class ClusterFile(NamedTuple):
-    kind: str
+    system: BatchSystem
     cluster_class: Any
     jobs: int
     wait: float
@@ -51,10 +52,11 @@ def read_cluster_file(path: str) -> ClusterFile:
     jobqueue = require("dask_jobqueue", "cluster", "--cluster")
     document = TomlDocument(read_text(path), path)
     kind = str(document.data.get("kind", _OURS["kind"])).lower()
-    if kind not in _KINDS:
-        document.complain(("kind",), f"unknown kind {kind!r}", suggestion(kind, _KINDS))
+    if kind not in BATCH_SYSTEMS:
+        document.complain(("kind",), f"unknown kind {kind!r}", suggestion(kind, BATCH_SYSTEMS))
         document.raise_mistakes()
-    cluster_class = getattr(jobqueue, _KINDS[kind])
+    system = BATCH_SYSTEMS[kind]
+    cluster_class = getattr(jobqueue, system.cluster_class)
     known = _job_keywords(jobqueue, cluster_class)
     document.check_keys((), [*_OURS, *sorted(known)])
     site = _site_settings(kind)
@@ -72,13 +74,43 @@ def read_cluster_file(path: str) -> ClusterFile:
     ]
     if "log_directory" in options:  # no shell reads the directive that it goes into
         options["log_directory"] = _expanded(options["log_directory"])
+    if kind == "lsf":
+        options |= _for_lsf(options)
+    elif kind == "sge":
+        options |= _for_sge(options)
     job_class = quoting(cluster_class.job_cls)
     try:
         job_class(scheduler="tcp://127.0.0.1:1", name="check", **options)
     except (AttributeError, OSError, TypeError, ValueError) as error:
         raise InputError(f"{path}: dask-jobqueue cannot make a job from this. {error}") from None
     options |= _network(merged, document.data) | {"job_cls": job_class}
-    return ClusterFile(kind, cluster_class, merged["jobs"], _seconds(merged["wait"]), options)
+    return ClusterFile(system, cluster_class, merged["jobs"], _seconds(merged["wait"]), options)
+
+
+def _for_lsf(options: Mapping[str, Any]) -> dict[str, Any]:
+    """bsub takes no seconds in a time limit, and mails a job's log unless it is given a file."""
+    mended = {"log_directory": options.get("log_directory", ".")}
+    if clock := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d+):(\d+)", str(options.get("walltime"))):
+        days, hours, minutes, seconds = map(int, clock.groups("0"))
+        minutes += 60 * (24 * days + hours) + math.ceil(seconds / 60)
+        mended["walltime"] = f"{minutes // 60}:{minutes % 60:02}"
+    return mended
+
+
+def _for_sge(options: Mapping[str, Any]) -> dict[str, Any]:
+    """dask-jobqueue asks Grid Engine for neither cores nor memory. Sites name both in their own
+    ways, so the commonest names are used unless the file has asked already."""
+    from dask.utils import parse_bytes
+
+    directives, cores = list(map(str, options.get("job_extra_directives", ()))), options["cores"]
+    asked = " ".join([*directives, str(options.get("resource_spec", ""))])
+    if cores > 1 and not re.search(r"(?<!\S)-pe\s", asked):
+        directives.append(f"-pe smp {cores}")
+    if not re.search(r"(?i)(mem|rss|data|ram|free|vf|mf)\w*=", asked):
+        # Grid Engine multiplies a request for memory by the job's slots.
+        megabytes = math.ceil(parse_bytes(options["memory"]) / cores / 2**20)
+        directives.append(f"-l mem_free={megabytes}M")
+    return {"job_extra_directives": directives}
 
 
 def _job_keywords(jobqueue: ModuleType, cluster_class: Any) -> set[str]:

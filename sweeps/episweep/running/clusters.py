@@ -2,7 +2,7 @@
 
 import logging
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from episweep_engine import InputError
@@ -10,11 +10,11 @@ from episweep_engine import InputError
 from ..extras import require
 from .blocks import BlockRunner
 from .cluster_file import ClusterFile, read_cluster_file
-from .executor import Watcher
-from .jobs import ClusterError
+from .jobs import ClusterError, Job
 from .keeper import Keeper
 from .plan import Plan
 from .remote import Remote
+from .schedulers import Get
 
 # A judgement: long enough for a busy scheduler, and soon over for a wrong address.
 _CONNECT_SECONDS = 10
@@ -35,8 +35,8 @@ def _quiet_dask() -> Iterator[None]:
             each.setLevel(level)
 
 
-class Scheduler:
-    """Connects only if there is work to do."""
+class Address:
+    """A scheduler that is already up. It is reached only if there is work to do."""
 
     def __init__(self, address: str) -> None:
         self._distributed, self._address = require("distributed", "cluster", "--scheduler"), address
@@ -47,7 +47,8 @@ class Scheduler:
                 f"--scheduler {address}: give an address like tcp://host:8786"
             ) from None
 
-    def run(self, plan: Plan, runner: BlockRunner, blocks: Sequence[int], watcher: Watcher) -> None:
+    @contextmanager
+    def started(self, plan: Plan, job: Job, runner: BlockRunner, blocks: int) -> Iterator[Get]:
         with _quiet_dask():
             try:
                 client = self._distributed.Client(
@@ -58,8 +59,8 @@ class Scheduler:
                     f"No dask scheduler answers at {self._address}. Check the address, and that "
                     f"it is running. ({error})"
                 ) from None
-            with client:
-                Remote(client).run(plan, runner, blocks, watcher)
+            with client, Remote(client).started(plan, job, runner, blocks) as get:
+                yield get
 
 
 class Queue(ClusterFile):
@@ -69,20 +70,22 @@ class Queue(ClusterFile):
     def threads(self) -> int:
         return int(self.jobs * self.options["cores"])
 
-    def run(self, plan: Plan, runner: BlockRunner, blocks: Sequence[int], watcher: Watcher) -> None:
+    @contextmanager
+    def started(self, plan: Plan, job: Job, runner: BlockRunner, blocks: int) -> Iterator[Get]:
         from distributed import Client
 
         command = self.cluster_class.job_cls.submit_command.split()[0]
         if not shutil.which(command):
             raise ClusterError(f"{command} was not found. Run this on the cluster's login node.")
-        jobs = min(self.jobs, -(-len(blocks) // self.options["cores"]))
+        jobs = min(self.jobs, -(-blocks // self.options["cores"]))
         with (
             _quiet_dask(),
             self.cluster_class(**self.options) as cluster,
             Client(cluster, set_as_default=False) as client,
-            Keeper(cluster, self.kind, jobs) as keeper,
+            Keeper(cluster, self.system, jobs) as keeper,
+            Remote(client, self.wait, keeper.check).started(plan, job, runner, blocks) as get,
         ):
-            Remote(client, self.wait, keeper.check).run(plan, runner, blocks, watcher)
+            yield get
 
 
 def read_cluster(path: str) -> Queue:

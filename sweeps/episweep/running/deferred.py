@@ -1,7 +1,7 @@
 """A result of dask arrays, whose cases are solved when a query needs them.
 
-One layer of the graph runs the blocks, and each variable picks its own array from that. Selecting
-from a variable lays new blocks over just the selection, so one point costs one case.
+The graph of blocks is one layer, and each variable picks its own array from that. Selecting from a
+variable lays new blocks over just the selection, so one point costs one case.
 """
 
 import math
@@ -14,49 +14,58 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
+from dask.highlevelgraph import HighLevelGraph
 
 from episweep_engine import Array
 
-from ..reuse.choosing import earlier_stores, held_counts, sources_for, with_earlier_draws
+from ..design.checked import cut
+from ..reuse.choosing import (
+    MOST_LOOKED_UP,
+    earlier_stores,
+    held_count,
+    sources_for,
+    with_earlier_draws,
+)
 from ..store.chunked import EvenlyChunked
 from ..store.files import Location
-from ..store.layout import Layout, choose_layout
+from ..store.layout import choose_layout
 from ..store.provenance import REUSED
 from ..store.schema import Field
 from .blocks import BlockRunner
+from .graph import BlockGraph
 from .jobs import Job, runner_for
 from .plan import Plan
 from .preparing import prepare
-from .queries import halt_of_query, watch_queries
+from .queries import watch_queries
 
 # By trial: what dask takes to cull a block that a query does not need.
 _GRAPH_SECONDS = 1e-4
 
 Places = int | range | Array
 """Along one dimension. A single place drops it."""
-Solved = tuple[int, Mapping[str, Array]]
-"""A block's number, and its arrays unless they went into a store."""
 
 
 def deferred(plan: Plan, location: Location | None, reuse: Sequence[str]) -> xr.Dataset:
     pending: Sequence[int]
     if location is None:
         earlier = earlier_stores(reuse)
-        plan, sources = sources_for(with_earlier_draws(plan, earlier), earlier)
+        plan, sources = sources_for(with_earlier_draws(plan, earlier), earlier, MOST_LOOKED_UP)
         store, attrs, pending = None, plan.attrs, range(plan.layout.blocks)
     else:
-        plan, store, pending, _, sources = prepare(plan, location, reuse, fills=False)
+        plan, store, pending, _, sources = prepare(plan, location, reuse, is_lazy=True)
         attrs = store.catalogue.attrs
-    reused = sum(held_counts(sources, plan.design, plan.layout, pending))
-    reused += store.reused() if store else 0
-    runner = BlockRunner(plan.task, plan.schema.fields, plan.layout, store, sources)
+    attrs = {key: value for key, value in attrs.items() if key != REUSED}
+    if (reused := held_count(sources, plan, pending, MOST_LOOKED_UP)) is not None:
+        attrs[REUSED] = reused + (store.reused() if store else 0)
+    # Nobody watches a query, so slices serve only a store's drafts.
+    runner = BlockRunner(plan.task, plan.schema.fields, store, sources, paces=bool(store))
     watch_queries()
-    graph, variables = _Graph(plan, Job.of(plan, runner)), {}
+    graph, variables = _Selections(plan, Job.of(plan, runner), runner), {}
     for each in plan.schema.fields:
         view = _View(graph, each, tuple(map(range, (*plan.layout.shape, *each.shape))))
         kind = EvenlyChunked if store else Deferred  # a store's blocks are fixed
         variables[each.name] = kind((*plan.schema.sizes, *each.dims), view.array(), each.attrs)
-    return xr.Dataset(variables, plan.schema.coords, {**attrs, REUSED: reused})
+    return xr.Dataset(variables, plan.schema.coords, attrs)
 
 
 class Deferred(EvenlyChunked):
@@ -82,51 +91,39 @@ def _is_place(key: object) -> bool:
 
 
 @dataclass(frozen=True)
-class _Graph:
+class _Selections:
+    """The graphs of blocks for the selections from one lazy result."""
+
     plan: Plan
     job: Job
+    runner: BlockRunner
+    """The job's runner in this process, which lasts only as long as something holds it."""
     _latest: dict[str, da.Array] = field(default_factory=dict)
 
     def solved(self, places: Sequence[Places]) -> da.Array:
-        """An array with a `Solved` for each chunk. It has a first axis besides the design's, since
-        a single case has none. The variables of one selection all get the same."""
+        """An array whose chunks stand for the blocks, though each is computed as an `Outcome`.
+        The variables of one selection all get the same."""
         name = f"episweep-solve-{tokenize(self.job.token, list(places))}"
         if (known := self._latest.get(name)) is not None:
             return known
         plan, spans = self.plan, [range(at, at + 1) if isinstance(at, int) else at for at in places]
-        sizes, layout = dict(zip(plan.schema.sizes, map(len, spans), strict=True)), self.job.layout
-        if self.job.location is None:
+        sizes, layout = dict(zip(plan.schema.sizes, map(len, spans), strict=True)), plan.layout
+        if self.job.store is None:
             # A query on a derived array walks the whole graph and solves one block. These balance.
             most = math.sqrt(math.prod(sizes.values()) * plan.case_seconds / _GRAPH_SECONDS)
             layout = choose_layout(sizes, plan.case_seconds, plan.case_bytes, 1, most_chunks=most)
-        arguments: list[object] = []
-        for axis, (size, chunk) in enumerate(
-            zip((1, *layout.shape), (1, *layout.chunks), strict=True)
-        ):
-            arguments += [da.arange(size, chunks=chunk), (axis,)]
-        varying: dict[str, tuple[int, ...]] = {}
-        draws = tuple(plan.design.draws.values())
-        every, chunk_sizes = [*spans, *map(range, draws)], (*layout.chunks, *draws)
-        for entry, column in plan.design.columns.items():
-            axes = varying[entry] = tuple(at for at, size in enumerate(column.shape) if size > 1)
-            for axis in axes:
-                column = column[(*[slice(None)] * axis, _as_index(every[axis]))]
-            column = column.reshape([len(every[axis]) for axis in axes])
-            chunks = tuple(chunk_sizes[axis] for axis in axes)
-            column = da.from_array(column, chunks, name=f"{name}-{len(varying)}")
-            arguments += [column, tuple(axis + 1 for axis in axes)]
-        axes = tuple(range(len(spans) + 1))
-        solve, meta = partial(_solve, self.job, varying, draws), np.empty((0,) * len(axes), object)
-        solved = da.blockwise(
-            solve, axes, *arguments, name=name, meta=meta, align_arrays=False, concatenate=True
-        )
+        columns = cut(plan.design.columns, [*map(_as_index, spans)])
+        blocks = BlockGraph(name, self.job, layout, columns, range(layout.blocks))
+        graph = HighLevelGraph({name: blocks}, {name: set()})
+        meta = np.empty((0,) * len(spans), object)
+        solved = da.Array(graph, name, layout.chunks, meta=meta, shape=layout.shape)
         self._latest.clear()
         return self._latest.setdefault(name, solved)
 
 
 @dataclass(frozen=True)
 class _View:
-    graph: _Graph
+    graph: _Selections
     field: Field
     places: tuple[Places, ...]
     """Along every dimension that the whole variable has."""
@@ -152,7 +149,7 @@ class _View:
     def array(self) -> da.Array:
         cases = len(self.places) - len(self.field.shape)
         solved = self.graph.solved(self.places[:cases])
-        left = {axis + 1: len(at) for axis, at in enumerate(self.places) if not isinstance(at, int)}
+        left = {axis: len(at) for axis, at in enumerate(self.places) if not isinstance(at, int)}
         index: list[int | slice | Array]
         index = [0 if isinstance(at, int) else slice(None) for at in self.places[:cases]]
         index += [at if isinstance(at, int) else _as_index(at) for at in self.places[cases:]]
@@ -162,7 +159,7 @@ class _View:
             *(solved, tuple(range(solved.ndim))),
             name=f"episweep-pick-{tokenize(solved.name, self.field.name, list(self.places))}",
             align_arrays=False,
-            new_axes={axis: size for axis, size in left.items() if axis > cases},
+            new_axes={axis: size for axis, size in left.items() if axis >= cases},
             meta=np.empty((0,) * len(left), self.field.dtype),
         )
         array.episweep_view = array.name, self
@@ -175,40 +172,16 @@ def _as_index(places: range | Array) -> slice | Array:
     return places
 
 
-def _solve(
-    job: Job,
-    varying: Mapping[str, tuple[int, ...]],
-    draws: tuple[int, ...],
-    _: Array,
-    *arrays: Array,
-) -> Solved:
-    """`arrays` are the block's places along each dimension, and then its columns."""
-    runner, count = runner_for(job), len(job.layout.shape)
-    extent, block = tuple(map(len, arrays[:count])), 0
-    if runner.store:
-        block = job.layout.block_at([int(places[0]) for places in arrays[:count]])
-    layout = job.layout if runner.store else Layout(extent, extent)
-    columns = {
-        entry: np.reshape(
-            column, [n if at in axes else 1 for at, n in enumerate(extent + draws)] if axes else ()
-        )
-        for (entry, axes), column in zip(varying.items(), arrays[count:], strict=True)
-    }
-    outcome = runner.for_query(layout, halt_of_query())(block, columns)
-    assert outcome, "no other thread has this block"
-    return block, outcome.arrays
-
-
-def _pick(job: Job, name: str, index: Sequence[int | slice | Array], solved: Any) -> Array:
-    while isinstance(solved, list):  # dask nests the chunk once for each axis that is dropped
-        (solved,) = solved
-    block, arrays = solved
-    if arrays:
-        values = arrays[name]
+def _pick(job: Job, name: str, index: Sequence[int | slice | Array], outcome: Any) -> Array:
+    while isinstance(outcome, list):  # dask nests the chunk once for each axis that is dropped
+        (outcome,) = outcome
+    if outcome.arrays:
+        values = outcome.arrays[name]
     else:
         store = runner_for(job).store
         assert store
-        values = store.lazy(name).values[store.catalogue.variables[name].layout.region(block)]
+        region = store.catalogue.variables[name].layout.region(outcome.block)
+        values = store.lazy(name).values[region]
     for axis, key in reversed(list(enumerate(index))):
         values = values[(*[slice(None)] * axis, key, ...)]
     return np.array(values)

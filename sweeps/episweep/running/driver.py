@@ -5,19 +5,24 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
+from dask.callbacks import Callback
+
 from episweep_engine import Array, InputError
 
 from ..order.check import Order, check_order
 from ..order.sweep import Sweep
 from ..reuse.choosing import earlier_stores, sources_for, with_earlier_draws
 from ..store.files import Location
+from ..store.protocol import Store
 from ..store.provenance import REUSED, versions_in
 from .blocks import BlockRunner, Outcome
-from .executor import Executor
+from .graph import BlockGraph
+from .jobs import Job
 from .plan import Plan
 from .preparing import prepare
 from .progress import Progress, cases, duration, size
 from .resources import allowed_memory, worker_bytes
+from .schedulers import Local, Scheduler
 from .tally import Tally
 
 _OTHER_WORDS = (
@@ -32,6 +37,7 @@ class Run:
     tally: Tally = field(default_factory=Tally)
     arrays: dict[str, Array] = field(default_factory=dict)
     """The whole result, if there is no store."""
+    store: Store | None = None
     resumed: int = 0
     """Cases that the store already held."""
     reused: int = 0
@@ -62,9 +68,8 @@ class Run:
 
 
 def run_in_memory(
-    plan: Plan, executor: Executor, progress: bool, reuse: Sequence[str] = (), alone: bool = False
+    plan: Plan, scheduler: Scheduler, progress: bool, reuse: Sequence[str] = ()
 ) -> Run:
-    """If it runs `alone`, on one thread, there is no work to share out."""
     needed = plan.design.count * sum(each.case_bytes for each in plan.schema.fields)
     if needed > worker_bytes(plan) and needed + worker_bytes(plan) > (free := allowed_memory()):
         raise InputError(
@@ -74,12 +79,13 @@ def run_in_memory(
         )
     earlier = earlier_stores(reuse)
     plan = with_earlier_draws(plan, earlier)
-    plan = plan.for_one_worker() if alone and plan.layout.blocks > 1 else plan
+    is_alone = isinstance(scheduler, Local) and scheduler.workers_for(plan) == 1
+    plan = plan.for_one_worker() if is_alone and plan.layout.blocks > 1 else plan
     plan, sources = sources_for(plan, earlier)
     fields = plan.schema.fields
     run = Run(plan, arrays={each.name: each.blank(plan.layout.shape) for each in fields})
-    runner = BlockRunner(plan.task, fields, plan.layout, None, sources, progress or not alone)
-    _execute(run, executor, runner, range(plan.layout.blocks), progress)
+    runner = BlockRunner(plan.task, fields, None, sources, progress or not is_alone)
+    _execute(run, scheduler, runner, range(plan.layout.blocks), progress)
     run.plan = replace(plan, attrs={**plan.attrs, REUSED: run.reused})
     if progress:
         sweep = Sweep.of_arrays(plan.schema, run.arrays, plan.attrs)
@@ -90,7 +96,7 @@ def run_in_memory(
 def run_into_store(
     plan: Plan,
     location: Location,
-    executor: Executor,
+    scheduler: Scheduler,
     progress: bool,
     part: tuple[int, int] = (1, 1),
     reuse: Sequence[str] = (),
@@ -102,37 +108,55 @@ def run_into_store(
     run = Run(plan, ready.tally, resumed=ready.tally.cases)
     run.has_other_words = (given.labels, given.units) != (used.labels, used.units)
     if ready.pending:
-        runner = BlockRunner(plan.task, plan.schema.fields, plan.layout, store, ready.sources)
-        _execute(run, executor, runner, ready.pending, progress)
+        runner = BlockRunner(plan.task, plan.schema.fields, store, ready.sources)
+        _execute(run, scheduler, runner, ready.pending, progress)
         # Another version that signed at the same moment may have written over this one.
         store = store.signed(versions_in(plan.attrs))
     store.tidy()
+    run.store = store.afresh()
     if progress and part[1] == 1:
         run.order = check_order(Sweep.of_store(store), plan.design.model)
     return run
 
 
-@dataclass(frozen=True)
-class _Watcher:
-    run: Run
-    bar: Progress
-
-    def collect(self, outcome: Outcome) -> None:
-        for name, values in outcome.arrays.items():
-            self.run.arrays[name][self.run.plan.layout.region(outcome.block)] = values
-        self.run.tally.add(outcome.tally)
-        self.run.reused += outcome.reused
-
-    def tick(self, cases: int) -> None:
-        # A block that is being handed in counts in neither, for a moment.
-        self.bar.advance(max(self.run.tally.cases + cases - self.bar.done, 0))
-
-
 def _execute(
-    run: Run, executor: Executor, runner: BlockRunner, blocks: Sequence[int], progress: bool
+    run: Run, scheduler: Scheduler, runner: BlockRunner, blocks: Sequence[int], progress: bool
 ) -> None:
-    started = time.perf_counter()
-    total = run.resumed + sum(math.prod(runner.layout.extent(block)) for block in blocks)
-    with Progress(total, run.resumed, progress and total > 1) as bar:
-        executor.run(run.plan, runner, blocks, _Watcher(run, bar))
+    started, plan = time.perf_counter(), run.plan
+    finished: set[int] = set()
+    begun: dict[int, int] = {}
+    """The cases done in each slow block, as it last said."""
+
+    def collect(outcome: Outcome) -> None:
+        finished.add(outcome.block)
+        # dask holds on to every outcome until the end, so its arrays are taken out of it.
+        while outcome.arrays:
+            name, values = outcome.arrays.popitem()
+            run.arrays[name][plan.layout.region(outcome.block)] = values
+        run.tally.add(outcome.tally)
+        run.reused += outcome.reused
+
+    def cases_done() -> int:
+        return run.tally.cases + sum(n for at, n in begun.copy().items() if at not in finished)
+
+    runner.on_slice = begun.__setitem__
+    job = Job.of(plan, runner)
+    graph = BlockGraph(f"episweep-solve-{job.token}", job, plan.layout, plan.design.columns, blocks)
+    # dask's five hooks are start, start_state, pretask, posttask and finish.
+    hooks = None, None, None, lambda key, outcome, *_: collect(outcome), None
+    total = run.resumed + sum(math.prod(plan.layout.extent(block)) for block in blocks)
+    try:
+        with (
+            Progress(total, run.resumed, progress and total > 1) as bar,
+            bar.following(cases_done),
+            scheduler.started(plan, job, runner, len(blocks)) as get,
+        ):
+            outcomes = get(graph, list(graph), callbacks=[*Callback.active, hooks])
+    except BaseException:
+        runner.stop()
+        raise
+    # A scheduler of the user's own need not call back.
+    for outcome in outcomes:
+        if outcome.block not in finished:
+            collect(outcome)
     run.seconds, run.was_shown = time.perf_counter() - started, bar.has_spoken

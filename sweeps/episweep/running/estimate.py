@@ -9,7 +9,7 @@ import numpy as np
 
 from episweep_engine import InputError, Status
 
-from ..reuse.choosing import earlier_stores, held_counts, sources_for, with_earlier_draws
+from ..reuse.choosing import earlier_stores, held_count, sources_for, with_earlier_draws
 from ..store.catalogue import catalogue_for
 from ..store.files import Location, files_at
 from ..store.protocol import Store
@@ -74,7 +74,7 @@ def estimate(
         blocks.remove(block)
         pending -= status.size
     earlier = earlier_stores(reuse, own) if blocks else []
-    reused = sum(held_counts(sources_for(plan, earlier)[1], plan.design, plan.layout, blocks))
+    reused = held_count(sources_for(plan, earlier)[1], plan, sorted(blocks)) or 0
     if files:
         written = (plan.layout.blocks - len(blocks)) * catalogue.block_bytes
         try:

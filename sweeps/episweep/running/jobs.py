@@ -1,4 +1,4 @@
-"""A run as plain data, from which any process makes its own block runner."""
+"""A run as plain data, from which any other process makes its own block runner."""
 
 import threading
 import uuid
@@ -9,10 +9,7 @@ from weakref import WeakValueDictionary
 
 from .._version import __version__
 from ..reuse.source import Source
-from ..store.catalogue import read_catalogue
-from ..store.differences import run_differences
 from ..store.files import files_at
-from ..store.layout import Layout
 from ..store.protocol import Store
 from ..store.provenance import model_from, settings_from
 from ..store.schema import Field
@@ -25,6 +22,9 @@ _MOST_KEPT = 8
 _building = threading.Lock()
 _runners: WeakValueDictionary[str, BlockRunner] = WeakValueDictionary()
 
+_Stored = tuple[str, str]
+"""A store's location, and the digest of its study."""
+
 
 class ClusterError(OSError):
     """A cluster could not do the work. Finished blocks are safe in the store."""
@@ -36,51 +36,55 @@ class Job:
 
     token: str
     version: str = field(compare=False)
-    attrs: Mapping[str, object] = field(compare=False)
+    attrs: Mapping[str, object] | None = field(compare=False)
+    """None if there is a store, whose own attributes are the ones that run."""
     fields: tuple[Field, ...] = field(compare=False)
-    layout: Layout = field(compare=False)
-    location: str | None = field(compare=False)
-    sources: tuple[str, ...] = field(compare=False)
+    store: _Stored | None = field(compare=False)
+    sources: tuple[_Stored, ...] = field(compare=False)
+    paces: bool = field(compare=False)
 
     @classmethod
     def of(cls, plan: Plan, runner: BlockRunner) -> "Job":
-        token, location = uuid.uuid4().hex, runner.store.files.location if runner.store else None
-        sources = tuple(each.store.files.location for each in runner.sources)
-        return cls(token, __version__, plan.attrs, runner.fields, runner.layout, location, sources)
+        """In this process the job is run by `runner` itself, for as long as the caller keeps it."""
+        token, store = uuid.uuid4().hex, _stored(runner.store) if runner.store else None
+        _runners[token] = runner
+        sources = tuple(_stored(each.store) for each in runner.sources)
+        attrs = None if store else plan.attrs
+        return cls(token, __version__, attrs, runner.fields, store, sources, runner.paces)
 
 
 def runner_for(job: Job) -> BlockRunner:
     with _building:
-        return _built(job)
+        return _runners.get(job.token) or _built(job)
 
 
 def stop(job: Job) -> None:
     if runner := _runners.get(job.token):
-        runner.stop()
+        runner.halt.set()
 
 
 @lru_cache(maxsize=_MOST_KEPT)
 def _built(job: Job) -> BlockRunner:
     if job.version != __version__:
         raise ClusterError(f"A worker has episweep {__version__}. Install {job.version} there.")
-    store = None if job.location is None else _seen(job.location)
-    if store and run_differences(store.catalogue.attrs, job.attrs):
-        raise _unseen(store.files.location)
-    task = TASKS[str(job.attrs["task"])].make(model_from(job.attrs), settings_from(job.attrs))
-    sources = [Source(_seen(each), task, job.attrs, job.fields) for each in job.sources]
-    runner = _runners[job.token] = BlockRunner(task, job.fields, job.layout, store, sources)
+    store = _seen(*job.store) if job.store else None
+    attrs = store.catalogue.attrs if store else job.attrs or {}
+    task = TASKS[str(attrs["task"])].make(model_from(attrs), settings_from(attrs))
+    sources = [Source(_seen(*each), task, attrs, job.fields) for each in job.sources]
+    runner = _runners[job.token] = BlockRunner(task, job.fields, store, sources, job.paces)
     return runner
 
 
-def _seen(location: str) -> Store:
-    files = files_at(location)
-    if (catalogue := read_catalogue(files)) is None:
-        raise _unseen(location)
-    return Store(files, catalogue)
+def _stored(store: Store) -> _Stored:
+    return store.files.location, store.catalogue.study
 
 
-def _unseen(location: str) -> ClusterError:
-    return ClusterError(
-        f"A worker cannot see the store {location}. Unless it has been moved or replaced since the "
-        "call, put it on a file system that all workers share, or in an object store."
-    )
+def _seen(location: str, study: str) -> Store:
+    store = Store.read(files_at(location))
+    if store is None or store.catalogue.study != study:
+        raise ClusterError(
+            f"A worker cannot see the store {location}. Unless it has been deleted, moved or begun "
+            "again since the call, put it on a file system that all workers share, or in an object "
+            "store."
+        )
+    return store

@@ -3,8 +3,6 @@
 dask-jobqueue neither retries a submission nor asks the queue, so it only writes the jobs here.
 """
 
-import asyncio
-import getpass
 import itertools
 import re
 import shlex
@@ -17,16 +15,9 @@ from typing import Any
 
 from episweep_engine import warn
 
+from .batch_systems import BatchSystem, JobId
 from .jobs import ClusterError
 
-# Each lists the user's jobs that have not ended.
-_QUERIES = {
-    "slurm": ["squeue", "--all", "--noheader", "--format=%i", "--user={user}"],
-    "pbs": ["qstat", "-u", "{user}"],
-    "sge": ["qstat"],
-    "lsf": ["bjobs"],
-}
-_ON_ANOTHER_CLUSTER = re.compile(r"^#SBATCH\s+(-M|--clusters?\b)", re.MULTILINE)
 _MAY_PASS = re.compile(r"timed? ?out|temporar|try again|unable to contact|not responding", re.I)
 # Judgements. The queue is asked after each further tenth of the time so far, within these limits,
 # and a pause after a failure doubles up to the second: a controller is shared by everyone.
@@ -39,7 +30,7 @@ _MOST_REFUSALS, _MOST_EARLY_ENDS = 3, 3
 
 @dataclass
 class _Queued:
-    id: str
+    id: JobId
     connected_at: float | None = None
     """When its worker was last seen."""
     absences: int = 0
@@ -49,14 +40,13 @@ class _Queued:
 class Keeper:
     """It works on a thread of its own, since a controller can take a minute to answer."""
 
-    def __init__(self, cluster: Any, kind: str, count: int) -> None:
-        self._cluster, self._count = cluster, count
+    def __init__(self, cluster: Any, system: BatchSystem, count: int) -> None:
+        self._cluster, self._system, self._count = cluster, system, count
         (self._spec,) = cluster.new_worker_spec().values()
-        self._query = [word.format(user=getpass.getuser()) for word in _QUERIES[kind]]
-        self._can_ask = not _ON_ANOTHER_CLUSTER.search(cluster.job_header)
         self._jobs: dict[str, _Queued] = {}
         self._names = (f"episweep-{number}" for number in itertools.count())
-        self._to_cancel: set[str] = set()
+        self._to_cancel: set[JobId] = set()
+        """Not those that have left the queue, since their numbers may be given to other jobs."""
         self._refusals = self._early_ends = 0
         self._started = self._asked = self._next_submission = time.monotonic()
         self._warned: set[str] = set()
@@ -93,23 +83,38 @@ class Keeper:
     def _submit(self) -> None:
         name = next(self._names)
         job = self._spec["cls"](self._cluster.scheduler_address, name=name, **self._spec["options"])
-        try:
-            asyncio.run(job.start())
-        except (RuntimeError, ValueError) as error:
-            command = job.submit_command.split()[0]
-            reason = str(error).rpartition("stderr:")[2].strip()
-            self._refusals += 1
-            self._pause(self._refusals)
-            is_lasting = self._refusals >= _MOST_REFUSALS and not _MAY_PASS.search(reason)
-            if is_lasting and not self._jobs:
+        command = job.submit_command.split()[0]
+        done = self._sent(job)
+        reason = (done.stderr or done.stdout).strip()
+        if not done.returncode:
+            if (made := self._system.job_in(done.stdout)) is None:
                 raise ClusterError(
-                    f"{command} refused the jobs. Mend the cluster file.\n{reason}"
-                ) from None
-            if self._jobs or _MAY_PASS.search(reason):
-                self._warn(f"{command} refused a job, and will be tried again: {reason}")
-        else:
-            self._refusals, self._jobs[name] = 0, _Queued(job.job_id)
-            self._to_cancel.add(job.job_id)
+                    f"{command} did not say which job it made, so that job cannot be watched or "
+                    f"cancelled. Look for it in the queue.\n{reason}"
+                )
+            self._refusals, self._jobs[name] = 0, _Queued(made)
+            self._to_cancel.add(made)
+            return
+        self._refusals += 1
+        self._pause(self._refusals)
+        is_lasting = self._refusals >= _MOST_REFUSALS and not _MAY_PASS.search(reason)
+        if is_lasting and not self._jobs:
+            raise ClusterError(f"{command} refused the jobs. Mend the cluster file.\n{reason}")
+        if self._jobs or _MAY_PASS.search(reason):
+            self._warn(f"{command} refused a job, and will be tried again: {reason}")
+
+    def _sent(self, job: Any) -> "subprocess.CompletedProcess[str]":
+        """dask-jobqueue's own submission would throw away what bsub says of a refusal."""
+        words, is_piped = shlex.split(job.submit_command), getattr(job, "use_stdin", False)
+        with job.job_file() as path:
+            return subprocess.run(
+                words if is_piped else [*words, path],
+                input=job.job_script() if is_piped else "",
+                capture_output=True,
+                text=True,
+                errors="replace",
+                env=self._system.environment(),
+            )
 
     def _pause(self, failures: int) -> None:
         self._next_submission = time.monotonic() + min(2 ** min(failures - 1, 9), _LONGEST_PAUSE)
@@ -131,31 +136,40 @@ class Keeper:
         unseen = {n: job for n, job in self._jobs.items() if (job.connected_at or 0) < now - 1}
         if not unseen or now - self._asked < min(max((now - self._started) / 10, soonest), latest):
             return
-        listed, self._asked = self._listed(), time.monotonic()
-        if listed is None:
-            return
+        listings = {place: self._listed(place) for place in {j.id.place for j in unseen.values()}}
+        self._asked = time.monotonic()
         for name, job in unseen.items():
-            job.absences = 0 if job.id in listed else job.absences + 1
+            if (listed := listings[job.id.place]) is None:
+                continue
+            job.absences = 0 if job.id.number in listed else job.absences + 1
             if job.absences >= (1 if job.connected_at else 2):
                 del self._jobs[name]
+                self._to_cancel.discard(job.id)
                 if not job.connected_at:
                     self._ended_early(job)
 
-    def _listed(self) -> set[str] | None:
-        """None if the queue cannot be asked."""
-        with suppress(OSError, subprocess.SubprocessError):
-            if self._can_ask and (text := self._command(self._query)) is not None:
-                return set(re.findall(r"(?m)^\s*(\d+)", text))
-        return None
-
-    def _command(self, words: list[str]) -> str | None:
-        """What a command printed; None if it failed, or was still running when the run ended."""
-        options: dict[str, Any] = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-        with subprocess.Popen(words, stdin=subprocess.DEVNULL, text=True, **options) as process:
+    def _listed(self, place: str) -> set[str] | None:
+        """The numbers in a queue; None if it cannot be asked, or the run ends meanwhile."""
+        system, pipe = self._system, subprocess.PIPE
+        with (
+            suppress(OSError, subprocess.SubprocessError),
+            subprocess.Popen(
+                system.query(place),
+                stdin=subprocess.DEVNULL,
+                stdout=pipe,
+                stderr=pipe,
+                text=True,
+                errors="replace",
+                env=system.environment(),
+            ) as process,
+        ):
             while not self._closing.is_set():
                 with suppress(subprocess.TimeoutExpired):
-                    text: str = process.communicate(timeout=0.1)[0]
-                    return None if process.returncode else text
+                    printed, complaint = process.communicate(timeout=0.1)
+                    is_empty = system.empty_queue and system.empty_queue in printed + complaint
+                    if process.returncode and not is_empty:
+                        return None
+                    return set(re.findall(r"(?m)^\s*(\d+)", printed))
             process.kill()
         return None
 
@@ -168,8 +182,9 @@ class Keeper:
         is_working = any(each.connected_at for each in self._jobs.values())
         if self._early_ends >= _MOST_EARLY_ENDS * self._count and not is_working:
             raise ClusterError(
-                f"Job {job.id}, like {self._early_ends - 1} before it, {news}. Check that the "
-                "nodes can run this Python and reach this machine, and run again to resume."
+                f"Job {job.id.number}, like {self._early_ends - 1} before it, {news}. Check "
+                "that the nodes can run this Python and reach this machine, and run again to "
+                "resume."
             )
         self._warn(f"A job {news}. It will be replaced.")
 
@@ -178,9 +193,12 @@ class Keeper:
             self._warned.add(message)
             warn(message)
 
-    def _cancel(self, ids: set[str] | None = None) -> None:
-        if ids := set(self._to_cancel) if ids is None else ids:
-            self._to_cancel -= ids
-            words = [*shlex.split(self._spec["cls"].cancel_command), *sorted(ids)]
+    def _cancel(self, ids: set[JobId] | None = None) -> None:
+        ids = set(self._to_cancel) if ids is None else ids
+        self._to_cancel -= ids
+        command, environment = self._spec["cls"].cancel_command, self._system.environment()
+        for place in {each.place for each in ids}:
+            numbers = sorted(each.number for each in ids if each.place == place)
+            words = [*shlex.split(command), *self._system.to_cancel(place, numbers)]
             with suppress(OSError, subprocess.SubprocessError):  # most often, they have ended
-                subprocess.run(words, capture_output=True, timeout=_CANCEL_SECONDS)
+                subprocess.run(words, capture_output=True, timeout=_CANCEL_SECONDS, env=environment)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from episweep_engine import InputError, warn
 
 from .._version import __version__
-from ..reuse.choosing import earlier_stores, sources_for, with_earlier_draws
+from ..reuse.choosing import MOST_LOOKED_UP, earlier_stores, sources_for, with_earlier_draws
 from ..reuse.source import Source
 from ..store.catalogue import Catalogue, catalogue_for
 from ..store.files import Files, Location, files_at
@@ -33,12 +33,12 @@ def prepare(
     location: Location,
     reuse: Sequence[str],
     part: tuple[int, int] = (1, 1),
-    fills: bool = True,
+    is_lazy: bool = False,
 ) -> Prepared:
-    """Unless the run `fills` the store, that need not fit on its disk."""
+    """The store of a lazy result may never be filled, so it need not fit on its disk."""
     files = files_at(location)
     try:
-        return _prepare(plan, files, reuse, part, fills)
+        return _prepare(plan, files, reuse, part, is_lazy)
     except OSError as error:
         raise InputError(
             f"Cannot write the store {files.location}: {error.strerror or error}. "
@@ -47,12 +47,12 @@ def prepare(
 
 
 def _prepare(
-    plan: Plan, files: Files, reuse: Sequence[str], part: tuple[int, int], fills: bool
+    plan: Plan, files: Files, reuse: Sequence[str], part: tuple[int, int], is_lazy: bool
 ) -> Prepared:
     if (store := Store.find(files)) is None:
         plan = with_earlier_draws(plan, earlier_stores(reuse, files.location))
         wanted = catalogue_for(plan.schema, plan.layout, plan.attrs)
-        refuse_if_no_room(files, wanted, wanted.total_bytes * fills)
+        refuse_if_no_room(files, wanted, 0 if is_lazy else wanted.total_bytes)
         store = Store.claim(files, wanted)
     plan, store = resumed(plan, store)
     store, tally = store.furnished(plan.schema.coords), Tally()
@@ -66,9 +66,10 @@ def _prepare(
     if not pending:
         return Prepared(plan, store, [], tally, [])
     needed = len(pending) * store.catalogue.block_bytes
-    refuse_if_no_room(files, store.catalogue, needed * fills)
+    refuse_if_no_room(files, store.catalogue, 0 if is_lazy else needed)
     files.check_writable()
-    plan, sources = sources_for(plan, earlier_stores(reuse, files.location))
+    most = MOST_LOOKED_UP if is_lazy else math.inf
+    plan, sources = sources_for(plan, earlier_stores(reuse, files.location), most)
     if (begun := versions_in(store.catalogue.attrs)[0].get("episweep")) != __version__:
         warn(
             f"episweep {begun} began this store and {__version__} is finishing it, so last "

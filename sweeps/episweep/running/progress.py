@@ -1,8 +1,11 @@
 """How far a run has come: a bar on a terminal, and an occasional line in a log."""
 
 import sys
+import threading
 import time
 from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -11,6 +14,8 @@ if TYPE_CHECKING:
 # Judgements. A short run needs no bar. A log gets a line after each further tenth of the time so
 # far, within these limits. The rate is a recent one, since reused cases come much faster.
 _BAR_SECONDS, _LOG_SECONDS, _RATE_SECONDS = 0.5, (4, 60), 30
+# A judgement: a bar that looks alive.
+_TICK_SECONDS = 0.25
 
 
 def duration(seconds: float) -> str:
@@ -49,11 +54,30 @@ class Progress:
         if self._bar is not None:
             self._bar.stop()
 
+    @contextmanager
+    def following(self, cases_done: Callable[[], int]) -> Iterator[None]:
+        """Keep up with a count, on a thread of its own, since the caller is waiting for dask."""
+        if not self._shown:
+            yield
+            return
+        ended = threading.Event()
+
+        def follow() -> None:
+            while not ended.wait(_TICK_SECONDS):
+                # A block that is being handed in counts for nothing, for a moment.
+                self.advance(max(cases_done() - self.done, 0))
+
+        follower = threading.Thread(target=follow, daemon=True)
+        follower.start()
+        try:
+            yield
+        finally:
+            ended.set()
+            follower.join()
+
     def advance(self, count: int) -> None:
         """With a count of 0 it shows only that time is passing."""
         self.done += count
-        if not self._shown:
-            return
         now, recent = time.monotonic(), self._recent
         if count:
             recent.append((now, self.done))

@@ -10,8 +10,9 @@ from episweep_engine import Halt
 _halt: ContextVar[Halt | None] = ContextVar("query", default=None)
 
 
-def halt_of_query() -> Halt:
-    return _halt.get() or Halt()
+def halt_of_query() -> Halt | None:
+    """None unless this is a task of one of dask's local schedulers, in the process that asked."""
+    return _halt.get()
 
 
 def _start(graph: object) -> None:
@@ -19,8 +20,8 @@ def _start(graph: object) -> None:
 
 
 def _finish(graph: object, state: object, has_failed: bool) -> None:
-    if has_failed:
-        halt_of_query().set()
+    if has_failed and (halt := halt_of_query()):
+        halt.set()
     _halt.set(None)
 
 

@@ -1,26 +1,35 @@
-"""Blocks on the workers of a dask.distributed cluster."""
+"""The workers of a dask.distributed cluster, as the pool on which dask runs a graph of blocks.
+
+dask's local scheduler drives the pool, so its callbacks work as they do on threads. A few blocks
+for each thread are in flight at a time, so the cluster's scheduler never holds the whole design.
+"""
 
 import sys
 import threading
 import time
-from collections import Counter, deque
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import count
 from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING
 
-from episweep_engine import Array, InputError
+import dask.config
+from dask.local import get_async
+
+from episweep_engine import InputError
 
 from . import jobs
-from .blocks import BlockRunner, Outcome
-from .executor import Watcher
+from .blocks import BlockRunner
 from .jobs import ClusterError, Job
 from .plan import Plan
 from .progress import duration
-from .work import Work
 
 if TYPE_CHECKING:
-    from distributed import Client, Future
+    import distributed
 
 # These times are judgements, between prompt news of a lost cluster and needless alarms or polling.
 _DEFAULT_WAIT_SECONDS = 30
@@ -34,27 +43,35 @@ _MOST_RESUBMISSIONS = 5
 _TOPIC = "episweep-{}"
 
 
-def run_block(job: Job, block: int, columns: Mapping[str, Array]) -> Outcome:
+def _on_worker(job: Job, call: Callable[[], object]) -> object:
     from distributed import get_worker
 
-    def tell(work: Work) -> None:
-        get_worker().log_event(_TOPIC.format(job.token), [work.block, work.done])
+    worker, topic = get_worker(), _TOPIC.format(job.token)
+    jobs.runner_for(job).on_slice = lambda block, done: worker.log_event(topic, [block, done])
+    return call()
 
-    runner = jobs.runner_for(job)
-    runner.on_slice = tell
-    outcome = runner(block, columns)
-    assert outcome, "no other thread has this block"
-    return outcome
+
+@dataclass
+class _Request:
+    call: Callable[[], object]
+    reply: Future[object] = field(default_factory=Future)
+    losses: int = 0
+    """How often it was lost with its worker."""
+
+
+_News = SimpleQueue["_Request | distributed.Future | None"]
+"""A new request, a task that has ended, or None at the end of the run."""
 
 
 class Remote:
     """`wait` is how long to go without any worker; `tend` is called about once a second."""
 
     def __init__(
-        self, client: "Client", wait: float | None = None, tend: Callable[[], None] = lambda: None
+        self,
+        client: "distributed.Client",
+        wait: float | None = None,
+        tend: Callable[[], None] = lambda: None,
     ) -> None:
-        import dask.config
-
         if not (hasattr(client, "submit") and hasattr(client, "nthreads")):
             raise InputError(f"client is {client!r:.60}. Give a dask.distributed.Client.")
         if wait is None:
@@ -63,47 +80,58 @@ class Remote:
         self._threads, self._has_said = 0, False
         self._looked, self._last_worker = -_LOOK_SECONDS, time.monotonic()
 
-    def run(self, plan: Plan, runner: BlockRunner, blocks: Sequence[int], watcher: Watcher) -> None:
-        job, waiting, losses = Job.of(plan, runner), deque(blocks), Counter[int]()
-        begun: dict[int, int] = {}
-        """The cases done in each slow block, as its worker last said."""
-        running: dict[Future[Outcome], int] = {}
-        ended: SimpleQueue[Future[Outcome]] = SimpleQueue()
-        self._last_worker = time.monotonic()
-        self._client.subscribe_topic(_TOPIC.format(job.token), lambda told: begun.update([told[1]]))
-        try:
-            while waiting or running:
-                self._look()
-                watcher.tick(sum(begun.get(each, 0) for each in running.values()) if begun else 0)
-                while waiting and len(running) < _BLOCKS_FOR_A_THREAD * self._threads:
-                    block = waiting.popleft()
-                    key = f"episweep-{job.token}-{block}-{losses[block]}"
-                    columns = plan.design.cut(runner.layout.region(block))
-                    future = self._client.submit(run_block, job, block, columns, key=key)
-                    running[future] = block
-                    future.add_done_callback(ended.put)
-                try:
-                    future = ended.get(timeout=_LOOK_SECONDS)
-                except Empty:
-                    continue
-                block = running.pop(future)
-                if (outcome := _outcome(future, losses[block])) is None:
-                    losses[block] += 1
-                    waiting.append(block)
-                else:
-                    watcher.collect(outcome)
-        finally:
-            # A scheduler or a worker that hangs must not hold up a Ctrl-C.
-            leaving = threading.Thread(target=self._leave, args=(job, list(running)), daemon=True)
-            leaving.start()
-            leaving.join(_LOOK_SECONDS)
+    @contextmanager
+    def started(
+        self, plan: Plan, job: Job, runner: BlockRunner, blocks: int
+    ) -> Iterator[Callable[..., list]]:
+        news: _News = SimpleQueue()
 
-    def _leave(self, job: Job, running: "list[Future[Outcome]]") -> None:
-        with suppress(Exception):  # the connection may be lost in many ways
-            self._client.unsubscribe_topic(_TOPIC.format(job.token))
-            if running and self._client.status == "running":
-                self._client.cancel(running)
-                self._client.run(jobs.stop, job, on_error="ignore")
+        def submit(function: Callable[..., object], *arguments: object) -> Future[object]:
+            news.put(request := _Request(partial(function, *arguments)))
+            return request.reply
+
+        feeder = threading.Thread(target=self._feed, args=(job, runner.on_slice, news), daemon=True)
+        feeder.start()
+        try:
+            yield partial(get_async, submit, blocks, chunksize=1)
+        finally:
+            news.put(None)
+            feeder.join(_LOOK_SECONDS)  # a scheduler that hangs must not hold up a Ctrl-C
+
+    def _feed(self, job: Job, on_slice: Callable[[int, int], None], news: "_News") -> None:
+        """Send requests as there is room for them, and reply to each, until the run ends."""
+        waiting, numbers, topic = deque[_Request](), count(), _TOPIC.format(job.token)
+        running: dict[distributed.Future, _Request] = {}
+        self._last_worker = time.monotonic()
+        try:
+            self._client.subscribe_topic(topic, lambda event: on_slice(*event[1]))
+            while True:
+                with suppress(Empty):
+                    if (latest := news.get(timeout=_LOOK_SECONDS)) is None:
+                        return
+                    if isinstance(latest, _Request):
+                        waiting.append(latest)
+                    else:
+                        if not _has_replied(latest, running[latest]):
+                            waiting.append(running[latest])
+                        del running[latest]
+                self._look()
+                while waiting and len(running) < _BLOCKS_FOR_A_THREAD * self._threads:
+                    key = topic, next(numbers)
+                    future = self._client.submit(_on_worker, job, waiting[0].call, key=key)
+                    running[future] = waiting.popleft()
+                    future.add_done_callback(news.put)
+        except BaseException as error:
+            # One failed reply ends the run, and there is a request to come if none is in hand.
+            request = next(iter([*running.values(), *waiting]), None) or news.get()
+            if isinstance(request, _Request):
+                request.reply.set_exception(error)
+        finally:
+            with suppress(Exception):  # the connection may be lost in many ways
+                self._client.unsubscribe_topic(topic)
+                if running and self._client.status == "running":
+                    self._client.cancel(list(running))
+                    self._client.run(jobs.stop, job, on_error="ignore")
 
     def _look(self) -> None:
         """Count the threads on offer, and give up if there have been none for too long."""
@@ -127,19 +155,20 @@ class Remote:
             print(f"No workers yet. Waiting up to {duration(self._wait)}.", file=sys.stderr)
 
 
-def _outcome(future: "Future[Outcome]", losses: int) -> Outcome | None:
-    """None if the block was lost with its worker, and should be sent again."""
+def _has_replied(future: "distributed.Future", request: _Request) -> bool:
+    """False if the block was lost with its worker, and should be sent again."""
     from distributed import KilledWorker
 
     if future.status in ("lost", "pending"):  # its worker died after it had finished
         future.cancel()
-        return None
+        return False
     try:
-        outcome: Outcome = future.result(timeout=60)
-        return outcome
+        request.reply.set_result(future.result(timeout=60))
+        return True
     except (KilledWorker, TimeoutError):
-        if losses < _MOST_RESUBMISSIONS:
-            return None
+        request.losses += 1
+        if request.losses <= _MOST_RESUBMISSIONS:
+            return False
         raise ClusterError(
             "Workers keep dying on one block. Give them more memory, and run again to resume."
         ) from None

@@ -8,6 +8,7 @@ import math
 import threading
 import time
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,13 @@ _LANES, _FIRST_SHARE = 8, 1 / 500
 _SAFE_GROWTH = 8
 
 Cases = Array | slice
+
+
+class Slice(NamedTuple):
+    cases: Cases
+    """Their flat places in the block."""
+    inputs: Inputs
+    size: int
 
 
 class Work:
@@ -43,6 +51,8 @@ class Work:
         self._slice = math.ceil(self.count * _FIRST_SHARE) if self.count > _LANES else _LANES
         self._timed = 0
         """The count of cases whose slices have been timed."""
+        self.is_slow = False
+        """Whether its timed slices have shown that the rest will not fit in one."""
         self._lock = threading.Lock()
 
     @property
@@ -51,10 +61,6 @@ class Work:
         if not self._flat:
             return np.ones(self.extent, bool)
         return np.asarray(self._flat["status"].reshape(self.extent) == Status.PENDING)
-
-    @property
-    def has_waiting(self) -> bool:
-        return self._waiting is not None and bool(len(self._waiting))
 
     def arrays(self) -> dict[str, Array]:
         """In the block's shape. Until it is done they are copies, since answers still come in."""
@@ -72,11 +78,8 @@ class Work:
         self.done = self.saved = int(np.count_nonzero(self._flat["status"]))
         self.reused = reused
 
-    def take(self, whole: bool, may_leap: bool) -> tuple[Cases, Inputs, int] | None:
-        """Some waiting cases, with their inputs and their count.
-
-        If `whole`, that is all of them, unless the block's own slices have been timed.
-        """
+    def take(self, whole: bool, may_leap: bool) -> Slice | None:
+        """Some waiting cases; if `whole`, all of them, unless slices of it have been timed."""
         with self._lock:
             if self._inputs is None:
                 self._inputs = {
@@ -87,14 +90,15 @@ class Work:
             size = size if may_leap else min(size, self._most_safe // 2)
             if self._waiting is None and not self.done and 2 * size >= self.count:
                 self._waiting = np.arange(0)
-                return slice(None), self._inputs, self.count
+                return Slice(slice(None), self._inputs, self.count)
             cases = np.flatnonzero(self.pending) if self._waiting is None else self._waiting
             self._waiting = cases[:0]
             if 2 * size < len(cases):
                 # From all over the block, so that one slice tells how long the next will take.
                 chosen = np.random.default_rng(0).choice(len(cases), size, replace=False)
                 cases, self._waiting = cases[np.sort(chosen)], np.delete(cases, chosen)
-        return (cases, select(self._inputs, cases), len(cases)) if len(cases) else None
+                self.is_slow = self.is_slow or self._timed > 0
+        return Slice(cases, select(self._inputs, cases), len(cases)) if len(cases) else None
 
     def _by_case(self, column: Array) -> Array:
         draws = column.shape[len(self.extent) :]
@@ -114,13 +118,18 @@ class Work:
             self._waiting = np.union1d(self._waiting, np.arange(self.count)[cases])
             self._slice = _LANES
 
+    def abandon(self) -> None:
+        """After a slice has failed, no thread takes another."""
+        with self._lock:
+            self._waiting = np.arange(0)
+
     def pace(self, count: int, seconds: float, wanted: float) -> None:
         """Size the next slice by the time that one took. Slow ones still grow to fill lanes."""
         self._slice = max(int(count * wanted / max(seconds, 1e-6)), min(2 * count, _LANES))
         self._timed += count
 
-    def put(self, cases: Cases, found: Mapping[str, Array]) -> bool:
-        """File answers, which have the case first. Returns whether they were the last."""
+    def put(self, cases: Cases, found: Mapping[str, Array]) -> None:
+        """File answers, which have the case first."""
         with self._lock:
             if isinstance(cases, slice):
                 self._flat = dict(found)
@@ -129,4 +138,3 @@ class Work:
                 for name, values in found.items():
                     self._flat[name][cases] = values
             self.done += len(found["status"])
-            return self.done == self.count

@@ -1,7 +1,7 @@
 """A store in an object store, through fsspec, with the credentials that its library finds."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 
 from episweep_engine import InputError
@@ -49,19 +49,38 @@ class Bucket:
             return bytes(self._fs.cat_file(f"{self._root}/{key}"))
         return None
 
-    def write(self, key: str, parts: Sequence[bytes], *, replace: bool = True) -> None:
-        data = b"".join(parts)
+    def exists(self, key: str) -> bool:
+        with self._reaching():
+            return bool(self._fs.exists(f"{self._root}/{key}"))
+
+    def create(self, key: str, data: bytes) -> None:
         try:
-            self._put(key, data, "overwrite" if replace else "create")
+            self._put(key, data, "create")
         except OSError as error:
             status = _http_status(error)
             was_beaten = isinstance(error, FileExistsError) or status == _PRECONDITION_FAILED
-            if replace or not (was_beaten or status == _NOT_IMPLEMENTED):
+            if not (was_beaten or status == _NOT_IMPLEMENTED):
                 raise
             # Without conditional writes the last writer wins, so let any rival have its turn.
             if not was_beaten and self.read(key) is None:
                 self._put(key, data, "overwrite")
                 time.sleep(_RIVAL_SECONDS)
+
+    def write(self, files: Mapping[str, Sequence[bytes]], check: Callable[[], None]) -> None:
+        """No write can depend on another object. So the check comes before the files and again
+        after them, and any that went into a later store are taken back, the last first."""
+        check()
+        try:
+            for key, parts in files.items():
+                self._put(key, b"".join(parts), "overwrite")
+        finally:
+            try:
+                check()
+            except InputError:
+                for key in reversed([*files]):
+                    if self.read(key) == b"".join(files[key]):
+                        self.delete(key)
+                raise
 
     def _put(self, key: str, data: bytes, mode: str) -> None:
         def attempt() -> None:
@@ -90,7 +109,7 @@ class Bucket:
         """Write the root again as it is, which leaves nothing behind if the run is killed."""
         if (root := self.read("zarr.json")) is None:
             raise OSError("its first file has vanished")
-        self.write("zarr.json", [root])
+        self._put("zarr.json", root, "overwrite")
 
     def free_bytes(self) -> int | None:
         return None

@@ -1,8 +1,10 @@
 """A store's root document: its attributes and the description of every array in it."""
 
+import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from episweep_engine import InputError
@@ -10,7 +12,7 @@ from episweep_engine import InputError
 from .arrays import METADATA, StoredArray, disk_names, plain_attrs, storable
 from .files import Files
 from .layout import Layout, choose_layout
-from .provenance import COMPACT_FORMAT, FORMAT_KEY, PLAIN_FORMAT
+from .provenance import COMPACT_FORMAT, FORMAT_KEY, PLAIN_FORMAT, REUSED, versions_in
 from .schema import Schema
 
 _OWN_KEY = "episweep_store"
@@ -55,6 +57,14 @@ class Catalogue:
     @property
     def total_bytes(self) -> int:
         return sum(each.usual_file_bytes * each.layout.blocks for each in self.arrays.values())
+
+    @cached_property
+    def study(self) -> str:
+        """A digest of all that the root says, but for what later runs of the study add to it."""
+        attrs = {key: each for key, each in self.attrs.items() if key not in (REUSED, "versions")}
+        arrays = {name: each.metadata() for name, each in self.arrays.items()}
+        facts = attrs, versions_in(self.attrs)[0], arrays
+        return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
 
     def document(self) -> bytes:
         """The root's file. Arrays never change shape, so the consolidated copy cannot go stale."""
@@ -108,11 +118,14 @@ def catalogue_for(schema: Schema, layout: Layout, attrs: Mapping[str, object]) -
 
 
 def read_catalogue(files: Files) -> Catalogue | None:
-    """None if there is no root. Anything that we would not have written is refused, so that
-    no codec or path of another author's choosing is ever used."""
+    """None if there is no root."""
     text = files.read(METADATA)
-    if text is None:
-        return None
+    return None if text is None else parse_catalogue(files, text)
+
+
+def parse_catalogue(files: Files, text: bytes) -> Catalogue:
+    """Anything that we would not have written is refused, so that no codec or path of another
+    author's choosing is ever used."""
     try:
         root = json.loads(text)
         attrs = dict(root["attributes"])

@@ -1,7 +1,7 @@
 """A store's bytes, in a folder or behind a URL. Every write is whole or absent."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Protocol
 from urllib.request import url2pathname
 
@@ -20,13 +20,19 @@ class Files(Protocol):
     def read(self, key: str) -> bytes | None:
         """None if there is no such file."""
 
-    def write(self, key: str, parts: Sequence[bytes], *, replace: bool = True) -> None:
-        """Write the buffers `parts` as one file; without `replace`, leave one that exists."""
+    def exists(self, key: str) -> bool: ...
+
+    def create(self, key: str, data: bytes) -> None:
+        """Write a file unless it exists."""
+
+    def write(self, files: Mapping[str, Sequence[bytes]], check: Callable[[], None]) -> None:
+        """Write these files in order, each from its buffers. `check` raises if the place has passed
+        to another study, and then none of the files is left there."""
 
     def delete(self, key: str) -> None: ...
 
     def keys(self, folder: str) -> set[str]:
-        """Every file under `folder`."""
+        """Every file under `folder`; none at all from a server that lists no folders."""
 
     def is_vacant(self) -> bool: ...
 

@@ -4,20 +4,15 @@ import errno
 import os
 import shutil
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
 from episweep_engine import InputError
 
-from .hindrances import is_clutter, patiently
+from .hindrances import is_busy, is_clutter, patiently
 
 _PARTIAL = ".episweep-*.partial"
-
-
-def _is_busy(error: OSError) -> bool:
-    """Windows refuses a file that another process has open, and NFS one that was just replaced."""
-    return error.errno in (errno.EACCES, errno.EBUSY, errno.ESTALE)
 
 
 class Folder:
@@ -31,27 +26,50 @@ class Folder:
                 return (self._root / key).read_bytes()
             return None
 
-        return patiently(attempt, _is_busy)
+        return patiently(attempt, is_busy)
 
-    def write(self, key: str, parts: Sequence[bytes], *, replace: bool = True) -> None:
-        target = self._root / key
+    def exists(self, key: str) -> bool:
+        return (self._root / key).is_file()
+
+    def create(self, key: str, data: bytes) -> None:
+        self._root.mkdir(parents=True, exist_ok=True)
+        self._write({key: [data]}, lambda: None, _move_if_absent)
+
+    def write(self, files: Mapping[str, Sequence[bytes]], check: Callable[[], None]) -> None:
+        self._write(files, check, os.replace)
+
+    def _write(
+        self,
+        files: Mapping[str, Sequence[bytes]],
+        check: Callable[[], None],
+        move: Callable[[Path, Path], None],
+    ) -> None:
+        """The check comes between writing and renaming. If the store is deleted or moved after it,
+        the partial files go with it, so none can be renamed into a later store."""
 
         def attempt() -> None:
-            partial = self._partial()
+            partials = {key: self._partial() for key in files}
             try:
-                with open(partial, "wb") as file:
-                    file.writelines(parts)
-                self._check_inside(target)
-                target.parent.mkdir(exist_ok=True)
-                (os.replace if replace else _move_if_absent)(partial, target)
+                for key, partial in partials.items():
+                    with open(partial, "wb") as file:
+                        file.writelines(files[key])
+                check()
+                for key, partial in partials.items():
+                    target = self._root / key
+                    self._check_inside(target)
+                    target.parent.mkdir(exist_ok=True)
+                    move(partial, target)
             finally:
-                with suppress(OSError):
-                    partial.unlink()
+                for partial in partials.values():
+                    with suppress(OSError):
+                        partial.unlink()
 
-        if not replace:
-            self._root.mkdir(parents=True, exist_ok=True)
-        # Another run that has finished may tidy the partial file away.
-        patiently(attempt, lambda error: _is_busy(error) or error.errno == errno.ENOENT)
+        def may_pass(error: OSError) -> bool:
+            check()
+            # Another run that has finished may tidy the partial files away.
+            return is_busy(error) or error.errno == errno.ENOENT
+
+        patiently(attempt, may_pass)
 
     def _partial(self) -> Path:
         return self._root / _PARTIAL.replace("*", uuid.uuid4().hex)
@@ -63,7 +81,7 @@ class Folder:
 
     def delete(self, key: str) -> None:
         self._check_inside(self._root / key)
-        patiently(lambda: (self._root / key).unlink(missing_ok=True), _is_busy)
+        patiently(lambda: (self._root / key).unlink(missing_ok=True), is_busy)
 
     def keys(self, folder: str) -> set[str]:
         path = self._root / folder

@@ -1,5 +1,6 @@
 """What real disks and object stores put in the way: stray files, and refusals that pass."""
 
+import errno
 import re
 import time
 from collections.abc import Callable
@@ -19,6 +20,11 @@ _PAUSES = 0.01, 0.02, 0.04, 0.08, 0.15, 0.3, 0.6, 1.3
 
 def is_clutter(name: str) -> bool:
     return bool(_CLUTTER.fullmatch(name))
+
+
+def is_busy(error: OSError) -> bool:
+    """Windows refuses a file that another process has open, and NFS one that was just replaced."""
+    return error.errno in (errno.EACCES, errno.EBUSY, errno.ESTALE)
 
 
 def patiently(action: Callable[[], T], may_pass: Callable[[OSError], bool]) -> T:

@@ -50,11 +50,11 @@ class Layout:
             places.append(place)
         return tuple(reversed(places))
 
-    def block_at(self, place: Sequence[int]) -> int:
-        """The block that holds the case at a place."""
+    def block_at(self, position: Sequence[int]) -> int:
+        """The inverse of `position`."""
         block = 0
-        for at, chunk, count in zip(place, self.chunks, self.pieces, strict=True):
-            block = block * count + at // chunk
+        for place, count in zip(position, self.pieces, strict=True):
+            block = block * count + place
         return block
 
     def region(self, block: int) -> tuple[slice, ...]:

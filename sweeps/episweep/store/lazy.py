@@ -9,7 +9,7 @@ import numpy as np
 from episweep_engine import Array, InputError
 
 from .arrays import StoredArray
-from .files import Files
+from .ownership import OwnedFiles
 
 _Span = tuple[int, slice, slice | Array]
 """A chunk's place along one dimension, where its values go, and which of them are wanted."""
@@ -19,7 +19,7 @@ _Span = tuple[int, slice, slice | Array]
 class LazyArray:
     """A block that has not been run reads as the fill: NaN, or the status `pending`."""
 
-    files: Files
+    files: OwnedFiles
     stored: StoredArray
     status: StoredArray | None
     """That of its blocks. A coordinate has none, and must always be whole."""

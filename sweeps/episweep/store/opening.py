@@ -24,12 +24,15 @@ def open_store(store: Location) -> xr.Dataset:
     Cases that have not been run have the status `pending`. Reading a chunk that is lost or damaged
     raises `InputError`. Nothing in a store is ever executed.
     """
-    found = Store.existing(store)
+    return dataset_of(Store.existing(store))
+
+
+def dataset_of(found: Store) -> xr.Dataset:
     catalogue, location = found.catalogue, found.files.location
     if not catalogue.is_ready:
         raise InputError(f"{location} is not fully created yet. Run its study again to finish it.")
     for array in catalogue.coords.values():
-        present = found.files.keys(array.name)
+        present = found.present(array)
         if any(array.key(block) not in present for block in range(array.layout.blocks)):
             raise InputError(f"{location} has lost part of {array.name}. Run its study to mend it.")
     reused = {REUSED: count} if (count := found.reused()) else {}

@@ -9,7 +9,7 @@ slow block's draft, and how many of a block's cases were reused.
 
 import errno
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import cast
@@ -20,9 +20,10 @@ from episweep_engine import Array, InputError
 
 from ..design.labelled import Arrays, Labelled
 from .arrays import METADATA, StoredArray, storable
-from .catalogue import Catalogue, as_json, not_ours, read_catalogue
+from .catalogue import Catalogue, as_json, not_ours, parse_catalogue, read_catalogue
 from .files import Files, Location, files_at
 from .lazy import LazyArray
+from .ownership import OwnedFiles
 from .provenance import REUSED, Versions, with_versions
 
 _NOTE = re.compile(r".*/(?:draft\.\d+|reused\.(\d+)\.(\d+))")
@@ -30,24 +31,29 @@ _NOTE = re.compile(r".*/(?:draft\.\d+|reused\.(\d+)\.(\d+))")
 
 @dataclass(frozen=True)
 class Store:
-    files: Files
+    files: OwnedFiles
     catalogue: Catalogue
+
+    @classmethod
+    def read(cls, files: Files) -> "Store | None":
+        """None if there is no root."""
+        found = read_catalogue(files)
+        return cls(OwnedFiles(files, found.study), found) if found else None
 
     @classmethod
     def find(cls, files: Files) -> "Store | None":
         """None if the place is free. Nothing is written."""
         # The root is the first file of a store, so look for it second: it may appear meanwhile.
         is_vacant = files.is_vacant()
-        found = read_catalogue(files)
+        found = cls.read(files)
         if found is None and not is_vacant:
             raise not_ours(files)
-        return cls(files, found) if found else None
+        return found
 
     @classmethod
     def existing(cls, location: Location) -> "Store":
         files = files_at(location)
-        catalogue = read_catalogue(files)
-        store = cls(files, catalogue) if catalogue else cls.find(files)
+        store = cls.read(files) or cls.find(files)
         if store is None:
             raise InputError(f"There is no store at {files.location}. Check the path.")
         return store
@@ -55,15 +61,15 @@ class Store:
     @classmethod
     def claim(cls, files: Files, wanted: Catalogue) -> "Store":
         """Of several runs that start at once, the first decides which study the store holds."""
-        files.write(METADATA, [replace(wanted, is_ready=False).document()], replace=False)
-        return cls(files, wanted).afresh()
+        files.create(METADATA, replace(wanted, is_ready=False).document())
+        if (store := cls.read(files)) is None:
+            raise OSError("its first file has vanished")
+        return store
 
     def afresh(self) -> "Store":
         """With the root as it is now."""
-        catalogue = read_catalogue(self.files)
-        if catalogue is None:
-            raise OSError("its first file has vanished")
-        return Store(self.files, catalogue)
+        root = self.files.read(METADATA) or b""
+        return Store(self.files, parse_catalogue(self.files.place, root))
 
     def furnished(self, coords: Arrays) -> "Store":
         """Write whichever coordinates and descriptions are missing or damaged."""
@@ -72,9 +78,9 @@ class Store:
             for block in range(array.layout.blocks):
                 if not array.is_sound(self.files.read(array.key(block))):
                     chunk = np.asarray(values[array.layout.region(block)], values.dtype)
-                    self.files.write(array.key(block), array.encode(chunk))
+                    self.files.write({array.key(block): array.encode(chunk)})
         for array in self._misdescribed():
-            self.files.write(f"{array.name}/{METADATA}", [as_json(array.metadata())])
+            self.files.write({f"{array.name}/{METADATA}": [as_json(array.metadata())]})
         return self if self.catalogue.is_ready else self.signed([])
 
     def signed(self, versions: Iterable[Versions], reused: int = 0) -> "Store":
@@ -85,7 +91,7 @@ class Store:
             attrs[REUSED] = reused
         wanted = replace(now, attrs=attrs, is_ready=True)
         if wanted != now:
-            self.files.write(METADATA, [wanted.document()])
+            self.files.write({METADATA: [wanted.document()]})
         return Store(self.files, wanted)
 
     def _misdescribed(self) -> Iterator[StoredArray]:
@@ -98,12 +104,14 @@ class Store:
         return self.catalogue.variables["status"]
 
     def write_block(self, block: int, arrays: Mapping[str, Array], reused: int = 0) -> None:
+        files: dict[str, Sequence[bytes]] = {}
+        for name in sorted(arrays, key=lambda name: name == "status"):
+            array = self.catalogue.variables[name]
+            if reused and array is self._status:
+                files[f"{array.name}/reused.{block}.{reused}"] = []
+            files[array.key(block)] = array.encode(arrays[name])
         try:
-            for name in sorted(arrays, key=lambda name: name == "status"):
-                array = self.catalogue.variables[name]
-                if reused and array is self._status:
-                    self.files.write(f"{array.name}/reused.{block}.{reused}", [])
-                self.files.write(array.key(block), array.encode(arrays[name]))
+            self.files.write(files)
         except OSError as error:
             raise OSError(
                 error.errno or errno.EIO,
@@ -118,7 +126,7 @@ class Store:
             chunk = array.encode(arrays[name])
             parts += [sum(map(len, chunk)).to_bytes(8, "little"), *chunk]
         with suppress(OSError):  # the finished block will report it
-            self.files.write(f"{self._status.name}/draft.{block}", parts)
+            self.files.write({f"{self._status.name}/draft.{block}": parts})
 
     def draft_of(self, block: int) -> tuple[dict[str, Array], int] | None:
         """What `write_draft` was given, or None unless all of it is there and sound."""
@@ -150,19 +158,26 @@ class Store:
         array = LazyArray(self.files, stored, status, forgives)
         return Labelled(dims, cast(Array, array), stored.attrs)
 
+    def present(self, array: StoredArray) -> set[str]:
+        """The files of an array. A server that lists no folders is asked for each chunk."""
+        place = self.files.place
+        if (listed := self.files.keys(array.name)) or not place.exists(f"{array.name}/{METADATA}"):
+            return listed
+        return set(filter(place.exists, map(array.key, range(array.layout.blocks))))
+
     def finished(self, blocks: Iterable[int]) -> Iterator[tuple[int, Array]]:
         """Those of `blocks` that are finished, with their statuses."""
-        present = self.files.keys(self._status.name)
+        present = self.present(self._status)
         for block in blocks:
             if self._status.key(block) in present and (status := self.status_of(block)) is not None:
                 yield block, status
 
     def lost(self, blocks: Iterable[int]) -> dict[int, str]:
         """For those of `blocks` that have a status and lack another chunk, that chunk."""
-        present, found = self.files.keys(self._status.name), dict[int, str]()
+        present, found = self.present(self._status), dict[int, str]()
         begun = [block for block in blocks if self._status.key(block) in present]
         for array in self.catalogue.variables.values() if begun else ():
-            present = self.files.keys(array.name)
+            present = self.present(array)
             found |= {block: key for block in begun if (key := array.key(block)) not in present}
         return found
 
@@ -191,7 +206,7 @@ class Store:
                 self.signed([], reused)
             for key in filter(_NOTE.fullmatch, keys):
                 self.files.delete(key)
-            self.files.tidy()
+            self.files.place.tidy()
 
     def verify(self) -> list[str]:
         """Read every chunk, make each damaged block pending, and name the damaged files."""
@@ -199,7 +214,7 @@ class Store:
         for array in self.catalogue.coords.values():
             for block in range(array.layout.blocks):
                 damaged += self._unsound([array], block)
-        variables, present = self.catalogue.variables.values(), self.files.keys(self._status.name)
+        variables, present = self.catalogue.variables.values(), self.present(self._status)
         for block in range(self._status.layout.blocks):
             if self._status.key(block) in present and (keys := self._unsound(variables, block)):
                 damaged += keys
