@@ -65,8 +65,8 @@ def from_dataset(dataset: "xr.Dataset") -> Arrays:
     }
 
 
-def to_dataset(arrays: Arrays, attrs: Mapping[str, object] | None = None) -> "xr.Dataset":
+def to_dataset(arrays: Arrays) -> "xr.Dataset":
     import xarray as xr
 
     coordinates = [name for name, each in arrays.items() if isinstance(each, Coordinate)]
-    return xr.Dataset(arrays, attrs=attrs).set_coords(coordinates)
+    return xr.Dataset(arrays).set_coords(coordinates)

@@ -60,20 +60,21 @@ class Progress:
         if not self._shown:
             yield
             return
-        ended = threading.Event()
+        ended, showing = threading.Event(), threading.Lock()
 
         def follow() -> None:
             while not ended.wait(_TICK_SECONDS):
-                # A block that is being handed in counts for nothing, for a moment.
-                self.advance(max(cases_done() - self.done, 0))
+                with showing:
+                    if not ended.is_set():
+                        # A block that is being handed in counts for nothing, for a moment.
+                        self.advance(max(cases_done() - self.done, 0))
 
-        follower = threading.Thread(target=follow, daemon=True)
-        follower.start()
+        threading.Thread(target=follow, daemon=True).start()
         try:
             yield
         finally:
-            ended.set()
-            follower.join()
+            with showing:
+                ended.set()
 
     def advance(self, count: int) -> None:
         """With a count of 0 it shows only that time is passing."""

@@ -13,6 +13,7 @@ from episweep_engine import InputError
 from .hindrances import is_busy, is_clutter, patiently
 
 _PARTIAL = ".episweep-*.partial"
+_Move = Callable[[Path, Path], None]
 
 
 class Folder:
@@ -39,10 +40,7 @@ class Folder:
         self._write(files, check, os.replace)
 
     def _write(
-        self,
-        files: Mapping[str, Sequence[bytes]],
-        check: Callable[[], None],
-        move: Callable[[Path, Path], None],
+        self, files: Mapping[str, Sequence[bytes]], check: Callable[[], None], move: _Move
     ) -> None:
         """The check comes between writing and renaming. If the store is deleted or moved after it,
         the partial files go with it, so none can be renamed into a later store."""
@@ -54,11 +52,9 @@ class Folder:
                     with open(partial, "wb") as file:
                         file.writelines(files[key])
                 check()
-                for key, partial in partials.items():
-                    target = self._root / key
-                    self._check_inside(target)
-                    target.parent.mkdir(exist_ok=True)
-                    move(partial, target)
+                for key in files:
+                    self._put_in_place(partials[key], self._root / key, move)
+                    del partials[key]
             finally:
                 for partial in partials.values():
                     with suppress(OSError):
@@ -70,6 +66,16 @@ class Folder:
             return is_busy(error) or error.errno == errno.ENOENT
 
         patiently(attempt, may_pass)
+
+    def _put_in_place(self, partial: Path, target: Path, move: _Move) -> None:
+        self._check_inside(target)
+        try:
+            move(partial, target)
+        except FileNotFoundError:
+            if not partial.exists():
+                raise
+            target.parent.mkdir(exist_ok=True)
+            move(partial, target)
 
     def _partial(self) -> Path:
         return self._root / _PARTIAL.replace("*", uuid.uuid4().hex)
@@ -118,3 +124,4 @@ def _move_if_absent(source: Path, target: Path) -> None:
     except OSError:  # no hard links on this file system
         if not target.exists():
             os.replace(source, target)
+    source.unlink(missing_ok=True)

@@ -4,7 +4,6 @@ import hashlib
 import json
 import platform
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict
 from functools import cache
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
@@ -43,7 +42,7 @@ def describe(
         "model_name": design.model.name,
         "model_text": design.model.text,
         "model_tables": json.dumps(dict(design.model.tables)),
-        "settings": json.dumps(_recorded(settings)),
+        "settings": json.dumps(_recorded(settings), default=vars),
         "design": json.dumps(_fingerprints(design)),
         "versions": json.dumps(own_versions()),
         REUSED: 0,
@@ -54,7 +53,7 @@ def describe(
 def _recorded(settings: Settings) -> dict[str, object]:
     """Older releases cannot read these two keys, so a run that needs neither leaves them out."""
     unused = () if settings.across else ("across", "risk")
-    return {key: value for key, value in asdict(settings).items() if key not in unused}
+    return {key: value for key, value in vars(settings).items() if key not in unused}
 
 
 @cache

@@ -26,7 +26,7 @@ from episweep_engine import (
 from ..design import strata
 from ..design.axes import LABEL_DIMS
 from ..design.checked import Design
-from ..design.labelled import Arrays, Coordinate, Labelled, to_dataset
+from ..design.labelled import Arrays, Coordinate, Labelled
 from .wording import attrs_of, model_key_attrs, name_attrs
 
 if TYPE_CHECKING:
@@ -204,11 +204,13 @@ class Schema:
         return Field(name, dtype, tuple(dims), shape, attrs, places, is_compact, first.by_draw)
 
     def dataset(self, arrays: Mapping[str, Array], attrs: Mapping[str, object]) -> "xr.Dataset":
+        import xarray as xr
+
         variables = {
             each.name: Labelled((*self.sizes, *each.dims), arrays[each.name], each.attrs)
             for each in self.fields
         }
-        return to_dataset(variables | self.coords, attrs)
+        return xr.Dataset(variables, self.coords, attrs)
 
 
 def _users_names(model: Model) -> set[str]:
