@@ -47,7 +47,7 @@ def niamey():
 
 
 def test_niamey_against_importance_sampling(niamey):
-    assert niamey.attrs["converged"] is True and 1000 < niamey.attrs["ess"] <= 4000
+    assert niamey.attrs["converged"] == 1 and 1000 < niamey.attrs["ess"] <= 4000
     assert list(niamey.data_vars) == list(RANGES) and niamey.sizes == {"sample": 4000}
     for name in RANGES:
         known = FEATURES["posterior_niamey"][name]
@@ -149,7 +149,7 @@ def test_inputs_that_make_the_model_fail_are_impossible():
 def test_it_warns_of_counts_that_do_not_suit(counts, prior, loss, message):
     with pytest.warns(UserWarning, match=message):
         draws = drawn("a", list(counts), {"a": prior}, loss, n=10)
-    assert draws.attrs["converged"] and len(draws.attrs["warnings"]) == 1
+    assert draws.attrs["converged"] and len(draws.attrs["warnings"].splitlines()) == 1
 
 
 def test_it_says_when_it_has_not_converged(monkeypatch):
@@ -157,7 +157,7 @@ def test_it_says_when_it_has_not_converged(monkeypatch):
     monkeypatch.setattr(tempering, "_MOST_MOVES", 4)
     with pytest.warns(UserWarning, match="have not converged"):
         draws = drawn("1e7*(a^2 + b^2 + c^2)", [10**7] * 10, dict.fromkeys("abc", (-3, 3)), n=500)
-    assert draws.attrs["converged"] is False and draws.attrs["ess"] < 100
+    assert draws.attrs["converged"] == 0 and draws.attrs["ess"] < 100
     assert "not converged" in es.plot.fit(draws).get_supxlabel()
 
 

@@ -79,6 +79,9 @@ def test_a_workbook_gives_the_clean_table_and_asks_which_sheet(tmp_path):
         read_cases(path)
     marks = read_times(read_table(path, sheet="counts"), Hints("day"), [1]).marks
     assert list(map(date_at, marks)) == [dt.datetime(2024, 1, 2), dt.datetime(2024, 1, 3, 12)]
+    other.sheet_state = "veryHidden"
+    book.save(path)
+    assert "n" not in read_table(path).header and "n" in read_table(path, sheet="Counts").header
 
 
 @pytest.mark.parametrize(

@@ -134,8 +134,8 @@ def test_a_refusal_leaves_the_old_file(result, tmp_path):
     path.write_text("old")
     with pytest.raises(es.InputError, match="how it was made"):
         es.report(result.drop_attrs(), path)
-    with pytest.raises(es.InputError, match="is a folder"):
-        export(result, tmp_path)
+    with pytest.raises(es.InputError, match=r"End it in \.csv, \.parquet or \.nc"):
+        export(result, path)
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("page.html", "old")]
 
 

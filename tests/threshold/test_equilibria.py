@@ -126,7 +126,7 @@ def test_strata_come_back_as_dimensions(tmp_path):
     assert float(es.critical_value(model, "q")) == pytest.approx(0.02)
     branches = es.bifurcation(model, "q", [0.01, 0.05])
     assert_allclose(branches["I"].sel(q=0.05, branch=1), ds["endemic_I"].sel(q=0.05))
-    assert branches.attrs["infected"] == ["I"] and branches.attrs["direction"] == "forward"
+    assert branches.attrs["infected"] == "I" and branches.attrs["direction"] == "forward"
 
 
 def test_a_model_with_no_epidemic_table_has_no_r0():

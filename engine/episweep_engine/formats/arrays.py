@@ -1,7 +1,7 @@
 """Vectors and matrices in tables, placed by their labels and the names of their columns."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -11,7 +11,7 @@ from .cells import is_value
 from .dates import date_readings, month_and_number
 from .headings import heading
 from .labels import Labels
-from .tables import Table
+from .tables import Table, Used
 from .text import folded
 from .time_column import is_row_index
 
@@ -66,10 +66,15 @@ class Index:
 
 def read_array(
     table: Table, indices: Sequence[Index], column: str | None
-) -> dict[Positions, float]:
+) -> tuple[dict[Positions, float], Used]:
     """Labels down the side and values in one column, or one stratum across the top."""
     sizes = [len(index.labels) for index in indices]
-    table = _headed(table, indices)
+    width, table = len(table.header), _headed(table, indices)
+
+    def used(values: Iterable[int], labels: Iterable[int]) -> Used:
+        first = width - len(table.header)  # a bare matrix has lost its column of row numbers
+        return Used([first + at for at in values], [*range(first), *(first + at for at in labels)])
+
     # The last index runs across the top, unless the labels there are another's.
     for top in [] if column else reversed(range(len(indices))):
         if (across := indices[top].across(table)) is not None:
@@ -84,18 +89,20 @@ def read_array(
                         f"{table.origin}: the column {table.header[at]!r} is left out, since it is "
                         f"no label of {indices[top].stratum}."
                     )
-            rows = _rows(table, [*indices[:top], *indices[top + 1 :]], across, indices[top])
+            rows, sides = _rows(table, [*indices[:top], *indices[top + 1 :]], across, indices[top])
             return {
                 (*at[:top], j, *at[top:]): values[row]
                 for at, row in rows.items()
                 for j, values in enumerate(columns)
-            }
+            }, used(across, sides)
     if not column and not table.has_header and sizes == [len(table), len(table.header)]:
         columns = [numbers(table, each) for each in range(sizes[1])]
-        return {(i, j): columns[j][i] for i, j in product(*map(range, sizes))}
+        entries = product(*map(range, sizes))
+        return {(i, j): columns[j][i] for i, j in entries}, used(range(sizes[1]), ())
     chosen = table.column(column) if column else _values_column(table, indices)
     values = numbers(table, chosen)
-    return {at: values[row] for at, row in _rows(table, indices, [chosen]).items()}
+    rows, sides = _rows(table, indices, [chosen])
+    return {at: values[row] for at, row in rows.items()}, used([chosen], sides)
 
 
 def numbers(table: Table, column: int) -> list[float]:
@@ -147,22 +154,22 @@ def _values_column(table: Table, indices: Sequence[Index]) -> int:
 
 def _rows(
     table: Table, indices: Sequence[Index], values: Sequence[int], top: Index | None = None
-) -> dict[Positions, int]:
-    """The row of each entry: by its labels, or in order if the table has only values."""
+) -> tuple[dict[Positions, int], list[int]]:
+    """The row of each entry: by its labels, or in order if the table has only values. With it come
+    the columns that label or number the rows."""
     spare = [at for at in range(len(table.header)) if at not in values]
     wanted = list(product(*(range(len(index.labels)) for index in indices)))
-    is_numbered = all(is_row_index(table, at) for at in spare)
+    numbering = [at for at in spare if is_row_index(table, at)]
+    is_numbered = numbering == spare
     if not indices or (is_numbered and not any(indices[0].labels_rows(table, at) for at in spare)):
         if len(table) != len(wanted):
             raise InputError(f"{table.origin} has {len(table)} rows. Give it {len(wanted)}.")
         if top and [index.stratum for index in indices] == [top.stratum]:
             # The rows of a square matrix are in the order of its columns.
-            return {(j,): sorted(values).index(column) for j, column in enumerate(values)}
-        return {at: row for row, at in enumerate(wanted)}
-    sides = [
-        index.down(table, at)
-        for index, at in zip(indices, _sides(table, indices, spare), strict=True)
-    ]
+            return {(j,): sorted(values).index(at) for j, at in enumerate(values)}, numbering
+        return {at: row for row, at in enumerate(wanted)}, numbering
+    labelling = _sides(table, indices, spare)
+    sides = [index.down(table, at) for index, at in zip(indices, labelling, strict=True)]
     rows: dict[Positions, int] = {}
     for row, at in enumerate(zip(*sides, strict=True)):
         if rows.setdefault(at, row) != row:
@@ -171,7 +178,7 @@ def _rows(
         if at not in rows:
             labels = ", ".join(index.labels[k] for index, k in zip(indices, at, strict=True))
             raise InputError(f"{table.origin} has no row for {labels}. Add one.")
-    return rows
+    return rows, labelling
 
 
 def _sides(table: Table, indices: Sequence[Index], spare: Sequence[int]) -> list[int]:

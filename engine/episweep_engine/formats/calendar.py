@@ -93,6 +93,8 @@ class Times:
     """Two columns give each period's start and end."""
     epoch: float | None = None
     """For numbers with dates beside them, the moment at which they are 0."""
+    epoch_columns: tuple[int, ...] = ()
+    """Those of the dates that gave it."""
 
 
 def seconds_in(unit: str) -> float | None:

@@ -4,9 +4,10 @@ import csv
 import io
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +32,14 @@ _UNLIKE = 30
 _CODE = re.compile(r"-(9{2,}8?|8{2,}|7{2,})")
 # The shortest dotted date with a full year. Shorter cells are spared the slow test for one.
 _SHORTEST_DATE = len("1.2.2024")
+
+
+class Used(NamedTuple):
+    """The columns of a table from which something was read."""
+
+    numbers: Collection[int]
+    texts: Collection[int]
+    """Labels and dates."""
 
 
 @dataclass(frozen=True)
@@ -185,6 +194,21 @@ class Table:
         cells = [cell for cell in self.texts(column) if cell]
         is_notes = heading(self.header[self.column(column)]).is_notes
         return is_notes or 2 * sum(map(_is_word, cells)) > len(cells) or not cells
+
+    def cut_to(self, used: Used) -> "Table":
+        """Without any other column. One of those may have shown what 1,234 means, so such a number
+        is written again in a way that leaves no doubt."""
+        kept = sorted({*used.numbers, *used.texts})
+        if len(kept) == len(self.header):
+            return self
+        columns = {at: self.texts(at) for at in kept}
+        for at in used.numbers:
+            for row, value in enumerate(self.quiet().numbers(at).tolist()):
+                if decimal_mark(columns[at][row]) == "?":
+                    columns[at][row] = f"{value!r}0"
+        cells = zip(*columns.values(), strict=True)
+        rows = [Row(row.line, [*each]) for row, each in zip(self.rows, cells, strict=True)]
+        return replace(self, header=tuple(self.header[at] for at in kept), rows=rows)
 
     def as_csv(self) -> str:
         """Text from which `parse_table` gives this table again."""

@@ -117,7 +117,9 @@ class _Columns:
                 if wins and self._runs_with(at, times):
                     numbers = self._read(at)
                     epochs = times.marks - numbers.marks * (hints.seconds or 0)
-                    return replace(numbers, epoch=epochs[0] if np.ptp(epochs) < 1 else None)
+                    if np.ptp(epochs) < 1:
+                        return replace(numbers, epoch=epochs[0], epoch_columns=times.columns)
+                    return numbers
         return times
 
     def _counted(self, columns: list[int]) -> Times:

@@ -43,15 +43,21 @@ def workbook_rows(
         if archive:
             _check_unpacked_size(archive, origin)
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
-        names = [name for name in book.sheet_names if not sheet or folded(name) == folded(sheet)]
+        visible = calamine.SheetVisibleEnum.Visible
+        # A hidden sheet is read only by name.
+        names = [
+            each.name
+            for each in book.sheets_metadata
+            if (folded(each.name) == folded(sheet) if sheet else each.visible == visible)
+        ]
         if sheet and not names:
             raise InputError(
                 f"{origin} has no sheet {sheet!r}. {suggestion(sheet, book.sheet_names)}"
             )
-        # From 0.12 on, Calamine has to be asked for merged cells, and refuses for ods.
-        must_ask, has_ranges = hasattr(calamine, "MergedCellsNotLoaded"), not _is_ods(archive)
-        asks = {"load_merged_cells": has_ranges} if must_ask else {}
-        sheets = {name: book.get_sheet_by_name(name, **asks) for name in names}
+        has_ranges = not _is_ods(archive)  # Calamine refuses to look for merged cells in ods
+        sheets = {
+            name: book.get_sheet_by_name(name, load_merged_cells=has_ranges) for name in names
+        }
         values = {name: each.to_python(False) for name, each in sheets.items()}
         filled = [name for name in names if any(map(_has_number, values[name]))] or names[:1]
         if len(filled) != 1:

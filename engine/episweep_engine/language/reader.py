@@ -142,7 +142,7 @@ class _Reader:
             strata=self._scope.strata,
             shapes={name: shape for name, shape in outline.shapes.items() if shape},
             definition_shapes={n: d.shape for n, d in outline.definitions.items() if d.shape},
-            tables=self._tabulated.used,
+            tables=self._tabulated.tables(),
             labels=outline.labels,
             units=outline.units,
             time_zero=None,

@@ -3,6 +3,8 @@
 import datetime
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from itertools import pairwise, product
 from pathlib import Path
 from typing import Any, TypeGuard
@@ -13,7 +15,7 @@ from ..errors import InputError, warn
 from ..formats.arrays import Index, Positions, numbers, read_array
 from ..formats.calendar import Hints, Times, moment, one_date, seconds_in
 from ..formats.series import course
-from ..formats.tables import Table, parse_table, read_table
+from ..formats.tables import Table, Used, parse_table, read_table
 from ..formats.text import FilePath
 from ..formats.time_column import holds_values, read_times
 from ..formats.toml import TomlDocument
@@ -40,6 +42,19 @@ def as_number(value: object) -> float:
         return math.inf
 
 
+_Values = Mapping[Positions, float | Series]
+
+
+@dataclass
+class _Readings:
+    """What a model has read from one table."""
+
+    table: Table
+    numbers: set[int] = field(default_factory=set)
+    texts: set[int] = field(default_factory=set)
+    each: list[tuple[Key, Mapping[str, Any], _Values]] = field(default_factory=list)
+
+
 class Tabulated:
     def __init__(
         self,
@@ -56,7 +71,7 @@ class Tabulated:
         self._time_unit = str(document.data.get("time_unit", ""))
         # What there is to say of a stored table was said when its file was read.
         self._tell = warn if stored is None else lambda _: None
-        self.used: dict[str, str] = {}
+        self._readings: dict[str, _Readings] = {}
 
     def claims(self, value: object, shape: Shape) -> TypeGuard[Mapping[str, object]]:
         """Whether a value describes a table or a series, and does not list values by label."""
@@ -65,7 +80,7 @@ class Tabulated:
         markers = [key for key in value if key in (*_TABLE_KEYS, *_INLINE_KEYS, "file")]
         return any(not shape or self._scope.position(shape[0], key) is None for key in markers)
 
-    def read(self, declared: Key, spec: Mapping[str, Any]) -> Mapping[Positions, float | Series]:
+    def read(self, declared: Key, spec: Mapping[str, Any]) -> _Values:
         """A number or a `Series` for each entry."""
         path, shape = declared.path, declared.free
         indices = [
@@ -84,10 +99,49 @@ class Tabulated:
         try:
             table = self._table(spec)
             if not shape or any(key in spec for key in _TIME_KEYS):
-                return self._time_table(table, spec, indices)
-            return read_array(table, indices, spec.get("column"))
+                values, used = self._time_table(table, spec, indices)
+            else:
+                values, used = read_array(table, indices, spec.get("column"))
         except InputError as error:
             raise Mistake("a table cannot be used", str(error)) from None
+        readings = self._readings.setdefault(_stored_name(spec), _Readings(table))
+        readings.numbers.update(used.numbers)
+        readings.texts.update(used.texts)
+        readings.each.append((declared, spec, values))
+        return values
+
+    def tables(self) -> dict[str, str]:
+        """Each table as CSV, with only the columns that the model reads. This text goes into stores
+        and reports, and other columns may hold anything, such as notes on patients."""
+        texts = {}
+        for name, readings in self._readings.items():
+            table = readings.table.cut_to(Used(readings.numbers, readings.texts))
+            texts[name] = table.as_csv()
+            is_cut_file = table is not readings.table and self._stored is None
+            if is_cut_file and not self._reads_alike(readings, {name: texts[name]}):
+                raise InputError(
+                    f"{table.origin} reads differently without the columns that the model does not "
+                    "use, and those are never stored. Remove them from the file."
+                )
+        return texts
+
+    def _reads_alike(self, readings: _Readings, stored: Mapping[str, str]) -> bool:
+        """A cluster's workers and a resumed run have only the stored text to go by."""
+        again = Tabulated(self._document, self._scope, None, stored)
+        with suppress(Mistake):
+            return all(
+                self._placing(values) == again._placing(again.read(declared, spec))
+                for declared, spec, values in readings.each
+            )
+        return False
+
+    def _placing(self, values: _Values) -> dict[Positions, object]:
+        """The values, each with what ties it to the calendar if it is a series."""
+        found: dict[Positions, object] = dict(values)
+        for at, value in values.items():
+            if id(value) in self._sources:
+                found[at] = value, replace(self._sources[id(value)][1], origin="")
+        return found
 
     def placed(
         self, series: Mapping[str, Series], horizon: float
@@ -104,7 +158,7 @@ class Tabulated:
 
     def _table(self, spec: Mapping[str, Any]) -> Table:
         name, sheet, decimal = spec["table"], spec.get("sheet"), spec.get("decimal")
-        key = f"{name}#{sheet}" if sheet else name
+        key = _stored_name(spec)
         if (key, decimal) in self._open:
             return self._open[key, decimal]
         if self._stored is None:
@@ -114,7 +168,6 @@ class Tabulated:
             table = parse_table(self._stored[key], name, decimal=decimal, tell=self._tell)
         else:
             raise InputError(f"{name} is not among the tables that were stored with the model.")
-        self.used[key] = table.as_csv()
         return self._open.setdefault((key, decimal), table)
 
     def _all(self, shape: Shape) -> list[Positions]:
@@ -122,7 +175,7 @@ class Tabulated:
 
     def _time_table(
         self, table: Table, spec: Mapping[str, Any], indices: Sequence[Index]
-    ) -> dict[Positions, Series]:
+    ) -> tuple[_Values, Used]:
         """One series for all entries, or a column or a set of rows for each label."""
         index = indices[0] if len(indices) == 1 else None
         across = index.across(table) if index and "column" not in spec else None
@@ -131,9 +184,11 @@ class Tabulated:
         times = self._times(table, hints, columns)
         others = [at for at in range(len(table.header)) if at not in (*times.columns, *columns)]
         rows: list[Sequence[int]] = [range(len(table))]
+        texts = [*times.columns, *times.epoch_columns]
         if index and not across and len(np.unique(times.marks)) < len(table):
             for at in [at for at in others if index.labels_rows(table, at)][:1]:
                 others.remove(at)
+                texts.append(at)
                 rows = _rows_by_label(table, index, at)
         columns = columns or [_values_column(table, others)]
         # A store holds results of the table as it was read then, and must still open.
@@ -154,7 +209,8 @@ class Tabulated:
                 found.append(self._series(elapsed.tolist(), values[each.rows].tolist(), spec))
                 self._sources[id(found[-1])] = found[-1], source
         entries = self._all(tuple(each.stratum for each in indices))
-        return dict(zip(entries, found * (len(entries) // len(found)), strict=True))
+        used = Used([*columns, *(() if times.dated else times.columns)], texts)
+        return dict(zip(entries, found * (len(entries) // len(found)), strict=True)), used
 
     def _hints(self, spec: Mapping[str, Any]) -> Hints:
         start, horizon = spec.get("start"), self._document.data.get("horizon")
@@ -203,6 +259,10 @@ class Tabulated:
             if later < earlier:
                 raise Mistake(f"time {later:g} follows {earlier:g}", "Sort the rows by time.")
         return Series(tuple(map(float, times)), tuple(map(float, values)), spec["interpolation"])
+
+
+def _stored_name(spec: Mapping[str, Any]) -> str:
+    return f"{spec['table']}#{spec['sheet']}" if spec.get("sheet") else spec["table"]
 
 
 def _zero(start: float | datetime.datetime | None, times: Times, earliest: float) -> float:

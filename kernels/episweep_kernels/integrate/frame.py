@@ -8,6 +8,7 @@ it is each span that is cut into that count of steps.
 Passes are called by address. The drivers and the solver therefore compile once for all models.
 """
 
+import inspect
 from collections.abc import Callable
 from typing import Annotated, NamedTuple, NewType, TypeVar
 
@@ -108,7 +109,7 @@ def type_of(record: type, packing: Packing) -> types.Type:
 
 
 def signature_of(driver: Callable[..., None], packing: Packing) -> Signature:
-    kinds = [kind for name, kind in driver.__annotations__.items() if name != "return"]
+    kinds = [each.annotation for each in inspect.signature(driver).parameters.values()]
     return types.void(*(type_of(kind, packing) for kind in kinds))
 
 

@@ -143,7 +143,7 @@ def bifurcation(
         .assign_attrs(
             input=dim,
             arcs=_arcs_text(model, found.arcs),
-            infected=list(
+            infected=" ".join(
                 dict.fromkeys(input_label(split_entry(state)[0], _OURS) for state in model.infected)
             ),
             direction="backward" if a > 0 else "forward" if a < 0 else "undetermined",

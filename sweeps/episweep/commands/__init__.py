@@ -69,9 +69,11 @@ def _plain_output() -> Iterator[None]:
     def show(message: Warning | str, *_: object, **__: object) -> None:
         print(f"Warning: {message}", file=sys.stderr)
 
-    # A console that cannot show Greek letters must not end the command.
+    # A console that cannot show Greek letters must not end the command. A file or a pipe gets
+    # UTF-8, where Windows would choose its code page.
     if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="backslashreplace")
+        encoding = None if sys.stdout.isatty() else "utf-8"
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.showwarning = show
         yield

@@ -45,7 +45,7 @@ def parser() -> ArgumentParser:
 
     for name, summary in (
         ("report", "Write a store's results as one HTML page."),
-        ("export", "Write a store's scalar results as CSV."),
+        ("export", "Write a store's scalar results as .csv, .parquet or .nc (netCDF)."),
     ):
         command = add(name, "stores", summary)
         command.add_argument("store", metavar="STORE", help=_STORE)

@@ -10,8 +10,7 @@ from episweep_engine.formats import FilePath, Table, folded, heading, read_table
 from episweep_engine.language import canonical_name, spelt_out
 
 from .axes import input_label
-
-_HEADED = "table_header"
+from .notes import HEADER
 
 
 def read_cases(
@@ -20,7 +19,7 @@ def read_cases(
     """A design along `case`, from a CSV file or a workbook with one input in each column.
 
     A column headed `case`, or a first column of text, labels the cases; other text is kept as
-    coordinates. An empty cell leaves its input at the model's value.
+    coordinates, which no store or report gets. An empty cell leaves its input at the model's value.
     Give `sheet` or `decimal` ("." or ",") only if the file is ambiguous.
     """
     table = read_table(path, sheet=sheet, decimal=decimal, bare_labels=True)
@@ -29,9 +28,8 @@ def read_cases(
     texts = [column for column in range(len(table.header)) if table.is_text(column)]
     labels = _label_column(table, texts)
     coords: dict[str, object] = {} if labels is None else {"case": _labels(table, labels)}
-    if labels is not None and labels in texts and not table.is_remarks(labels):
-        # Labels such as 1/7 may be an input's values, which only the model can tell.
-        coords["case"] = ("case", coords["case"], {_HEADED: table.header[labels]})
+    if labels is not None and labels in texts and _may_be_no_label(table, labels):
+        coords["case"] = ("case", coords["case"], {HEADER: table.header[labels]})
     variables = {}
     for column, text in enumerate(table.header):
         name = input_label(canonical_name(text))
@@ -41,9 +39,9 @@ def read_cases(
             fault = f"two columns headed {text!r}" if name else f"no name for column {column + 1}"
             raise InputError(f"{table.origin} has {fault}. Give each column one input's name.")
         if column in texts:
-            coords[name] = ("case", np.array(table.texts(column), object), {_HEADED: text})
+            coords[name] = ("case", np.array(table.texts(column), object), {HEADER: text})
         else:
-            variables[name] = ("case", _values(table, column), {"unset": "model", _HEADED: text})
+            variables[name] = ("case", _values(table, column), {"unset": "model", HEADER: text})
     if not variables:
         raise InputError(f"{table.origin} has no inputs. Add a column of numbers for each.")
     return xr.Dataset(variables, coords)
@@ -51,7 +49,7 @@ def read_cases(
 
 def with_model_spelling(model: Model, design: xr.Dataset) -> xr.Dataset:
     """A design whose table headers, such as `Beta` or `β`, are spelt as the model's inputs."""
-    headed = [str(name) for name, each in design.variables.items() if _HEADED in each.attrs]
+    headed = [str(name) for name, each in design.variables.items() if HEADER in each.attrs]
     if not headed:
         return design
     known = {*model.inputs, *(split_entry(name)[0] for name in model.inputs)}
@@ -59,7 +57,7 @@ def with_model_spelling(model: Model, design: xr.Dataset) -> xr.Dataset:
     for name in sorted(known):
         alike.setdefault(folded(spelt_out(name)), []).append(name)
     for name in headed:
-        text = canonical_name(design[name].attrs[_HEADED]) if name == "case" else name
+        text = canonical_name(design[name].attrs[HEADER]) if name == "case" else name
         meant = [text] if text in known else alike.get(folded(spelt_out(text)), [])
         if design[name].dtype == object:
             _refuse_text_for_input(design[name], meant)
@@ -94,9 +92,15 @@ def _refuse_text_for_input(column: xr.DataArray, meant: list[str]) -> None:
     if meant and (column.name in meant or any(re.search(r"\d|^[#=]", cell) for cell in cells)):
         word = next((cell for cell in cells if not cell[0].isdecimal()), "".join(cells[:1]))
         raise InputError(
-            f"The column {column.attrs[_HEADED]!r} sets {meant[0]}, and {word[:60]!r} in it is not "
+            f"The column {column.attrs[HEADER]!r} sets {meant[0]}, and {word[:60]!r} in it is not "
             "a number. Give a plain number, or leave the cell empty for the model's own value."
         )
+
+
+def _may_be_no_label(table: Table, column: int) -> bool:
+    """Labels such as 1/7 may be an input's values, which only the model can tell. Notes label the
+    cases only in memory."""
+    return not table.is_remarks(column) or heading(table.header[column]).is_notes
 
 
 def _label_column(table: Table, texts: list[int]) -> int | None:

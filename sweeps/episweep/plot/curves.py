@@ -39,7 +39,7 @@ def bifurcation(ds: xr.Dataset, name: str | None = None, *, ax: AxesLike = None)
     ds = prepared(ds, "bifurcation", ["stable", "critical"], "a result of bifurcation")
     dim = ds.attrs["input"]
     ds = ds.sortby(dim) if dim in ds.dims else ds
-    names = [name] if name else list(ds.attrs["infected"])
+    names = [name] if name else ds.attrs["infected"].split()
     arrays = [reading.variable(ds, each, "plot.bifurcation") for each in names]
     parts = [each.sum(set(each.dims) - {dim, "branch"}, skipna=False) for each in arrays]
     height = sum(parts[1:], parts[0]).broadcast_like(ds["stable"])

@@ -17,9 +17,10 @@ from episweep_engine.formats import FilePath
 
 from .. import plot
 from ..analysis.reading import by_draw, check_dataset, draw_dims
+from ..design.notes import is_note
 from ..order.check import check_order
 from ..order.sweep import Sweep
-from ..store.provenance import model_of, study_text_of, versions_in
+from ..store.provenance import input_names, model_of, study_text_of, versions_in
 from ..tasks import TASKS
 from . import explorer, opening, tables
 from .exhibits import Exhibits, failure_picture, main_outputs
@@ -62,6 +63,8 @@ def report(ds: xr.Dataset, path: FilePath) -> None:
                 ".sel or .isel."
             )
         ds = ds.assign(status=ds["status"].astype("uint8"))
+    others = ds.coords.variables.keys() - input_names(ds)
+    ds = ds.drop_vars([name for name in others if is_note(name, ds[name].dims, ds[name].attrs)])
     environment = Environment(
         autoescape=True,
         undefined=StrictUndefined,
@@ -70,8 +73,8 @@ def report(ds: xr.Dataset, path: FilePath) -> None:
         finalize=clipped,
     )
     template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
-    with replacing(path) as file:
-        file.write(template.render(_contents(ds)))
+    with replacing(path) as draft:
+        draft.write_bytes(template.render(_contents(ds)).encode(errors="replace"))
 
 
 def _contents(whole: xr.Dataset) -> dict[str, object]:

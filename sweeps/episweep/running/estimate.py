@@ -17,7 +17,7 @@ from .plan import Plan
 from .preparing import refuse_if_no_room
 from .progress import cases, duration, size
 from .resources import PROCESS_BYTES, default_workers, worker_bytes
-from .resuming import resumed
+from .resuming import resumed, without_notes
 
 # Judgements: a longer pilot gives a steadier estimate, and a slower dry run.
 _FIRST_PILOT = 16
@@ -67,7 +67,7 @@ def estimate(
     if store := files and Store.find(files):
         plan, store = resumed(plan, store)
     else:
-        plan = with_earlier_draws(plan, earlier_stores(reuse, own))
+        plan = with_earlier_draws(without_notes(plan), earlier_stores(reuse, own))
     catalogue = catalogue_for(plan.schema, plan.layout, plan.attrs)
     blocks, pending, obstacle = set(range(plan.layout.blocks)), plan.design.count, ""
     for block, status in store.finished(sorted(blocks)) if store else ():

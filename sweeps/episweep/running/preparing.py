@@ -15,7 +15,7 @@ from ..store.protocol import Store
 from ..store.provenance import versions_in
 from .plan import Plan
 from .progress import cases, size
-from .resuming import resumed
+from .resuming import resumed, without_notes
 from .tally import Tally
 
 
@@ -50,7 +50,7 @@ def _prepare(
     plan: Plan, files: Files, reuse: Sequence[str], part: tuple[int, int], is_lazy: bool
 ) -> Prepared:
     if (store := Store.find(files)) is None:
-        plan = with_earlier_draws(plan, earlier_stores(reuse, files.location))
+        plan = with_earlier_draws(without_notes(plan), earlier_stores(reuse, files.location))
         wanted = catalogue_for(plan.schema, plan.layout, plan.attrs)
         refuse_if_no_room(files, wanted, 0 if is_lazy else wanted.total_bytes)
         store = Store.claim(files, wanted)

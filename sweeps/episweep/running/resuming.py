@@ -4,6 +4,7 @@ The store's own model text and values are then the ones that run, so that it end
 """
 
 import time
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
 
@@ -13,6 +14,7 @@ from episweep_engine import Array, InputError, Model, Settings
 
 from ..design.draws import is_same_stream, marked, recipe_of
 from ..design.labelled import Arrays, Labelled
+from ..design.notes import is_note
 from ..store import differences
 from ..store.catalogue import catalogue_for
 from ..store.protocol import Store
@@ -27,6 +29,7 @@ _CREATION_SECONDS = 20
 
 def resumed(plan: Plan, store: Store) -> tuple[Plan, Store]:
     """The plan that finishes a store. If that holds another study, raises with the difference."""
+    plan = without_notes(plan, store.catalogue.coords)
     if store.catalogue.attrs.get("design") != plan.attrs["design"]:
         store = _once_created(store, plan)
         plan = with_stored_values(plan, store, resuming=True)
@@ -52,6 +55,17 @@ def resumed(plan: Plan, store: Store) -> tuple[Plan, Store]:
             f"Undo the change to resume it. Or choose a new store{reuse * may_serve}."
         )
     return replace(plan, layout=store.catalogue.layout), store
+
+
+def without_notes(plan: Plan, stored: Collection[str] = ()) -> Plan:
+    """The plan for a store. It keeps only those notes that are `stored` already."""
+    notes = {
+        label
+        for label, each in plan.design.labels.items()
+        if is_note(label, each.dims, each.attrs) and plan.schema.name_of(label) not in stored
+    }
+    given = {label: each for label, each in plan.design.given.items() if label not in notes}
+    return plan.redone(plan.design.model, given, plan.settings) if notes else plan
 
 
 def _once_created(store: Store, plan: Plan) -> Store:

@@ -28,6 +28,10 @@ def stored_model(attrs: Attrs, like: Model) -> Model:
     """The model in a result's attributes. Whatever there is to say of it was said when it ran."""
     if attrs.get("model_text") == like.text and mapping_in(attrs, "model_tables") == like.tables:
         return like
+    return _quietly_parsed(attrs)
+
+
+def _quietly_parsed(attrs: Attrs) -> Model:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return model_from(attrs)
@@ -65,7 +69,7 @@ def model_differences(stored: Attrs, wanted: Attrs) -> list[str]:
     def facts(attrs: Attrs) -> dict[str, object]:
         data = TomlDocument(str(attrs.get("model_text")), "<model>").data
         found = dict(_flattened("model", {key: data[key] for key in data if key not in _WORDS}))
-        for name, text in mapping_in(attrs, "model_tables").items():
+        for name, text in _quietly_parsed(attrs).tables.items():
             found[f"table {name}"] = "digest " + hashlib.sha256(str(text).encode()).hexdigest()[:16]
         return found
 

@@ -134,5 +134,5 @@ def _dataset(
     }
     if counts.dates is not None:
         coords["date"] = ("time", counts.dates)
-    attrs = {"loss": best.loss.name, "observe": list(observe.values())}
-    return xr.Dataset(variables, coords, attrs | {"warnings": spread.warnings})
+    attrs = {"loss": best.loss.name, "observe": "\n".join(observe.values())}
+    return xr.Dataset(variables, coords, attrs | {"warnings": "\n".join(spread.warnings)})

@@ -96,8 +96,10 @@ def posterior(
     for message in warnings:
         warn(message)
     ess = float(sampled.effective(n)[: len(posed.estimates)].min())
-    attrs = {"ess": ess, "converged": not unsettled, "loss": loss, "seed": int(seed)}
-    return result.assign_attrs(attrs, observe=list(observe.values()), warnings=warnings)
+    attrs = {"ess": ess, "converged": int(not unsettled), "loss": loss, "seed": int(seed)}
+    return result.assign_attrs(
+        attrs, observe="\n".join(observe.values()), warnings="\n".join(warnings)
+    )
 
 
 def summary(draws: xr.Dataset) -> str:
