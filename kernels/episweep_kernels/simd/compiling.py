@@ -8,7 +8,7 @@ from llvmlite import ir
 from numba.core.base import BaseContext
 from numba.core.typing import Signature
 
-from .inlining import Compiler
+from .pipeline import Compiler
 
 P = ParamSpec("P")
 R = TypeVar("R")

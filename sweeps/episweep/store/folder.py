@@ -53,7 +53,11 @@ class Folder:
                         file.writelines(files[key])
                 check()
                 for key in files:
-                    self._put_in_place(partials[key], self._root / key, move)
+                    target = self._root / key
+                    self._check_inside(target)
+                    if not target.parent.is_dir() and partials[key].exists():
+                        target.parent.mkdir(exist_ok=True)
+                    move(partials[key], target)
                     del partials[key]
             finally:
                 for partial in partials.values():
@@ -66,16 +70,6 @@ class Folder:
             return is_busy(error) or error.errno == errno.ENOENT
 
         patiently(attempt, may_pass)
-
-    def _put_in_place(self, partial: Path, target: Path, move: _Move) -> None:
-        self._check_inside(target)
-        try:
-            move(partial, target)
-        except FileNotFoundError:
-            if not partial.exists():
-                raise
-            target.parent.mkdir(exist_ok=True)
-            move(partial, target)
 
     def _partial(self) -> Path:
         return self._root / _PARTIAL.replace("*", uuid.uuid4().hex)

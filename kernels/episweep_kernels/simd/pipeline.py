@@ -1,18 +1,30 @@
-"""Numba's compiler, with a quicker way to inline.
+"""Numba's compiler, made quicker for our kernels. The machine code is the same.
 
-Numba runs its whole front end on each callee, with all that the callee inlines, and then copies
-the result twice. That is repeated at every level of nesting, and a pass is five levels deep. Here
-each callee is read once and spliced straight into the outermost function.
+Most of a pass's compile time is numba's Python, and little of it is LLVM. Three things cut it:
+
+- Numba runs its whole front end on each callee, with all that the callee inlines, and then copies
+  the result twice. That is repeated at every level of nesting, and a pass is five levels deep.
+  Here each callee is read once and spliced straight into the outermost function.
+- Numba types each `a + b` by trying some fifty templates, and does so again in every round of type
+  inference and when lowering. Here each answer is remembered.
+- The passes for array expressions and local functions are left out, since kernels have neither.
 """
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 from numba.core import ir, types
 from numba.core.analysis import dead_branch_prune
-from numba.core.compiler import CompilerBase, DefaultPassBuilder, StateDict
+from numba.core.compiler import CompilerBase, CompileResult, DefaultPassBuilder, StateDict
 from numba.core.compiler_machinery import FunctionPass, PassManager, register_pass
 from numba.core.inline_closurecall import inline_closure_call
 from numba.core.ir_utils import build_definitions, get_definition, guard, simplify_CFG
 from numba.core.postproc import PostProcessor
-from numba.core.untyped_passes import IRProcessing
+from numba.core.typed_passes import NopythonRewrites
+from numba.core.typing import Signature
+from numba.core.untyped_passes import InlineClosureLikes, IRProcessing
+
+_UNUSED_PASSES = (InlineClosureLikes, NopythonRewrites)
 
 
 def _prune(callee: ir.FunctionIR) -> None:
@@ -54,9 +66,35 @@ class _InlineFlat(FunctionPass):
         return True
 
 
+_Function: Any = types.Function
+_resolve_call = _Function.get_call_type
+_call_types: dict[tuple[object, ...], Signature] = {}
+
+
+def _remembered_call_type(
+    function: types.Function, context: object, args: Sequence[types.Type], kws: Mapping[str, object]
+) -> Signature:
+    if kws:
+        return _resolve_call(function, context, args, kws)
+    key = function, *args
+    if key not in _call_types:
+        _call_types[key] = _resolve_call(function, context, args, kws)
+    return _call_types[key]
+
+
 class Compiler(CompilerBase):
+    def compile_extra(self, func: Callable[..., object]) -> CompileResult:
+        """Numba has no hook for the types of calls, so its method is swapped meanwhile. It holds
+        its global lock throughout, so nobody else's code is compiled with ours."""
+        outer, _Function.get_call_type = _Function.get_call_type, _remembered_call_type
+        try:
+            return super().compile_extra(func)
+        finally:
+            _Function.get_call_type = outer
+
     def define_pipelines(self) -> list[PassManager]:
         passes = DefaultPassBuilder.define_nopython_pipeline(self.state)
+        passes.passes = [each for each in passes.passes if each[0] not in _UNUSED_PASSES]
         passes.add_pass_after(_InlineFlat, IRProcessing)
         passes.finalize()
         return [passes]
