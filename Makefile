@@ -5,15 +5,24 @@ STORE := demo/sveitr.zarr
 # Packages are installed without bytecode, so that only the modules in use are ever compiled.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test test-extended test-newest lint docs bench
 
 demo: .venv-demo/ready
 	.venv-demo/$(BIN)/episweep run demo -o $(STORE)
 	.venv-demo/$(BIN)/python scripts/demo_query.py $(STORE)
 	.venv-demo/$(BIN)/episweep report $(STORE) -o demo/report.html
 
+PYTEST := .venv-test/$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
 test: .venv-test/ready
-	.venv-test/$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST)
+
+test-extended: .venv-test/ready
+	$(PYTEST) -m extended
+
+# Give the newest Python as PYTHON.
+test-newest: .venv-newest/ready
+	.venv-newest/$(BIN)/python scripts/solve_one_case.py
 
 lint: .venv-test/ready
 	.venv-test/$(BIN)/ruff check .
@@ -34,6 +43,7 @@ INSTALL = install --quiet --editable ".$(EXTRAS)"
 .venv-docs/ready: EXTRAS := [docs]
 .venv-bench/ready: EXTRAS := [bench]
 .venv-%/ready: pyproject.toml
-	$(PYTHON) -m venv .venv-$*
+	@$(PYTHON) scripts/check_python.py
+	$(PYTHON) -m venv --clear .venv-$*
 	$(IN_VENV) pip install --quiet uv && $(IN_VENV) uv pip $(INSTALL) || $(IN_VENV) pip $(INSTALL)
 	touch $@

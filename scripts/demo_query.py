@@ -1,4 +1,4 @@
-"""Ask the demo's store two questions, with plain xarray."""
+"""Ask the demo's store three questions, with plain xarray."""
 
 import sys
 
@@ -14,4 +14,9 @@ print(chosen["cost"].compute().median(other_bounds).to_pandas().round(1))
 
 print("\nThe share of all cases whose optimum keeps infections under 30:")
 print('>>> (ds["infections"] < 30).mean()')
-print(f"{float((ds['infections'] < 30).mean()):.1%}\n")
+print(f"{float((ds['infections'] < 30).mean()):.1%}")
+
+print("\nOne case's first dose and its infected, at every fifth kept time:")
+print('>>> ds[["v1", "I"]].sel(beta=0.9, v1_max=0.6, v2_max=0.5, v3_max=0.2, v4_max=0.2)')
+case = ds[["v1", "I"]].sel(beta=0.9, v1_max=0.6, v2_max=0.5, v3_max=0.2, v4_max=0.2, drop=True)
+print(case.isel(time=slice(None, None, 5)).to_dataframe().astype(float).round(3), end="\n\n")

@@ -31,6 +31,7 @@ def bench(*arguments: str) -> subprocess.CompletedProcess[str]:
     return subprocess.run(command, cwd=tables.ROOT, capture_output=True, text=True)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("section", SECTIONS)
 def test_a_section_runs_at_a_tiny_size(section):
     done = bench("--scale", "0.002", section)
@@ -142,6 +143,7 @@ def test_a_smooth_problem_that_solves_nothing_is_not_left_out_of_the_mean():
     assert summary([Trial(FREE, 8, late, [batch(1, ok=8)]), Trial(FREE, 8, late)])[-1].value == 0
 
 
+@pytest.mark.extended
 def test_the_time_limit_ends_the_child_and_keeps_what_had_finished():
     problem = PROBLEMS["epirecipes_vaccine"]
     # Half the stock cannot do as well as the whole.
@@ -159,6 +161,7 @@ def test_a_child_that_fails_is_an_error_and_not_a_time_out():
         worker.solve({"no_such_input": 1})
 
 
+@pytest.mark.extended
 def test_problems_run_by_name_under_a_limit_and_are_not_recorded():
     before = RESULTS.read_bytes()
     done = bench("published.problems", "--only", "hiv_sica", "--time-limit", "0")

@@ -34,7 +34,7 @@ def test_the_wheel_holds_three_typed_packages(wheel):
 
 
 @pytest.mark.parametrize(
-    ("version", "source"), [("3.11", "git"), ("3.12", "wheel"), ("3.13", "wheel")]
+    ("version", "source"), [("3.11", "git"), *((f"3.{minor}", "wheel") for minor in range(12, 16))]
 )
 def test_a_study_and_its_report_run_with_no_home(version, source, wheel, tmp_path):
     python = shutil.which(f"python{version}")

@@ -73,6 +73,7 @@ def test_errors_of_one_variance_give_the_textbook_intervals():
     assert_allclose(np.log(fit["upper"] / fit["lower"]), 2 * reach, rtol=0.02)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(("noise", "count"), [("Poisson", 2), ("Negative binomial, k = 10", 3)])
 def test_intervals_hold_the_truth_under_the_default_loss(noise, count):
     # With gamma free, the second case has another valley near gamma = 0.1.

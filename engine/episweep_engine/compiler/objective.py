@@ -1,10 +1,12 @@
 """The formulas of the passes that a search repeats, and of their derivatives."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from itertools import zip_longest
 
 from episweep_kernels.integrate.integrator import Integrator
+from episweep_kernels.integrate.rk4 import RK4
 from episweep_kernels.optimize.ddp import make_rollout
 from episweep_kernels.optimize.ddp_backward import make_backward_pass
 from episweep_kernels.optimize.draws import make_pooled
@@ -28,12 +30,13 @@ from ..expressions import (
     total,
 )
 from .passes import Pass, Passes, numbered, size_of, tangents_of
-from .source import Bundle, Formula
+from .source import Bundle, Formula, pass_module
 from .system import System, own_input
 
 
-def _no_model(packing: Packing) -> Bundle:
-    return Bundle(packing, {"states": 0, "controls": 0}, {})
+def _for_all_models(factory: Callable[..., Callable[..., None]], packing: Packing) -> Pass:
+    """A pass that only calls others. It takes no step itself, so one module serves every method."""
+    return Pass(pass_module(factory, RK4, [Bundle(packing, {"states": 0, "controls": 0}, {})], {}))
 
 
 class ObjectivePasses(Passes):
@@ -117,7 +120,7 @@ class ObjectivePasses(Passes):
         """The step, which is the same for all models, and the backward pass and rollout in it."""
         plain, tangents = self._second_order
         return (
-            Pass(self._module(make_newton, _no_model(self.packing))),
+            _for_all_models(make_newton, self.packing),
             Pass(self._module(make_backward_pass, plain._replace(formulas={}), tangents)),
             Pass(self._module(make_rollout, plain)),
         )
@@ -127,7 +130,7 @@ class ObjectivePasses(Passes):
         """For one policy over many draws: the step, and the pass that its Hessian comes from."""
         plain, tangents = self._second_order
         return (
-            Pass(self._module(make_newton, _no_model(Packing(1)))),
+            _for_all_models(make_newton, Packing(1)),
             Pass(self._module(make_condensing_pass, plain._replace(formulas={}), tangents)),
         )
 
@@ -151,7 +154,7 @@ class ObjectivePasses(Passes):
     @cached_property
     def pooled(self) -> Pass:
         """The pass that runs these on many draws. It is the same for all models."""
-        return Pass(self._module(make_pooled, _no_model(self.packing)))
+        return _for_all_models(make_pooled, self.packing)
 
     def _with_tangents(self, formula: Formula) -> Formula:
         """Each argument and result followed by its forward-mode tangent."""

@@ -46,6 +46,8 @@ def row_blocks(ds: xr.Dataset, names: Sequence[Hashable]) -> Iterator[dict[str, 
         for name in names:
             if name in variables:
                 part = variables[name].isel(box, missing_dims="ignore").compute()
+                # Text of a fixed width would be copied whole for every case.
+                part = part.astype(object) if part.dtype.kind == "U" else part
             else:
                 part = xr.Variable([name], np.arange(spans[name].start, spans[name].stop))
             for key, entry in _entries(
