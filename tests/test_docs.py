@@ -61,4 +61,4 @@ def test_every_file_gives_the_same_version():
     version = es.__version__
     assert tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"] == version
     assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text()
-    assert re.search(r"## (.*)", (ROOT / "docs" / "changelog.md").read_text())[1] == version
+    assert re.search(r"## (\d.*)", (ROOT / "docs" / "changelog.md").read_text())[1] == version
