@@ -18,7 +18,7 @@ test: .venv-test/ready
 	$(PYTEST)
 
 test-extended: .venv-test/ready
-	$(PYTEST) -m extended
+	$(PYTEST) -m "extended and not slow"
 
 # Give the newest Python as PYTHON.
 test-newest: .venv-newest/ready

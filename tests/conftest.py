@@ -1,5 +1,6 @@
 """Count the modules that the tests compile, since compiling is most of a first run's time."""
 
+import gc
 import hashlib
 import sys
 from collections import Counter
@@ -10,6 +11,12 @@ import pytest
 MOST_MODULES = 800
 _first_user: dict[str, str] = {}
 _reported: set[str] = set()
+
+
+def pytest_collection_finish():
+    """The libraries and compiled modules are millions of objects, and seldom worth scanning."""
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 50)
 
 
 @pytest.hookimpl(wrapper=True)

@@ -63,12 +63,14 @@ def verdicts(tmp_path_factory):
     return [(int(line), kind, text) for line, kind, text in found]
 
 
+@pytest.mark.extended
 def test_mypy_refuses_the_mistakes_and_nothing_else(verdicts):
     lines = enumerate(SCRIPT.splitlines(), 1)
     expected = {(at, f"[{line.partition('  # ')[2]}]") for at, line in lines if "  # " in line}
     assert {(at, text.split()[-1]) for at, kind, text in verdicts if kind == "error"} == expected
 
 
+@pytest.mark.extended
 def test_no_public_name_argument_or_result_is_any(verdicts):
     revealed = re.findall(r'Revealed type is "(.*)"', "\n".join(text for *_, text in verdicts))
     for name, found in zip(PUBLIC, revealed, strict=True):

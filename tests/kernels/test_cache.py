@@ -44,6 +44,7 @@ def run(cache, horizon=2, start=1, **environment):
     return float(done.stdout.splitlines()[-1]), "data saved" in done.stdout
 
 
+@pytest.mark.extended
 def test_new_values_never_recompile_and_damage_is_mended(tmp_path):
     elsewhere = {"NUMBA_CACHE_DIR": str(tmp_path / "numba")}
     assert run(tmp_path, **elsewhere) == (pytest.approx(0.36787944), True)
@@ -93,6 +94,7 @@ def test_an_edit_to_any_kernel_or_integrator_makes_a_new_key(tmp_path):
     assert [old != new for old, new in zip(before, keys(), strict=True)] == [True, True]
 
 
+@pytest.mark.extended
 def test_a_cpu_without_wide_vectors_and_no_cache_folder(tmp_path):
     blocked = tmp_path / "a file"
     blocked.touch()

@@ -50,6 +50,7 @@ def lines(model):
     return {(each.form, each.name.name): each.right for each in items if not isinstance(each, str)}
 
 
+@pytest.mark.extended
 def test_every_model_compiles_within_the_page_alone_or_in_another_document(tmp_path):
     paths = [*builtin_models().values(), *(ROOT / "bench" / "published" / "models").iterdir()]
     models = [*map(load_model, paths), EVERY_INDEX, AGEING, parse_model(HOSTILE)]
@@ -61,6 +62,7 @@ def test_every_model_compiles_within_the_page_alone_or_in_another_document(tmp_p
     assert compiled(f"{opening}\\[{'x+' * 60}x\\]\\end{{document}}", tmp_path), "one would be seen"
 
 
+@pytest.mark.extended
 def test_long_random_formulas_stay_within_the_page(tmp_path):
     generator, texts = random.Random(1), []
     for _ in range(25):

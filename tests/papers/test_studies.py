@@ -9,6 +9,7 @@ import episweep as es
 from episweep import papers
 from episweep.papers.findings import Findings
 
+pytestmark = pytest.mark.extended
 ELASTICITIES = {
     "sveitr": {
         "Lambda": 0, "p": -0.0181, "alpha": 0.5811, "beta": 1, "cI": 0.7274, "cT": 0.2726,

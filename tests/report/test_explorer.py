@@ -20,6 +20,8 @@ PLACE = """([x, y]) => {
   return [box.left + view.frame.x_scale.compute(x), box.top + view.frame.y_scale.compute(y)];
 }"""
 
+pytestmark = pytest.mark.extended
+
 
 @pytest.fixture(scope="module")
 def browser():

@@ -136,6 +136,7 @@ def bucket(monkeypatch, tmp_path):
     server.stop()
 
 
+@pytest.mark.extended
 def test_a_store_on_s3(bucket, study, clean, command):
     url = "s3://results/out.zarr"
     assert command("run", study, "-o", url, "--part", "1/2")[0] == 0
@@ -155,6 +156,7 @@ def test_a_store_on_s3(bucket, study, clean, command):
     assert command("run", study, "-o", "s3://no-such-bucket/out.zarr")[0] == 2
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("status", "code"),
     [(412, "PreconditionFailed"), (409, "ConditionalRequestConflict"), (501, "NotImplemented")],

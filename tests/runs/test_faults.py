@@ -144,6 +144,7 @@ def test_of_two_studies_that_race_for_a_store_one_is_refused(study, store, clean
     assert (es.open_store(store)["steps"] == (41 if ends[0][0] else 40)).all()
 
 
+@pytest.mark.extended
 def test_parts_at_once_on_a_new_store_and_a_cold_compile_cache(study, store, clean, tmp_path):
     cache = tmp_path / "cache"
     environment = {**os.environ, "EPISWEEP_CACHE": str(cache)}
