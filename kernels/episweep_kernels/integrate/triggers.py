@@ -182,7 +182,8 @@ def _make_reverse(integrator: Integrator, formulas: Formulas) -> Reverse:
         """Parts are few, so each is found again from the step's start, and borrows its tape."""
         x, nu, mu, left = load(tape, states, 1), terminal_multipliers, middle_multipliers, -1
         by_u, by_u_end, by_constants, slope, slope_end = ZERO, ZERO, ZERO, ZERO, ZERO
-        while left:
+        # A test at the top would let numba type the result with sums that have no shape yet.
+        while True:
             progress, y, count = no_progress(h), x, 0
             while True:
                 part, count = next_part(y, (u, u_end, t, h, case, piece), progress), count + 1
@@ -215,6 +216,8 @@ def _make_reverse(integrator: Integrator, formulas: Formulas) -> Reverse:
             by_constants += where(has_moved, by_constant, 0.0)
             slope = where(has_moved, slopes[0], slope)
             slope_end = where(has_moved & (end >= 1.0), slopes[1], slope_end)
+            if not left:
+                break
         return Reversed(adjoint, by_u, by_u_end, by_constants, (slope, slope_end))
 
     return reverse

@@ -49,7 +49,8 @@ def files_at(location: Location) -> Files:
     if text in ("", "file://"):
         raise InputError(f"The store is {location!r}. Give a path or a URL, such as 'out.zarr'.")
     if text.startswith("file://"):
-        # As for fsspec, what follows is a path, relative unless it starts with a slash.
+        # As for fsspec, what follows is a path, relative unless it starts with a slash. It has
+        # no query or fragment, which Python would cut off from 3.14 on.
         path = text.replace("file://localhost/", "file:///", 1).removeprefix("file://")
-        return Folder(url2pathname(path))
+        return Folder(url2pathname(path.replace("#", "%23").replace("?", "%3F")))
     return Bucket(text) if "://" in text else Folder(text)
