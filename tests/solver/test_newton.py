@@ -7,7 +7,7 @@ import xarray as xr
 import episweep as es
 from bench.peers.ipopt import Ipopt
 from episweep_engine.solving import machine, methods
-from solver.kit import all_ok, approx, optimize, problem, statuses
+from solver.kit import all_ok, approx, model_of, optimize, problem, statuses
 from solver.test_policies import flattening_cost
 
 
@@ -101,3 +101,21 @@ def test_limits_hold_in_models_too_large_for_newton_steps(monkeypatch, limit):
     result = optimize(model)
     assert result["cost"] == approx(flattening_cost(0.1), rel=1e-4)
     assert result["passes"] > 3 * usual["passes"]
+
+
+def test_jumps_that_drift_end_alike_in_a_lone_case():
+    model = model_of("""
+horizon = 400
+states = { S = 0.99, E = 0, I = 0.01, H = 0 }
+parameters = { beta = 0.65, gamma = 0.25, beds = 0.05 }
+controls.u = { max = 0.7 }
+equations.S = "-beta*(1 - u)*S*I"
+equations.E = "beta*(1 - u)*S*I - 0.3*E"
+equations.I = "0.3*E - gamma*I"
+equations.H = "0.05*I - 0.1*H"
+cost.running = "u"
+constraints.capacity = "H <= beds/4"
+""")
+    alone, beside = (optimize(model, {"beds": beds}, keep=[]) for beds in ([0.05], [0.05, 0.04]))
+    assert all_ok(beside)
+    xr.testing.assert_equal(alone, beside.isel(beds=[0]))

@@ -48,7 +48,8 @@ class Policy:
         return Policy(with_middles(self.positions), with_middles(self.controls), multipliers)
 
     def __getitem__(self, cases: Array | slice) -> "Policy":
-        positions = self.positions if len(self.positions) == 1 else self.positions[cases]
+        # One row may also be a lone case's own, which `Found.put` goes on to change.
+        positions = self.positions.copy() if len(self.positions) == 1 else self.positions[cases]
         return Policy(positions, self.controls[cases], self.multipliers[cases])
 
 
