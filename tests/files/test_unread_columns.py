@@ -35,6 +35,7 @@ TABLES = [
     ("a[age]", STEP, "day,young,old|0,1,2|5,3,4", 4),
     ("a[age]", STEP, "day,age,v|0,young,1|0,old,2|5,young,3|5,old,4", 4),
     ("a[age]", "", "age,v|young,1|old,2", 2),
+    ("a[age]", ', column = "2020"', "age,2020|young,1|old,2", 2),
     ("a[age, age]", "", "age,young,old|young,1,2|old,3,4", 4),
     ("a[age, age]", "", "from,to,v|young,young,1|young,old,2|old,young,3|old,old,4", 4),
 ]
@@ -75,6 +76,11 @@ def test_a_number_keeps_the_meaning_that_an_unread_column_gave_it(weight, value)
     rows = [["day", "v", "weight"], ["0", "1,234", weight], ["5", "2", weight]]
     model = read("a", STEP + ', column = "v"', rows, ";")
     assert model.series["a"].values == (value, 2) and "70" not in model.tables["a.csv"]
+
+
+def test_a_year_still_heads_its_column_when_the_others_are_gone():
+    rows = [["id", "age", "2020", "2021"], ["1", "young", "5", "6"], ["2", "old", "7", "8"]]
+    assert read("a[age]", ', column = "2020"', rows).inputs["a[old]"].value == 7
 
 
 def test_two_parameters_share_a_table():

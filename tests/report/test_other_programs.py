@@ -80,6 +80,11 @@ def test_the_suffix_chooses_the_format_and_all_hold_the_same(monkeypatch):
     assert main(["export", "out.zarr", "-o", "out.xlsx"]) == 2 and not Path("out.xlsx").exists()
 
 
+def test_a_slash_in_a_name_does_not_stop_an_export():
+    export(es.threshold(MODEL, {"beta": [0.4, 0.5]}).rename(beta="w[HIV/TB]"), "out.nc")
+    assert xr.load_dataset("out.nc")["R0"].dims == ("w[HIV-TB]",)
+
+
 def test_a_file_that_is_open_elsewhere_is_named_and_left(monkeypatch):
     def refusing(*_):
         raise PermissionError(13, "Access denied")

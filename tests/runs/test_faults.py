@@ -101,6 +101,18 @@ def test_ctrl_c_and_sigterm(study, store, clean, name):
     assert_resumes(study, store, clean)
 
 
+@posix
+def test_a_signal_that_comes_twice_at_once_stops_a_run_cleanly(study, store):
+    again = """
+from episweep.running.blocks import BlockRunner
+stop = BlockRunner.stop
+BlockRunner.stop = lambda self: (os.kill(os.getpid(), 15), stop(self))
+"""
+    prelude = SIGNAL_AT.format(name="status/c.1.0", number=int(signal.SIGTERM)) + again
+    status, text = finish(start("run", study, "-o", store, "--workers", 1, prelude=prelude))
+    assert status == 1 and "again to resume" in text
+
+
 def test_a_disk_that_fills(study, store, clean, monkeypatch, command):
     replace, writes = os.replace, itertools.count()
 

@@ -75,6 +75,24 @@ def test_a_result_reads_nothing_of_a_later_study(store, compute, scheduler, requ
         assert contents(store) == before and store.exists() == bool(before)
 
 
+def test_a_run_whose_blocks_were_deleted_does_not_say_that_it_finished(
+    store, small_blocks, monkeypatch
+):
+    solve, calls = Run.solve, itertools.count()
+
+    def solving(*arguments):
+        if len(list(store.glob("status/c*"))) == 2 and next(calls) == 0:
+            shutil.rmtree(store)
+            es.simulate(MODEL, DESIGN, store=store, compute=False)
+        return solve(*arguments)
+
+    monkeypatch.setattr(Run, "solve", solving)
+    with pytest.raises(es.InputError, match="has lost blocks"):
+        es.simulate(MODEL, DESIGN, store=store, **QUIET)
+    finished = es.simulate(MODEL, DESIGN, store=store, **QUIET).compute()
+    assert_same_bits(finished, es.simulate(MODEL, DESIGN, **QUIET))
+
+
 def test_a_result_outlives_the_finishing_of_its_own_store(store, tmp_path):
     es.simulate(MODEL, {"beta": DESIGN["beta"][:5]}, store=tmp_path / "pilot", **QUIET)
     es.simulate(MODEL, DESIGN, store=store, compute=False)

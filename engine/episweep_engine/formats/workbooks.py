@@ -43,13 +43,7 @@ def workbook_rows(
         if archive:
             _check_unpacked_size(archive, origin)
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
-        visible = calamine.SheetVisibleEnum.Visible
-        # A hidden sheet is read only by name.
-        names = [
-            each.name
-            for each in book.sheets_metadata
-            if (folded(each.name) == folded(sheet) if sheet else each.visible == visible)
-        ]
+        names = [name for name in book.sheet_names if not sheet or folded(name) == folded(sheet)]
         if sheet and not names:
             raise InputError(
                 f"{origin} has no sheet {sheet!r}. {suggestion(sheet, book.sheet_names)}"
@@ -60,6 +54,9 @@ def workbook_rows(
         }
         values = {name: each.to_python(False) for name, each in sheets.items()}
         filled = [name for name in names if any(map(_has_number, values[name]))] or names[:1]
+        visible = calamine.SheetVisibleEnum.Visible
+        shown = [each.name for each in book.sheets_metadata if each.visible == visible]
+        filled = [name for name in filled if name in shown] or filled
         if len(filled) != 1:
             raise InputError(f"{origin} has the sheets {', '.join(filled)}. Name one with `sheet`.")
         unseen = _unseen(archive, filled[0])

@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 import threading
+import time
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -13,6 +14,8 @@ from importlib import import_module
 from .arguments import parser
 
 DONE, FAILED, BAD_INPUT = 0, 1, 2
+# A judgement. `timeout` signals a process and then its group, and the two are one request.
+_ECHO_SECONDS = 1.0
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -82,12 +85,17 @@ def _plain_output() -> Iterator[None]:
 @contextmanager
 def _stopping_cleanly() -> Iterator[None]:
     """SIGTERM acts as Ctrl-C does: solving stops, and a cluster's jobs are cancelled.
-    A second signal ends the process at once, which is safe too."""
+    A later signal ends the process at once, which is safe for the store too."""
+    stopped_at: float | None = None
 
-    def stop(*_: object) -> None:
-        for each in before:
-            signal.signal(each, signal.SIG_DFL)
-        raise KeyboardInterrupt
+    def stop(number: int, _: object) -> None:
+        nonlocal stopped_at
+        if stopped_at is None:
+            stopped_at = time.monotonic()
+            raise KeyboardInterrupt
+        if time.monotonic() - stopped_at > _ECHO_SECONDS:
+            signal.signal(number, signal.SIG_DFL)
+            signal.raise_signal(number)
 
     is_main = threading.current_thread() is threading.main_thread()
     signals = (signal.SIGINT, signal.SIGTERM) if is_main else ()

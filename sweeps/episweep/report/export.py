@@ -88,6 +88,10 @@ def _write_netcdf(ds: xr.Dataset, path: Path) -> None:
     scalars = ds[scalar_names(ds)]
     if "model_tables" in ds.attrs:  # an older store holds columns that the model never read
         scalars = scalars.assign_attrs(model_tables=json.dumps(dict(model_of(ds).tables)))
+    # netCDF allows no slash in a name, such as that of the input `w[HIV/TB]`.
+    scalars = scalars.rename(
+        {n: str(n).replace("/", "-") for n in scalars.variables if "/" in str(n)}
+    )
     scalars.to_netcdf(path, engine="netcdf4")
 
 

@@ -112,6 +112,11 @@ def run_into_store(
         _execute(run, scheduler, runner, ready.pending, progress)
         # Another version that signed at the same moment may have written over this one.
         store = store.signed(versions_in(plan.attrs))
+    if store.unfinished(range(part[0] - 1, plan.layout.blocks, part[1])):
+        raise InputError(
+            f"{store.files.location} has lost blocks that were finished, as when a store is "
+            "deleted and begun again during a run. Run again to finish it."
+        )
     store.tidy()
     run.store = store.afresh()
     if progress and part[1] == 1:

@@ -172,6 +172,11 @@ class Store:
             if self._status.key(block) in present and (status := self.status_of(block)) is not None:
                 yield block, status
 
+    def unfinished(self, blocks: Iterable[int]) -> list[int]:
+        """Those of `blocks` that have no status. None is read."""
+        present = self.present(self._status)
+        return [block for block in blocks if self._status.key(block) not in present]
+
     def lost(self, blocks: Iterable[int]) -> dict[int, str]:
         """For those of `blocks` that have a status and lack another chunk, that chunk."""
         present, found = self.present(self._status), dict[int, str]()
