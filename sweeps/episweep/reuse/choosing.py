@@ -104,8 +104,7 @@ def _held_counts(
     boxes = Layout(tuple(map(len, places)), layout.chunks)
     if math.prod(boxes.shape) > most:
         return None
-    is_pending = np.zeros(layout.pieces, bool)
-    is_pending.flat[blocks] = True
+    is_pending = np.isin(np.arange(layout.blocks), blocks).reshape(layout.pieces)
 
     def count_in(box: int) -> int:
         spans = [_listed(each[part]) for each, part in zip(places, boxes.region(box), strict=True)]
