@@ -1,12 +1,12 @@
-"""Numba's compiler, made quicker for our kernels. The machine code is the same.
+"""Numba's compiler, made quicker for our kernels. LLVM's own passes are left as they are.
 
-Most of a pass's compile time is numba's Python, and little of it is LLVM. Three things cut it:
+Left alone, numba spends most of a pass's compile time in Python. Three things cut that:
 
 - Numba runs its whole front end on each callee, with all that the callee inlines, and then copies
   the result twice. That is repeated at every level of nesting, and a pass is five levels deep.
   Here each callee is read once and spliced straight into the outermost function.
-- Numba types each `a + b` by trying some fifty templates, and does so again in every round of type
-  inference and when lowering. Here each answer is remembered.
+- Numba types each `a + b` by trying one template after another, and does so again in every round of
+  type inference and when lowering. Here each answer is remembered.
 - The passes for array expressions and local functions are left out, since kernels have neither.
 """
 

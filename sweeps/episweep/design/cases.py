@@ -28,7 +28,7 @@ def read_cases(
     texts = [column for column in range(len(table.header)) if table.is_text(column)]
     labels = _label_column(table, texts)
     coords: dict[str, object] = {} if labels is None else {"case": _labels(table, labels)}
-    if labels is not None and labels in texts and _may_be_no_label(table, labels):
+    if labels is not None and labels in texts and _keeps_heading(table, labels):
         coords["case"] = ("case", coords["case"], {HEADER: table.header[labels]})
     variables = {}
     for column, text in enumerate(table.header):
@@ -97,9 +97,9 @@ def _refuse_text_for_input(column: xr.DataArray, meant: list[str]) -> None:
         )
 
 
-def _may_be_no_label(table: Table, column: int) -> bool:
-    """Labels such as 1/7 may be an input's values, which only the model can tell. Notes label the
-    cases only in memory."""
+def _keeps_heading(table: Table, column: int) -> bool:
+    """Whether the heading of the labels is needed later. Labels such as 1/7 may be an input's
+    values, which only the model can tell; and labels that are notes must stay out of a store."""
     return not table.is_remarks(column) or heading(table.header[column]).is_notes
 
 
