@@ -16,6 +16,8 @@ from .expressions import ZERO, Expr, names_in, substitute, symbol
 
 OutputKind = Literal["integral", "final", "peak", "peak_time"]
 ConstraintKind = Literal["integral", "final", "always"]
+Interpolation = Literal["step", "linear", "firings"]
+"""A schedule by "firings" has a trigger's decisions in turn, and its times only count them."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Series:
 
     times: tuple[float, ...]
     values: tuple[float, ...]
-    interpolation: Literal["step", "linear"]
+    interpolation: Interpolation
 
     def later_by(self, lag: float) -> "Series":
         return replace(self, times=tuple(time + lag for time in self.times))
@@ -77,7 +79,7 @@ class Constraint:
 
 @dataclass(frozen=True)
 class Event:
-    """A pulse at given times, or else a trigger, which fires when its condition becomes true."""
+    """A pulse at given times, or else a trigger, which fires as its condition comes to hold."""
 
     name: str
     changes: Mapping[str, Expr]
@@ -87,6 +89,8 @@ class Event:
     every: Expr | None = None
     when: Expr | None = None
     """1 where the condition holds, and 0 elsewhere."""
+    at_start: bool = True
+    """Whether a trigger fires if its condition holds as the run begins."""
 
     @property
     def effects(self) -> list[Expr]:
@@ -104,6 +108,7 @@ class Event:
             tuple(new[time] for time in self.times),
             self.every and new[self.every],
             self.when and new[self.when],
+            self.at_start,
         )
 
 

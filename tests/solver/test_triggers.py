@@ -260,8 +260,24 @@ events.table = { when = "alert > 0.5", set = { x = "x + 10" } }
 events.yearly = { when = "mod(t, 1) < 0.2", set = { terms = "terms + 1" } }
 """)
     result = simulate(model, {"burn_in": [3, 0], "t0": [-1, 0, 1]})
-    assert result["fired"].values.tolist() == [[11, 11, 11], [10, 11, 11]]
+    assert result["fired"].values.tolist() == [[11, 11, 11], [11, 11, 11]]
     assert result["seen"].values[:, 0].tolist() == [5, 2]
+
+
+def test_a_condition_that_holds_at_the_start_fires_unless_told_not_to():
+    model = model_of("""
+horizon = 10
+states = { I = 2, closed = 0, alarms = 0, weeks = 0 }
+equations = { I = "-closed*I" }
+outputs = { left = "final(I)", rung = "final(alarms)", begun = "final(weeks)" }
+events.lockdown = { when = "I > 1", set = { closed = 0.1 }, cost = 7 }
+events.alarm = { when = "I > 1", at_start = false, set = { alarms = "alarms + 1" } }
+events.week = { when = "mod(t, 7) < 1", at_start = false, set = { weeks = "weeks + 1" } }
+""")
+    result = simulate(model, {"I_0": [2, 0.5]})
+    assert result["left"].values == approx([2 / np.e, 0.5], rel=1e-5)
+    assert result["cost"].values.tolist() == [7, 0]
+    assert result["rung"].values.tolist() == [0, 0] and result["begun"].values.tolist() == [1, 1]
 
 
 def test_kept_formulas_take_the_mixture_during_a_slide():

@@ -6,6 +6,8 @@ import numpy as np
 
 from ..inputs import Array
 
+MOST_PIECES = 20_000
+"""A judgement: enough for a daily table over fifty years."""
 SAME_TIME = 1e-9
 """A judgement: events this near, as a share of the horizon, differ only by rounding."""
 GRADING = 8.0

@@ -64,8 +64,8 @@ class Events:
         piece_start: Expr,
         at_first: Sequence[Expr],
     ) -> None:
-        """`x` are the model's own states, and `rates` theirs on the modes. `at_first` are the
-        triggers' conditions just before time 0."""
+        """`x` are the model's own states, and `rates` theirs on the modes. `at_first` says of
+        each trigger whether its condition counts as having held before time 0."""
         self._at_first = at_first
         self.pulses, self.triggers, self._modes = pulses, triggers, modes
         self._x, self._rates, self._piece_start = x, rates, piece_start
@@ -108,8 +108,16 @@ class Events:
         return [*self._modes.exits, *[total(stale)] * bool(stale)]
 
     def guards(self) -> Formula:
-        guards, others = self._modes.guards, self._other_guards()
+        guards, others = self._modes.guards + self._modes.corner_guards, self._other_guards()
         return Formula([guards + others, self._slopes(guards) + [ZERO] * len(others)], (), 2)
+
+    @property
+    def corner_count(self) -> int:
+        return len(self._modes.corner_guards)
+
+    @property
+    def watched(self) -> list[Expr]:
+        return self._modes.watched
 
     def fire(self, integrands: Sequence[Expr], cost_row: int) -> Formula:
         was_found = if_less(apply("abs", HOW - FOUND), 0.5, 1, 0)
@@ -131,7 +139,7 @@ class Events:
             is_quiet *= 1 - fires
         states |= self._modes.updated(states, is_quiet, was_found)
 
-        due = largest([*self._modes.guards, *self._other_guards()])
+        due = largest([*self._modes.guards, *self._modes.corner_guards, *self._other_guards()])
         due, *after = substitute([due, *self._rates, *integrands], states)
         back = if_less(0, due, 0, lag)
         for x, rate in zip(self._x, after, strict=False):

@@ -1,7 +1,8 @@
-"""Formulas that jump with the states, made smooth between events.
+"""Formulas that jump or kink with the states, made smooth between events.
 
 Each such condition or `floor` is read from a mode: a hidden state that only an event changes. Its
-guard is positive once the mode is out of date.
+guard is positive once the mode is out of date. A switch makes a formula jump, and a corner only its
+slope.
 """
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -20,8 +21,9 @@ from ..expressions import (
     total,
     walk,
 )
+from .enclosures import rounding_of
 from .sliding import Slide, families
-from .smoothness import jump_conditions
+from .smoothness import CHOICES, as_choice, is_singular, jump_conditions
 
 # It makes a guard positive where the two sides of its condition are equal.
 _LEAST = 1e-300
@@ -41,9 +43,11 @@ class Modes:
         x: Sequence[Expr],
         u: Sequence[Expr],
         stepwise: Sequence[Expr],
+        searched: Sequence[Expr],
     ) -> None:
         """What reads one of `u`, the controls that change freely, gets no mode. `stepwise` are
-        the symbols that may jump as a piece begins."""
+        the symbols that may jump as a piece begins. The formulas that an optimiser is to have
+        `searched` keep their corners, since events would slow each of its many passes."""
         roots, self._x = [*rates, *others], x
         conditions = [jump.condition for jump in jump_conditions(roots, [*x, TIME])]
         self._changing = dependents(roots, [*x, TIME])
@@ -52,11 +56,13 @@ class Modes:
         self._switches = {c: symbol(f"@side{n}") for n, c in enumerate(dict.fromkeys(conditions))}
         self._switches = {c: mode for c, mode in self._switches.items() if c not in steered}
         self._floors = {f: symbol(f"@floor{n}") for n, f in enumerate(floors) if f not in steered}
-        self.symbols = [*self._switches.values(), *self._floors.values()]
+        self._find_corners(roots, steered.union(walk(searched)))
+        self.symbols = [*self._switches.values(), *self._floors.values(), *self._corners.values()]
 
         self._sides = [if_less(0.5, mode, 1, 0) for mode in self._switches.values()]
         self._turns = [if_less(m, -0.5, 1, if_less(1.5, m, -1, 0)) for m in self._switches.values()]
-        self._gaps = self.held([each.args[1] - each.args[0] for each in self._switches])
+        self._gaps = self._gaps_of(self._switches)
+        self._corner_gaps = self._gaps_of(self._corners)
         compared = [(at, c.args) for at, c in enumerate(self._switches) if ZERO in c.args]
         self._stocks = {each: at for at, args in compared for each in args if each in x}
         self._stepwise = dependents(self._gaps, stepwise)
@@ -73,6 +79,25 @@ class Modes:
                 )
         self.exits = [slide.end for slide in self._slides.values()]
         """The guards that end slides."""
+
+    def _find_corners(self, roots: Sequence[Expr], excluded: Collection[Expr]) -> None:
+        of_states = dependents(roots, self._x)
+        nodes = [node for node in walk(roots) if node.op in CHOICES and node not in excluded]
+        conditions = {node: as_choice(node)[0] for node in nodes}
+        conditions = {
+            node: each
+            for node, each in conditions.items()
+            if not of_states.isdisjoint(each.args) and each not in self._switches
+        }
+        distinct = dict.fromkeys(conditions.values())
+        self._corners = {each: symbol(f"@corner{n}") for n, each in enumerate(distinct)}
+        # A corner may be what keeps a root defined. A step ends there, but holds no branch past it.
+        protecting = set(walk(node for node in walk(roots) if is_singular(node)))
+        self._cornered = {node: each for node, each in conditions.items() if node not in protecting}
+
+    def _gaps_of(self, conditions: Iterable[Expr]) -> list[Expr]:
+        """For each condition, a formula that is positive where it holds."""
+        return self.held([each.args[1] - each.args[0] for each in conditions])
 
     def holds(self, node: Expr) -> bool:
         return node in self._switches or node in self._floors
@@ -92,23 +117,27 @@ class Modes:
         new: dict[Expr, Expr] = {}
         for node in walk(roots):
             args = [new[arg] for arg in node.args]
+            new[node] = apply(node.op, *args) if args else node
             if node in self._floors:
                 new[node] = self._floors[node]
-            elif node.op == "abs" and (sign := apply("lt", node.args[0], 0)) in sides:
-                new[node] = apply("where", sides[sign], -args[0], args[0])
-            elif node.op == "where" and node.args[0] in sides:
-                # A trial step takes a branch past its condition, where it may be undefined.
-                true = apply("where", *args)
-                branches = [
-                    apply("where", apply("le", own, own), own, true)
-                    if old in self._changing
-                    else own
-                    for old, own in zip(node.args[1:], args[1:], strict=True)
-                ]
-                new[node] = apply("where", sides[node.args[0]], *branches)
-            else:
-                new[node] = apply(node.op, *args) if args else node
+            elif node in self._cornered:
+                side = apply("lt", 0.5, self._corners[self._cornered[node]])
+                new[node] = self._on_side(side, node, args)
+            elif node.op in CHOICES and (condition := as_choice(node)[0]) in sides:
+                new[node] = self._on_side(sides[condition], node, args)
         return [new[root] for root in roots]
+
+    def _on_side(self, side: Expr, choice: Expr, args: Sequence[Expr]) -> Expr:
+        """A choice with new arguments, which takes its first branch where `side` holds."""
+        if choice.op != "where":
+            return apply("where", side, -args[0] if choice.op == "abs" else args[0], args[-1])
+        # A trial step takes a branch past its condition, where it may be undefined.
+        true = apply("where", *args)
+        branches = [
+            apply("where", apply("le", own, own), own, true) if old in self._changing else own
+            for old, own in zip(choice.args[1:], args[1:], strict=True)
+        ]
+        return apply("where", side, *branches)
 
     def smooth(self, roots: Sequence[Expr]) -> list[Expr]:
         """`roots` as they are to be integrated."""
@@ -130,6 +159,23 @@ class Modes:
         for mode, value in zip(self._floors.values(), values, strict=True):
             guards += [mode - value, (value - (mode + 1)) + if_less(value, mode + 1, 0, _LEAST)]
         return guards
+
+    @property
+    def corner_guards(self) -> list[Expr]:
+        """These allow for rounding, since the two branches of a corner may stay equal for long."""
+        return [
+            (1 - 2 * mode) * gap - rounding_of(gap)
+            for mode, gap in zip(self._corners.values(), self._corner_gaps, strict=True)
+        ]
+
+    @property
+    def watched(self) -> list[Expr]:
+        """The formulas that pass zero at each event. A switch that slides stays at zero."""
+        gaps = [if_less(0, t * t, 1, gap) for t, gap in zip(self._turns, self._gaps, strict=True)]
+        values = self.held([each.args[0] for each in self._floors])
+        for mode, value in zip(self._floors.values(), values, strict=True):
+            gaps += [value - mode, value - (mode + 1)]
+        return gaps + self._corner_gaps
 
     @property
     def empties(self) -> dict[Expr, Expr]:
@@ -154,7 +200,8 @@ class Modes:
         A slide goes on if all `is_quiet`: no event has moved the states. One may begin at a switch
         that `was_found` within a step. That is None as a piece begins.
         """
-        values = substitute([*map(truth, self._switches), *self._floors], states)
+        formulas = [*map(truth, self._switches), *self._floors, *map(truth, self._corners)]
+        values = substitute(formulas, states)
         modes, old = dict(zip(self.symbols, values, strict=True)), self.symbols
         is_quiet = if_less(0, _squares(modes[m] - m for m in self._floors.values()), 0, is_quiet)
         rates = substitute(self._closing, {**states, **modes})

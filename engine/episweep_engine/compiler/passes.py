@@ -8,17 +8,19 @@ from episweep_kernels.simd.vectors import Packing
 
 from ..expressions import (
     TIME,
+    ZERO,
     Expr,
     apply,
     symbol,
 )
+from .enclosures import Course, Enclosure, step_enclosure
 from .implicit import StageMatrix
 from .source import Bundle, Formula, pass_module
 from .system import Constants, System
 
 # The first rows of a trace's summary. The results follow, then the final states, then the size
 # of each of those.
-NEGATIVITY, STIFFNESS, AGITATION, CROSSED, MISSED, DEFINED, FIRST_RESULT = range(7)
+NEGATIVITY, STIFFNESS, AGITATION, CROSSED, MISSED, DEFINED, STEEPNESS, FIRST_RESULT = range(8)
 # `MISSED` is 0 if every event was found. Otherwise it is 1 if they reach the outputs alone, or:
 IN_COST, IN_TRIGGERS = 2, 3
 
@@ -57,7 +59,7 @@ class Passes:
     def __init__(self, system: System, integrator: Integrator, packing: Packing) -> None:
         self.system, self.integrator, self.packing = system, integrator, packing
         self.constants = Constants(system)
-        self._event_flags: dict[str, bool] = {}
+        self._event_flags: dict[str, int] = {}
 
     def _hoist(self, formula: Formula) -> Formula:
         changing = [*self.system.ranks, *(node for group in formula.extra for node in group)]
@@ -74,12 +76,30 @@ class Passes:
             formulas["jump"] = events.jump(len(integrands), cost_row)
         if guards:
             formulas |= {"guards": events.guards(), "fire": events.fire(integrands, cost_row)}
+            formulas["recrossing"] = self._over_a_step(
+                events.watched, lambda step: step.recrossings(events.watched)
+            )
         self._event_flags = {"has_jump": "jump" in formulas, "has_guards": guards}
+        self._event_flags["corner_count"] = events.corner_count
         formulas = {name: self._hoist(each) for name, each in formulas.items()}
         if self.integrator.is_implicit:
             self._matrix = StageMatrix(formulas["rates"].results[0], self.system.x)
             formulas["corrected"] = self._matrix.corrected()
         return formulas
+
+    def _over_a_step(
+        self, roots: Sequence[Expr], test: Callable[[Enclosure], Sequence[Expr]]
+    ) -> Formula:
+        """A test on `roots`, over a step that begins at the formula's own states and time."""
+        x, h = self.system.own_x, symbol("@h")
+        ends = [numbered(name, len(x)) for name in ("x end", "dx", "dx end")]
+        courses = {
+            start: Course(start, end, h * slope, h * slope_end)
+            for start, end, slope, slope_end in zip(x, *ends, strict=True)
+        }
+        courses[TIME] = Course(TIME, TIME + h, h, h)
+        results = test(step_enclosure(roots, courses))
+        return Formula([list(results) or [ZERO]], [*ends, [h]], 1, 4)
 
     def _bundle(self, formulas: Mapping[str, Formula], **counts: int) -> Bundle:
         sizes = {"states": len(self.system.x), "controls": len(self.system.u)}

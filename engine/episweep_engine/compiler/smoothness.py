@@ -19,7 +19,7 @@ from ..expressions import (
 )
 
 _CORNERS = (*STEPPED, "min", "max", "abs")
-_CHOICES = ("min", "max", "abs", "where")
+CHOICES = ("min", "max", "abs", "where")
 # Judgements: formulas that differ hardly ever agree, to this share, at this many random points
 # that lie up to this many powers of ten from one.
 _ROUNDING, _PROBES, _MOST_DECADES = 1e-9, 32, 3
@@ -32,14 +32,27 @@ def has_kinks(roots: Sequence[Expr], variables: Sequence[Expr]) -> bool:
 
 def has_singularities(roots: Sequence[Expr], variables: Sequence[Expr]) -> bool:
     """Whether anything that changes may reach a point where its derivatives are infinite."""
-    return any(
-        node.op in ("sqrt", "log") or (node.op == "pow" and not _is_plain_power(node))
-        for node in dependents(roots, variables)
-    )
+    return any(map(is_singular, dependents(roots, variables)))
 
 
-def _is_plain_power(node: Expr) -> bool:
-    return node.args[1].op == "number" and node.args[1].value.is_integer()
+def is_singular(node: Expr) -> bool:
+    """Whether a function has infinite derivatives at zero, and is undefined below it."""
+    if node.op == "pow":
+        return not (node.args[1].op == "number" and node.args[1].value.is_integer())
+    return node.op in ("sqrt", "log")
+
+
+def as_choice(node: Expr) -> tuple[Expr, Expr, Expr]:
+    """A `min`, `max`, `abs` or `where` as the condition and the two branches of a `where`."""
+    first, last = node.args[0], node.args[-1]
+    match node.op:
+        case "min":
+            return apply("lt", first, last), first, last
+        case "max":
+            return apply("lt", last, first), first, last
+        case "abs":
+            return apply("lt", first, 0), -first, first
+    return first, node.args[1], last
 
 
 class Jump(NamedTuple):
@@ -58,7 +71,7 @@ def jump_conditions(roots: Sequence[Expr], variables: Sequence[Expr]) -> list[Ju
             left, right = choice.args[0].args
             side = {left: right} if left in changing else {right: left}
             first, second = substitute(choice.args[1:], side)
-            if not _are_equal(first, second):
+            if not are_equal(first, second):
                 allowed = _ROUNDING * (apply("abs", first) + apply("abs", second))
                 differs = apply("lt", allowed, apply("abs", first - second))
                 jumps.append(Jump(choice.args[0], differs))
@@ -70,13 +83,13 @@ def jump_conditions(roots: Sequence[Expr], variables: Sequence[Expr]) -> list[Ju
     return list(dict.fromkeys(jumps))
 
 
-def _are_equal(first: Expr, second: Expr) -> bool:
+def are_equal(first: Expr, second: Expr) -> bool:
     """Whether two formulas agree at random points of many magnitudes.
 
     A `min`, `max`, `abs` or `where` could hide a difference on a branch that no point reaches, so
     each counts as a variable of its own.
     """
-    choices = [node for node in walk([first, second]) if node.op in _CHOICES and _is_open(node)]
+    choices = [node for node in walk([first, second]) if node.op in CHOICES and _is_open(node)]
     both = substitute([first, second], {c: symbol(f"@choice{n}") for n, c in enumerate(choices)})
     random = np.random.default_rng(0)
     decades = np.linspace(0, _MOST_DECADES, _PROBES)
@@ -93,5 +106,4 @@ def _are_equal(first: Expr, second: Expr) -> bool:
 @lru_cache(maxsize=4096)
 def _is_open(choice: Expr) -> bool:
     """Whether it matters which branch is taken, unlike in `max(a - a, 0)` or `abs(a - a)`."""
-    branches = (choice.args[0], -choice.args[0]) if choice.op == "abs" else choice.args[-2:]
-    return not _are_equal(*branches)
+    return not are_equal(*as_choice(choice)[1:])

@@ -21,8 +21,10 @@ from ..expressions import (
 )
 from ..inputs import Array
 from ..model import Constraint, Control, Event, Model, Series, start_name, suffixed
+from .enclosures import smooth_parts, steep_terms
 from .events import Effect, Events
 from .modes import Modes
+from .pools import with_early_emptying
 from .rewrite import regroup
 from .smoothness import Jump, has_kinks, has_singularities, jump_conditions
 from .timeline import Cycle, Firings, Timeline
@@ -95,6 +97,8 @@ class System:
         self.has_kinks = has_kinks(roots, [*x, *self.u, TIME])
         self.has_singularities = has_singularities(roots, [*x, *self.u, TIME])
         roots = substitute(roots, self.timeline.replacements)
+        if not free:
+            roots = with_early_emptying(roots, x, roots[: len(x)])
         self.ranks = dict.fromkeys([TIME, *self.timeline.row_symbols, *self.u], 1)
         self.ranks.update(dict.fromkeys(x, 2))
 
@@ -104,9 +108,9 @@ class System:
         )
         changing = [symbol(each.name) for each in self.free_controls if each not in held]
         stepwise = [*self.timeline.row_symbols, *self.u]
-        modes = Modes(
-            rates, [*costs, *outputs, *bounded, *conditions, *shown], x, changing, stepwise
-        )
+        others = [*costs, *outputs, *bounded, *conditions, *shown]
+        searched = [*rates, *costs, *bounded, *conditions] if free else []
+        modes = Modes(rates, others, x, changing, stepwise, searched)
         self.jumps = _steered([*rates, *costs, *bounded, *conditions], self.u, modes)
         self.output_jumps = _steered(outputs, self.u, modes)
         rates, costs, self.outputs, bounded = map(modes.smooth, (rates, costs, outputs, bounded))
@@ -122,7 +126,7 @@ class System:
             ],
             list(map(self._effect, triggers, conditions)),
             self.timeline.row_symbols[0],
-            substitute(groups[-1], self.timeline.just_before),
+            self._held_at_first(conditions),
         )
         self.x, self.rates = x + self.events.hidden, rates + [ZERO] * len(self.events.hidden)
         self.ranks.update(dict.fromkeys(self.events.hidden, 2))
@@ -131,6 +135,20 @@ class System:
         optimised = [*rates, *costs, *bounded]
         self.has_triggers = bool(triggers or names_in(optimised) & names_in(modes.symbols))
         """Whether events that the states set off reach the cost or the constraints."""
+        measured = [*optimised, *self.outputs]
+        moving = dependents(measured, x) - dependents(measured, changing)
+        self.steep_terms = steep_terms(measured, moving, smooth_parts(measured, [*x, TIME]))
+        """Those of the states. The timeline sees to those of time alone."""
+
+    def _held_at_first(self, conditions: Sequence[Expr]) -> list[Expr]:
+        """For each trigger, 1 if it is not to fire for a condition that holds at time 0."""
+        triggers = [event for event in self.model.at_baselines().events if event.when]
+        held = [ZERO if e.at_start else now for e, now in zip(triggers, conditions, strict=True)]
+        if self.model.burn_in != "time":
+            return held
+        # A condition that held as the burn-in ended has had its firing.
+        before = substitute([each.when or ZERO for each in triggers], self.timeline.just_before)
+        return [if_less(0, symbol("burn_in"), *pair) for pair in zip(before, held, strict=True)]
 
     def _effect(self, event: Event, condition: Expr, time: Mapping[Expr, Expr] = {}) -> Effect:
         *values, cost = substitute(substitute(event.effects, self.timeline.lines), time)

@@ -1,12 +1,12 @@
-"""Where in time a model jumps, kinks or may hide a pulse, and the meshes that follow from it.
+"""Where in time a model jumps, kinks or turns steeply, and the meshes that follow from it.
 
-Each such time is the edge of a piece, so the integrator keeps its order and cannot step over a
-short event. Within a piece a condition or a `floor` of time is constant and a series is a straight
-line; the kernels read these from the piece's rows, and which pulses fire as it begins.
+Each jump and kink is the edge of a piece, so the integrator keeps its order. Pieces are then halved
+until no term of time can hide a pulse in one, so no step can pass over a short event. Within a
+piece a condition or a `floor` of time is constant and a series is a straight line; the kernels read
+these from the piece's rows, and which pulses fire as it begins.
 """
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -29,26 +29,16 @@ from ..expressions import (
 )
 from ..inputs import Array, Inputs
 from ..model import Event, Series
-from .edges import SAME_TIME, apart, graded, period_middles, places, subdivided, tidy
+from .curves import Curves
+from .edges import MOST_PIECES, SAME_TIME, apart, graded, period_middles, places, subdivided, tidy
+from .enclosures import steep_terms
 
-# A judgement: enough for a daily table over fifty years.
-MOST_PIECES = 20_000
 DEPTH = "@depth"
 """A hidden input: how many ever shorter pieces lead out of the start, and out of each pulse."""
 SHARED = "@shared"
 """Another, whose presence makes the cases draws under one policy, with the same edges."""
-# Judgements. Draws that differ in their hints get them rounded to this many places; and the pieces
-# of all the draws must fit in memory.
-_SHARED_HINTS, _MOST_SHARED_PIECES = 128, 1 << 24
-# A judgement: even samples among which to look for a curve's changes of sign.
-_SEARCH_POINTS = 512
-# More samples, as shares of each segment. The two near its ends see a sawtooth's whole range.
-_WITHIN = 0, 1e-9, 0.25, 0.5, 0.75, 1 - 1e-9
-# With the 9 bits of those samples, this passes the 53 of a double.
-_BISECTIONS = 48
-# A judgement: an edge that is only a hint gives way to a pulse within this share of the horizon, so
-# that the pulse can move a little and leave the count of pieces as it is.
-_GIVES_WAY = 1e-5
+# A judgement: the pieces of all the draws must fit in memory.
+_MOST_SHARED_PIECES = 1 << 24
 
 
 class Cycle(NamedTuple):
@@ -111,6 +101,9 @@ class Timeline:
         nodes = [node for node in walk(roots) if node in timed and node.args]
         self._stepped = [node for node in nodes if node.op in STEPPED]
         self._find_events(nodes)
+        self._curves = Curves(
+            self._turning, steep_terms(nodes, timed), self._tables_at, [*self._series]
+        )
 
         first = 2 + len(periods)
         count = first + 2 * len(self._series) + len(self._stepped) + len(self._pulses)
@@ -134,53 +127,48 @@ class Timeline:
         self.firing_times = list(own_rows)
         """For each pulse, its time if it begins the piece, and otherwise -1."""
 
-        marks = [*self._moments, *self._curves, *self._stepped, *self._hints]
-        marks += [part for lattice in (*self._lattices, *self._waves) for part in lattice]
+        marks = [*self._moments, *self._turning, *self._stepped]
+        marks += [part for lattice in self._lattices for part in lattice]
         marks += [part for pulse in self._pulses for part in pulse.timing]
-        self.is_plain = not (marks or self._series)
-        self.inputs = sorted((names_in([*marks, lag]) | {"horizon"}) - {TIME.name, *self._series})
+        self.is_plain = not (marks or self._series or self._curves.steep_formulas)
+        self.timing_inputs = self._inputs_of([*marks, lag, symbol("horizon")])
+        """Those that move an edge. The others can only add one or take one away."""
+        self.inputs = sorted({*self.timing_inputs, *self._inputs_of(self._curves.steep_formulas)})
+
+    def _inputs_of(self, formulas: Sequence[Expr]) -> set[str]:
+        return names_in(formulas) - {TIME.name, *self._series}
 
     def _find_events(self, nodes: Sequence[Expr]) -> None:
         cycles = [each for each in self._periods.values() if isinstance(each, Cycle)]
         self._lattices: list[tuple[Expr, Expr]] = [(each.start, each.period) for each in cycles]
         self._moments: list[Expr] = []
-        self._curves: list[Expr] = []
-        self._waves: list[tuple[Expr, Expr]] = []
-        self._hints: list[Expr] = []
-        sawtooths = dependents(nodes, [node for node in nodes if node.op == "floor"])
+        self._turning: list[Expr] = []
+        """Formulas that are no straight lines, whose signs or floors matter. Inner ones are
+        first."""
         for node in nodes:
-            is_switch = node.op in (*COMPARISONS, "min", "max", "abs")
-            if node.op in ("sin", "cos"):
-                # Peaks of a wave are where a periodic pulse would hide.
-                if line := self._line(node.args[0]):
-                    self._waves.append((line[0], math.pi / 2 / apply("abs", line[1])))
-            elif node.op == "floor":
+            if node.op == "floor":
                 if line := self._line(node.args[0]):
                     self._lattices.append((line[0], 1 / apply("abs", line[1])))
                 else:
-                    self._curves.append(node)
-            elif is_switch or node.op in ("add", "sub"):
-                two_sided = is_switch and node.op != "abs"
-                inner = node.args[0] if node.op == "abs" else node
-                function = node.args[0] - node.args[1] if two_sided else inner
-                # A smooth pulse or ramp is centred where some `t - a` inside it is zero.
-                if line := self._line(function):
-                    (self._moments if is_switch else self._hints).append(line[0])
-                elif is_switch or (node in sawtooths and self._slope(function)):
-                    self._curves.append(function)
-
-    def _slope(self, function: Expr) -> Expr | None:
-        """That of a function which, but for any jumps, is a straight line in time."""
-        slope = derivative(function, TIME)
-        varies = names_in([function]) & self._series.keys() or TIME.name in names_in([slope])
-        return None if slope is ZERO or varies else slope
+                    self._turning.append(node)
+            elif node.op in (*COMPARISONS, "min", "max", "abs"):
+                gap = node.args[0] if node.op == "abs" else node.args[0] - node.args[1]
+                if line := self._line(gap):
+                    self._moments.append(line[0])
+                else:
+                    self._turning.append(gap)
 
     def _line(self, function: Expr) -> tuple[Expr, Expr] | None:
         """The root and slope of a function that is a straight line in time."""
-        if any(node.op in STEPPED for node in dependents([function], [TIME])):
+        slope = derivative(function, TIME)
+        if (
+            slope is ZERO
+            or TIME.name in names_in([slope])
+            or names_in([function]) & self._series.keys()
+            or any(node.op in STEPPED for node in dependents([function], [TIME]))
+        ):
             return None
-        slope = self._slope(function)
-        return (-substitute([function], {TIME: ZERO})[0] / slope, slope) if slope else None
+        return -substitute([function], {TIME: ZERO})[0] / slope, slope
 
     def meshes(self, values: Inputs, count: int) -> Meshes:
         """The mesh of each case, whose horizon and periods must be positive."""
@@ -203,10 +191,13 @@ class Timeline:
         with np.errstate(all="ignore"):
             too_many = np.zeros(total, bool)
             firings = [self._firings(pulse, columns, horizon, too_many) for pulse in self._pulses]
-            breaks = self._breaks(columns, horizon, firings, too_many, is_shared)
+            breaks = self._breaks(columns, horizon, firings, too_many)
             depth = columns.get(DEPTH, np.zeros((1, 1)))
             if is_shared:
                 breaks, depth = _united(breaks, too_many), depth.max(keepdims=True)
+            if self._curves.steep_formulas:
+                breaks = self._curves.resolved(columns, breaks, too_many)
+                breaks = _united(breaks, too_many) if is_shared else breaks
             edges = subdivided(breaks, depth > 0)
             if depth.any():
                 begins = sum(
@@ -221,9 +212,15 @@ class Timeline:
     def _lag_of(self, columns: Inputs) -> Array:
         return Evaluator([self._lag])(columns)[0]
 
+    def _tables_at(
+        self, names: Iterable[str], columns: Inputs, times: Array
+    ) -> dict[str, tuple[Array, Array]]:
+        own_times = times - self._lag_of(columns)
+        return {name: series_line(self._series[name], own_times) for name in names}
+
     def _at(self, roots: Sequence[Expr], columns: Inputs, times: Array) -> list[Array]:
-        used, own_times = names_in(roots) & self._series.keys(), times - self._lag_of(columns)
-        tables = {name: series_line(self._series[name], own_times)[0] for name in used}
+        lines = self._tables_at(names_in(roots) & self._series.keys(), columns, times)
+        tables = {name: value for name, (value, _) in lines.items()}
         results = Evaluator(roots)({**columns, **tables, TIME.name: times})
         return [np.broadcast_to(result, times.shape) for result in results]
 
@@ -245,62 +242,15 @@ class Timeline:
         return np.where(too_many[:, None], np.nan, points)
 
     def _breaks(
-        self,
-        columns: Inputs,
-        horizon: Array,
-        firings: list[Array],
-        too_many: Array,
-        is_shared: bool,
+        self, columns: Inputs, horizon: Array, firings: list[Array], too_many: Array
     ) -> Array:
-        hints = self._at(self._hints, columns, horizon)
-        hints += [self._points(each, columns, horizon, too_many) for each in self._waves]
-        if is_shared:
-            hints = [_coarsened(each, horizon) for each in hints]
-        if firings and hints:
-            pulses, near = tidy(firings, horizon), _GIVES_WAY * horizon
-            times = tidy(hints, horizon)
-            at = places(pulses, np.minimum(times + near, horizon))
-            hints = [np.where(np.take_along_axis(pulses, at, 1) > times - near, np.nan, times)]
-        found = [*hints, *firings, *self._at(self._moments, columns, horizon)]
+        """By mesh, the times at which something jumps or kinks."""
+        found = [*firings, *self._at(self._moments, columns, horizon)]
         found += [self._points(each, columns, horizon, too_many) for each in self._lattices]
         for name, table in self._series.items():
             if name not in self._periods:
                 found.append(_corners(table) + self._lag_of(columns) + 0 * horizon)
-        breaks = tidy(found, horizon)
-        # Inner curves come first, and their edges show where the outer ones turn.
-        for curve in self._curves:
-            while True:
-                known, breaks = breaks, tidy([breaks, self._roots(curve, columns, breaks)], horizon)
-                too_many |= (breaks < horizon).sum(axis=1) > MOST_PIECES
-                breaks = tidy([np.where(too_many[:, None], np.nan, breaks)], horizon)
-                # A `floor` may pass many whole numbers between two samples.
-                if curve.op != "floor" or (breaks < horizon).sum() <= (known < horizon).sum():
-                    break
-        return breaks
-
-    def _roots(self, curve: Expr, columns: Inputs, breaks: Array) -> Array:
-        """Where a curve changes sign, or a `floor` its value, by bisection between samples."""
-
-        def side(times: Array) -> Array:
-            (values,) = self._at([curve], columns, times)
-            return np.nan_to_num(values) if curve.op == "floor" else np.sign(values)
-
-        between = [breaks[:, :-1] + np.diff(breaks) * part for part in _WITHIN]
-        times = np.sort(np.hstack([breaks[:, -1:] * np.linspace(0, 1, _SEARCH_POINTS), *between]))
-        sign = side(times)
-        # A change within rounding of a break is that break.
-        changes = (sign[:, 1:] != sign[:, :-1]) & (np.diff(times) > 0)
-        changes &= (np.diff(times) > SAME_TIME * breaks[:, -1:]) | ~_is_at(breaks, times)
-        first = np.argsort(~changes, axis=1, kind="stable")[:, : changes.sum(axis=1).max()]
-        low, high, low_sign, real = (
-            np.take_along_axis(array, first, axis=1)
-            for array in (times, times[:, 1:], sign, changes)
-        )
-        for _ in range(_BISECTIONS if real.any() else 0):
-            middle = (low + high) / 2
-            same = side(middle) == low_sign
-            low, high = np.where(same, middle, low), np.where(same, high, middle)
-        return np.where(real, high, np.nan)
+        return self._curves.with_roots(columns, tidy(found, horizon), too_many)
 
     def _rows(self, columns: Inputs, edges: Array, begun: list[Array]) -> Array:
         start, length = edges[:, :-1], np.diff(edges)
@@ -331,24 +281,12 @@ def _counting(horizon: Array, spacing: Array, too_many: Array) -> Array:
     return np.arange(int(needed[~too_many].max(initial=0)) + 2)
 
 
-def _coarsened(hints: Array, horizon: Array) -> Array:
-    """The first draw's hints, and the others' where they differ, in a bounded count of places."""
-    unit = horizon / _SHARED_HINTS
-    return np.where(hints == hints[:1], hints, np.round(hints / unit) * unit)
-
-
 def _united(breaks: Array, too_many: Array) -> Array:
     """For each mesh, the breaks of all."""
     every = tidy([breaks.reshape(1, -1)], breaks[:1, -1:])
     if too_many.any() or every.size > min(MOST_PIECES, _MOST_SHARED_PIECES // len(breaks)):
         too_many[:], every = True, every[:, [0, -1]]
     return every.repeat(len(breaks), axis=0)
-
-
-def _is_at(breaks: Array, times: Array) -> Array:
-    """For each interval between `times`, whether one of its ends is a break."""
-    is_break = np.take_along_axis(breaks, places(breaks, times), 1) == times
-    return is_break[:, 1:] | is_break[:, :-1]
 
 
 def _begun(edges: Array, breaks: Array, times: Array) -> Array:

@@ -9,15 +9,19 @@ from episweep_kernels.simd.vectors import Packing
 
 from ..derivatives import derivative, pushforward
 from ..expressions import (
+    COMPARISONS,
     ONE,
     TIME,
     ZERO,
     Expr,
     apply,
+    dependents,
     if_less,
     largest,
+    substitute,
     symbol,
     total,
+    walk,
 )
 from .events import MISSES
 from .passes import (
@@ -83,6 +87,10 @@ class TracePass(Passes):
             "fastest_rate": Formula([[system.fastest_rate]]),
             "summary": self._summary(step),
         }
+        if steep := system.steep_terms:
+            formulas["steepness"] = self._over_a_step(
+                [term.argument for term in steep], lambda step: step.steepness(steep)
+            )
         if is_paced:
             mode = numbered("mode", len(system.x))
             turned = pushforward(system.rates, dict(zip(system.x, mode, strict=True)))
@@ -91,9 +99,16 @@ class TracePass(Passes):
         formulas = stepping | {name: self._hoist(each) for name, each in formulas.items()}
         self.formulas = formulas
         counts = {"peak_count": len(self._peaked), "shown_count": len(shown) * keeps}
-        pacing = self._bundle(formulas, lays_mesh=True, **counts)
+        counts["has_steep_terms"] = bool(steep)
+        self.paces_each_level = is_paced and bool(system.events.hidden or steep)
+        """Events and steep turns of the states come at slightly other times on a finer level, so
+        the short steps that one level laid for them are of no use to the next."""
+        pacing = self._bundle(
+            formulas, lays_mesh=True, paces_each_level=self.paces_each_level, **counts
+        )
+        following = self._bundle(formulas, is_paced=is_paced, **counts)
         self.pacer = Pass(self._module(make_trace, pacing)) if is_paced else None
-        source = self._module(make_trace, self._bundle(formulas, is_paced=is_paced, **counts))
+        source = self._module(make_trace, pacing if self.paces_each_level else following)
         self.trace = Pass(source, len(formulas["summary"].results[0]), counts["shown_count"])
         self.written_rows = max(self.trace.summary_rows, noted_rows(len(self._peaked)))
 
@@ -108,9 +123,18 @@ class TracePass(Passes):
         # An infinite slope, as of a root at zero, must not spoil the values beside it.
         slopes = [
             slope if not slope.args else apply("where", apply("lt", size_of(slope), HUGE), slope, 0)
-            for slope in pushforward(values, direction)
+            for slope in self._within_the_piece(pushforward(values, direction))
         ]
         return Formula([values, slopes], [dx, du])
+
+    def _within_the_piece(self, slopes: Sequence[Expr]) -> list[Expr]:
+        """A corner in time lies on the edge of a piece, where rounding would choose the slope's
+        side. So each choice that time alone makes is made in the middle of the piece."""
+        timed = dependents(slopes, [TIME]) - dependents(slopes, [*self.system.x, *self.system.u])
+        choices = [node for node in walk(slopes) if node in timed and node.op in COMPARISONS]
+        start, length = self.system.timeline.row_symbols[:2]
+        settled = substitute(choices, {TIME: start + 0.5 * length})
+        return substitute(slopes, dict(zip(choices, settled, strict=True)))
 
     def _unsigned(self, values: Sequence[Expr]) -> list[Expr]:
         model = self.system.model
@@ -198,5 +222,7 @@ class TracePass(Passes):
         rows = [largest(self._unsigned(depths)), sizes[-1], self._agitation(step), crossed]
         harm = IN_TRIGGERS if system.events.triggers else IN_COST if system.has_triggers else 1
         rows += [if_less(0, MISSES, harm, 0) if system.events.hidden else ZERO, defined]
+        steepest = symbol("@steepest")
+        rows += [steepest]
         rows += [*results, *system.own_x, *scales, *sizes[: len(system.own_x)]]
-        return Formula([rows], [integrals, lowest, noted, peaks, peak_times, [step]])
+        return Formula([rows], [integrals, lowest, noted, peaks, peak_times, [step], [steepest]])

@@ -34,7 +34,6 @@ from ..model import Constraint, Control, Event, Model, split_entry, suffixed
 _MOST_LAWS = 32
 # A judgement: about a line of them.
 _MOST_TIMES = 6
-_JUST_BEFORE = -1e-9
 _BURN_IN = {
     "time": "They run from the time -burn_in, with the controls at their baselines until time 0.",
     "equilibrium": "They start at the stable equilibrium that the initial values lead to.",
@@ -126,14 +125,9 @@ def _first_events(model: Model) -> list[Event]:
 def _event(model: Model, event: Event) -> Iterator[Line | str]:
     values = resolve_inputs(model, {})
     if event.when:
-        yield "It fires each time that its condition turns from 0 to 1."
+        also = ", and at the start if it is 1 then" if event.at_start else ""
+        yield f"It fires each time that its condition turns from 0 to 1{also}."
         yield Line("name", "condition", event.when)
-        start = {name: values[suffixed(name, "0")] for name in model.states} | {
-            TIME.name: _JUST_BEFORE
-        }
-        is_known = not model.burn_in and names_in([event.when]) <= {*values, *start}
-        if is_known and evaluate([event.when], values | start)[0]:
-            yield "The condition holds already, so the event first fires after it has been false."
     else:
         times = [f"{each.name} = {values[each.name]:g}" for each in event.timing]
         listed = ", ".join(times[:_MOST_TIMES]) + ", ..." * (len(times) > _MOST_TIMES)

@@ -15,7 +15,7 @@ from .resolution import Written
 from .scope import Bindings, Scope
 from .syntax import Mistake
 
-_FIELDS = ("at", "every", "when", "set", "cost")
+_FIELDS = ("at", "every", "when", "at_start", "set", "cost")
 
 
 class DeclaredEvent:
@@ -64,6 +64,12 @@ class DeclaredEvent:
             return ("at",), f"needs from 1 to {MOST_EVENT_TIMES:,} times", remedy
         if not isinstance(fields.get("when", ""), str):
             return ("when",), "has no condition", 'Write one in quotes, as in when = "I > 100".'
+        if "at_start" in fields and "when" not in fields:
+            remedy = "Remove it. A pulse fires at time 0 if `at` has that time."
+            return ("at_start",), "has `at_start` and no `when`", remedy
+        if not isinstance(fields.get("at_start", True), bool):
+            remedy = "Write at_start = false, with no quotes, or leave it out."
+            return ("at_start",), "has an `at_start` that is neither true nor false", remedy
         if not isinstance(fields.get("set", {}), Mapping) or not (
             fields.get("set") or "cost" in fields
         ):
@@ -135,7 +141,8 @@ class DeclaredEvent:
                     condition = expand(Written(built, when.path))
                     if not (condition.args or own or when.path in entries.faulty):
                         raise Mistake("the condition never changes", "Compare a state: I > 100.")
-            yield Event(name, values, formula(cost), tuple(numbers), every, condition)
+            at_start = bool(self._fields.get("at_start", True))
+            yield Event(name, values, formula(cost), tuple(numbers), every, condition, at_start)
 
     @staticmethod
     def _ranging(target: Declaration, entry: Entry) -> Bindings:

@@ -29,7 +29,7 @@ def _before_zero(model: Model) -> Model:
     model = model.without_results().at_baselines()
     model = model.substituted({TIME: TIME - _LENGTH, symbol("horizon"): OWN_HORIZON})
     events = [replace(each, times=tuple(t + _LENGTH for t in each.times)) for each in model.events]
-    return replace(model, events=tuple(events), lag=_LENGTH)
+    return replace(model, events=tuple(events), lag=_LENGTH, burn_in="")
 
 
 class _ByTime:

@@ -20,6 +20,7 @@ from ..compiler.passes import (
     IN_TRIGGERS,
     MISSED,
     NEGATIVITY,
+    STEEPNESS,
     STIFFNESS,
 )
 from ..inputs import Array
@@ -153,7 +154,8 @@ class Doubling:
             )
         if summary[MISSED].any():
             error = np.where(summary[MISSED] > 0, JUMPING.error(change, earlier_change), error)
-        return error
+        # Meshes that all pass over the same pulse agree, and so prove nothing.
+        return np.where(summary[STEEPNESS] > 1, np.inf, error)
 
     def status(
         self,

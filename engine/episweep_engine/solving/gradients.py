@@ -42,7 +42,7 @@ class Gradients:
             ]
         )
         self._moves_mesh = [
-            any(each.get(symbol(name), ZERO) is not ZERO for name in system.timeline.inputs)
+            any(each.get(symbol(name), ZERO) is not ZERO for name in system.timeline.timing_inputs)
             for each in directions
         ]
 

@@ -223,6 +223,11 @@ class Integration(ABC):
         limit = np.where(is_endless, self.step_limit / _SOONER_IF_ENDLESS, self.step_limit)
         return np.greater_equal(steps, limit) & (group.steps_per_piece >= 4)
 
+    def most_spans(self, group: Group) -> int:
+        """In each piece. Spans that are to be cut leave room for three levels within the limit."""
+        total = 2 * self.step_limit if self.tracing.paces_each_level else self.step_limit // 4
+        return max(total // group.piece_count, _FEWEST_SPANS)
+
     def trace(
         self,
         table: Array,
@@ -239,10 +244,9 @@ class Integration(ABC):
         wanted = compiled.summary_rows if whole else FIRST_RESULT + len(self.measured)
         samples = self.times, list(self.kept) if keeps else [], compiled.sample_rows
         rows = wanted, self.tracing.written_rows
-        # Three levels are then within the limit.
-        pacing = self._pacer_address, max(self.step_limit // 4 // group.piece_count, _FEWEST_SPANS)
+        pacing = self._pacer_address, self.most_spans(group)
         return Machine(self.system, self.integrator, self.tracing.packing).run(
-            [self._trace_address],
+            [] if self.tracing.paces_each_level else [self._trace_address],
             table,
             group,
             policy,

@@ -12,10 +12,22 @@ import numpy as np
 
 from ..compiler.system import System
 from ..compiler.timeline import series_line
-from ..expressions import TIME, Evaluator, names_in, symbol
+from ..derivatives import derivative
+from ..expressions import (
+    STEPPED,
+    TIME,
+    Evaluator,
+    Expr,
+    apply,
+    dependents,
+    if_less,
+    names_in,
+    symbol,
+    walk,
+)
 from ..inputs import Array, Inputs, select
 from ..labels import label, result_label
-from ..model import Model, split_entry, suffixed
+from ..model import Model, Series, split_entry, suffixed
 from ..status import Status
 from ..task import Variable
 from ..threshold.effective import Effective
@@ -24,6 +36,8 @@ from .variables import measured, result_name
 RT = "Rt"
 # A judgement: values of one formula at once, which stay in the processor's cache.
 _MOST_POINTS = 1 << 14
+# The share by which a kept time may be out, since evenly spaced ones are rounded to twelve digits.
+_KEPT_ROUNDING = 1e-11
 
 
 def readable(model: Model) -> list[str]:
@@ -31,6 +45,28 @@ def readable(model: Model) -> list[str]:
     own = {split_entry(name)[0] for name in (*model.states, *(c.name for c in model.controls))}
     names = [key for name in model.definitions for key in (split_entry(name)[0], name)]
     return [name for name in dict.fromkeys(names + [RT] * (RT not in own)) if name != "all"]
+
+
+def _at_kept_times(formulas: Sequence[Expr]) -> list[Expr]:
+    """Formulas in which a time that misses a step of theirs only by rounding counts as its own."""
+    timed = dependents(formulas, [TIME])
+    new: dict[Expr, Expr] = {}
+    for node in walk(formulas):
+        args = [new[arg] for arg in node.args]
+        if node in timed and node.op in STEPPED:
+            gap = args[0] if node.op == "floor" else args[0] - args[1]
+            rounding = apply("abs", _KEPT_ROUNDING * TIME * derivative(gap, TIME))
+            rounding = if_less(rounding, np.inf, rounding, 0)
+            args[0] += -rounding if node.op == "le" else rounding
+        new[node] = apply(node.op, *args) if args else node
+    return [new[each] for each in formulas]
+
+
+def _value_from(series: Series, times: Array) -> Array:
+    """A table's value from each time on, where a step that is a rounding away has been taken."""
+    later = times * _KEPT_ROUNDING
+    value, slope = series_line(series, times + later)
+    return np.where(slope == 0, value, value - slope * later)
 
 
 class Readings:
@@ -73,14 +109,14 @@ class Readings:
             self.model, rows = replace(posed, shown=tuple(formulas)), range(len(formulas))
             formulas = [symbol(f"@shown {row}") for row in rows]
             self.needs += [each.name for each in formulas]
-        self._formulas = Evaluator(formulas)
+        self._formulas = Evaluator(_at_kept_times(formulas))
 
     def __call__(
         self, values: Inputs, times: Array, answers: Mapping[str, Array]
     ) -> dict[str, Array]:
         is_ok = answers["status"] == Status.OK
         found = {name: np.empty((len(is_ok), len(times))) for name in self.names}
-        clock = {name: series_line(each, times)[0] for name, each in self.model.series.items()}
+        clock = {name: _value_from(each, times) for name, each in self.model.series.items()}
         size = max(_MOST_POINTS // max(len(times), 1), 1)
         for first in range(0, len(is_ok), size):
             cases = slice(first, first + size)

@@ -24,8 +24,6 @@ from .policy import Group, Policy
 # relative: for a kept state at a kept time, and for the final value of a state that is not kept.
 _TRAJECTORY_FLOOR = 1e-3
 _UNKEPT_STATE_FLOOR = 1e-1
-# A judgement: coarse meshes can all step over a short visit to the far side of a guard.
-_FEWEST_STEPS_WITH_GUARDS = 64
 # By trial: a fast start may soon pass, so it must be this many times the patience to end a case.
 _PLAINLY_STIFF = 8
 # By trial, so that most cases settle on their second level. A paced step's estimate is of third
@@ -70,7 +68,7 @@ class Simulation(Integration):
         keys = variables.by_control("schedule", settings.schedule, model)
         schedule = {name: settings.schedule[key] for name, key in keys.items()}
         for name in (each.name for each in model.controls if each.per_firing):
-            if name in schedule:
+            if name in schedule and schedule[name].interpolation == "linear":
                 schedule[name] = _next_listed(schedule[name])
         # The adjoint walks back over a mesh of a shape that all lanes share. Even steps are the
         # quickest way to one, but a stiff case cannot do without pacing.
@@ -136,8 +134,7 @@ class Simulation(Integration):
         stiff one does not hold up the lanes of mild ones."""
         if self.derived.is_paced:
             return np.frexp(np.maximum(steps, _FEW_STEPS))[1]
-        fewest = _FEWEST_STEPS_WITH_GUARDS if self.system.events.hidden else 0
-        return self.first_level(block, np.maximum(steps, fewest))
+        return self.first_level(block, steps)
 
     def _double(self, block: Block, table: Array, group: Group) -> None:
         """Double each case's steps until it is judged. No case ends on the first level."""
@@ -164,10 +161,11 @@ class Simulation(Integration):
                 doubling.begin(self._checked(first, samples[:count])[0], first, is_rough)
                 summary, samples = summary[:, count:], samples[count:]
                 group = replace(group, steps_per_piece=2 * group.steps_per_piece)
-            error, steps = (
-                doubling.error(*self._checked(summary, samples), summary),
-                spans * group.steps_per_piece,
-            )
+            error = doubling.error(*self._checked(summary, samples), summary)
+            steps = spans * group.steps_per_piece
+            if self.tracing.paces_each_level:
+                steps, has_stopped = spans, spans >= self.most_spans(group) * group.piece_count
+                error[has_stopped] = np.inf
             is_last = self.is_last_level(group, steps, is_endless(summary, self._needs_adjoint))
             status = doubling.status(summary, error, is_last, self._needs_adjoint)
             if not self.derived.is_paced:

@@ -79,7 +79,8 @@ class Job(NamedTuple):
     """Without controls, the passes may run again on halved steps. Each level's cases then follow
     the last one's, in the arrays above."""
     pacer: int
-    """The address of the pass that chooses the spans, or 0."""
+    """The address of the pass that chooses the spans, or 0. With no other passes, it runs on every
+    level."""
     spans: Matrix
     """By case, the rows of `Frame.spans` that follow those of the pieces."""
     marks: Matrix
@@ -192,8 +193,8 @@ def run_cases(frame: Frame, batch: Batch, job: Job) -> None:
             for row in range(frame.time_count * job.shown_count):
                 frame.samples[row] = np.nan
             cut = Frame(frame.steps_per_piece << level, *frame[1:])
-            if job.pacer and level == 0:
-                run_pass(job.pacer, frame)
+            if job.pacer and (level == 0 or not len(job.passes)):
+                run_pass(job.pacer, cut)
                 _write_spans(frame, job, first, used)
             # On its own steps, the pacer has done what the passes would.
             for which in range(0 if job.pacer and cut.steps_per_piece == 1 else len(job.passes)):

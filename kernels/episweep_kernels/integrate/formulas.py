@@ -40,18 +40,29 @@ class Formulas(NamedTuple):
     """Trajectories to write. With none, their values need not outlive a step."""
     lays_mesh: bool = False
     """Whether the walk chooses its own steps."""
+    paces_each_level: bool = False
+    """Whether it does so on finer levels too, with steps that are as many times shorter."""
     is_paced: bool = False
     """Whether it follows those that such a walk chose."""
     has_jump: bool = False
     """Whether the states may jump as a piece begins."""
     has_guards: bool = False
     """Whether the states may set off an event within a step."""
+    corner_count: int = 0
+    """The guards at which a formula only changes its slope."""
+    has_steep_terms: bool = False
+    """Whether the states pass through functions that have a scale of their own."""
     rates: Formula[Pair] = _absent
     """-> (dx/dt, integrands)"""
     jump: Formula[Pair] = _absent
     """-> (the states after any events that begin this piece, what those add to each integral)"""
     guards: Formula[Pair] = _absent
     """-> (values, slopes) of functions that are positive where an event is due."""
+    recrossing: Formula[Lanes] = _absent
+    """(x at the end, dx/dt, dx/dt at the end, h) -> numbers that are positive if a guard could pass
+    zero more than once in the step that begins here."""
+    steepness: Formula[Lanes] = _absent
+    """The same -> numbers over 1 if the step could pass over a pulse or a steep turn."""
     fire: Formula[Pair] = _absent
     """(how) -> like `jump`, for the events that are due. `triggers` has the ways `how`."""
     corrected: Formula[tuple[Lanes, Lanes, Lanes]] = _absent
@@ -97,4 +108,5 @@ class Formulas(NamedTuple):
     """-> (the relative error that a step's own estimate may show, the count of steps that
     stability alone may cut short before a case is given up as stiff)."""
     summary: Formula[Lanes] = _absent
-    """(integrals, lowest states, sizes, peaks, peak times, h) -> what a trace returns."""
+    """(integrals, lowest states, sizes, peaks, peak times, h, steepness) -> what a trace
+    returns."""

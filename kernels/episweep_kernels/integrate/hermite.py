@@ -42,17 +42,15 @@ def cubic_summit(cubic: Cubic) -> Lanes:
 
 
 def make_sampler(
-    count: int, has_jump: bool, is_backward: bool = False
+    count: int, is_backward: bool = False
 ) -> Callable[[Frame, int, Lanes, Lanes, Cubic], int]:
-    """Where a model `has_jump`, a kept time at a node gets the value from just after it."""
-    from_before = _JUST_UNDER_ONE if has_jump else 1.0
-    keeps_written = has_jump and is_backward
+    """A kept time at a node, to rounding, gets the value from just after it."""
 
     @inlined
     def sample(frame: Frame, cursor: int, t: Lanes, h: Lanes, cubic: Cubic) -> int:
         """Write `count` trajectories at the kept times within a step; return the next cursor."""
         end = where(h > 0.0, (t + h) * _JUST_OVER_ONE, -np.inf)
-        begin = where(h > 0.0, t * from_before, np.inf)
+        begin = where(h > 0.0, t * _JUST_UNDER_ONE, np.inf)
         while cursor > 0 and anywhere(frame.times[cursor - 1] >= begin):
             cursor -= 1
         while cursor < frame.time_count and not anywhere(frame.times[cursor] >= begin):
@@ -65,7 +63,7 @@ def make_sampler(
             if anywhere(inside):
                 place = frame.samples + index * count
                 value, old = cubic_at(cubic, clip((time - t) / h, 0.0, 1.0)), load(place, count, 1)
-                if keeps_written:
+                if is_backward:
                     value = where(old <= old, old, value)
                 place[0] = where(inside, value, old)
         return cursor

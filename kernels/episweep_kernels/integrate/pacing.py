@@ -8,7 +8,8 @@ Steps are also kept well inside the stability limit. At the limit, control by th
 leave the fastest mode ringing. That mode's rate comes from a power iteration that runs alongside.
 A case is given up as stiff once that limit has cut short many steps that had next to no error.
 
-A step ends early at an event that the states set off.
+A step ends early at an event that the states set off, and is refused if it could pass over a pulse
+or a steep turn in them. A model with either is paced again on each level, in place of being cut.
 
 The lanes go in step. One that refuses a step, or has ended its piece, marks a span of length zero.
 """
@@ -21,6 +22,7 @@ from ..simd.compiling import inlined
 from ..simd.lanes import (
     ZERO,
     Lanes,
+    Mask,
     anywhere,
     at_least,
     at_most,
@@ -41,6 +43,9 @@ _STABLE, _FIRST = 0.86, 0.15
 # Judgements: the multiple of the tolerance at which a step is refused, and the shortest and longest
 # steps, as shares of the horizon.
 _REFUSED, _SHORTEST, _LONGEST = 4.0, 1e-12, 1 / 16
+# The parts of a step that is taken again are this much too long, so that the last reaches its
+# event.
+_OVERLAP = 1.02
 # A judgement: a step is stretched by up to this much, so as not to leave a sliver of its piece.
 _REACH = 1.1
 # By trial: the steps in which a refusal says that the first guess was poor, and not the run rough.
@@ -49,6 +54,9 @@ _SETTLING = 3
 # it too high, and the outbreak that follows too soon, which finer levels show. A rising state has
 # no floor: long steps would hold it back, and every level could then miss that outbreak.
 _FLOOR = 1e-3
+# An integral has no size to be judged by until it passes this, or steps would follow the far tail
+# of a pulse through hundreds of orders of magnitude. Finer levels still check a smaller one.
+_LEAST_INTEGRAL = 1e-20
 # Near the end of the doubles, where results are flushed to zero, a state is only noise.
 _UNDERFLOW = 1e-290
 # A judgement: a share of every direction, so that the iteration can find a mode that appears later.
@@ -77,7 +85,7 @@ def _state_errors(x: Lanes, x_end: Lanes, h: Lanes, dense: Dense, largest: Lanes
 def _integral_error(added: Lanes, trapezoid: Lanes, sums: Lanes) -> Lanes:
     """The same for what a step adds to the integrals, given the `sums` of their steps' sizes."""
     error = abs(added - trapezoid) * rough_inverse(sums + abs(added))
-    return row_max(where(sums > 0.0, error, 0.0))
+    return row_max(where(sums > _LEAST_INTEGRAL, error, 0.0))
 
 
 def make_pacing_walk(
@@ -93,9 +101,18 @@ def make_pacing_walk(
     states = formulas.states
     advance, interpolate = integrator.make_step(formulas), integrator.make_dense(formulas)
     rates, tolerance, linearised = formulas.rates, formulas.tolerance, formulas.linearised
-    stable, is_explicit = _STABLE * integrator.stability_limit, not integrator.is_implicit
+    stable_share, is_explicit = _STABLE * integrator.stability_limit, not integrator.is_implicit
     has_jump, jump = formulas.has_jump, formulas.jump
     has_guards, next_part = formulas.has_guards, make_part(formulas, integrator)
+    has_steep_terms, steepness = formulas.has_steep_terms, formulas.steepness
+    paces_each_level = formulas.paces_each_level
+
+    @inlined
+    def may_go_on(frame: Frame, is_inside: Mask, taken: Lanes) -> Mask:
+        """Spans that are not to be cut need no marks, so only their total is limited."""
+        if paces_each_level:
+            return is_inside & (taken < frame.most_spans * frame.piece_count)
+        return is_inside
 
     @inlined
     def walk(frame: Frame, initial: C) -> tuple[C, Node]:
@@ -105,13 +122,17 @@ def make_pacing_walk(
         last = frame.pieces + (frame.piece_count - 1) * frame.piece_rows
         horizon = last[START] + last[LENGTH]
         allowed, patience = tolerance(x, u, horizon, case, last)
-        per_tolerance, idle = 1.0 / allowed, 0.0 * horizon
+        # Every limit on a step shrinks with the level. The error's estimate is of third order.
+        fineness = float(frame.steps_per_piece) if paces_each_level else 1.0
+        strictness, patience = fineness * fineness * fineness, fineness * patience
+        per_tolerance, idle = strictness / allowed, 0.0 * horizon
+        widest, stable = _LONGEST / fineness * horizon, stable_share / fineness
         rate = linearised(x, u, 0.0 * horizon, case, frame.pieces, x)[1]
-        longest = at_most(_LONGEST * horizon, stable / at_least(rate, 0.0))
+        longest = at_most(widest, stable / at_least(rate, 0.0))
         wanted = _FIRST * longest
         if not is_explicit:
-            wanted = at_most(wanted, _FIRST_IMPLICIT / at_least(rate, 0.0))
-        largest, mode, taken = abs(x), 0.0 * x + 1.0, ZERO
+            wanted = at_most(wanted, _FIRST_IMPLICIT / fineness / at_least(rate, 0.0))
+        largest, mode, taken = abs(x), 0.0 * x + 1.0, 0.0 * horizon
         sums, refusals, crowded = ZERO, ZERO, 0.0 * horizon
         was_defined = abs(row_sum(x)) < np.inf
         for index in range(frame.piece_count):
@@ -121,10 +142,15 @@ def make_pacing_walk(
                 x, added = jump(x, u, t, case, piece)
                 carried = after_event(frame, carried, Node(piece, 0, 0, t, x, u), added)
             marks[0], carried = t, at_piece(frame, carried, Node(piece, 0, 0, t, x, u))
-            while anywhere((t < end) & (idle <= patience)):
+            # A step that an event or an edge cuts short is as long on every level. So a finer level
+            # takes it again in as many parts: each is at most `cap` long, until the time `capped`.
+            cap, capped = end - t, t
+            while anywhere(may_go_on(frame, (t < end) & (idle <= patience), taken)):
                 h, left = at_most(wanted, longest), end - t
+                if paces_each_level:
+                    h = where(t < capped, at_most(h, cap), h)
                 # Once most of the spans are used, the rest must reach the end.
-                has_room = count < most - max(most // 8, 2)
+                has_room = paces_each_level or count < most - max(most // 8, 2)
                 least = _SHORTEST * horizon if has_room else left / (most - count)
                 is_forced = ~(h > least)
                 h = where(is_forced, least, h)
@@ -136,20 +162,35 @@ def make_pacing_walk(
                     spent = crowded + (0.0 if has_room else np.inf)
                     part = next_part(x, (u, u, t, h, case, piece), (no_progress(h)[0], spent))
                     x_end, added, taped, others = part.x_end, part.added, part.taped, part.others
-                    has_event = part.progress[0] < 1.0
-                    h, t_end = part.h, where(has_event, at_most(t + part.h, t_end), t_end)
-                    is_cut_short = is_cut_short | has_event
+                    is_partial = part.progress[0] < 1.0
+                    h, t_end = part.h, where(is_partial, at_most(t + part.h, t_end), t_end)
+                    is_cut_short = is_cut_short | is_partial
                 else:
                     x_end, added, taped, others = advance(x, u, u, t, h, case, piece)
                 dense = interpolate(x, x_end, h, taped, others)
                 ends = rates(x, u, t, case, piece)[1] + rates(x_end, u, t_end, case, piece)[1]
                 errors = _state_errors(x, x_end, h, dense, largest)
                 missed = _integral_error(added, 0.5 * h * ends, sums)
-                excess = at_most(at_least(errors[0], missed) * per_tolerance, 1e3)
+                excess = at_least(errors[0], missed) * per_tolerance
+                if has_steep_terms:
+                    steep = row_max(
+                        steepness(x, u, t, case, piece, x_end, dense.slope, dense.slope_end, h)
+                    )
+                    excess = at_least(excess, _REFUSED * strictness * steep * steep * steep)
+                excess = at_most(excess, 1e3)
                 is_defined = abs(row_sum(x_end)) < np.inf
                 excess = where(is_defined, excess, where(was_defined, 1e3, 0.0))
-                is_running = (t < end) & (idle <= patience)
+                is_running = may_go_on(frame, (t < end) & (idle <= patience), taken)
                 accepted = is_running & (is_forced | (excess < _REFUSED))
+
+                is_first_try = accepted
+                if paces_each_level and fineness > 1.0:
+                    is_capped, is_first_try = t < capped, accepted & (t >= capped)
+                    is_coarse = is_first_try & is_cut_short & (t_end > t)
+                    accepted, is_running = accepted & ~is_coarse, is_running & ~is_coarse
+                    capped = where(accepted & is_cut_short, t, capped)
+                    cap = where(is_coarse, _OVERLAP * h / fineness, cap)
+                    capped, is_cut_short = where(is_coarse, t_end, capped), is_cut_short | is_capped
 
                 sums += where(accepted, abs(added), 0.0)
                 # Where a state turns to rise and so loses its floor, a refusal is no surprise.
@@ -172,7 +213,7 @@ def make_pacing_walk(
                     size = row_sum(abs(turned))
                     # Two-way flows decay at up to twice the diagonal's rate (Gershgorin's theorem).
                     rate = at_least(rate, at_most(size / row_sum(abs(mode)), 2.0 * rate))
-                    limit = at_most(_LONGEST * horizon, stable / at_least(rate, 0.0))
+                    limit = at_most(widest, stable / at_least(rate, 0.0))
                     longest = where(is_running, limit, longest)
                     is_turned = is_running & (size > 0.0) & (size < np.inf)
                     mode = where(is_turned, turned * rough_inverse(size) + _SEED, mode)
@@ -189,11 +230,12 @@ def make_pacing_walk(
                 if has_guards:
                     x, fired = where(accepted, part.x_after, x), where(accepted, part.fired, 0.0)
                     carried = after_event(frame, carried, Node(piece, count + 1, 0, t, x, u), fired)
-                    crowded = where(accepted, crowding(part), crowded)
+                    crowded = where(is_first_try, crowding(part), crowded)
                     accepted = accepted & (crowded <= 0.0)
                 largest, taken = at_least(largest, abs(x)), taken + where(accepted, 1.0, 0.0)
                 count += 1
-                marks[count] = t
+                marks[min(count, most)] = t
+            count = min(count, most)
             frame.spans[index] = count
             marks = marks + (count + 1)
         frame.spans[frame.piece_count] = taken

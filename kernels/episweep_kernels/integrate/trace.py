@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..simd.compiling import inlined
-from ..simd.lanes import ZERO, Lanes, anywhere, at_least, at_most, where
+from ..simd.lanes import ZERO, Lanes, anywhere, at_least, at_most, row_max, where
 from ..simd.rows import load, store_all
 from .formulas import Formulas, Pair
 from .frame import Frame, Handle, Pass, receiver
@@ -21,8 +21,9 @@ from .walk import STRETCH, Node, Step, make_walk
 
 _NO_PEAK = ZERO - np.inf
 
-_Carried = tuple[Lanes, Lanes, Lanes, Pair, Lanes, int]
-"""Integrals, lowest states, sizes, peaks with their times, the last step, the next kept time."""
+_Carried = tuple[Lanes, Lanes, Lanes, Pair, Pair, int]
+"""Integrals, lowest states, sizes, peaks with their times, the last step's length with the greatest
+steepness, and the next kept time."""
 
 
 def noted_rows(peak_count: int) -> int:
@@ -36,7 +37,7 @@ def noted_rows(peak_count: int) -> int:
 def _make_peak_search(count: int) -> Callable[[Frame, _Carried, int, Lanes, Lanes], _Carried]:
     @inlined
     def raise_peaks(frame: Frame, carried: _Carried, k: int, t: Lanes, t_end: Lanes) -> _Carried:
-        integrals, lowest, largest, (highest, highest_at), h, cursor = carried
+        integrals, lowest, largest, (highest, highest_at), steps, cursor = carried
         note = frame.summary + k % STRETCH * 4 * count
         value, slope = load(note, count, 1), load(note + count, count, 1)
         top, slope_end = load(note + 2 * count, count, 1), load(note + 3 * count, count, 1)
@@ -50,7 +51,7 @@ def _make_peak_search(count: int) -> Callable[[Frame, _Carried, int, Lanes, Lane
         # A NaN is taken as a new peak, and then stays.
         rises = ~(top <= highest) & (highest <= highest) & (t_end > t)
         raised = where(rises, top, highest), where(rises, top_at, highest_at)
-        return integrals, lowest, largest, raised, h, cursor
+        return integrals, lowest, largest, raised, steps, cursor
 
     return raise_peaks
 
@@ -59,8 +60,11 @@ def make_trace(integrator: Integrator, formulas: Formulas) -> Pass:
     frame_at, states = receiver(Frame, formulas.packing), formulas.states
     peaks, shown, sizes, summary = formulas.peaks, formulas.shown, formulas.sizes, formulas.summary
     peak_count, shown_count = formulas.peak_count, formulas.shown_count
-    sample, fill_profile = make_sampler(shown_count, formulas.has_jump), make_profiler(formulas)
+    sample, fill_profile = make_sampler(shown_count), make_profiler(formulas)
     controls, fastest_rate = formulas.controls, formulas.fastest_rate
+    # A walk that lays its own mesh refuses such steps. Any other can only report them.
+    checks_steepness = formulas.has_steep_terms and not formulas.lays_mesh
+    steepness = formulas.steepness
 
     @inlined
     def note_node(frame: Frame, node: Node) -> None:
@@ -70,36 +74,29 @@ def make_trace(integrator: Integrator, formulas: Formulas) -> Pass:
 
     @inlined
     def open_piece(frame: Frame, carried: _Carried, node: Node) -> _Carried:
-        integrals, lowest, largest, (highest, highest_at), h, cursor = carried
+        integrals, lowest, largest, (highest, highest_at), steps, cursor = carried
         piece, _, _, t, x, u = node
         note_node(frame, node)
         # The slopes are not used here, so x and u stand in for them.
         value = peaks(x, u, t, frame.case, piece, x, u)[0]
         raised = where(value > highest, value, highest), where(value > highest, t, highest_at)
-        return integrals, lowest, largest, raised, h, cursor
+        return integrals, lowest, largest, raised, steps, cursor
 
     @inlined
     def note_event(frame: Frame, carried: _Carried, node: Node, added: Lanes) -> _Carried:
-        integrals, lowest, largest, highest, h, cursor = open_piece(frame, carried, node)
-        return integrals + added, at_most(lowest, node.x), largest, highest, h, cursor
+        integrals, lowest, largest, highest, steps, cursor = open_piece(frame, carried, node)
+        return integrals + added, at_most(lowest, node.x), largest, highest, steps, cursor
 
     @inlined
     def measure_sizes(frame: Frame, carried: _Carried, node: Node, h: Lanes) -> _Carried:
         """Sizes only set floors and name a failure's cause, so a look now and then serves."""
-        integrals, lowest, largest, highest, last_h, cursor = carried
-        now = sizes(node.x, node.u, node.t, frame.case, node.piece, h)
-        return (
-            integrals,
-            lowest,
-            at_least(largest, where(h > 0.0, now, 0.0)),
-            highest,
-            last_h,
-            cursor,
-        )
+        integrals, lowest, largest, highest, steps, cursor = carried
+        now = where(h > 0.0, sizes(node.x, node.u, node.t, frame.case, node.piece, h), 0.0)
+        return integrals, lowest, at_least(largest, now), highest, steps, cursor
 
     @inlined
     def note_step(frame: Frame, carried: _Carried, step: Step) -> _Carried:
-        integrals, lowest, largest, highest, last_h, cursor = carried
+        integrals, lowest, largest, highest, (last_h, steepest), cursor = carried
         (piece, k, _, t, x, u), (_, _, _, t_end, x_end, u_end), h, added, (dx, _, dx_end) = step
         case, du = frame.case, (u_end - u) * (1.0 / h)
         integrals, lowest = integrals + added, at_most(lowest, x_end)
@@ -112,7 +109,10 @@ def make_trace(integrator: Integrator, formulas: Formulas) -> Pass:
             kept, rate = shown(x, u, t, case, piece, dx, du)
             kept_end, rate_end = shown(x_end, u_end, t_end, case, piece, dx_end, du)
             cursor = sample(frame, cursor, t, h, hermite_cubic(kept, rate, kept_end, rate_end, h))
-        return integrals, lowest, largest, highest, where(h > 0.0, h, last_h), cursor
+        if checks_steepness:
+            steep = row_max(steepness(x, u, t, case, piece, x_end, dx, dx_end, h))
+            steepest = at_least(steepest, where(h > 0.0, steep, 0.0))
+        return integrals, lowest, largest, highest, (where(h > 0.0, h, last_h), steepest), cursor
 
     review = _make_peak_search(peak_count) if peak_count else None
     if formulas.lays_mesh:
@@ -136,12 +136,13 @@ def make_trace(integrator: Integrator, formulas: Formulas) -> Pass:
     def trace(handle: Handle) -> None:
         frame = frame_at(handle)
         case = frame.case
-        carried, last = walk(frame, (ZERO, load(case, states, 1), ZERO, (_NO_PEAK, ZERO), ZERO, 0))
-        integrals, lowest, largest, (highest, highest_at), h, _ = carried
+        x = load(case, states, 1)
+        carried, last = walk(frame, (ZERO, x, ZERO, (_NO_PEAK, ZERO), (ZERO, 0.0 * case[0]), 0))
+        integrals, lowest, largest, (highest, highest_at), (h, steepest), _ = carried
         piece, _, _, t, x, u = last
         largest = at_least(largest, sizes(x, u, t, case, piece, h))
         frame.summary[0] = summary(
-            x, u, t, case, piece, integrals, lowest, largest, highest, highest_at, h
+            x, u, t, case, piece, integrals, lowest, largest, highest, highest_at, h, steepest
         )
         if controls:
             fill_profile(frame)

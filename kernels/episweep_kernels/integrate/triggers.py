@@ -2,7 +2,8 @@
 
 The mesh stays as it is. A step is taken in parts, each of which ends just past the next event, so
 the integrator keeps its order (Hairer, Nørsett and Wanner 1993, II.6). There an event is found on
-the dense output. Ours finds it on the part itself, by Newton's method within a bracket.
+the dense output. Ours finds it on the part itself, by Newton's method within a bracket. A part
+is halved for as long as the bounds of some guard leave room for a root that its ends do not show.
 
 The reverse holds the parts' lengths fixed. What an event does by moving in time is in the pullback
 of `fire`, so a gradient across one is as accurate as the step, and not exact to rounding.
@@ -13,10 +14,9 @@ from functools import partial
 from typing import NamedTuple
 
 from ..simd.compiling import inlined
-from ..simd.lanes import ZERO, Lanes, anywhere, row_max, where
+from ..simd.lanes import ZERO, Lanes, Mask, anywhere, row_max, where
 from ..simd.rows import Rows, load, store_all
 from .formulas import Formulas, Pair
-from .hermite import cubic_at, cubic_summit, hermite_cubic
 from .integrator import Advance, Dense, Integrator, Interpolate, Reverse, Reversed, Stages
 
 # How a part ends: with no event; at one that was due as it began; just past one that it found; or
@@ -28,12 +28,22 @@ NO_EVENT, AT_ONCE, FOUND, MISSED = 0.0, 1.0, 2.0, 3.0
 _PAST = 1e-10
 # Judgements. Newton's method has these many tries. Bisection then needs 34 to reach `_PAST`.
 _NEWTON_TRIES, _MOST_TRIES = 10, 48
-# Judgements: the parts of one step. One under this share of it counts as several, since events
-# that crowd so are unlikely to end.
-_MOST_PARTS, _CROWDED, _CROWDED_COUNT = 16.0, 1e-6, 4.0
+# A judgement: the parts that one step may have, and one more for each corner of the formulas.
+_MOST_PARTS = 16.0
+# Events that are less than this share of a step apart are unlikely to end.
+_CROWDED = 1e-6
+# Such an event counts as this many parts.
+_CROWDED_COUNT = 4.0
+# A part that was only halved counts as this much of one, so that a step can close in on a near
+# miss.
+_UNEVENTFUL_COUNT = 1 / 8
 
 Setting = tuple[Lanes, Lanes, Lanes, Lanes, Rows, Rows]
 """Of a whole step: the controls at its two ends, its time and length, the case and the piece."""
+
+_Trial = tuple[Lanes, Mask, Lanes, Lanes, Stages, Stages]
+"""The share of the step that was reached, whether an event is due there, and what `Advance`
+gave."""
 
 
 class Part(NamedTuple):
@@ -61,46 +71,27 @@ def no_progress(h: Lanes) -> Pair:
 @inlined
 def crowding(part: Part) -> Lanes:
     """For a walk that takes each part as a step: the parts that count against the next."""
-    is_crowded = (part.how > NO_EVENT) & (part.progress[0] < _CROWDED)
-    return where(is_crowded, part.progress[1], 0.0)
+    return where(part.progress[0] < _CROWDED, part.progress[1], 0.0)
 
 
-@inlined
-def _hidden_summit(start: Pair, end: Pair, h: Lanes) -> Lanes:
-    """The share of a part at which some guard is positive, though at neither end; or else 1."""
-    turning, share = (start[1] > 0.0) & (end[1] < 0.0), ZERO + 1.0
-    if anywhere(turning):
-        cubic = hermite_cubic(start[0], start[1], end[0], end[1], h)
-        summit = cubic_summit(cubic)
-        share = 1.0 - row_max(where(turning & (cubic_at(cubic, summit) > 0.0), 1.0 - summit, 0.0))
-    return share
-
-
-def make_part(formulas: Formulas, integrator: Integrator) -> Callable[[Lanes, Setting, Pair], Part]:
-    """The next part of a step. A lane that has done the step gets one of length zero."""
-    advance, guards, fire = integrator.make_step(formulas), formulas.guards, formulas.fire
+def _make_search(formulas: Formulas, integrator: Integrator) -> Callable[..., _Trial]:
+    advance, guards = integrator.make_step(formulas), formulas.guards
 
     @inlined
-    def part(x: Lanes, setting: Setting, progress: Pair) -> Part:
-        (u, u_end, t, h, case, piece), (begin, spent) = setting, progress
+    def search(x: Lanes, setting: Setting, begin: Lanes, end: Lanes, may_seek: Mask) -> _Trial:
+        """Step from the share `begin` to the share `end`, or to just past a root between them if
+        some guard is positive there."""
+        u, u_end, t, h, case, piece = setting
         t_start, u_start = t + begin * h, u + begin * (u_end - u)
-        at_start, is_open = guards(x, u_start, t_start, case, piece), begin < 1.0
-        is_forced = is_open & (spent >= _MOST_PARTS)
-        is_due = is_open & ~is_forced & (row_max(at_start[0]) > 0.0)
-        is_seeking, is_found = is_open & ~is_forced & ~is_due, begin < 0.0
-        low, high, crossed = begin, 0.0 * h + 1.0, 0.0 * at_start[0]
-        trial, tries = where(is_due, begin, 1.0), 0
+        low, high, trial, crossed, tries = begin, end, end, ZERO, 0
+        is_seeking, is_found = may_seek, begin < 0.0
         while True:
             length, u_now = (trial - begin) * h, u + trial * (u_end - u)
             y, added, taped, others = advance(x, u_start, u_now, t_start, length, case, piece)
             g, slope = guards(y, u_now, t_start + length, case, piece)
             is_past = is_seeking & (row_max(g) > 0.0)
             is_found, tries = is_found | is_past, tries + 1
-            peeked = trial
-            if tries == 1:
-                peeked = begin + _hidden_summit(at_start, (g, slope), length) * (1.0 - begin)
-                peeked = where(peeked < 1.0 - _PAST, peeked, trial)
-            is_seeking = is_seeking & (is_found | (peeked < trial))
+            is_seeking = is_seeking & is_found
             if not anywhere(is_seeking):
                 break
             low, high = where(is_found & ~is_past, trial, low), where(is_past, trial, high)
@@ -114,18 +105,44 @@ def make_part(formulas: Formulas, integrator: Integrator) -> Callable[[Lanes, Se
                 break
             newton = trial - back + 0.5 * _PAST if tries <= _NEWTON_TRIES else low
             inside = where((newton > low) & (newton < high), newton, 0.5 * (low + high))
-            trial = where(
-                is_seeking, where(is_found, where(is_narrow, high, inside), peeked), trial
-            )
+            trial = where(is_seeking, where(is_narrow, high, inside), trial)
+        return trial, is_found, y, added, taped, others
+
+    return search
+
+
+def make_part(formulas: Formulas, integrator: Integrator) -> Callable[[Lanes, Setting, Pair], Part]:
+    """The next part of a step. A lane that has done the step gets one of length zero."""
+    search, interpolate = _make_search(formulas, integrator), integrator.make_dense(formulas)
+    guards, recrossing, fire = formulas.guards, formulas.recrossing, formulas.fire
+    most_parts = _MOST_PARTS + formulas.corner_count
+
+    @inlined
+    def part(x: Lanes, setting: Setting, progress: Pair) -> Part:
+        (u, u_end, t, h, case, piece), (begin, spent) = setting, progress
+        t_start, u_start, is_open = t + begin * h, u + begin * (u_end - u), begin < 1.0
+        is_forced = is_open & (spent >= most_parts)
+        is_due = is_open & ~is_forced & (row_max(guards(x, u_start, t_start, case, piece)[0]) > 0.0)
+        may_seek, end = is_open & ~is_forced & ~is_due, where(is_due, begin, 1.0)
+        while True:
+            reached, is_found, y, added, taped, others = search(x, setting, begin, end, may_seek)
+            length = (reached - begin) * h
+            dx, _, dx_end = interpolate(x, y, length, taped, others)
+            doubt = row_max(recrossing(x, u_start, t_start, case, piece, y, dx, dx_end, length))
+            is_too_long = may_seek & (doubt > 0.0) & (reached - begin > _PAST)
+            if not anywhere(is_too_long):
+                break
+            end = where(is_too_long, 0.5 * (begin + reached), end)
 
         y, added = where(length > 0.0, y, x), where(length > 0.0, added, 0.0)
         how = where(is_due, AT_ONCE, where(is_found, FOUND, where(is_forced, MISSED, NO_EVENT)))
-        after, fired = y, where(how < 0.0, added, 0.0)
+        after, fired, u_now = y, where(how < 0.0, added, 0.0), u + reached * (u_end - u)
         if anywhere(how > NO_EVENT):
             after, fired = fire(y, u_now, t_start + length, case, piece, how)
             after, fired = where(how > NO_EVENT, after, y), where(how > NO_EVENT, fired, 0.0)
-        spent += where(is_found & (trial - begin < _CROWDED), _CROWDED_COUNT, 1.0)
-        controls, done = (u_start, u_now), (trial, spent)
+        count = where(is_found & (reached - begin < _CROWDED), _CROWDED_COUNT, 1.0)
+        spent += where(how > NO_EVENT, count, _UNEVENTFUL_COUNT)
+        controls, done = (u_start, u_now), (reached, spent)
         return Part(t_start, length, controls, y, added, taped, others, how, after, fired, done)
 
     return part

@@ -114,7 +114,7 @@ def make_backward(integrator: Integrator, formulas: Formulas) -> Pass:
     slope_terms, in_singles = formulas.slope_terms, formulas.packing.bits == 32
     has_jump, jump_pullback = formulas.has_jump, formulas.jump_pullback
     reverse = with_triggers(integrator, formulas).make_reverse(formulas)
-    sample = make_sampler(states, has_jump, is_backward=True)
+    sample = make_sampler(states, is_backward=True)
     first_path = FIRST_MULTIPLIER + terminal_count
 
     @inlined
