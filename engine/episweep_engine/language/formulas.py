@@ -11,6 +11,7 @@ from ..expressions import ONE, TIME, ZERO, Expr, apply, modulo, number, symbol, 
 from ..model import OutputKind
 from .limits import MOST_TERMS
 from .names import spelt_out, unknown_name_remedy
+from .other_times import NO_DELAYS, other_time_remedy
 from .scope import Bindings, Scope, entry_name, split_offset
 from .syntax import Mistake, Node, Span, descendants
 
@@ -34,6 +35,7 @@ _INSTEAD = {
     "round": "Write floor(x + 0.5).",
     "sgn": "Write sign(x).",
     "ceiling": "Write ceil(x).",
+    **dict.fromkeys(("delay", "lag"), NO_DELAYS),
     "tan": "Write sin(x)/cos(x).",
     **dict.fromkeys(("if", "ifelse"), "Write where(a < b, x, y)."),
 }
@@ -62,6 +64,13 @@ def _ranges(call: Node, scope: Scope, bound: Collection[str]) -> dict[str, str]:
         return {f"@{axis}": stratum for axis, stratum in enumerate(shape)}
     used = (split_offset(node.text)[0] for node in descendants(body) if node.kind == "subscript")
     return {index: index for index in used if index in scope.strata and index not in bound}
+
+
+def _outline(node: Node) -> str:
+    """The start of a formula's text, as far as its first operator."""
+    if node.kind == "chain":
+        return f"{_outline(node.parts[0])} {node.marks[0]}"
+    return node.text if node.kind in ("name", "number") else "()"
 
 
 class Builder:
@@ -133,7 +142,10 @@ class Builder:
         shape = self._scope.shapes[name]
         if len(node.parts) != len(shape):
             if not shape:
-                remedy = f"Remove the index, or for a product write {name}*(...)."
+                index = node.parts[0].text
+                is_time = index[:1].isdigit() or not index.isidentifier() or index == "t"
+                remedy = self._time_remedy(name, index) if is_time else ""
+                remedy = remedy or f"Remove the index, or for a product write {name}*(...)."
                 raise Mistake(f"{name!r} has no strata", remedy, node.span)
             remedy = f"Write {name}[{', '.join(shape)}] for one entry, or sum({name}) for all."
             raise Mistake(f"{name!r} needs an index for {' and '.join(shape)}", remedy, node.span)
@@ -210,8 +222,16 @@ class Builder:
         of_time = [(part.kind, part.text) for part in node.parts] == [("name", "t")]
         if of_time and name in self._scope.timed and "t" not in self._scope.shapes:
             return self._name(node._replace(parts=()), bindings)
-        remedy = f"Write every product with *, as in {node.text}*(...)."
+        remedy = self._time_remedy(name, _outline(node.parts[0]))
+        if of_time and not remedy and "t" not in self._scope.shapes:
+            remedy = f"It is constant, so write {name} alone. To let it vary, give it a time table."
+        remedy = remedy or f"Write every product with *, as in {node.text}*(...)."
         raise Mistake(f"{node.text!r} is not a function", remedy, node.span)
+
+    def _time_remedy(self, name: str, argument: str) -> str:
+        if name not in self._scope.timed and name not in self._scope.defined:
+            return ""
+        return other_time_remedy(name, argument, f"{name}_0" in self._scope.shapes)
 
     def _measure(self, kind: OutputKind, node: Node, bindings: Bindings) -> Expr:
         if not self._may_measure:

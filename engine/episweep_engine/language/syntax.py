@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from .limits import DEEPEST_FORMULA, LONGEST_FORMULA
 from .names import canonical_name
+from .other_times import other_time_remedy
 
 Span = tuple[int, int]
 RELATIONS = ("<", "<=", ">", ">=", "==", "!=")
@@ -250,6 +251,11 @@ class _Parser:
         if token.kind in ("name", "number") or token.text in _CLOSERS:
             before = self._text[slice(*last.span)][:40]
             remedy = f"Write every product with *, as in {before}*{shown}"
+            if token.text in _CLOSERS and (last.text in (")", "]") or last.text.endswith("_")):
+                inside = self._text[token.span[1] :].partition(_CLOSERS[token.text])[0]
+                if re.fullmatch(r"\s*(0|t\s*([-+].*)?)\s*", inside):
+                    advice = other_time_remedy("X[age]" if last.text == "]" else "X", inside, True)
+                    remedy = f"If the brackets hold a time: {advice} A product needs its *"
             if token.text in ("if", "for"):
                 remedy = "Write a choice as where(a < b, x, y), and a sum as sum(I[b] for b in age)"
             if last.text == "not":
