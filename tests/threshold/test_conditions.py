@@ -361,3 +361,20 @@ def test_a_stock_of_drugs_counts_for_r0_and_is_gone_at_the_endemic_state():
 def test_imports_that_are_set_to_zero_change_nothing(new):
     assert_allclose(r0(sir(new, m=0)), 5)
     assert_flagged(sir(new, m=0.1), Status.NO_EQUILIBRIUM, "Set imports|dies out")
+
+
+def test_a_state_that_may_be_a_pathogen_is_flagged_where_r0_turns_on_it():
+    text = """name = "water"
+horizon = 1
+states = { S = 1000, I = 0, R = 0, W = 0 }
+parameters = { b = 1e-3, g = 0.5, p = 0.2, shed = 0.1 }
+equations = { S = "-b*S*W", I = "b*S*W - g*I", R = "0*R", W = "p*g*I - W" }
+epidemic = { infected = ["I", "W"], new_infections = { I = "b*S*W" } }
+"""
+    design = {"W_0": [0, 500]}
+    with pytest.warns(UserWarning) as told:
+        doubted = es.threshold(es.parse_model(text), design, endemic=False)
+    assert doubted["status"].values.tolist() == [es.Status.OK, es.Status.INVALID_INPUT]
+    assert any("may be a pathogen" in str(each.message) for each in told)
+    settled = es.parse_model(text.replace("p*g*I", "shed*I"))
+    assert es.threshold(settled, design, endemic=False)["R0"].values == pytest.approx([0.2, 0.2])

@@ -41,20 +41,47 @@ def test_what_is_no_season_is_flagged():
     assert threshold(MEASLES, {"beta": 0})["R0"] == 0
 
 
-def test_pulse_vaccination_has_its_closed_form():
-    """R0 is that without vaccine times the mean of S over its cycle."""
-    model = model_of("""
+PULSED = """
 horizon = 9
 states = { S = 0.5, I = 0.01, R = 0.49 }
 parameters = { p = 0.5, T = 2 }
 equations = { S = "0.02*(1 - S) - 1800*S*I", I = "1800*S*I - 100.02*I", R = "100*I - 0.02*R" }
 events.campaign = { at = 7.5, every = "T", set = { S = "(1 - p)*S", R = "R + p*S" } }
-epidemic = { infected = ["I"], new_infections = { I = "1800*S*I" }, period = 0.5 }
-""")
+epidemic = { infected = ["I"], new_infections = { I = "1800*S*I" } }
+"""
+
+
+@pytest.mark.parametrize("period", ["", ", period = 0.5"])
+def test_pulse_vaccination_has_its_closed_form(period):
+    """R0 is that without vaccine times the mean of S over its cycle."""
+    model = model_of(PULSED.replace('*I" } }\n', f'*I" }}{period} }}\n'))
+    assert ("epidemic_period" in model.inputs) == bool(period)
     result = threshold(model, {"p": [0.1, 0.5, 1], "T": [0.5, 2]})
     p, span = result["p"], 0.02 * result["T"]
     mean = 1 - p * np.expm1(span) / (span * (p + np.expm1(span)))
     assert result["R0"].values == approx((1800 / 100.02 * mean).values, rel=1e-6)
+
+
+def test_a_pulse_that_does_nothing_leaves_the_equilibria():
+    model = model_of(PULSED)
+    result = threshold(model, {"p": [0, 0.5]})
+    assert result["R0"][0] == approx(1800 / 100.02, rel=1e-12) and result["R0"][1] < 2
+    assert result["endemic_S"].values == approx([100.02 / 1800, np.nan], nan_ok=True)
+    coverage = es.critical_value(model, "p", {"p": 0}).item()
+    assert threshold(model, {"p": coverage})["R0"] == approx(1, rel=1e-6)
+    with pytest.warns(UserWarning, match="No value of S_0"):
+        assert es.bifurcation(model, "S_0", [0.4, 0.5], {"p": 0})["R0"][0] == approx(1800 / 100.02)
+    with pytest.raises(es.InputError, match="cycles and no equilibria"):
+        es.bifurcation(model, "p", [0, 0.5])
+
+
+def test_events_that_r0_cannot_count_are_refused_or_flagged():
+    with pytest.raises(es.InputError, match="depends on the time"):
+        threshold(model_of(PULSED.replace("(1 - p)*S", "(1 - p/(1 + t))*S")))
+    triggered = model_of(PULSED.replace('at = 7.5, every = "T"', 'when = "S > T"'))
+    with pytest.warns(UserWarning) as told:
+        assert statuses(threshold(triggered, {"T": [0.1, 2]})) == ["no_equilibrium", "ok"]
+    assert any("holds at the disease-free state" in str(each.message) for each in told)
 
 
 def test_pulses_out_of_step_with_the_seasons_are_flagged_unless_they_do_nothing():

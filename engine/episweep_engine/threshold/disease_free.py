@@ -25,6 +25,12 @@ _POINTS = 8
 # A population below this share of its first size has died out. A judgement: above what `settling`
 # leaves of it.
 _EXTINCT = 1e-12
+# A judgement: an outbreak among people is seldom seeded with more than this share of the hosts.
+_FEW_SEEDS = 0.1
+_PEOPLE_OR_PATHOGEN = (
+    "For a pathogen, give its shedding rate a parameter of its own. For people, add a state that "
+    "they recover into."
+)
 
 
 class DiseaseFree:
@@ -169,17 +175,26 @@ class DiseaseFree:
             barren |= gone & (not population.has_births)
         return every | barren
 
-    def remarks(self) -> Iterator[str]:
-        own = resolve_inputs(self.system.model, {})
+    def _doubtful(self, values: Inputs) -> Iterator[tuple[str, Array]]:
+        """Each state that could hold people or a pathogen, with its start as a share of the
+        hosts."""
+        hosts = sum(values[suffixed(name, "0")] for name in self.system.uninfected)
         for loss, gain in self.system.populations.doubtful:
-            is_seeded = gain.state in self.origins and own[suffixed(gain.state, "0")] > 0
-            if is_seeded and not self.forgets_its_start:
-                name = split_entry(gain.state)[0]
-                yield (
-                    f"{name} takes only part of what leaves {split_entry(loss.state)[0]}, and its "
-                    "initial value is counted as people at the disease-free state. If it is a "
-                    "pathogen, give its shedding rate a parameter of its own."
-                )
+            if gain.state in self.origins and not self.forgets_its_start:
+                name, source = split_entry(gain.state)[0], split_entry(loss.state)[0]
+                doubt = f"{name} takes only part of what leaves {source}, so it may be a pathogen."
+                yield doubt, values[suffixed(gain.state, "0")] / hosts
+
+    def faults(self, values: Inputs) -> Iterator[tuple[str, Array]]:
+        """What is ambiguous, and in which cases R0 turns on it."""
+        for doubt, share in self._doubtful(values):
+            yield f"{doubt} R0 depends on that. {_PEOPLE_OR_PATHOGEN}", share > _FEW_SEEDS
+
+    def remarks(self) -> Iterator[str]:
+        for doubt, share in self._doubtful(resolve_inputs(self.system.model, {})):
+            if 0 < share <= _FEW_SEEDS:
+                counted = f"Its initial value, {share:.2%} of the hosts, is counted as people."
+                yield f"{doubt} {counted} {_PEOPLE_OR_PATHOGEN}"
 
     def start(self, values: Inputs, count: int) -> Array:
         """The initial state, with the infected shared among their origins by size."""

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..elimination import Elimination, Entry, Numbers
-from ..expressions import ZERO, Evaluator, names_in
+from ..expressions import ZERO, Evaluator, Expr, names_in, symbol
 from ..inputs import Array, Inputs, resolve_inputs, select
-from ..model import Event, split_entry, suffixed
+from ..model import is_hidden, split_entry, suffixed
 from ..status import Status
 from .conditions import Conditions
 from .disease_free import DiseaseFree
@@ -32,6 +32,10 @@ _FED = (
 _DIED = (
     "With no infection the population dies out, so R0 would be 0 for want of hosts. Add births, or "
     "for the R0 of an outbreak, set the rate of natural death to 0."
+)
+_TRIGGERED = (
+    "An event's condition holds at the disease-free state, and the event would move the states "
+    "away from it. For R0, write its effect as a rate, or as a pulse with `every`."
 )
 _KINKED = (
     "The equations have no one slope at the disease-free state: it depends on which infected state "
@@ -61,21 +65,25 @@ class Reproduction:
         self.transitions = Matrix(transitions(self.infections.entries, net))
         self._imported = Evaluator(system.invaded([system.rates[name] for name in names]))
         self._conditions = Conditions(system)
+        self._triggered = Evaluator(system.without_infection(_trigger_moves(system)))
 
     def remarks(self) -> list[str]:
         """What could make R0 another number than the user expects, in every case."""
         with np.errstate(all="ignore"):
             found = [*self._conditions.remarks(), *self.disease_free.remarks()]
-        if left_out := [each for each in self.model.events if not self._takes_in(each)]:
-            names = ", ".join(dict.fromkeys(split_entry(each.name)[0] for each in left_out))
-            remedy = " Those that repeat count once [epidemic] gives a `period`."
-            found.append(
-                f"R0 leaves out the events {names}." + remedy * any(e.every for e in left_out)
-            )
+        if later := [each for each in self.model.events if each.changes and not each.every]:
+            names = ", ".join(dict.fromkeys(split_entry(each.name)[0] for each in later))
+            found.append(f"R0 is that from before the events {names}, which do not repeat.")
         return list(dict.fromkeys(found))
 
-    def _takes_in(self, event: Event) -> bool:
-        return not event.changes
+    @property
+    def steady(self) -> "Reproduction | None":
+        """What serves the cases that have equilibria, if any can."""
+        return self
+
+    def is_steady(self, values: Inputs, count: int) -> Array:
+        """The cases in which nothing repeats."""
+        return np.ones(count, bool)
 
     def reads(self) -> set[str]:
         """The names that R0 can depend on, but for those that they follow."""
@@ -111,10 +119,15 @@ class Reproduction:
                 settled &= ~np.isnan(rate)
             died = self.disease_free.has_died_out(values, states, count)
             is_kinked = ~self._conditions.is_smooth(point, count)
+            is_moved = np.zeros(count, bool)
+            for move in self._triggered(point):
+                is_moved |= np.abs(move) > NEGLIGIBLE
             causes = {_FED: is_fed, _DIED: died, _KINKED: settled & is_kinked}
-            settled &= ~is_fed & ~died
+            causes[_TRIGGERED] = settled & is_moved
+            settled &= ~is_fed & ~died & ~is_moved
             contradicted = np.zeros(count, bool)
-            for cause, cases in self._conditions.faults(point, count):
+            found = *self._conditions.faults(point, count), *self.disease_free.faults(values)
+            for cause, cases in found:
                 causes[cause] = causes.get(cause, False) | (settled & cases)
                 contradicted |= cases
             is_defined = settled & factors.drains(count) & ~is_kinked & ~contradicted
@@ -155,6 +168,19 @@ class Reproduction:
             np.fmin(lowest, size, out=lowest)
             np.fmax(highest, size, out=highest)
         return lowest < -_ROUNDING * highest
+
+
+def _trigger_moves(system: System) -> list[Expr]:
+    """How far each trigger on the states would move each state at once."""
+    known = {*system.states, *(name for name in system.model.inputs if not is_hidden(name))}
+    moves = [
+        event.when * (value - symbol(state))
+        for event in system.model.at_baselines().events
+        if event.when
+        for state, value in event.changes.items()
+        if state in system.states
+    ]
+    return [move for move in moves if names_in([move]) <= known]
 
 
 def transitions(gained: Entries, net: Entries) -> Entries:

@@ -8,17 +8,19 @@ in a lane of its own, with its growth taken out as a logarithm, so that no seaso
 """
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
 from ..compiler.timeline import series_line
+from ..errors import InputError
 from ..expressions import (
     ONE,
     TIME,
     ZERO,
     Evaluator,
     Expr,
+    apply,
     evaluate,
     modulo,
     names_in,
@@ -52,8 +54,13 @@ _MOST_MOVES = 60
 # A judgement: the seasons after which pulses must have come round.
 _MOST_SEASONS = 60
 _IRREGULAR = (
-    "The model does not repeat with the `period` under [epidemic]. Give the time after which every "
-    f"season comes round. Events that repeat must be in step with it after {_MOST_SEASONS} at most."
+    "The model does not repeat with its period. Give, as `period` under [epidemic], the time after "
+    f"which every season comes round. Events that repeat must be in step with it after "
+    f"{_MOST_SEASONS} at most."
+)
+_UNLIKE_PULSES = (
+    "What the repeating pulses do depends on the time, so the model has no one R0. If that comes "
+    "round, give [epidemic] its `period`. Otherwise replace what varies by a parameter."
 )
 
 
@@ -62,6 +69,10 @@ def _at_one_time(model: Model) -> Model:
     inputs = {name: number(max(each.values)) for name, each in model.series.items()}
     inputs |= {_NOW.name: ZERO, **model.inputs}
     return replace(model.substituted({TIME: _NOW}), inputs=inputs, series={})
+
+
+def _longer(first: Expr, second: Expr) -> Expr:
+    return apply("max", first, second)
 
 
 def _times(matrix: Entries, vector: list[Expr]) -> list[Expr]:
@@ -73,11 +84,19 @@ def _times(matrix: Entries, vector: list[Expr]) -> list[Expr]:
 
 class Seasonal(Reproduction):
     def __init__(self, model: Model) -> None:
+        # Without a `period`, only the pulses may repeat. This refuses equations that vary.
+        varies = names_in(model.equations.values()) & {TIME.name, *model.series}
+        self._steady = None if varies and model.is_periodic else Reproduction(System(model))
         super().__init__(System(_at_one_time(model)))
         self.model, system = model, self.system
         self._pulses = [
             each for each in system.model.at_baselines().events if each.every and each.changes
         ]
+        changes = [value for each in self._pulses for value in each.changes.values()]
+        if not model.is_periodic and names_in(changes) & {_NOW.name, *model.series}:
+            raise InputError(_UNLIKE_PULSES)
+        spacings = [each.timing[-1] for each in self._pulses]
+        self._period = symbol(_PERIOD) if model.is_periodic else reduce(_longer, spacings)
         # A state that only a pulse reads is no counter, unless that pulse only counts too.
         moves = {
             name: total([rate, *(each.changes.get(name, ZERO) for each in self._pulses)])
@@ -88,15 +107,31 @@ class Seasonal(Reproduction):
         self._hosts = system.uninfected + [name for name in system.counters if name not in tallies]
         rates = [self.disease_free.rates[name] for name in self._hosts]
         is_pulsed = any(name in each.changes for each in self._pulses for name in self._hosts)
-        self._is_steady = not (is_pulsed or names_in(rates) & {_NOW.name, *model.series})
+        self._hosts_rest = not (is_pulsed or names_in(rates) & {_NOW.name, *model.series})
         self._rates = dict(
-            zip(self._hosts, [ZERO] * len(rates) if self._is_steady else rates, strict=True)
+            zip(self._hosts, [ZERO] * len(rates) if self._hosts_rest else rates, strict=True)
         )
         entries = [*self.infections.entries.values(), *self.transitions.entries.values()]
-        self._repeating = Evaluator([*entries, *rates])
+        self._repeating = Evaluator([*entries, *rates, *system.without_infection(changes)])
 
-    def _takes_in(self, event: Event) -> bool:
-        return bool(event.every) or not event.changes
+    @property
+    def steady(self) -> Reproduction | None:
+        return self._steady
+
+    def is_steady(self, values: Inputs, count: int) -> Array:
+        return np.all(self._idle(values, count), axis=0) & np.full(count, self._steady is not None)
+
+    def _idle(self, values: Inputs, count: int) -> list[Array]:
+        """For each pulse, the cases in which it changes nothing, as with a coverage of zero."""
+        point = {name: each[0] for name, each in random_point(self.system.model).items()}
+        idle = []
+        for pulse in self._pulses:
+            moves = [new - symbol(name) for name, new in pulse.changes.items()]
+            moved = [
+                np.broadcast_to(each != 0, count) for each in evaluate(moves, {**point, **values})
+            ]
+            idle.append(~np.any(moved, axis=0))
+        return idle
 
     def reads(self) -> set[str]:
         pulses = [formula for each in self._pulses for formula in (*each.effects, *each.timing)]
@@ -153,9 +188,23 @@ class Seasonal(Reproduction):
         return model, Carrier(model, _RTOL)
 
     def __call__(self, values: Inputs, count: int) -> Invasion:
-        period = values[_PERIOD] + np.zeros(count)
+        is_steady = self.is_steady(values, count)
+        if self._steady is None or not is_steady.any():
+            return self._in_seasons(values, count)
+        found = self._steady(values, count)
+        if not len(cases := np.flatnonzero(~is_steady)):
+            return found
+        pulsed = self._in_seasons(select(values, cases), len(cases))
+        states = {name: each + np.zeros(count) for name, each in found.disease_free.items()}
+        for name, each in states.items():
+            each[cases] = pulsed.disease_free[name]
+        found.r0[cases], found.status[cases] = pulsed.r0, pulsed.status
+        return Invasion(found.r0, states, found.status, found.reasons + pulsed.reasons)
+
+    def _in_seasons(self, values: Inputs, count: int) -> Invasion:
+        period = evaluate([self._period], values)[0] + np.zeros(count)
         with np.errstate(all="ignore"):
-            whole = self._common_period(values, count)
+            whole = self._common_period(values, period)
             run = lasting(values, whole)
             is_regular = self._is_regular(values, period) & (whole > 0)
             states = self._disease_free(values, run, is_regular)
@@ -196,24 +245,20 @@ class Seasonal(Reproduction):
                 is_regular &= ~(largest(first - second) > _REPEATS * largest(first))
         return is_regular
 
-    def _common_period(self, values: Inputs, count: int) -> Array:
+    def _common_period(self, values: Inputs, period: Array) -> Array:
         """The fewest seasons after which every pulse that does anything comes round too, or NaN."""
-        spans = np.reshape(values[_PERIOD], (-1, 1)) * np.arange(1, _MOST_SEASONS + 1)
-        fits = np.ones((count, _MOST_SEASONS), bool) & (spans > 0)
-        point = {name: each[0] for name, each in random_point(self.system.model).items()} | dict(
-            values
-        )
-        for pulse in self._pulses:
-            moves = evaluate([new - symbol(name) for name, new in pulse.changes.items()], point)
-            is_idle = ~np.any([np.broadcast_to(each != 0, count) for each in moves], axis=0)
+        spans = period[:, None] * np.arange(1, _MOST_SEASONS + 1)
+        fits = spans > 0
+        for pulse, is_idle in zip(self._pulses, self._idle(values, len(period)), strict=True):
             turns = spans / np.reshape(evaluate(pulse.timing, values)[-1], (-1, 1))
             fits &= (turns > 0.5) & (np.abs(turns - np.round(turns)) < _REPEATS) | is_idle[:, None]
-        fits[:, 1:] &= not self.model.series  # a table holds only one period
-        return np.where(fits.any(axis=1), values[_PERIOD] * (fits.argmax(axis=1) + 1), np.nan)
+        # A table holds only one period.
+        fits[:, 1:] &= not (self.model.series and self.model.is_periodic)
+        return np.where(fits.any(axis=1), period * (fits.argmax(axis=1) + 1), np.nan)
 
     def _disease_free(self, values: Inputs, run: Inputs, is_regular: Array) -> dict[str, Array]:
         count, names = len(is_regular), self.disease_free.names
-        if self._is_steady:
+        if self._hosts_rest:
             return self.disease_free(values, count)
         start = named(names, self.disease_free.start(values, count))
         hosts, cases = (

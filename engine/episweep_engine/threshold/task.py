@@ -20,9 +20,10 @@ from .system import System
 
 
 def is_seasonal(model: Model) -> bool:
-    """Whether a model has a `period`, and something that varies with it."""
-    varies = names_in(model.equations.values()) & {TIME.name, *model.series}
-    return model.is_periodic and bool(varies or any(event.every for event in model.events))
+    """Whether a model has equations that vary with its `period`, or else pulses that repeat."""
+    if names_in(model.equations.values()) & {TIME.name, *model.series} and model.is_periodic:
+        return True
+    return any(event.every and event.changes for event in model.events)
 
 
 def reproduction_of(model: Model) -> Reproduction:
@@ -42,9 +43,8 @@ class Threshold:
         self._system = self._reproduction.system
         for remark in self._reproduction.remarks():
             warn(remark)
-        self._endemic = (
-            Endemic(self._reproduction) if settings.endemic and not is_seasonal(model) else None
-        )
+        steady = self._reproduction.steady
+        self._endemic = Endemic(steady) if settings.endemic and steady else None
         self._influences = influences(self._reproduction) if settings.elasticities else None
         self.coordinates: Mapping[str, Array] = {}
         variables = [STATUS, Variable("R0", result_label(model, "R0").text)]
@@ -91,7 +91,8 @@ class Threshold:
         status = results["status"]
         status[:] = invasion.status
         if self._endemic is not None:
-            _fill_endemic(results, self._endemic, values, invasion)
+            is_steady = self._reproduction.is_steady(values, count)
+            _fill_endemic(results, self._endemic, values, invasion, is_steady)
         ok = status == Status.OK
         np.copyto(results["R0"], invasion.r0, where=ok)
         results["dfe_stable"][:] = ok & (invasion.r0 < 1)
@@ -104,9 +105,11 @@ class Threshold:
 
 
 def _fill_endemic(
-    results: dict[str, Array], endemic: Endemic, values: Inputs, invasion: Invasion
+    results: dict[str, Array], endemic: Endemic, values: Inputs, invasion: Invasion, wanted: Array
 ) -> None:
-    ok = np.flatnonzero(invasion.status == Status.OK)
+    ok = np.flatnonzero((invasion.status == Status.OK) & wanted)
+    if not len(ok):
+        return
     free = endemic.table(invasion.disease_free, len(invasion.r0))
     found = endemic(select(values, ok), free[ok], invasion.r0[ok])
     results["status"][ok[found.failed]] = Status.NO_EQUILIBRIUM

@@ -19,6 +19,7 @@ from episweep_engine import (
     Inputs,
     Model,
     Status,
+    resolve_inputs,
     result_label,
     split_entry,
     suffixed,
@@ -111,6 +112,13 @@ def bifurcation(
     name = one_input(model, _baseline_for_control(model, name))
     axis, fixed = _axis(values), one_case(model, inputs, "bifurcation")
     reproduction = Reproduction(System(model))
+    values_along = resolve_inputs(model, {**fixed, name: axis})
+    if not reproduction_of(model).is_steady(values_along, len(axis)).all():
+        raise InputError(
+            f"Model {model.name!r} has pulses that repeat, so it has cycles and no equilibria. "
+            "`threshold` and `critical_value` count the pulses. For a diagram without them, give "
+            "`inputs` at which they change nothing, such as a coverage of 0."
+        )
     endemic = Endemic(reproduction)
     r0, status = reproduction.r0_and_status({**fixed, name: axis}, len(axis))
     distances = np.where(status == Status.OK, np.abs(r0 - 1), np.inf)
