@@ -11,11 +11,13 @@ from .inputs import Array, Inputs, moving_inputs, policy_inputs, resolve_inputs,
 from .labels import Label, label, result_label
 from .loosening import Loosening
 from .model import Model, Series, entries_named, split_entry, suffixed
+from .policy_text import exact_series
 from .status import Status
-from .task import DRAW_STATUS, STATUS, Settings, Task, Variable
+from .task import DRAW_STATUS, EXACT_POLICY, STATUS, Settings, Task, Variable, blank_of
 
 __all__ = [
     "DRAW_STATUS",
+    "EXACT_POLICY",
     "STATUS",
     "Array",
     "Halt",
@@ -32,7 +34,9 @@ __all__ = [
     "Term",
     "Terms",
     "Variable",
+    "blank_of",
     "entries_named",
+    "exact_series",
     "label",
     "moving_inputs",
     "policy_inputs",

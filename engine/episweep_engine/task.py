@@ -34,6 +34,9 @@ class Settings:
     """The level of the conditional value at risk over the draws. With None, their mean counts."""
     elasticities: bool = False
     endemic: bool = True
+    carries_policy: bool = False
+    """Whether an optimum that keeps a control returns `EXACT_POLICY`. It is no keyword, and changes
+    no answer."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,7 @@ class Variable:
 
 STATUS = Variable("status", "How the case ended", "uint8")
 DRAW_STATUS = Variable("draw_status", "How a draw made its policy fail", "uint8", by_draw=True)
+EXACT_POLICY = Variable("exact_policy", "The kept controls, as `schedule` replays them", "object")
 
 
 class Task(Protocol):
@@ -77,12 +81,17 @@ class Task(Protocol):
         """
 
 
+def blank_of(dtype: str) -> float | str:
+    """What a variable holds for a case that has no answer."""
+    return np.nan if dtype.startswith("float") else "" if dtype == "object" else 0
+
+
 def blank_answers(task: Task, count: int) -> dict[str, Array]:
     """The arrays that `solve` returns, with every case pending."""
     return {
         each.name: np.full(
             (count, *(len(task.coordinates[dim]) for dim in each.dims)),
-            np.nan if each.dtype.startswith("float") else 0,
+            blank_of(each.dtype),
             each.dtype,
         )
         for each in task.variables

@@ -148,7 +148,7 @@ def test_the_tightest_bounds_of_the_draws_hold():
     assert statuses(across(PLAIN, apart)) == ["ok", "invalid_input"]
 
 
-def test_decisions_at_a_trigger_are_shared_by_their_count_and_do_not_replay():
+def test_decisions_at_a_trigger_are_shared_by_their_count_and_replay():
     model = es.parse_model("""
         name = "culls"
         horizon = 50
@@ -168,8 +168,8 @@ def test_decisions_at_a_trigger_are_shared_by_their_count_and_do_not_replay():
     once = (1 - shares[:, 0]) * np.exp(rates * left).max() < 1
     assert found["p"].dims == ("r", "time")
     assert found["objective"] <= costs[once].mean(axis=1).min() * (1 + 1e-4)
-    with pytest.raises(es.InputError, match="count of a trigger's firings"):
-        simulate(model, schedule=found.isel(r=0))
+    again = simulate(model, {"r": rates}, schedule=found)
+    assert again["cost"].values == pytest.approx(found["cost"].values, rel=1e-4)
 
 
 @pytest.mark.parametrize(

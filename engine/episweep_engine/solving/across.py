@@ -10,7 +10,7 @@ from ..inputs import Array, Inputs
 from ..labels import result_label
 from ..model import Model, split_entry, suffixed
 from ..status import Status
-from ..task import DRAW_STATUS, STATUS, Settings
+from ..task import DRAW_STATUS, EXACT_POLICY, STATUS, Settings, blank_of
 from . import variables
 from .pooling import objective_of
 from .run import Run
@@ -32,7 +32,7 @@ class Across:
         prices = {suffixed(each.name, "price") for each in model.constraints}
         self._slopes = {variables.COST_GRADIENT.name, *prices}
         self._slacks = {suffixed(each.name, "slack") for each in model.constraints}
-        shared = {each.name for each in (*_SUMMED_UP, variables.START_SPREAD)}
+        shared = {each.name for each in (*_SUMMED_UP, variables.START_SPREAD, EXACT_POLICY)}
         shared |= controls | self._slopes
         self._passed_on = {
             each.name: replace(
@@ -84,7 +84,9 @@ class Across:
             is_told = variable in _SUMMED_UP or (
                 name in self._slacks and status == Status.INFEASIBLE
             )
-            answers[variable.name] = values if is_told or not failures else values * np.nan
+            if failures and not is_told:
+                values = np.full(np.shape(values), blank_of(variable.dtype), variable.dtype)
+            answers[variable.name] = values
         return answers
 
 

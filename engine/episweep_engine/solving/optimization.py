@@ -21,6 +21,7 @@ from ..model import Model, suffixed
 from ..task import Settings
 from . import variables
 from .block import Block
+from .decisions import decisions_of
 from .integration import Integration
 from .ledger import Ledger
 from .levels import Levels
@@ -58,6 +59,8 @@ class Optimization(Integration):
         }
         prices = variables.prices(model)
         self.variables += (variables.PASSES, variables.RESIDUAL, variables.START_SPREAD, *prices)
+        if settings.carries_policy:
+            self.variables += (variables.DECISIONS,)
 
     @cached_property
     def multistart(self) -> MultiStart:
@@ -176,7 +179,8 @@ class Optimization(Integration):
         block, cases, table = pilot.block, group.cases, pilot.ledger.table
         self.file_results(block, group, status, summary)
         block.answers[variables.RESIDUAL.name][cases] = found.report[RESIDUAL, rows]
-        if not (self.model.constraints or self.kept or self.kept_adjoints or self.gradient_inputs):
+        has_paths = self.kept or self.kept_adjoints or self.settings.carries_policy
+        if not (self.model.constraints or has_paths or self.gradient_inputs):
             return
         found = found[rows]
         if self.multistart.methods.tries_singles:
@@ -185,6 +189,11 @@ class Optimization(Integration):
             prices = self.prices(block, group, found.policy)
             for name, price in zip(self.slack_names, prices, strict=True):
                 block.answers[suffixed(name, "price")][cases] = price
+        if self.settings.carries_policy:
+            own = select(block.values, cases)
+            block.answers[variables.DECISIONS.name][cases] = [
+                *decisions_of(self.model.controls, own, group, found.policy)
+            ]
         if self.kept:
             samples = self.trace(pilot.trace_table, group, found.policy, keeps=True).samples
             self._snap_to_bounds(select(block.values, cases), samples)

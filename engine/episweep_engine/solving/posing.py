@@ -37,8 +37,8 @@ def count_name(control: str) -> str:
 
 
 @lru_cache(16)
-def posed(model: Model, free: bool, slots: int) -> Model:
-    """`slots` is the count of firings for which each of `triggered_controls` has decisions."""
+def posed(model: Model, free: bool, counted: tuple[str, ...], slots: int) -> Model:
+    """Each control that is `counted` has its own decision at a trigger's first `slots` firings."""
     if free:
         _check_controls(model)
     if model.burn_in:
@@ -53,7 +53,7 @@ def posed(model: Model, free: bool, slots: int) -> Model:
     if model.peak_cost is not ZERO:
         output = Output(PEAK, "peak", model.peak_cost)
         model = _under_a_cap(model) if free else replace(model, outputs=(*model.outputs, output))
-    for control in model.triggered_controls if free else ():
+    for control in (each for each in model.controls if each.name in counted):
         model = _with_slots(model, control, slots)
     return model
 

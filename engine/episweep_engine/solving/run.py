@@ -8,11 +8,13 @@ from functools import cached_property, partial
 import numpy as np
 
 from ..compiler.passes import PEAK
+from ..errors import InputError
 from ..expressions import ZERO, symbol
 from ..inputs import Array, Inputs, moving_inputs, resolve_inputs, select
-from ..model import Model, entries_named, is_hidden, start_name, suffixed
+from ..model import Model, Series, entries_named, is_hidden, start_name, suffixed
+from ..policy_text import Decisions, policy_text
 from ..status import Status
-from ..task import Settings, blank_answers, put_answers
+from ..task import EXACT_POLICY, Settings, blank_answers, blank_of, put_answers
 from . import posing, variables
 from .burn_in import BurnIn
 from .carrying import starting_at
@@ -35,12 +37,32 @@ class _Posed:
     def __init__(
         self, model: Model, settings: Settings, free: bool, even: bool, slots: int
     ) -> None:
-        self.slots, posed, others = slots, posing.posed(model, free, slots), readable(model)
+        keys = variables.by_control("schedule", settings.schedule, model)
+        schedule = {name: settings.schedule[key] for name, key in keys.items()}
+        by_firings = [name for name, each in schedule.items() if each.interpolation == "firings"]
+        self.counted = [each.name for each in model.triggered_controls] if free else by_firings
+        for name in by_firings:
+            if name not in (each.name for each in model.triggered_controls):
+                raise InputError(
+                    f"schedule: this policy decides {name} at each firing of a trigger, and in "
+                    "this model no trigger alone reads it. Give its values over time instead."
+                )
+            while slots < len(schedule[name].values):
+                slots *= _SLOTS[0]
+        for name in by_firings:
+            values = schedule.pop(name).values
+            for slot, level in enumerate(posing.decision_names(name, slots)):
+                schedule[level] = Series((0.0,), (values[min(slot, len(values) - 1)],), "step")
+        self.slots, others = slots, readable(model)
+        posed = posing.posed(model, free, tuple(self.counted), slots)
         own = [name for name in settings.keep if name not in others]
         self.kept, self.adjoints = variables.kept_trajectories(model, own, free, others)
-        self.counted = [each.name for each in model.triggered_controls if free]
         shown = [*model.states, *(each.name for each in model.controls)]
         kept = [shown[row] for row in self.kept]
+        self.carried = [
+            name for name in kept if name not in model.states and settings.carries_policy
+        ]
+        """The controls whose exact policy is returned."""
         derived = [name for name in settings.keep if name in others]
         self.readings = Readings(model, posed, derived, [n for n in kept if n in self.counted])
         keep = [name for name in kept if name not in self.counted] + self.readings.needs
@@ -53,6 +75,7 @@ class _Posed:
         gradients = entries_named("gradients", settings.gradients, [*model.inputs])
         gradients += [start_name(name) for name in model.states if model.burn_in and gradients]
         settings = replace(settings, keep=tuple(keep), guess=guess, gradients=tuple(gradients))
+        settings = replace(settings, schedule=schedule, carries_policy=bool(self.carried))
         optimization = Pooling if settings.across else Optimization
         make = optimization if free else partial(Simulation, even=even)
         self.task = Handover(partial(make, self.readings.model, settings))
@@ -72,6 +95,8 @@ class Run:
         plain = [each for each in plain if not is_hidden(each.name) or each in _FOR_POOLING]
         at = plain.index(variables.STEPS) + 1
         self.variables = (*plain[:at], *paths, *plain[at:])
+        if first.carried:
+            self.variables += (EXACT_POLICY,)
         self._inputs = entries_named("gradients", settings.gradients, [*model.inputs])
         self.coordinates: Mapping[str, Array] = {
             **({"time": np.array(settings.times, float)} if paths else {}),
@@ -110,14 +135,38 @@ class Run:
         if posed.readings.names:
             values = resolve_inputs(self.model, inputs)
             found |= posed.readings(values, self.coordinates["time"], found)
-        firings = [found[f"@total{posing.count_name(name)}"] for name in posed.counted]
-        if firings and len(cases := np.flatnonzero(np.max(firings, axis=0) > posed.slots)):
+        firings = {name: found[f"@total{posing.count_name(name)}"] for name in posed.counted}
+        if posed.carried:
+            found[EXACT_POLICY.name] = self._policy_texts(posed, found, firings)
+        most = np.max([*firings.values()], axis=0) if firings and self._free else 0
+        if len(cases := np.flatnonzero(np.greater(most, posed.slots))):
             found["status"][cases] = Status.ENDLESS_EVENT
             if turn + 1 < len(_SLOTS):
                 cases = np.arange(count) if self._settings.across else cases
                 again = self._solved(select(inputs, cases), len(cases), turn + 1)
                 put_answers(found, cases, again)
         return found
+
+    def _policy_texts(
+        self, posed: _Posed, found: Mapping[str, Array], firings: Mapping[str, Array]
+    ) -> Array:
+        """By case. Draws share one policy, which the first of them carries."""
+        is_ok, is_shared = found["status"] == Status.OK, bool(self._settings.across)
+        texts = np.full(len(is_ok), "", object)
+        for case in np.flatnonzero(is_ok[:1] if is_shared else is_ok):
+            levels, decisions, kept = found[variables.DECISIONS.name][case], {}, {}
+            for name in posed.carried:
+                cases = slice(None) if is_shared and name in firings else case
+                kept[name] = found[variables.result_name(name)][cases]
+                if name in firings:
+                    used = max(int(np.nanmax(firings[name][cases])), 1)
+                    slots = posing.decision_names(name, posed.slots)[:used]
+                    values = np.array([levels[each].values[0] for each in slots])
+                    decisions[name] = Decisions(np.arange(len(values)), values, "firings")
+                else:
+                    decisions[name] = levels[name]
+            texts[case] = policy_text(decisions, kept)
+        return texts
 
     @cached_property
     def _peak_alone(self) -> "Run":
@@ -154,5 +203,5 @@ class Run:
         # Cases that have failed since the solvers blanked their own.
         if len(late := np.flatnonzero((status != Status.OK) & ~np.isnan(found[_COST]))):
             for result in set(self.variables).difference(variables.DIAGNOSTICS):
-                answers[result.name][late] = np.nan
+                answers[result.name][late] = blank_of(result.dtype)
         return answers

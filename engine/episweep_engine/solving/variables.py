@@ -8,7 +8,7 @@ from numbers import Integral, Real
 from ..errors import InputError, suggestion
 from ..labels import label, result_label
 from ..model import Model, entries_named, split_entry, suffixed
-from ..task import STATUS, Settings, Variable
+from ..task import EXACT_POLICY, STATUS, Settings, Variable
 
 METHODS = ("quasi-newton", "fbs")
 # Judgements, which catch slips of typing before they exhaust the memory.
@@ -28,10 +28,11 @@ OBJECTIVE = Variable("objective", "Mean cost")
 OBJECTIVE_GRADIENT = replace(COST_GRADIENT, description="Derivative of the objective")
 WEIGHT = Variable("@weight", "What a draw's cost counts for in the objective")
 OWN_STATUS = Variable("@own status", "A draw's status, if not that of its policy", "uint8")
+DECISIONS = Variable("@decisions", "By control, the `Decisions` of an optimum", "object")
 DIAGNOSTICS = (STATUS, STEPS, ERROR, PASSES, RESIDUAL, OWN_STATUS)
 """What a failed case still reports."""
 
-_OURS = {each.name for each in (*DIAGNOSTICS, COST, START_SPREAD, COST_GRADIENT)}
+_OURS = {each.name for each in (*DIAGNOSTICS, COST, START_SPREAD, COST_GRADIENT, EXACT_POLICY)}
 
 
 def _strata(model: Model, name: str) -> tuple[str, ...]:

@@ -9,8 +9,9 @@ from episweep_engine import Status, split_entry
 
 from ..order.check import Order
 from ..store.provenance import input_names
+from ..store.schema import trajectory_name
 from ..store.wording import key_in
-from .focus import Focus, trajectory_name
+from .focus import Focus
 from .influence import Influence, what_matters
 from .pictures import varies
 from .policy import moment_near, policy_lines

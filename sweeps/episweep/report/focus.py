@@ -30,7 +30,7 @@ from ..running.driver import run_in_memory
 from ..running.plan import plan_with
 from ..running.schedulers import scheduler_for
 from ..store.provenance import input_names, inputs_set, settings_of
-from ..store.schema import INPUT_MARK
+from ..store.schema import INPUT_MARK, trajectory_name
 from ..tasks import SIMULATE, TASKS, TaskKind
 from .survey import Survey
 
@@ -187,12 +187,6 @@ class Focus:
 
 def _is_resolved(array: xr.DataArray) -> bool:
     return bool(abs(array.diff("time")).max() <= _JUMP * (array.max() - array.min()))
-
-
-def trajectory_name(ds: xr.Dataset, name: str) -> str:
-    """What a state or control is called in a result, or "" if it was not kept."""
-    found = (each for each in (name, f"{name}_") if each in ds.data_vars)
-    return next((each for each in found if "time" in ds[each].dims), "")
 
 
 def _telling_states(model: Model) -> list[str]:

@@ -14,7 +14,8 @@ from .. import plot
 from ..analysis import reading
 from ..plot.sheet import RED, SMALL
 from ..store.provenance import settings_of
-from .focus import Focus, trajectory_name
+from ..store.schema import trajectory_name
+from .focus import Focus
 from .pictures import Picture, picture, varies
 from .policy import courses
 from .words import MOST_LISTED

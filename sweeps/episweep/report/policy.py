@@ -10,7 +10,8 @@ import xarray as xr
 from episweep_engine import Array, label, split_entry, suffixed
 
 from ..analysis import reading
-from .focus import Focus, trajectory_name
+from ..store.schema import trajectory_name
+from .focus import Focus
 from .words import MOST_LISTED, amount, listed, share
 
 # Judgements: a share of its own range within which a control counts as level or at a bound, and

@@ -56,7 +56,8 @@ def _keywords(settings: Settings) -> Iterator[str]:
         if name in ("schedule", "guess"):
             courses = (
                 f"{control!r}: xr.DataArray({_literal(np.array(series.values))}, "
-                f"[('time', {_literal(np.array(series.times))})])"
+                f"[('time', {_literal(np.array(series.times))})], "
+                f"attrs={{'interpolation': {series.interpolation!r}}})"
                 for control, series in value.items()
             )
             yield f"{name}={{{', '.join(courses)}}}"

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterator, Sequence
 import numpy as np
 import xarray as xr
 
-from episweep_engine import Array
+from episweep_engine import EXACT_POLICY, Array
 
 from ..analysis import reading
 
@@ -22,7 +22,8 @@ def case_sizes(ds: xr.Dataset) -> dict[Hashable, int]:
 def scalar_names(ds: xr.Dataset) -> list[Hashable]:
     """The results that are not trajectories."""
     has_time = "time" in ds.dims and "time" not in case_sizes(ds)
-    return [name for name, each in ds.data_vars.items() if not (has_time and "time" in each.dims)]
+    names = [name for name, each in ds.data_vars.items() if not (has_time and "time" in each.dims)]
+    return [name for name in names if name != EXACT_POLICY.name]
 
 
 def describing_names(ds: xr.Dataset) -> list[Hashable]:

@@ -6,7 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from episweep_engine import Array, InputError, Model, Status, Task, resolve_inputs, warn
+from episweep_engine import (
+    EXACT_POLICY,
+    Array,
+    InputError,
+    Model,
+    Status,
+    Task,
+    resolve_inputs,
+    warn,
+)
 from episweep_engine.expressions import evaluate, names_in
 
 from ..design.checked import Design, may_be_unset
@@ -32,6 +41,9 @@ class Unfit(Exception):
 class Source:
     def __init__(self, store: Store, task: Task, attrs: Attrs, fields: Sequence[Field]) -> None:
         """`attrs` and `fields` are those of the study that wants cases."""
+        # A very large sweep has no exact policies, and nor has a store of 0.2 or before.
+        if EXACT_POLICY.name not in store.catalogue.variables:
+            fields = [each for each in fields if each.name != EXACT_POLICY.name]
         self.store, self._model, self._fields = store, task.model, fields
         stored, settings = store.catalogue.attrs, settings_from(attrs)
         old, self._has_draws = stored_model(stored, task.model), bool(settings.across)

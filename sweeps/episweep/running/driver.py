@@ -137,7 +137,7 @@ def _execute(
         # dask holds on to every outcome until the end, so its arrays are taken out of it.
         while outcome.arrays:
             name, values = outcome.arrays.popitem()
-            run.arrays[name][plan.layout.region(outcome.block)] = values
+            run.arrays[name][plan.layout.region(outcome.block) or ...] = values
         run.tally.add(outcome.tally)
         run.reused += outcome.reused
 

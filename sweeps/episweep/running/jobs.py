@@ -3,9 +3,11 @@
 import threading
 import uuid
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from weakref import WeakValueDictionary
+
+from episweep_engine import EXACT_POLICY
 
 from .._version import __version__
 from ..reuse.source import Source
@@ -69,7 +71,9 @@ def _built(job: Job) -> BlockRunner:
         raise ClusterError(f"A worker has episweep {__version__}. Install {job.version} there.")
     store = _seen(*job.store) if job.store else None
     attrs = store.catalogue.attrs if store else job.attrs or {}
-    task = TASKS[str(attrs["task"])].make(model_from(attrs), settings_from(attrs))
+    carries = any(each.name == EXACT_POLICY.name for each in job.fields)
+    settings = replace(settings_from(attrs), carries_policy=carries)
+    task = TASKS[str(attrs["task"])].make(model_from(attrs), settings)
     sources = [Source(_seen(*each), task, attrs, job.fields) for each in job.sources]
     runner = _runners[job.token] = BlockRunner(task, job.fields, store, sources, job.paces)
     return runner

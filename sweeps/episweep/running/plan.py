@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from episweep_engine import InputError, Model, Settings, Task
+from episweep_engine import EXACT_POLICY, InputError, Model, Settings, Task
 
 from ..design.checked import Design
 from ..design.labelled import Arrays
@@ -13,6 +13,10 @@ from ..store.provenance import describe
 from ..store.schema import Schema
 from ..tasks import TASKS
 from .settings import make_settings, read_switch
+
+MOST_CARRIED_POLICIES = 10_000
+"""The cases of the largest sweep that carries each exact policy. A judgement: at some kilobytes
+each, they would make the store of a larger one many times the size that was asked for."""
 
 
 @dataclass(frozen=True)
@@ -35,12 +39,14 @@ class Plan:
         layout = _layout(self.design, self.schema, self.case_seconds, shared=False)
         return replace(self, layout=layout)
 
-    def redone(self, model: Model, given: Arrays, settings: Settings) -> "Plan":
+    def redone(
+        self, model: Model, given: Arrays, settings: Settings, may_carry_policy: bool = True
+    ) -> "Plan":
         design = Design(model, given, across=settings.across)
         name, text = str(self.attrs["task"]), self.attrs.get("study_text")
-        return plan_with(
-            name, design, settings, self.schema.is_compact, str(text) if text else None
-        )
+        may_carry_policy = may_carry_policy and EXACT_POLICY in self.task.variables
+        text = str(text) if text else None
+        return plan_with(name, design, settings, self.schema.is_compact, text, may_carry_policy)
 
 
 def make_plan(
@@ -60,9 +66,11 @@ def plan_with(
     settings: Settings,
     compact: bool = False,
     study_text: str | None = None,
+    may_carry_policy: bool = True,
 ) -> Plan:
     kind = TASKS[name]
-    task = kind.make(design.model, settings)
+    carries = may_carry_policy and kind.chooses_controls and design.count <= MOST_CARRIED_POLICIES
+    task = kind.make(design.model, replace(settings, carries_policy=carries))
     if kind.chooses_controls:
         design.refuse_crossed_bounds()
     schema = Schema(design, task, compact)

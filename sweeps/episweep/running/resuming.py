@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from episweep_engine import Array, InputError, Model, Settings
+from episweep_engine import EXACT_POLICY, Array, InputError, Model, Settings
 
 from ..design.draws import is_same_stream, marked, recipe_of
 from ..design.labelled import Arrays, Labelled
@@ -30,6 +30,9 @@ _CREATION_SECONDS = 20
 def resumed(plan: Plan, store: Store) -> tuple[Plan, Store]:
     """The plan that finishes a store. If that holds another study, raises with the difference."""
     plan = without_notes(plan, store.catalogue.coords)
+    if EXACT_POLICY in plan.task.variables and EXACT_POLICY.name not in store.catalogue.variables:
+        # Stores of 0.2 and before have no place for it.
+        plan = plan.redone(plan.design.model, plan.design.given, plan.settings, False)
     if store.catalogue.attrs.get("design") != plan.attrs["design"]:
         store = _once_created(store, plan)
         plan = with_stored_values(plan, store, resuming=True)

@@ -3,25 +3,35 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 import xarray as xr
 
 from episweep_engine import (
+    EXACT_POLICY,
     InputError,
     Model,
     Series,
+    Settings,
     Status,
+    exact_series,
     resolve_inputs,
     split_entry,
     suggestion,
 )
 from episweep_engine.language import canonical_name
+from episweep_engine.model import Interpolation
 
 from ..design import strata
 from ..design.axes import numbers
 from ..store.opening import open_store
-from ..store.provenance import across_in
+from ..store.provenance import given_inputs, model_of, settings_of
+from ..store.schema import trajectory_name
+from ..tasks import OPTIMIZE, SIMULATE
+
+# A judgement: the multiple of rtol by which a plan's kept values may miss its results.
+_REPLAY_ALLOWANCE = 10
 
 
 def as_series(model: Model, what: str, given: object) -> dict[str, Series]:
@@ -31,13 +41,11 @@ def as_series(model: Model, what: str, given: object) -> dict[str, Series]:
         given = open_store(given) if is_store else _from_table(model, Path(given))
     known = [name for each in model.controls for name in (split_entry(each.name)[0], each.name)]
     if isinstance(given, xr.Dataset):
-        if what == "schedule" and across_in(given.attrs) and model.triggered_controls:
-            raise InputError(
-                f"schedule: this policy decides {model.triggered_controls[0].name} by the count of "
-                "a trigger's firings, whose times differ among draws, and a schedule goes by time. "
-                "Give that control a `period` and optimise again, to get a policy that replays."
-            )
-        given = _from_result(what, given, known)
+        plan = _one_case(what, given)
+        found = as_series(model, what, _controls_in(what, plan, known))
+        if what == "schedule" and plan.attrs.get("task") == OPTIMIZE.name:
+            _check_replay(plan, found)
+        return found
     if not isinstance(given, Mapping):
         raise InputError(
             f"{what} must be a result of one case, or map each control to a number or to a "
@@ -53,30 +61,63 @@ def as_series(model: Model, what: str, given: object) -> dict[str, Series]:
         if not isinstance(value, xr.DataArray):
             value = xr.DataArray(numbers(f"{what} for {name}", value))
         for entry, variable in strata.by_entry(model, name, value):
-            found[entry] = _series(f"{what} for {entry}", variable, value.coords.get("time"))
+            text = value.attrs.get(EXACT_POLICY.name, "") if what == "schedule" else ""
+            exact = exact_series(text, entry, variable.values) if text else None
+            found[entry] = exact or _series(
+                f"{what} for {entry}", variable, value.coords.get("time")
+            )
     return found
 
 
-def _from_result(what: str, result: xr.Dataset, known: list[str]) -> dict[str, xr.DataArray]:
+def _one_case(what: str, result: xr.Dataset) -> xr.Dataset:
     if "status" in result:
         if result["status"].size != 1:
             raise InputError(f"{what} holds {result['status'].size:,} cases. Pick one with .sel.")
         result = result.squeeze(result["status"].dims)
         if (status := Status(int(result["status"]))) != Status.OK:
             raise InputError(f"{what} is a case whose status is {status.meaning}. {status.advice}")
-    # A control whose name was taken has an underscore after it in a result.
-    controls = {
-        name: result[label]
-        for name in known
-        for label in (f"{name}_", name)
-        if label in result.data_vars and "time" in result[label].dims
-    }
+    return result
+
+
+def _controls_in(what: str, case: xr.Dataset, known: list[str]) -> dict[str, xr.DataArray]:
+    """Each kept control, with the case's exact policy if it has one."""
+    if "horizon" in case.coords and "time" in case.dims:
+        case = case.isel(time=case["time"].values <= float(case["horizon"].max()))
+    controls = {name: case[label] for name in known if (label := trajectory_name(case, name))}
     if not controls:
         raise InputError(f"{what} holds no control over time. Make it with keep='all'.")
-    if "horizon" in result.coords:
-        inside = result["time"].values <= float(result["horizon"].max())
-        return {name: each.isel(time=inside) for name, each in controls.items()}
-    return controls
+    if EXACT_POLICY.name not in case or case[EXACT_POLICY.name].ndim:
+        return controls
+    policy = {EXACT_POLICY.name: case[EXACT_POLICY.name].values.item()}
+    return {name: each.assign_attrs(policy) for name, each in controls.items()}
+
+
+def _check_replay(plan: xr.Dataset, schedule: Mapping[str, Series]) -> None:
+    """Refuse an optimum that would not replay as itself."""
+    model, settings = model_of(plan), settings_of(plan)
+    kept = {*settings.keep, *(split_entry(each)[0] for each in settings.keep)}
+    names = dict.fromkeys(split_entry(each.name)[0] for each in model.controls)
+    if "all" not in kept and (missing := [name for name in names if name not in kept]):
+        raise InputError(
+            f"schedule: this plan did not keep {', '.join(missing)}, which would be replayed at "
+            "the baseline. Optimise again with keep='all'. To replay only some controls, map each "
+            "of them to its DataArray."
+        )
+    holders = [each.attrs for each in plan.data_vars.values()]
+    has_policy = EXACT_POLICY.name in plan and plan[EXACT_POLICY.name].values.item()
+    is_whole = "cost" in plan and len(schedule) == len(model.controls)
+    if has_policy or any(EXACT_POLICY.name in each for each in holders) or not is_whole:
+        return
+    inputs = {name: each.values for name, each in given_inputs(plan, model).items()}
+    task = SIMULATE.make(model, Settings(schedule=schedule, rtol=settings.rtol))
+    cost, replayed = plan["cost"].values, task.solve(inputs, plan["cost"].size)["cost"]
+    if not np.allclose(replayed, cost, rtol=_REPLAY_ALLOWANCE * settings.rtol, atol=0):
+        raise InputError(
+            f"schedule: this plan costs {cost.mean():.6g}, but has only its values at the kept "
+            f"times, and those cost {replayed.mean():.6g}. A very large sweep and a store of "
+            "episweep 0.2 carry no exact policy: optimise this case again by itself. To replay "
+            "the kept values all the same, map each control to its DataArray."
+        )
 
 
 def _from_table(model: Model, path: Path) -> dict[str, xr.DataArray]:
@@ -132,4 +173,9 @@ def _series(what: str, variable: xr.Variable, time: xr.DataArray | None) -> Seri
         raise InputError(f"{what} has missing or infinite values. Give a number at every time.")
     if (np.diff(times) < 0).any():
         raise InputError(f"The times of {what} go backwards. Sort them.")
-    return Series(tuple(times.tolist()), tuple(values.tolist()), "linear")
+    interpolation = variable.attrs.get("interpolation", "linear")
+    if interpolation not in get_args(Interpolation):
+        raise InputError(
+            f'The interpolation of {what} is {interpolation!r:.40}. Give "linear" or "step".'
+        )
+    return Series(tuple(times.tolist()), tuple(values.tolist()), interpolation)

@@ -97,8 +97,9 @@ def catalogue_for(schema: Schema, layout: Layout, attrs: Mapping[str, object]) -
     for each in schema.fields:
         dims = tuple(disk[dim] for dim in (*schema.sizes, *each.dims))
         whole = Layout((*layout.shape, *each.shape), (*layout.chunks, *each.shape))
+        dtype = "string" if each.dtype == "object" else each.dtype
         variables[each.name] = StoredArray(
-            disk[each.name], each.dtype, dims, whole, plain_attrs(each.attrs), each.is_compact
+            disk[each.name], dtype, dims, whole, plain_attrs(each.attrs), each.is_compact
         )
     for name, variable in schema.coords.items():
         sizes = {disk[str(dim)]: size for dim, size in variable.sizes.items()}

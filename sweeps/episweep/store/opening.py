@@ -12,6 +12,7 @@ from .chunked import EvenlyChunked
 from .files import Location
 from .protocol import Store
 from .provenance import REUSED
+from .schema import with_policy_on_controls
 
 # Small coordinates are loaded, since `where(drop=True)`, `groupby` and `item` need their values.
 # The limit is a judgement, which keeps opening quick.
@@ -36,11 +37,12 @@ def dataset_of(found: Store) -> xr.Dataset:
         if any(array.key(block) not in present for block in range(array.layout.blocks)):
             raise InputError(f"{location} has lost part of {array.name}. Run its study to mend it.")
     reused = {REUSED: count} if (count := found.reused()) else {}
-    return xr.Dataset(
+    ds = xr.Dataset(
         {name: _variable(found, name) for name in catalogue.variables},
         {name: _variable(found, name) for name in catalogue.coords},
         {**catalogue.attrs, **reused},
     )
+    return with_policy_on_controls(ds)
 
 
 def _variable(store: Store, name: str) -> xr.Variable:

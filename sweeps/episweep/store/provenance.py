@@ -15,6 +15,7 @@ from episweep_engine.language import parse_model
 
 from .._version import __version__
 from ..design.checked import Design
+from ..design.strata import by_entry
 from .schema import INPUT_MARK
 
 if TYPE_CHECKING:
@@ -51,8 +52,9 @@ def describe(
 
 
 def _recorded(settings: Settings) -> dict[str, object]:
-    """Older releases cannot read these two keys, so a run that needs neither leaves them out."""
-    unused = () if settings.across else ("across", "risk")
+    """Older releases cannot read `across` or `risk`, so a run that needs neither leaves them
+    out."""
+    unused = ["carries_policy"] if settings.across else ["carries_policy", "across", "risk"]
     return {key: value for key, value in vars(settings).items() if key not in unused}
 
 
@@ -99,6 +101,16 @@ def across_in(attrs: Mapping[str, object]) -> str | None:
 def input_names(ds: "xr.Dataset") -> list[str]:
     """The coordinates that are inputs of the model."""
     return [str(name) for name, each in ds.coords.items() if INPUT_MARK in each.attrs]
+
+
+def given_inputs(case: "xr.Dataset", model: Model) -> dict[str, "xr.Variable"]:
+    """The inputs that the design set in one case, by entry."""
+    found = {}
+    for label in sorted(input_names(case), key=lambda label: "[" in label):
+        for name, value in by_entry(model, case[label].attrs[INPUT_MARK], case[label]):
+            if value.notnull().any():
+                found[name] = value.compute()
+    return found
 
 
 def study_text_of(ds: "xr.Dataset") -> str | None:

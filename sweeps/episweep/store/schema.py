@@ -1,5 +1,6 @@
 """What a result holds: its dimensions, coordinates and variables, under names that never clash."""
 
+import json
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -9,6 +10,7 @@ import numpy as np
 
 from episweep_engine import (
     DRAW_STATUS,
+    EXACT_POLICY,
     STATUS,
     Array,
     InputError,
@@ -17,6 +19,7 @@ from episweep_engine import (
     Status,
     Task,
     Variable,
+    blank_of,
     result_label,
     split_entry,
     suffixed,
@@ -35,6 +38,8 @@ if TYPE_CHECKING:
 INPUT_MARK = "model_input"
 """The attribute of a coordinate that gives the model's name for the input that it holds."""
 
+# A judgement: the text of an exact policy with two controls of a hundred nodes.
+_USUAL_POLICY_BYTES = 4096
 _SEL_KEYWORDS = ("method", "drop", "tolerance", "indexers")
 
 
@@ -56,11 +61,12 @@ class Field:
 
     @property
     def case_bytes(self) -> int:
+        if self.dtype == "object":
+            return _USUAL_POLICY_BYTES
         return np.dtype(self.dtype).itemsize * math.prod(self.shape)
 
     def blank(self, cases: tuple[int, ...]) -> Array:
-        fill = np.nan if self.dtype.startswith("float") else 0
-        return np.full((*cases, *self.shape), fill, self.dtype)
+        return np.full((*cases, *self.shape), blank_of(self.dtype), self.dtype)
 
     def gather(self, answers: Mapping[str, Array], cases: tuple[int, ...]) -> Array:
         """This variable for a block of shape `cases`. Entries that were not kept are NaN."""
@@ -210,7 +216,25 @@ class Schema:
             each.name: Labelled((*self.sizes, *each.dims), arrays[each.name], each.attrs)
             for each in self.fields
         }
-        return xr.Dataset(variables, self.coords, attrs)
+        return with_policy_on_controls(xr.Dataset(variables, self.coords, attrs))
+
+
+def with_policy_on_controls(ds: "xr.Dataset") -> "xr.Dataset":
+    """A result of one case has its exact policy as an attribute of each kept control. It then goes
+    with a control that is taken out, and all the result's variables are numbers."""
+    if EXACT_POLICY.name not in ds.data_vars or ds[EXACT_POLICY.name].ndim:
+        return ds
+    entries = json.loads(ds[EXACT_POLICY.name].values.item() or "{}")
+    for control in {split_entry(each)[0] for each in entries}:
+        own = {each: entries[each] for each in entries if split_entry(each)[0] == control}
+        ds[trajectory_name(ds, control)].attrs[EXACT_POLICY.name] = json.dumps(own)
+    return ds.drop_vars(EXACT_POLICY.name)
+
+
+def trajectory_name(ds: "xr.Dataset", name: str) -> str:
+    """What a state or control is called in a result, or "" if it was not kept."""
+    found = (each for each in (name, f"{name}_") if each in ds.data_vars)
+    return next((each for each in found if "time" in ds[each].dims), "")
 
 
 def _users_names(model: Model) -> set[str]:
