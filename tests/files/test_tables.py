@@ -35,7 +35,8 @@ def assert_is_the_clean_table(path):
 @pytest.mark.parametrize(
     "content",
     [
-        *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")),
+        *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-32", "cp1252")),
+        ("\ufeff" + CLEAN).encode("utf-16-be"),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace(",", "\t"),
@@ -127,10 +128,25 @@ def test_headers_match_the_models_inputs_in_any_case(tmp_path):
         with_model_spelling(model, read_cases(saved(tmp_path, "Ab\n1\n")))
 
 
-def test_a_guessed_code_page_is_told(tmp_path):
-    text = "# Модель распространения кори в городе, с вакцинацией детей и взрослых\nbeta = 1\n"
-    with pytest.warns(UserWarning, match="cp1251"):
-        assert read_text(saved(tmp_path, text.encode("cp1251"))) == text
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
+def test_short_texts_with_a_few_letters_outside_ascii_come_through(tmp_path, encoding):
+    # In cp1252, a letter such as É with a sign such as ° after it is sound UTF-8 too.
+    letters = "éèüñœµ°±²·–“”€\xa0" + ("" if encoding == "cp1252" else "ßÉ×βγλμΛ₀₁−≤𝛽北")
+    model = 'name = "m"\nhorizon = 1\nstates.S = 1\nequations.S = "-b*S"\nparameters.b = 1\n'
+    random = np.random.default_rng(0)
+    for plain in ("", "a;b\n1;2\n", model, "t,v\n" + "1,2\n" * 2000):
+        for count in (0, 1, 1, 1, 2, 2, 3, 6, 15) * 3:
+            text = plain
+            for letter in random.choice(list(letters), count):
+                at = random.integers(len(text) + 1)
+                text = text[:at] + letter + text[at:]
+            assert read_text(saved(tmp_path, text.encode(encoding))) == text
+
+
+@pytest.mark.parametrize("content", [CLEAN.encode("utf-16-be"), bytes(range(256))])
+def test_bytes_in_no_known_encoding_are_refused(tmp_path, content):
+    with pytest.raises(InputError, match="Save it as UTF-8"):
+        read_text(saved(tmp_path, content))
 
 
 def test_files_that_cannot_be_read_are_refused(tmp_path):
