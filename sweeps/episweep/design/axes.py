@@ -1,5 +1,6 @@
 """Grids and scenarios: small Datasets that `xr.merge` multiplies together."""
 
+import math
 from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING
 
@@ -20,6 +21,9 @@ LABEL_DIMS = ("sample", "scenario", "strategy", "case")
 _DIGITS = 12
 # Rounding goes through text, which is slow. A judgement: nobody selects by hand on a longer axis.
 _MOST_ROUNDED = 100_000
+# Digits between those that are typed and the noise. A judgement: one random value in a thousand
+# then passes for a typed one, and moves by no more than the noise.
+_CLEAR_DIGITS = 4
 
 
 def grid(**axes: ArrayLike) -> "xr.Dataset":
@@ -88,10 +92,35 @@ def axis(name: str, values: object) -> Array:
     if np.isnan(array).any():
         raise InputError(f"The grid for {name} holds NaN. Remove it.")
     if array.size <= _MOST_ROUNDED:
-        tidy = rounded(array)
-        array = np.where(np.isclose(tidy, array, rtol=1e-15, atol=0), tidy, array)
+        array = as_typed(array)
     refuse_repeats(name, array)
     return array
+
+
+def as_typed(values: Array) -> Array:
+    """An axis without the noise of the arithmetic that made it.
+
+    `arange` and `cumsum` err a little at each step, by a share of the axis's reach and not of the
+    value, so that 0 can come out as 2e-16. Steps as wide as a value's own bound that reach, which
+    keeps the small values of a logarithmic axis apart.
+    """
+    tidy = rounded(values)
+    tidy = np.where(np.isclose(tidy, values, rtol=1e-15, atol=0), tidy, values)
+    places = np.flatnonzero(np.isfinite(values))
+    places = places[np.argsort(values[places])]
+    if len(places) < 2:
+        return tidy
+    ordered = values[places]
+    steps = np.diff(ordered)
+    gaps = np.minimum(np.r_[steps, np.inf], np.r_[np.inf, steps])
+    reaches = np.minimum(np.abs(ordered).max(), np.abs(ordered) + len(places) * gaps)
+    noises = len(places) * np.finfo(float).eps * reaches
+    for place, noise, gap in zip(places, noises.tolist(), gaps.tolist(), strict=True):
+        if 0 < noise < gap / 10**_CLEAR_DIGITS:
+            typed = round(float(values[place]), -math.floor(math.log10(noise)) - _CLEAR_DIGITS)
+            if abs(typed - values[place]) <= noise:
+                tidy[place] = typed + 0.0
+    return tidy
 
 
 def refuse_repeats(name: str, values: Array) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 
 from episweep_engine import EXACT_POLICY, Array, InputError, Model, Settings
 
+from ..design.axes import as_typed
 from ..design.draws import is_same_stream, marked, recipe_of
 from ..design.labelled import Arrays, Labelled
 from ..design.notes import is_note
@@ -132,7 +133,10 @@ def _as_stored(own: Labelled, stored: Labelled, resuming: bool) -> Labelled | No
     if resuming and own.values.shape == stored.values.shape:
         values = np.where(np.isnan(own.values), np.nan, stored.values)
         is_same = np.array_equal(own.values, values, equal_nan=True)
-        if not is_same and _are_close(own.values, values, _ROUNDING):
+        if not is_same and (
+            _are_close(own.values, values, _ROUNDING)
+            or (values.ndim == 1 and np.array_equal(own.values, as_typed(values)))
+        ):
             return own._replace(values=values)
     return None
 
