@@ -5,6 +5,7 @@ import zipfile
 
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 
 import episweep as es
@@ -101,18 +102,14 @@ def test_errors_and_merged_cells_in_open_document():
     one = cell('office:value-type="float" office:value="1"')
     tall = cell('office:value-type="float" office:value="2" table:number-rows-spanned="2"')
     error = 'office:value-type="string" office:string-value="" calcext:value-type="error"'
-    with pytest.warns(UserWarning, match="merged cells"):
-        assert (
-            inputs(ods(header, [one, tall], [one, "<table:covered-table-cell/>"])) == [[1, 2]] * 2
-        )
+    assert inputs(ods(header, [one, tall], [one, "<table:covered-table-cell/>"])) == [[1, 2]] * 2
     with pytest.raises(es.InputError, match="table:3: '#DIV/0!'"):
         inputs(ods(header, [one, one], [one, cell(error, "#DIV/0!")]))
 
 
 def test_a_merged_value_stands_in_each_of_its_cells():
     rows = [HEADER, ["a", 1, 2], ["b", 3], ["c", 4]]
-    with pytest.warns(UserWarning, match="table:2: the value of merged cells"):
-        assert inputs(saved(rows, ["C2:C3", "B4:C4"])) == [[1, 2], [3, 2], [4, 4]]
+    assert inputs(saved(rows, ["C2:C3", "B4:C4"])) == [[1, 2], [3, 2], [4, 4]]
     with pytest.raises(es.InputError, match="table:3: this row has 1 cells"):
         inputs(saved([HEADER, ["a", 1, 2], ["High"], ["b", 3, 4]], ["A3:C3"]))
 
@@ -125,7 +122,6 @@ def test_a_merged_value_stands_in_each_of_its_cells():
         ("@,@-,per day,days\na,1,2\nb,3,4\n", "line 2 as units"),
         ("@,@Units,1,d-1\na,1,2\nb,3,4\n", "line 2 as units"),
         ("@,@a,1,2\n# 2,5,6\nb,3,4\n", "line 3 as a comment"),
-        ("@,@a,1,2\nb,3,4\nTotal,4,6\n", "line 4 as a total"),
         ("@,@a,1,2\nb,3,4\nSource: a survey,,\n", "line 4 as a footnote"),
         ("@,@a,1,2\nb,3,4\n,,\nAll of these are guesses,,\n", "line 5 as a footnote"),
     ],
@@ -138,8 +134,7 @@ def test_a_row_that_is_skipped_is_reported(content, message, separator):
 
 
 def test_a_last_case_with_a_long_label_and_no_values_is_a_case():
-    with pytest.warns(UserWarning, match="read as a case"):
-        assert inputs(saved("case,beta,gamma\na,1,2\ncarry on as now,,\n")) == [[1, 2], [7, 8]]
+    assert inputs(saved("case,beta,gamma\na,1,2\ncarry on as now,,\n")) == [[1, 2], [7, 8]]
 
 
 @pytest.mark.parametrize(
@@ -161,13 +156,13 @@ def test_text_under_the_name_of_an_input_is_refused():
         inputs(saved("case,beta,Gamma\na,1,1/5\nb,2,1/7\n"))
 
 
-def entries(content, key="c[age, age]", keys=""):
+def entries(content, key="c[age, age]", keys="", ages='"0-4", "5-9", "10-14", "15+"', merged=()):
     model = es.parse_model(f"""name = "m"
         horizon = 1
-        strata = {{ age = ["0-4", "5-9", "10-14", "15+"], sex = ["f", "m"] }}
+        strata = {{ age = [{ages}], sex = ["f", "m"] }}
         states.S = 1
         equations.S = 0
-        parameters."{key}" = {{ table = "{saved(content)}"{keys} }}""")
+        parameters."{key}" = {{ table = "{saved(content, merged)}"{keys} }}""")
     assert language.parse_model(model.text, tables=model.tables).inputs == model.inputs
     return [each.value for name, each in model.inputs.items() if name.startswith("c[")]
 
@@ -189,6 +184,9 @@ def as_text(rows, separator=","):
         ["[0,5)", "[5,10)", "[10,15)", "[15,Inf)"],
         ["Under 5", "05 to 09", "10_14 years", "15 and over"],
         ["X0_4", "Y5-9", "age 10-14", ">=15"],
+        ["0", "5", "10", "15"],
+        ["0.0", "5.0", "10.0", "15+"],
+        ['"(-1, 4]"', '"(4, 9]"', '"[10.0, 15.0)"', '"[15.0, inf)"'],
         ["0-4", "9-May", "Oct-14", "15+"],
         ["0-4", "05-Sep", "14-Oct", "15+"],
         ["0-4", dt.date(2024, 5, 9), dt.date(2014, 10, 1), "15+"],
@@ -208,8 +206,7 @@ def test_a_matrix_goes_by_its_labels_in_any_order(labels, has_side):
 def test_a_long_table_goes_by_the_names_of_its_columns():
     long = [(AGES[j], MATRIX[i, j], AGES[i]) for i, j in np.ndindex(4, 4)]
     for header in (("to", "rate", "from"), ("contact_age", "rate", "participant_age")):
-        with pytest.warns(UserWarning, match=f"{header[2]!r} gives the first index"):
-            assert entries(as_text([header, *long])) == list(MATRIX.flat)
+        assert entries(as_text([header, *long])) == list(MATRIX.flat)
     assert entries(as_text([("b", "v", "a"), *long]), "c[a in age, b in age]") == list(MATRIX.flat)
 
 
@@ -256,3 +253,64 @@ def test_a_column_that_is_left_out_is_reported():
     rows = [["", *AGES, "80+"], *([AGES[i], *MATRIX[i], 1] for i in range(4))]
     with pytest.warns(UserWarning, match=r"'80\+' is left out"):
         assert entries(as_text(rows)) == list(MATRIX.flat)
+
+
+@pytest.mark.parametrize("form", ["{}", "{:.1f}", "{:.3f}", "{:.16f}", "{:.18e}"])
+@pytest.mark.parametrize("header", ["", "age,population\n", ",0\n"])
+@pytest.mark.parametrize(
+    ("ages", "labels"),
+    [
+        ((0, 10, 20), '"0-9", "10-19", "20+"'),
+        ((0, 1, 2), '"0", "1", "2"'),
+        ((0, 1, 5), '"<1", "1-4", "5+"'),
+    ],
+)
+def test_ages_may_be_first_ages_written_as_any_number(form, header, ages, labels):
+    rows = [(form.format(age), form.format(n)) for age, n in zip(ages, (61, 60, 340), strict=True)]
+    for ordered in (rows, rows[::-1]):
+        assert entries(header + as_text(ordered), "c[age]", ages=labels) == [61, 60, 340]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "0\n1\n2\n3\n4\n",
+        ",0\n0,1\n1,2\n2,3\n3,4\n",
+        "age_from,age_to,n\n0,4,1\n5,9,2\n10,14,3\n15,99,4\n",
+        ",age,n\n0,0,1\n1,5,2\n2,10,3\n3,15,4\n",
+        "0,5,10,15\n1,2,3,4\n",
+    ],
+)
+def test_ordinary_tables_of_ages(content):
+    assert entries(content, "c[age]") == [1, 2, 3, 4]
+
+
+def test_bands_serve_labels_that_are_first_ages():
+    assert entries("age,n\n10+,2\n0-9,1\n", "c[age]", ages='"0", "10"') == [1, 2]
+
+
+@pytest.mark.parametrize("ages", [range(16), (0, 5, 10, 20), ("0-3", 5, 10, 15)])
+def test_ages_that_are_not_just_the_first_ages_are_refused(ages):
+    for rows in ([("age", "n"), *((age, 7) for age in ages)], [ages, [7] * len(ages)]):
+        with pytest.raises(es.InputError):
+            entries(as_text(rows), "c[age]")
+
+
+@pytest.mark.parametrize("index", [True, False])
+def test_a_bare_matrix_from_pandas(index):
+    assert entries(pd.DataFrame(MATRIX / 1).to_csv(index=index)) == list(MATRIX.flat)
+    narrow = pd.DataFrame(MATRIX[:, :2]).to_csv(index=index)
+    assert entries(narrow, "c[age, sex]") == list(MATRIX[:, :2].flat)
+
+
+def test_a_number_merged_over_groups_could_be_their_total():
+    rows = [["age", "n"], ["0-4", 1], ["5-9", 2], ["10-14"], ["15+", 4]]
+    with pytest.raises(es.InputError, match=r"table:3: .* value of each or their total"):
+        entries(rows, "c[age]", merged=["B3:B4"])
+
+
+def test_a_row_is_a_total_only_if_it_adds_up_and_is_no_label():
+    for rows in ("All ages,3\na,1\nb,2\n", "a,1\nb,2\nTotal,3\n"):
+        with pytest.warns(UserWarning, match="as a total"):
+            assert entries(f"age,n\n{rows}", "c[age]", ages='"a", "b"') == [1, 2]
+    assert entries("age,n\na,1\nb,2\ntotal,3\n", "c[age]", ages='"a", "b", "total"') == [1, 2, 3]

@@ -46,7 +46,7 @@ def assert_is_the_clean_table(path):
         CLEAN.replace("N\n", "N\n,per day,people\n"),
         CLEAN.replace("0.25", "25%").replace("1200", '"1,200"').replace("45000", "4.5E+04"),
         "Cases to run, by town\nExported,2024-01-31\n\n# a remark\n" + CLEAN,
-        CLEAN + "Total,1.375,46200\n\nSource: a survey\n",
+        CLEAN + "\nSource: a survey\n",
         SEMICOLONS,
         "sep=;\n" + SEMICOLONS,
         SEMICOLONS.replace("1200", "1.200").replace("45000", "45\u202f000"),
@@ -96,6 +96,9 @@ def test_a_workbook_gives_the_clean_table_and_asks_which_sheet(tmp_path):
         ("a,a\n1,2\n", "two columns"),
         ("case,a\nx,1\nx,2\n", "table.csv:3: the label 'x' is repeated"),
         ("1,2\n3,4\n", "no header"),
+        (CLEAN + "Total,1.375,46200\n", "table.csv:4: 'Total' could be a case, or the total"),
+        ("a,b\n1,2\n3,-99\n", "table.csv:3: '-99' .* code .* write it as -99e0"),
+        ("a\tb\n1.204\t1\n998\t1\n870\t1\n", "table.csv:2: .* decimal = "),
         ("", "no rows"),
         (b"PK\x03\x04broken", "cannot be read as a workbook"),
     ],
@@ -117,6 +120,22 @@ def test_one_column_may_have_decimal_commas(tmp_path):
 def test_no_case_is_dropped_for_being_empty_or_called_total(tmp_path):
     design = read_cases(saved(tmp_path, "case,a,b\nbase,,\nmild,1,2\nnone,0,1\ntotal,9,9\n"))
     np.testing.assert_equal(design["a"].values, [np.nan, 1, 0, 9])
+
+
+@pytest.mark.parametrize("label", ["total", "Total", "sum", "all"])
+@pytest.mark.parametrize("place", range(3))
+def test_a_case_is_never_taken_for_a_total(tmp_path, label, place):
+    labels = ["none", "partial"]
+    labels.insert(place, label)
+    for header, cells in (("beta,tracing", ["0.5,0", "0.4,1", "0.2,1"]), ("tracing", "011")):
+        rows = "".join(f"{name},{each}\n" for name, each in zip(labels, cells, strict=True))
+        design = read_cases(saved(tmp_path, f"case,{header}\n{rows}"))
+        assert list(design["case"].values) == labels
+        assert list(design["tracing"].values) == [0, 1, 1]
+
+
+def test_a_number_that_looks_like_a_code_can_be_meant(tmp_path):
+    assert list(read_cases(saved(tmp_path, "a,b\n1,2\n3,-99e0\n"))["b"].values) == [2, -99]
 
 
 def test_headers_match_the_models_inputs_in_any_case(tmp_path):

@@ -2,6 +2,7 @@
 
 from .calendar import DAY, UNEVEN, Hints, Times, date_at, moment, one_date, seconds_in, spelt
 from .headings import heading
+from .layout import TOTAL_TOLERANCE, is_total
 from .periods import periods
 from .series import course, outside_the_run, repeated
 from .tables import Table, parse_table, read_table
@@ -12,6 +13,7 @@ from .toml_scan import KeyPath
 
 __all__ = [
     "DAY",
+    "TOTAL_TOLERANCE",
     "UNEVEN",
     "FilePath",
     "Hints",
@@ -26,6 +28,7 @@ __all__ = [
     "foreign_unit",
     "heading",
     "holds_values",
+    "is_total",
     "moment",
     "name_disorder",
     "one_date",

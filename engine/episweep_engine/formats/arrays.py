@@ -1,5 +1,6 @@
 """Vectors and matrices in tables, placed by their labels and the names of their columns."""
 
+import math
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -20,6 +21,7 @@ Positions = tuple[int, ...]
 _FIRST = {"from", "origin", "source", "participant", "part", "respondent", "contactor", "ego"}
 _SECOND = {"to", "destination", "target", "contact", "cnt", "contactee", "alter"}
 _ROLES = (_FIRST | {"row", "i", "1"}, _SECOND | {"col", "column", "j", "2"})
+_LAST_AGES = ("to", "end", "max", "upper", "high")
 
 
 @dataclass(frozen=True)
@@ -35,8 +37,7 @@ class Index:
         return Labels(self.labels)
 
     def positions(self, texts: Sequence[str]) -> list[int | None]:
-        known = {text: self._matcher.position(text) for text in dict.fromkeys(texts)}
-        return [known[text] for text in texts]
+        return self._matcher.positions(texts)
 
     def across(self, table: Table) -> list[int] | None:
         """The column of each label, if the header has them all."""
@@ -56,10 +57,11 @@ class Index:
         found = self.positions(table.texts(column))
         if None in found:
             row = found.index(None)
+            text, remedy = table.texts(column)[row], f"Use {', '.join(self.labels[:20])}"
+            if date_readings(text) or month_and_number(text):
+                remedy += ", in cells that are formatted as text and not as dates"
             raise InputError(
-                f"{table.place(row)}: {table.texts(column)[row]!r} is not a label of "
-                f"{self.stratum}. Use {', '.join(self.labels[:20])}; format the cells as text if "
-                "a spreadsheet turns labels such as 5-9 into dates."
+                f"{table.place(row)}: {text!r} is not a label of {self.stratum}. {remedy}."
             )
         return [position for position in found if position is not None]
 
@@ -107,18 +109,21 @@ def read_array(
 
 def numbers(table: Table, column: int) -> list[float]:
     values = table.numbers(column)
-    if complaint := table.withheld(column, values):
-        table.tell(str(complaint))
+    table.refuse_codes(column, values)
     return values.tolist()
 
 
 def _headed(table: Table, indices: Sequence[Index]) -> Table:
     """With labels that look like values as its header, and without names that say nothing."""
     if not table.has_header and len(table) > 1:
-        headed, entries = table.headed_by_first_row(), 1
-        for index in indices[:-1]:
-            entries *= len(index.labels)
-        return headed if len(headed) == entries and indices[-1].across(headed) else table
+        headed = table.headed_by_first_row()
+        entries = math.prod(len(index.labels) for index in indices[:-1])
+        if len(headed) == entries and indices[-1].across(headed):
+            return headed
+        # Without its index, pandas heads a bare matrix or vector with 0, 1, 2.
+        is_numbered = list(headed.header) == [*map(str, range(len(headed.header)))]
+        is_too_long = len(headed) == len(indices[0].labels)
+        return replace(headed, header=table.header) if is_numbered and is_too_long else table
     # R and pandas number the columns of a bare matrix, and its rows.
     first = int(not table.header[0] and is_row_index(table, 0))
     numbered = [re.sub("^[VX]", "", text) for text in table.header[first:]]
@@ -136,7 +141,7 @@ def _values_column(table: Table, indices: Sequence[Index]) -> int:
     numeric = [at for at in columns if at not in named and not table.is_remarks(at)]
     if len(numeric) > 1:
         unlabelled = [at for at in numeric if not any(i.labels_rows(table, at) for i in indices)]
-        numeric = [at for at in unlabelled if not is_row_index(table, at)] or numeric[-1:]
+        numeric = [at for at in unlabelled if not _is_numbering(table, at)] or numeric[-1:]
     if len(numeric) == 1:
         return numeric[0]
     if len(columns) <= len(indices) + 1:
@@ -150,6 +155,12 @@ def _values_column(table: Table, indices: Sequence[Index]) -> int:
         f"{', '.join(top[:20])}. Head one column with each of "
         f"{', '.join(indices[-1].labels[:20])}, {remedy}."
     )
+
+
+def _is_numbering(table: Table, column: int) -> bool:
+    """Whether a column is a row index, or the last ages of bands."""
+    words = {*heading(table.header[column]).words}
+    return is_row_index(table, column) or words in ({"age", end} for end in _LAST_AGES)
 
 
 def _rows(
@@ -207,14 +218,7 @@ def _sides(table: Table, indices: Sequence[Index], spare: Sequence[int]) -> list
     is_square = len(indices) == 2 and indices[0].stratum == indices[1].stratum
     names = {folded(index.name) for index in indices if index.name != index.stratum}
     if is_square and names.isdisjoint(folded(table.header[at]) for at in sides):
-        first, second = (table.header[at] for at in sides)
-        if _role(first) > _role(second):
-            table.tell(
-                f"{table.origin}: by their names, the column {second!r} gives the first index and "
-                f"{first!r} the second. To choose, head each with an index of a key such as "
-                f'"m[a in {indices[0].stratum}, b in {indices[0].stratum}]".'
-            )
-            return sides[::-1]
+        return sorted(sides, key=lambda at: _role(table.header[at]))
     return sides
 
 

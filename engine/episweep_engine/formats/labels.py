@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 
+from .cells import to_number
 from .dates import date_readings, month_and_number, serial_date
 from .text import folded
 
@@ -11,6 +12,8 @@ Band = tuple[float, float]
 _OPEN = r"(\d+)(?:\+|plus|and(?:over|older|above)|or(?:over|older|more))|(?:>=|≥|_?ge)(\d+)"
 # Longer text is no band, and is spared the conversion of its digits.
 _LONGEST_BAND = 40
+# A larger number is no age, and may be a spreadsheet's serial for a band that it made a date.
+_OLDEST = 1000
 
 
 class Labels:
@@ -18,7 +21,21 @@ class Labels:
         self._spelt = {folded(label): at for at, label in enumerate(labels)}
         self._bands = {band: at for at, label in enumerate(labels) if (band := _band(label))}
 
-    def position(self, text: str) -> int | None:
+    def positions(self, texts: Sequence[str]) -> list[int | None]:
+        """Bands match by their first ages too, if every band on each side then has its match."""
+        known = {text: self._position(text) for text in dict.fromkeys(texts)}
+        if None in known.values():
+            bands = {text: band for text in known if (band := _band(text))}
+            firsts = {band[0]: at for band, at in self._bands.items()}
+            is_bare = any(
+                all(a == b for a, b in each if b < math.inf)
+                for each in (bands.values(), self._bands)
+            )
+            if is_bare and {band[0] for band in bands.values()} == firsts.keys():
+                known |= {text: firsts[band[0]] for text, band in bands.items()}
+        return [known[text] for text in texts]
+
+    def _position(self, text: str) -> int | None:
         found = self._spelt.get(folded(text))
         if found is None and self._bands:
             bands = [band] if (band := _band(text)) else _before_it_was_a_date(text)
@@ -35,11 +52,14 @@ def _band(text: str) -> Band | None:
     plain = re.sub(r"^(?:age[sd]?_?|[xy](?=[\d_]))|(?:years?|yrs?|y)(?:old)?", "", folded(text))
     if len(plain) > _LONGEST_BAND:
         return None
-    if match := re.fullmatch(r"\[(\d+)[,;](\d+|inf|\+|∞)([)\]])", plain):
-        last = int(match[2]) - (match[3] == ")") if match[2].isdecimal() else math.inf
-        return int(match[1]), last
-    if match := re.fullmatch(r"(\d+)(?:-|_|to|_to_)(\d+)|(\d{1,3})(?:\.0)?", plain):
-        return int(match[1] or match[3]), int(match[2] or match[3])
+    if (age := to_number(plain, "," if "," in plain else ".")) is not None:
+        return (age, age) if age.is_integer() and 0 <= age < _OLDEST else None
+    plain = re.sub(r"(?<=\d)\.0+(?!\d)", "", plain)
+    if match := re.fullmatch(r"([(\[])(-?\d+)[,;](\d+|inf|\+|∞)([)\]])", plain):
+        last = int(match[3]) - (match[4] == ")") if match[3].isdecimal() else math.inf
+        return int(match[2]) + (match[1] == "("), last
+    if match := re.fullmatch(r"(\d+)(?:-|_|to|_to_)(\d+)", plain):
+        return int(match[1]), int(match[2])
     if match := re.fullmatch(_OPEN, plain):
         return int(match[1] or match[2]), math.inf
     if match := re.fullmatch(r"(?:<|under|_?lt)(\d+)", plain):

@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Collection, Sequence
 
 from ..errors import InputError
 from .cells import MISSING, is_broken, is_value, to_number
@@ -17,9 +17,9 @@ _MOST_TITLE_ROWS = 30
 _PREAMBLE_REACH = 5
 # Rows that vote on the table's width. A judgement: enough to outvote the titles, and quick.
 _WIDTH_SAMPLE = 1000
-# A judgement: the parts of a total may be rounded, yet a case seldom comes this near by chance.
-_TOTAL_TOLERANCE = 1e-3
-_TOTALS = ("total", "totals", "grandtotal", "sum")
+# A judgement: the parts of a total may be rounded, yet a row seldom comes this near by chance.
+TOTAL_TOLERANCE = 1e-3
+_TOTAL = re.compile(r"((grand)?totals?|sum|all|allages|overall):?")
 # A judgement: what a warning can list and still be read.
 _MOST_NAMED = 6
 _FRACTION = re.compile(r"[\d.]+/[\d.]+")
@@ -34,13 +34,13 @@ _UNIT = re.compile(
 
 
 class Layout:
-    """Reads one file. Every row with text in it that is left out is named through `tell`."""
+    """Reads one file. Every row with text in it that is left out is named by `skipped`."""
 
     def __init__(
-        self, origin: str, delimiter: str, tell: Callable[[str], None], bare_labels: bool = False
+        self, origin: str, delimiter: str, labels: Collection[str], of_cases: bool = False
     ) -> None:
-        self.origin, self.delimiter, self.tell = origin, delimiter, tell
-        self._bare_labels = bare_labels
+        self._labels = {*map(folded, labels)}
+        self.origin, self.delimiter, self._of_cases = origin, delimiter, of_cases
         self._skipped: list[tuple[Row, str]] = []
 
     def header_and_rows(self, rows: list[Row]) -> tuple[tuple[str, ...], list[Row]]:
@@ -63,8 +63,11 @@ class Layout:
             self._skipped.append((rows.pop(), "a footnote"))
         if header and len(rows) > 1 and _is_units(rows[0].cells, header, stands_below=True):
             self._skipped.append((rows.pop(0), "units, which are not converted"))
-        if header and _ends_in_total(rows):
-            self._skipped.append((rows.pop(), "a total"))
+        for at in {0, len(rows) - 1} if header and len(rows) > 2 and not self._of_cases else ():
+            label = rows[at].cells[0]
+            if is_total(label) and folded(label) not in self._labels and _adds_up(rows, at):
+                self._skipped.append((rows.pop(at), "a total"))
+                break
         if not rows:
             raise InputError(f"{origin} has no rows of values. Check that it is the right file.")
         # R leaves the column of row names out of the header.
@@ -81,7 +84,6 @@ class Layout:
         used = [at for at in range(width) if header[at] or any(row.cells[at] for row in rows)]
         if len(used) < width:
             rows = [Row(row.line, [row.cells[at] for at in used]) for row in rows]
-        self._report()
         return tuple(header[at] for at in used), rows
 
     def _below_titles(self, rows: list[Row], width: int) -> tuple[list[str], list[Row]]:
@@ -95,26 +97,18 @@ class Layout:
         if any(map(is_value, row.cells)):
             return False
         is_phrase, is_apart = ": " in first or first.count(" ") > 2, row.line > rows[-2].line + 1
-        has_labels = self._bare_labels and not all(
-            is_value(each.cells[0]) for each in rows[:-1][:9]
-        )
-        is_like_a_row = has_labels and len(row.cells) >= width and not is_apart
-        if is_phrase and is_like_a_row and not _NOTE.match(first):
-            if not any(row.cells[1:]):
-                self.tell(
-                    f"{self.origin}:{row.line}: {_shown(row)} has no values, and is read as a case "
-                    "with the model's own. If it is a footnote, put an empty line above it."
-                )
+        has_labels = self._of_cases and not all(is_value(each.cells[0]) for each in rows[:-1][:9])
+        if has_labels and len(row.cells) >= width and not is_apart and not _NOTE.match(first):
             return False
         return is_phrase or (is_apart and _extent(row.cells) == 1 == len(row.cells))
 
-    def _report(self) -> None:
+    def skipped(self) -> str:
         # Titles come last, since a row that is lost below the header matters more.
         skipped = sorted(self._skipped, key=lambda each: (each[1] == "a title", each[0].line))
         parts = [f"line {row.line} as {kind} ({_shown(row)})" for row, kind in skipped]
-        if parts:
-            rest = f", and {len(parts) - _MOST_NAMED} more" * (len(parts) > _MOST_NAMED)
-            self.tell(f"{self.origin}: skipped {', '.join(parts[:_MOST_NAMED])}{rest}.")
+        if len(parts) > _MOST_NAMED:
+            parts[_MOST_NAMED:] = [f"and {len(parts) - _MOST_NAMED} more"]
+        return ", ".join(parts)
 
 
 def _shown(row: Row) -> str:
@@ -156,15 +150,17 @@ def _is_units(cells: list[str], header: list[str], stands_below: bool = False) -
     return bool(kinds) and all(kinds) and any(kind and kind["sure"] for kind in kinds)
 
 
-def _ends_in_total(rows: list[Row]) -> bool:
-    if len(rows) < 3 or folded(rows[-1].cells[0]).rstrip(":") not in _TOTALS:
-        return False
-    # A case may well be called "total", so the row must also add up.
-    column = _extent(rows[-1].cells) - 1
-    cells = ["".join(row.cells[column : column + 1]) for row in rows]
+def is_total(label: str) -> bool:
+    return bool(_TOTAL.fullmatch(folded(label)))
+
+
+def _adds_up(rows: list[Row], total: int) -> bool:
+    """Whether the last cell of one row is the sum of the others in its column."""
+    column = _extent(rows[total].cells) - 1
     for mark in ".,":
-        *parts, whole = (to_number(cell, mark) or 0.0 for cell in cells)
-        if whole and math.isclose(sum(parts), whole, rel_tol=_TOTAL_TOLERANCE):
+        parts = [to_number("".join(row.cells[column : column + 1]), mark) or 0.0 for row in rows]
+        whole = parts.pop(total)
+        if whole and math.isclose(sum(parts), whole, rel_tol=TOTAL_TOLERANCE):
             return True
     return False
 

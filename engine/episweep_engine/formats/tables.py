@@ -4,7 +4,7 @@ import csv
 import io
 import math
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -19,17 +19,18 @@ from .grids import Row, text_rows
 from .headings import heading
 from .layout import Layout
 from .text import FilePath, decode, folded, plain_lines, printable, read_bytes
-from .workbooks import WORKBOOK_MARKS, workbook_rows
+from .workbooks import WORKBOOK_MARKS, Merged, workbook_rows
 
 # Bytes. A judgement: the limit on cells at 13 bytes each, against holding a wrong file in memory.
 LARGEST_TABLE = 256 * 2**20
 Column = str | int
 """A header, in any letter case, or a position."""
 
-_WHOLE = re.compile(r"(\d+|[1-9]\d{0,2}[,\s'’]\d{3})(?:[.,]00?)?")
+# A whole number, perhaps with zeros for decimals. In 2.000 they could be thousands.
+_WHOLE = re.compile(r"(\d+|[1-9]\d{0,2}[,\s'’]\d{3})(?:[.,](?:00?|0{4,}|(?<=\d{4}.)000))?")
 # 1.204 among whole numbers this many times its size is likely 1204. A judgement: the root of 1000.
 _UNLIKE = 30
-_CODE = re.compile(r"-(9{2,}8?|8{2,}|7{2,})")
+_CODE = re.compile(r"[-−](9{2,}8?|8{2,}|7{2,})([.,]0+)?")
 # The shortest dotted date with a full year. Shorter cells are spared the slow test for one.
 _SHORTEST_DATE = len("1.2.2024")
 
@@ -50,8 +51,8 @@ class Table:
     rows: Sequence[Row]
     delimiter: str = ","
     decimal: str | None = None
-    tell: Callable[[str], None] = warn
-    """Where a reading that could be wrong is reported."""
+    is_quiet: bool = False
+    """The reading is only tried, or was accepted before. Nothing is told, and no doubt refuses."""
     hides_errors: bool = False
     """The format shows an error as an empty cell."""
 
@@ -66,8 +67,16 @@ class Table:
         return replace(self, header=tuple(self.rows[0].cells), rows=self.rows[1:])
 
     def quiet(self) -> "Table":
-        """For a reading that is only tried."""
-        return replace(self, tell=lambda _: None)
+        return replace(self, is_quiet=True)
+
+    def tell(self, message: str) -> None:
+        if not self.is_quiet:
+            warn(message)
+
+    def doubt(self, complaint: str | InputError) -> None:
+        """Refuse a table that could mean two things. A quiet one is read on, in the likelier."""
+        if not self.is_quiet:
+            raise InputError(str(complaint))
 
     def place(self, row: int) -> str:
         """`file:line` of a row, for a message."""
@@ -98,9 +107,14 @@ class Table:
         matches = ((cell, _WHOLE.fullmatch(cell)) for cell in self.texts(column))
         return [re.sub(r"\D", "", match[1]) if match else cell for cell, match in matches]
 
-    def numbers(self, column: Column, *, missing: bool = False) -> Array:
-        """A column as floats. With `missing`, empty cells and NA are NaN, and not refused."""
+    def numbers(self, column: Column, *, missing: bool = False, merged: bool = False) -> Array:
+        """A column as floats. With `missing`, empty cells and NA are NaN, and with `merged` a
+        value that spans cells stands in each. Otherwise they are refused."""
         cells = self.texts(column)
+        if Merged in map(type, cells) and not merged:
+            row = [*map(type, cells)].index(Merged)
+            fault = "is merged over cells, and could be the value of each or their total"
+            self.doubt(self.bad(row, column, fault, "Unmerge them, and give each its own."))
         if (plain := self._plain_numbers(cells)) is not None:
             return plain
         marks = [decimal_mark(cell) for cell in cells]
@@ -119,12 +133,7 @@ class Table:
         if self.delimiter != "," and not usual and "?" in marks and "" in marks:
             whole, read = values[[m == "" for m in marks]], values[marks.index("?")]
             if read < np.nanmedian(whole) / _UNLIKE:
-                remedy = 'If it is thousands, give decimal = ",".'
-                self.tell(str(self.bad(marks.index("?"), column, f"is read as {read:g}", remedy)))
-        if self.hides_errors and "" in cells:
-            remedy = "If it may be one, save the workbook as xlsx."
-            fault = "is empty, and in this format an error such as #DIV/0! looks the same"
-            self.tell(str(self.bad(cells.index(""), column, fault, remedy)))
+                self.doubt(self._unsettled(marks.index("?"), column))
         return values
 
     def _plain_numbers(self, cells: list[str]) -> Array | None:
@@ -156,8 +165,11 @@ class Table:
     def _settled_mark(self, row: int, column: Column) -> str:
         if "." in self._cell(row, column) and self.delimiter != ";":
             return "."
+        raise self._unsettled(row, column)
+
+    def _unsettled(self, row: int, column: Column) -> InputError:
         remedy = 'Say which with decimal = "," or decimal = ".", or remove thousands separators.'
-        raise self.bad(row, column, "could have a decimal mark or a thousands separator", remedy)
+        return self.bad(row, column, "could have a decimal mark or a thousands separator", remedy)
 
     def _cell(self, row: int, column: Column) -> str:
         return self.rows[row].cells[self.column(column)]
@@ -169,13 +181,13 @@ class Table:
         subject = repr(cell) if cell else "the cell"
         return InputError(f"{self.place(row)}: {subject} in column {name} {fault}. {remedy}")
 
-    def withheld(self, column: Column, values: Array) -> InputError | None:
-        """The complaint at a code such as -99, in a column that has no other negative number."""
-        negative = np.flatnonzero(values < 0)
-        if negative.size and all(_CODE.fullmatch(f"{each:g}") for each in values[negative]):
+    def refuse_codes(self, column: Column, values: Array) -> None:
+        """A number such as -99 is one, in a column that has no other negative number."""
+        negative = np.flatnonzero(values < 0).tolist()
+        if negative and all(_CODE.fullmatch(self._cell(row, column)) for row in negative):
             fault = "looks like the code for a missing or withheld number"
-            return self.bad(int(negative[0]), column, fault, WITHHELD_REMEDY)
-        return None
+            remedy = f"{WITHHELD_REMEDY} If it is meant, write it as {values[negative[0]]:g}e0."
+            self.doubt(self.bad(negative[0], column, fault, remedy))
 
     def is_text(self, column: Column) -> bool:
         """Whether a column holds words, and not numbers with a mistake among them."""
@@ -234,30 +246,41 @@ def read_table(
     sheet: str | None = None,
     decimal: str | None = None,
     limit: int = LARGEST_TABLE,
-    bare_labels: bool = False,
+    labels: Collection[str] = (),
+    of_cases: bool = False,
+    is_quiet: bool = False,
 ) -> Table:
     """Read delimited text or a workbook, going by the contents and not by the file's name.
 
-    With `bare_labels`, a label with no values beside it is a row, and no footnote.
+    A row under one of the `labels` is never a total, and nor is any in a table `of_cases`. There a
+    label with no values is no footnote either.
     """
     data, origin = read_bytes(path, limit), printable(str(path))
     if data.startswith(WORKBOOK_MARKS):
-        rows, shows_errors = workbook_rows(data, origin, sheet, warn)
-        table = _table(rows, Layout(origin, "", warn, bare_labels), decimal)
+        rows, shows_errors = workbook_rows(data, origin, sheet)
+        table = _table(rows, Layout(origin, "", labels, of_cases), decimal, is_quiet)
         return replace(table, hides_errors=not shows_errors)
     rows, delimiter = text_rows(decode(data, origin), origin)
-    return _table(rows, Layout(origin, delimiter, warn, bare_labels), decimal)
+    return _table(rows, Layout(origin, delimiter, labels, of_cases), decimal, is_quiet)
 
 
 def parse_table(
-    text: str, origin: str, *, decimal: str | None = None, tell: Callable[[str], None] = warn
+    text: str,
+    origin: str,
+    *,
+    decimal: str | None = None,
+    labels: Collection[str] = (),
+    is_quiet: bool = False,
 ) -> Table:
     rows, delimiter = text_rows(plain_lines(text), origin)
-    return _table(rows, Layout(origin, delimiter, tell), decimal)
+    return _table(rows, Layout(origin, delimiter, labels), decimal, is_quiet)
 
 
-def _table(rows: list[Row], layout: Layout, decimal: str | None) -> Table:
+def _table(rows: list[Row], layout: Layout, decimal: str | None, is_quiet: bool) -> Table:
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal is {decimal!r}. Use "." or ",".')
     header, rows = layout.header_and_rows(rows)
-    return Table(layout.origin, header, rows, layout.delimiter or ",", decimal, layout.tell)
+    table = Table(layout.origin, header, rows, layout.delimiter or ",", decimal, is_quiet)
+    if skipped := layout.skipped():
+        table.tell(f"{table.origin}: skipped {skipped}.")
+    return table

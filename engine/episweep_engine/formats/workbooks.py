@@ -8,7 +8,7 @@ import io
 import posixpath
 import re
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from xml.etree import ElementTree
 
@@ -24,6 +24,10 @@ _LARGEST_UNPACKED = 512 * 2**20
 Place = tuple[int, int]
 
 
+class Merged(str):
+    """A value that spans several cells, as it stands in each."""
+
+
 @dataclass
 class _Unseen:
     """What Calamine does not show of a sheet."""
@@ -32,9 +36,7 @@ class _Unseen:
     merged: list[tuple[Place, Place]] = field(default_factory=list)
 
 
-def workbook_rows(
-    data: bytes, origin: str, sheet: str | None, tell: Callable[[str], None]
-) -> tuple[list[Row], bool]:
+def workbook_rows(data: bytes, origin: str, sheet: str | None) -> tuple[list[Row], bool]:
     """The rows of the named sheet, or of the only one with a table, and whether errors show."""
     import python_calamine as calamine
 
@@ -72,7 +74,7 @@ def workbook_rows(
     grid = [[*map(_cell_text, cells)] for cells in values[filled[0]]]
     if unseen and unseen.cells:
         grid = _with_cells(grid, unseen.cells, origin)
-    _fill_merged(grid, merged, origin, tell)
+    _fill_merged(grid, merged)
     return [Row(at + 1, cells) for at, cells in enumerate(grid)], unseen is not None
 
 
@@ -87,28 +89,16 @@ def _with_cells(grid: list[list[str]], cells: dict[Place, str], origin: str) -> 
     return grid
 
 
-def _fill_merged(
-    grid: list[list[str]],
-    merged: Sequence[tuple[Place, Place]],
-    origin: str,
-    tell: Callable[[str], None],
-) -> None:
+def _fill_merged(grid: list[list[str]], merged: Sequence[tuple[Place, Place]]) -> None:
     """A merged value stands in each of its cells. Text across a row is a line of its own."""
-    lines = []
     for (top, left), (bottom, right) in merged:
         text = "".join(cell for row in grid[top : top + 1] for cell in row[left : left + 1])
         if text and right > left and not is_value(text):
             if not any(grid[top][left + 1 :]):
                 del grid[top][left + 1 :]
             continue
-        lines += [top + 1] * is_value(text)
         for row in grid[top : bottom + 1]:
-            row[left : right + 1] = [text] * len(row[left : right + 1])
-    if lines:
-        tell(
-            f"{origin}:{min(lines)}: the value of merged cells is read in each of them. If it is "
-            "their total, unmerge them and give each its own."
-        )
+            row[left : right + 1] = [Merged(text) if text else ""] * len(row[left : right + 1])
 
 
 def _unseen(archive: zipfile.ZipFile | None, sheet: str) -> _Unseen | None:

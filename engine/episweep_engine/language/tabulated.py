@@ -164,11 +164,16 @@ class Tabulated:
         key = _stored_name(spec)
         if (key, decimal) in self._open:
             return self._open[key, decimal]
+        labels = [label for each in self._scope.strata.values() for label in each]
         if self._stored is None:
             path = self._folder / name.replace("\\", "/")
-            table = read_table(path, sheet=sheet, decimal=decimal, limit=_LARGEST_TABLE)
+            table = read_table(
+                path, sheet=sheet, decimal=decimal, limit=_LARGEST_TABLE, labels=labels
+            )
         elif isinstance(self._stored.get(key), str):
-            table = parse_table(self._stored[key], name, decimal=decimal, tell=self._tell)
+            table = parse_table(
+                self._stored[key], name, decimal=decimal, labels=labels, is_quiet=True
+            )
         else:
             raise InputError(f"{name} is not among the tables that were stored with the model.")
         return self._open.setdefault((key, decimal), table)

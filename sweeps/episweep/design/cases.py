@@ -6,7 +6,15 @@ import numpy as np
 import xarray as xr
 
 from episweep_engine import Array, InputError, Model, split_entry
-from episweep_engine.formats import FilePath, Table, folded, heading, read_table
+from episweep_engine.formats import (
+    TOTAL_TOLERANCE,
+    FilePath,
+    Table,
+    folded,
+    heading,
+    is_total,
+    read_table,
+)
 from episweep_engine.language import canonical_name, spelt_out
 
 from .axes import input_label
@@ -22,7 +30,7 @@ def read_cases(
     coordinates, which no store or report gets. An empty cell leaves its input at the model's value.
     Give `sheet` or `decimal` ("." or ",") only if the file is ambiguous.
     """
-    table = read_table(path, sheet=sheet, decimal=decimal, bare_labels=True)
+    table = read_table(path, sheet=sheet, decimal=decimal, of_cases=True)
     if not table.has_header:
         raise InputError(f"{table.origin} has no header. Put the inputs' names in its first row.")
     texts = [column for column in range(len(table.header)) if table.is_text(column)]
@@ -44,6 +52,7 @@ def read_cases(
             variables[name] = ("case", _values(table, column), {"unset": "model", HEADER: text})
     if not variables:
         raise InputError(f"{table.origin} has no inputs. Add a column of numbers for each.")
+    _refuse_sums(table, labels or 0, np.array([values for _, values, _ in variables.values()]))
     return xr.Dataset(variables, coords)
 
 
@@ -74,16 +83,30 @@ def with_model_spelling(model: Model, design: xr.Dataset) -> xr.Dataset:
 
 
 def _values(table: Table, column: int) -> Array:
-    values = table.numbers(column, missing=True)
+    values = table.numbers(column, missing=True, merged=True)
     for row in np.flatnonzero(np.isnan(values)).tolist():
         if cell := table.rows[row].cells[column]:
             raise InputError(
                 f"{table.place(row)}: {table.header[column]!r} is {cell!r}. Give a number, or "
                 "leave the cell empty for the model's own value."
             )
-    if complaint := table.withheld(column, values):
-        table.tell(str(complaint))
+        if table.hides_errors:
+            fault = "is empty, and in this format an error such as #DIV/0! looks the same"
+            raise table.bad(row, column, fault, "Save the workbook as xlsx.")
+    table.refuse_codes(column, values)
     return values
+
+
+def _refuse_sums(table: Table, labels: int, inputs: Array) -> None:
+    """A last row called `total` is a case, unless every input in it is the sum of those above."""
+    label, given = table.rows[-1].cells[labels], inputs[~np.isnan(inputs[:, -1])]
+    parts, wholes = np.nan_to_num(given[:, :-1]), given[:, -1]
+    has_sums = (np.count_nonzero(parts, axis=1) > 1).any()
+    if is_total(label) and has_sums and np.allclose(parts.sum(axis=1), wholes, TOTAL_TOLERANCE, 0):
+        raise InputError(
+            f"{table.place(len(table) - 1)}: {label!r} could be a case, or the total of the rows "
+            "above it. Remove the row, or give the case another label."
+        )
 
 
 def _refuse_text_for_input(column: xr.DataArray, meant: list[str]) -> None:

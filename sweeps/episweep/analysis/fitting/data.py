@@ -89,8 +89,7 @@ def read_counts(
         raise InputError(f"{table.origin} has one row. A fit needs counts at several times.")
     values = [table.numbers(each, missing=True) for each in observed]
     for column, counts, incidence in zip(observed, values, is_incidence.values(), strict=True):
-        if complaint := table.withheld(column, counts):
-            raise complaint
+        table.refuse_codes(column, counts)
         if incidence:
             _doubt_incidence(table, column, counts, times, order, hints)
     if any(is_incidence.values()):
