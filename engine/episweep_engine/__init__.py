@@ -10,7 +10,7 @@ from .halting import Halt, Halted
 from .inputs import Array, Inputs, moving_inputs, policy_inputs, resolve_inputs, select
 from .labels import Label, label, result_label
 from .loosening import Loosening
-from .model import Model, Series, entries_named, split_entry, suffixed
+from .model import Model, Series, TimeZero, entries_named, split_entry, suffixed
 from .policy_text import exact_series
 from .status import Status
 from .task import DRAW_STATUS, EXACT_POLICY, STATUS, Settings, Task, Variable, blank_of
@@ -33,6 +33,7 @@ __all__ = [
     "Task",
     "Term",
     "Terms",
+    "TimeZero",
     "Variable",
     "blank_of",
     "entries_named",

@@ -11,6 +11,9 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
+import numpy as np
+from numpy.typing import NDArray
+
 from .errors import InputError, suggestion
 from .expressions import ZERO, Expr, names_in, substitute, symbol
 
@@ -35,14 +38,42 @@ class Control:
 
 @dataclass(frozen=True)
 class Series:
-    """Values in time, at non-decreasing times. The first and last hold beyond the ends."""
+    """Values in time, at non-decreasing times. The first and last hold beyond the ends, unless
+    the series repeats."""
 
     times: tuple[float, ...]
     values: tuple[float, ...]
     interpolation: Interpolation
+    repeats: bool = False
+    """If so it begins again at its last time, where it has its first value."""
+
+    @property
+    def cycle(self) -> float:
+        return self.times[-1] - self.times[0]
+
+    def own_times(self, times: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The times at which to look up its values for some times of the run."""
+        if not self.repeats:
+            return times
+        return times - self.cycle * np.floor((times - self.times[0]) / self.cycle)
 
     def later_by(self, lag: float) -> "Series":
         return replace(self, times=tuple(time + lag for time in self.times))
+
+
+@dataclass(frozen=True)
+class Span:
+    """The times that a table from a file covers, and what it does beyond them, if it says."""
+
+    origin: str
+    first: float
+    last: float
+    beyond: Literal["", "hold", "repeat"]
+    slack: float
+    """How far a run may pass either end, as when the calendar's months are not the model's."""
+
+    def later_by(self, lag: float) -> "Span":
+        return replace(self, first=self.first + lag, last=self.last + lag)
 
 
 @dataclass(frozen=True)
@@ -162,6 +193,10 @@ class Model:
     units: Mapping[str, str] = field(default_factory=dict)
     """Both as the text gives them, by name or entry. `labels.label` works out the rest."""
     time_zero: TimeZero | None = None
+    spans: Mapping[str, Span] = field(default_factory=dict)
+    """For each series that comes from a file."""
+    has_old_tables: bool = False
+    """Its tables are read as by the release that began its store: see `language.old_stores`."""
     renderer: Callable[["Model"], str] | None = None
     """Makes the HTML that a notebook shows. Loading attaches it, so this file needs no display."""
 

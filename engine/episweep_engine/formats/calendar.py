@@ -6,6 +6,7 @@ Moments are seconds from 1970 by the table's own clock, so that their difference
 import datetime as dt
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Literal
@@ -18,6 +19,7 @@ from .dates import (
     MONTHS_IN,
     ORDERS,
     WEEKS,
+    YEAR,
     Label,
     date_readings,
     full_year,
@@ -56,6 +58,7 @@ class Hints:
     """Numbers below this can be times of the run, and so are no codes for dates."""
     prefers: Literal["dates", "numbers", ""] = ""
     """What the model's own tables are in, where a table of counts offers both."""
+    of_counts: bool = False
 
     def __post_init__(self) -> None:
         if self.dates not in (None, *_SPELLINGS):
@@ -69,6 +72,12 @@ class Hints:
     def wants_dates(self) -> bool:
         return isinstance(self.start, dt.datetime) or self.prefers == "dates"
 
+    @property
+    def new_year(self) -> dt.datetime | None:
+        """What `start` means if it is a bare year."""
+        is_year = isinstance(self.start, float) and re.fullmatch(YEAR, f"{self.start:.15g}")
+        return dt.datetime(int(is_year[0]), 1, 1) if is_year else None
+
     def has_period(self, unit: str) -> bool:
         return abs((self.period or 0) * (self.seconds or 0) / SECONDS_IN[unit] - 1) < UNEVEN
 
@@ -79,22 +88,36 @@ class Times:
 
     columns: tuple[int, ...]
     marks: Array
-    """The numbers as they stand, or the moment of each date or of each label's first day."""
+    """The numbers, or the moment of each date or of each label's first day."""
     dated: bool = False
     side: str = ""
     """Whether a mark is the "start" of a period, its last day ("end"), or "" for a bare time."""
     periods: Array | None = None
     """The opening and the close of each row's period, if the table names them."""
     doubt: str = ""
-    """A choice that matters only against another date."""
+    """The complaint at weeks that could be of either calendar, for when that matters."""
     spelling: str | None = None
     """The value of `dates` under which labels were read."""
     is_bounded: bool = False
     """Two columns give each period's start and end."""
     epoch: float | None = None
-    """For numbers with dates beside them, the moment at which they are 0."""
+    """For numbers that are years or have dates beside them, the moment of time 0."""
     epoch_columns: tuple[int, ...] = ()
     """Those of the dates that gave it."""
+    scale: float = 1.0
+    """The model's unit of time, in that of the marks."""
+    start: float | None = None
+    """The mark that `start` makes time 0."""
+
+    @property
+    def names_days(self) -> bool:
+        """Whether the marks are dates with no time of day."""
+        return self.dated and not (self.marks % DAY).any()
+
+    def settle_weeks(self, table: Table, zero: float) -> None:
+        """Weeks that could be ISO's or MMWR's are the usual ones if time 0 opens one of those."""
+        if self.doubt and (self.marks[0] - zero) % SECONDS_IN["week"]:
+            table.doubt(self.doubt)
 
 
 def seconds_in(unit: str) -> float | None:
@@ -115,7 +138,22 @@ def spelt(moment: float) -> str:
     return date_at(moment).isoformat(" ").removesuffix(" 00:00:00")
 
 
-def one_date(text: str, dates: str | None = None) -> dt.datetime | None:
+def read_start(start: object, dates: str | None) -> float | dt.datetime | None:
+    """The `start` of a table or a fit as a date, or else as a number, which may yet be a year."""
+    if start is None:
+        return None
+    text = start.isoformat() if isinstance(start, dt.date) else str(start).removesuffix(".0")
+    if date := _one_date(text, dates):
+        return date
+    with suppress(ValueError):
+        if np.isfinite(number := float(text)):
+            return number
+    with suppress(ValueError):
+        return dt.datetime.fromisoformat(text)
+    raise InputError(f"start is {start!r:.60}. Give a number, or a date such as 2024-01-31.")
+
+
+def _one_date(text: str, dates: str | None) -> dt.datetime | None:
     """A date that can be read in one way, or the first day of a week or month."""
     readings = date_readings(text)
     if found := {
@@ -142,11 +180,9 @@ def read_dates(table: Table, column: int, hints: Hints) -> Times:
         return read_labels(table, (column,), labels, hints)
     else:
         dates = _dates(table, column, hints.dates)
-    return with_months(
-        Times((column,), np.array([*map(moment, dates)]), True, heading(table.header[column]).side),
-        heading(table.header[column]).unit,
-        hints,
-    )
+    named = heading(table.header[column])
+    times = Times((column,), np.array([*map(moment, dates)]), True, named.side)
+    return with_months(times, hints, by_first_days=named.unit in MONTHS_IN)
 
 
 def _labels(table: Table, column: int) -> list[Label]:
@@ -187,38 +223,19 @@ def _dates(table: Table, column: int, stated: str | None) -> list[dt.datetime]:
             raise table.bad(row, column, "could have the day or the month first", remedy)
     dates = [reading[orders[0]] for reading in readings]
     other = [reading.get("year-first", date) for reading, date in zip(readings, dates, strict=True)]
-    if not stated and _is_in_order(other) and _step(other) < SECONDS_IN["year"] / 2 < _step(dates):
-        table.tell(
-            f"{table.place(0)}: {cells[0]!r} is read as {dates[0]:%Y-%m-%d}, which puts the rows "
-            'years apart. If the year comes first, give dates = "year-first".'
-        )
-    _refuse_swapped(table, column, dates)
+    is_in_order = sorted(other) in (other, other[::-1])
+    if not stated and is_in_order and _step(other) < SECONDS_IN["year"] / 2 < _step(dates):
+        remedy = 'Give dates = "year-first", or else "day-first" or "month-first".'
+        table.doubt(table.bad(0, column, "could have the year first", remedy))
     return dates
-
-
-def _refuse_swapped(table: Table, column: int, dates: list[dt.datetime]) -> None:
-    """A spreadsheet that expects the month first converts days 1 to 12, and leaves the rest."""
-    converted = [bool(re.match(r"\d{4}-", cell)) for cell in table.codes(column)]
-    swapped = [
-        date.replace(month=date.day, day=date.month) if was and date.day <= 12 else date
-        for date, was in zip(dates, converted, strict=True)
-    ]
-    if not all(converted) and _is_in_order(swapped) and not _is_in_order(dates):
-        row = next(at for at, date in enumerate(dates) if date != swapped[at])
-        fault = "is out of order, as if a spreadsheet had swapped its day and month"
-        raise table.bad(row, column, fault, "Import the column again as text.")
-
-
-def _is_in_order(dates: list[dt.datetime]) -> bool:
-    return sorted(dates) in (dates, dates[::-1])
 
 
 def _step(dates: Sequence[dt.datetime]) -> float:
     return float(np.median([abs(b - a).total_seconds() for a, b in pairwise(dates)] or [0]))
 
 
-def with_months(times: Times, unit: str, hints: Hints) -> Times:
-    """Dates that are all a month's first day, or all its last, with their calendar periods."""
+def with_months(times: Times, hints: Hints, *, by_first_days: bool) -> Times:
+    """Dates that are all a month's last day, or all its first, with their calendar periods."""
     for side, shift in (("end", DAY), ("start", 0.0)):
         edges = [date_at(mark + shift) for mark in times.marks]
         if not all(edge == month_start(edge.year, edge.month) for edge in edges):
@@ -227,7 +244,7 @@ def with_months(times: Times, unit: str, hints: Hints) -> Times:
         stated = next((each for each in MONTHS_IN if hints.has_period(each)), None)
         if not steps.size or times.side not in ("", side) or (hints.period and not stated):
             break
-        if side == "start" and not (times.side or stated or unit in MONTHS_IN):
+        if side == "start" and not (times.side or stated or by_first_days):
             break
         months = MONTHS_IN[stated] if stated else int(steps.min())
         reach = (0, months) if side == "start" else (-months, 0)
@@ -267,19 +284,12 @@ def read_labels(table: Table, columns: tuple[int, ...], labels: list[Label], hin
     is_iso_form = "-w" in table.codes(columns[0])[0].casefold() and not is_epi
     if np.ptp(periods) == np.ptp(other) and (periods != other).any() and not is_iso_form:
         doubt = (
-            f"{table.origin}: the weeks are read as {_name(ranked[0])} weeks, the first from "
-            f"{spelt(periods.min())}. As {_name(ranked[-1])} weeks they would begin on "
-            f'{spelt(other.min())}. Say which with dates = "iso-weeks" or "mmwr-weeks".'
+            f"{table.origin}: the weeks begin on {spelt(periods.min())} if they are "
+            f"{_name(ranked[0])} weeks, and on {spelt(other.min())} if {_name(ranked[-1])} weeks, "
+            'which matters against `start`. Say which with dates = "iso-weeks" or "mmwr-weeks".'
         )
-    return Times(
-        columns,
-        periods[:, 0],
-        True,
-        "start",
-        periods,
-        doubt,
-        ranked[0] if kind == "week" else "months",
-    )
+    spelling = ranked[0] if kind == "week" else "months"
+    return Times(columns, periods[:, 0], True, "start", periods, doubt, spelling)
 
 
 def _name(calendar: str) -> str:
@@ -314,10 +324,9 @@ def _weeks_or_months(table: Table, column: int, labels: list[Label], hints: Hint
         return "week"
     known = {label[1:] for label in labels}
     turns = any((year, 12) in known for year, _ in known if (year + 1, 1) in known)
-    if turns or hints.has_period("month") or (hints.seconds or 0) >= SECONDS_IN["month"]:
-        return "month"
-    remedy = 'Head the column "week" or "month", or give dates = "iso-weeks" or "months".'
-    if cell.isdecimal():
+    is_slow = hints.has_period("month") or (hints.seconds or 0) >= SECONDS_IN["month"]
+    # By ISO 8601, 2021-05 is a month.
+    if cell.isdecimal() and not (turns or is_slow):
+        remedy = 'Head the column "week" or "month", or give dates = "iso-weeks" or "months".'
         raise table.bad(0, column, "could be a week or a month", remedy)
-    table.tell(f"{table.place(0)}: {cell!r} could be a week, and is read as a month. {remedy}")
     return "month"

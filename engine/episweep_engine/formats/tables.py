@@ -26,8 +26,7 @@ LARGEST_TABLE = 256 * 2**20
 Column = str | int
 """A header, in any letter case, or a position."""
 
-# A whole number, perhaps with zeros for decimals. In 2.000 they could be thousands.
-_WHOLE = re.compile(r"(\d+|[1-9]\d{0,2}[,\s'’]\d{3})(?:[.,](?:00?|0{4,}|(?<=\d{4}.)000))?")
+_WHOLE = re.compile(r"(\d+|[1-9]\d{0,2}[,\s'’]\d{3})(?:[.,]00?)?")
 # 1.204 among whole numbers this many times its size is likely 1204. A judgement: the root of 1000.
 _UNLIKE = 30
 _CODE = re.compile(r"[-−](9{2,}8?|8{2,}|7{2,})([.,]0+)?")

@@ -1,7 +1,8 @@
 """The one rule for which column of a table is its time, for counts, time tables and schedules."""
 
+import datetime as dt
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
 
@@ -17,11 +18,13 @@ from .calendar import (
     Times,
     date_at,
     is_dated,
+    moment,
     read_dates,
     seconds_in,
+    spelt,
 )
 from .cells import decimal_mark
-from .date_parts import from_parts, refuse_turns
+from .date_parts import from_parts
 from .dates import WEEKS, YEAR
 from .headings import heading
 from .tables import Table
@@ -30,45 +33,83 @@ from .tables import Table
 _PRECEDENCE = ("time", "date", "day", "week", "month", "quarter", "year", "hour")
 # Cells that show what a column holds. A judgement: enough to outvote a mistake, and quick.
 _SAMPLE = 20
-# A judgement: the share of rows that may be out of order by mistake.
-_SELDOM = 0.1
 # Spreadsheets' counts of days from 1950 to 2100.
 _SERIALS = (18264, 73051)
 
 
-def read_times(
-    table: Table, hints: Hints, values: Collection[int], *, leftmost: bool = False
-) -> Times:
-    """The time of each row, from the columns that are not `values`.
+def read_times(table: Table, hints: Hints, values: Collection[int]) -> Times:
+    """The time of each row, from the columns that are not `values`, and the mark of `start`."""
+    if hints.new_year and _starts_by_year(table, hints, values):
+        hints = replace(hints, start=hints.new_year)
+    times = find_times(table, hints, values)
+    return times if times.dated else _in_own_unit(table, times, hints)
 
-    Where running numbers and a column headed `date` both give it, the date is taken, or with
-    `leftmost` whichever comes first.
-    """
-    times = _Columns(table, hints, values).times(leftmost)
-    if times.dated and hints.seconds is None:
+
+def find_times(table: Table, hints: Hints, values: Collection[int]) -> Times:
+    """The same, with a number always in the model's unit and never a year."""
+    times, start = _Columns(table, hints, values).times(), hints.start
+    if start is not None and isinstance(start, dt.datetime) != times.dated:
+        shown = spelt(moment(start)) if isinstance(start, dt.datetime) else f"{start:g}"
+        kind = "dates. Give a date, such as 2024-01-31" if times.dated else "numbers. Give a number"
+        raise InputError(f"`start` is {shown}, and the times of {table.origin} are {kind}.")
+    start = moment(start) if isinstance(start, dt.datetime) else start
+    if not times.dated:
+        return replace(times, start=start)
+    if hints.seconds is None:
         raise InputError(
             f"{table.origin} holds dates, so the model needs a time_unit. "
             f"Use one of {', '.join(SECONDS_IN)}."
         )
-    return times
+    return replace(times, scale=hints.seconds, start=start)
 
 
-def foreign_unit(table: Table, times: Times, hints: Hints) -> str:
-    """The unit that heads a column of numbers, if it is not the model's."""
-    unit = heading(table.header[times.columns[0]]).unit
-    is_other = hints.seconds and seconds_in(unit) not in (None, hints.seconds)
-    return unit if is_other and not times.dated else ""
+def _starts_by_year(table: Table, hints: Hints, values: Collection[int]) -> bool:
+    """Whether a `start` such as 2005 is a date. It is not if the table counts time through it."""
+    try:
+        dates = _Columns(table.quiet(), replace(hints, start=hints.new_year), values).times()
+    except InputError:
+        return True  # numbers are read alike either way, so reading again will say what is wrong
+    with suppress(InputError):
+        plain = find_times(table.quiet(), hints, values)
+        if heading(table.header[plain.columns[0]]).unit != "year":
+            return (
+                dates.dated and not plain.marks.min() - 1 <= (plain.start or 0) <= plain.marks.max()
+            )
+        if hints.seconds in (None, SECONDS_IN["year"]) and plain.columns == dates.columns:
+            return hints.wants_dates  # otherwise they stay whole numbers, as the model's own time
+    return dates.dated
 
 
-def name_disorder(table: Table, marks: Array, rows: Sequence[int]) -> None:
-    """A few rows out of order may be mistakes. Many were never meant to be in order."""
-    steps = np.diff(marks)
-    odd = min(np.flatnonzero(steps < 0), np.flatnonzero(steps > 0), key=len)
-    if 0 < len(odd) <= max(1, _SELDOM * len(steps)):
-        table.tell(
-            f"{table.place(rows[odd[0] + 1])}: this time is out of order, and the rows have been "
-            "sorted. Check it and the one before, their years above all."
-        )
+def _in_own_unit(table: Table, times: Times, hints: Hints) -> Times:
+    """Numbers count what their heading names, and those that are years name those years."""
+    column, marks = times.columns[0], times.marks
+    unit = heading(table.header[column]).unit
+    if unit == "year" and all(re.fullmatch(YEAR, f"{mark:.15g}") for mark in marks):
+        periods = np.c_[marks, marks + 1] if times.periods is None else times.periods
+        times = replace(times, side="start", periods=periods, spelling="years")
+    if unit == "year" and hints.new_year and hints.seconds:
+        times = replace(times, epoch=moment(hints.new_year))
+    seconds, steps = seconds_in(unit), np.diff(np.unique(marks))
+    if not (seconds and hints.seconds) or seconds == hints.seconds or times.epoch_columns:
+        return times
+    if (
+        seconds > hints.seconds
+        and len(steps)
+        and np.allclose(steps * hints.seconds, seconds, UNEVEN)
+    ):
+        # As in 7, 14, 21 under `week`, in a model that runs in days.
+        if not hints.period:
+            fault = f"could count {unit}s, or be a time in the model's unit, {hints.time_unit}"
+            remedy = 'Give the times in that unit, under the heading "time".'
+            table.doubt(table.bad(len(table) - 1, column, fault, remedy))
+        return times
+    return replace(
+        times,
+        marks=marks * seconds,
+        periods=None if times.periods is None else times.periods * seconds,
+        scale=hints.seconds,
+        start=times.start and times.start * seconds,
+    )
 
 
 def holds_values(table: Table, column: int) -> bool:
@@ -95,32 +136,43 @@ class _Columns:
         self._free = [at for at in range(len(table.header)) if at not in values]
         self._units = {at: heading(table.header[at]).unit for at in self._free}
 
-    def times(self, leftmost: bool) -> Times:
+    def times(self) -> Times:
         table, hints = self._table, self._hints
         if hints.column is not None:
             column = table.column(hints.column)
             parts = self._parts()
             return parts if parts and column in parts.columns else self._read(column)
         dated = [at for at in self._free if self._is_dated(at, bool(self._units[at]))]
-        numbered = self._numbered(dated, leftmost)
+        numbered = self._numbered(dated)
         if numbered and (isinstance(hints.start, float) or hints.seconds is None):
             return (hints.seconds is None and self._parts()) or self._counted(numbered)
         # A date that every row shares is that of the export, and a year is only part of a date.
         full = [at for at in dated if self._varies(at) and not self._holds(at, YEAR)]
         if not (times := self._among(full) if full else self._parts()):
             return self._counted(numbered) if numbered else self._read([*dated, None][0])
-        if not hints.wants_dates:
-            is_plain = self._is_bare(times.columns[0], "date")
-            for at in (at for at in numbered if at not in times.columns):
-                word = heading(table.header[at]).words
-                wins = not is_plain or word == ("time",) or (leftmost and at < times.columns[0])
-                if wins and self._runs_with(at, times):
-                    numbers = self._read(at)
-                    epochs = times.marks - numbers.marks * (hints.seconds or 0)
-                    if np.ptp(epochs) < 1:
-                        return replace(numbers, epoch=epochs[0], epoch_columns=times.columns)
-                    return numbers
+        if hints.wants_dates:
+            return times
+        is_plain = self._is_bare(times.columns[0], "date")
+        for at in (at for at in numbered if at not in times.columns):
+            # A count's number closes its period, so a plain date says more of it than a number.
+            yields = is_plain and heading(table.header[at]).words != ("time",)
+            if not (yields and hints.of_counts) and self._runs_with(at, times):
+                numbers = self._read(at)
+                epochs = times.marks - numbers.marks * (hints.seconds or 0)
+                if np.ptp(epochs) < 1:
+                    return replace(numbers, epoch=epochs[0], epoch_columns=times.columns)
+                if yields and not self._keeps_pace(numbers.marks, times):
+                    self._doubt_among([*times.columns, at])
+                return numbers
         return times
+
+    def _doubt_among(self, columns: list[int]) -> None:
+        names = ", ".join(self._table.header[at] for at in columns)
+        self._table.doubt(f"{self._table.origin} has times in {names}. Name one with `time`.")
+
+    def _keeps_pace(self, numbers: Array, dates: Times) -> bool:
+        steps = np.diff(dates.marks) / (self._hints.seconds or np.nan)
+        return np.allclose(np.diff(numbers), steps, UNEVEN)
 
     def _counted(self, columns: list[int]) -> Times:
         """The first of these columns of numbers, with the other end of its periods if given."""
@@ -192,7 +244,7 @@ class _Columns:
         is_in_run = is_own_unit and float(cells[0].replace(",", ".")) <= hints.horizon
         return coded and (hints.wants_dates or not is_in_run)
 
-    def _numbered(self, dated: list[int], leftmost: bool) -> list[int]:
+    def _numbered(self, dated: list[int]) -> list[int]:
         """The columns of numbers that are headed as times, the likeliest first."""
         table, found = self._table, []
         for at, unit in self._units.items():
@@ -201,8 +253,7 @@ class _Columns:
                 if is_bare or not repeats:
                     # A capital T is more often a temperature, or those treated.
                     is_unlikely = not self._varies(at) or table.header[at] == "T"
-                    place = at if leftmost else _PRECEDENCE.index(unit)
-                    found.append((is_unlikely, not is_bare, place, at))
+                    found.append((is_unlikely, not is_bare, _PRECEDENCE.index(unit), at))
         return [rank[-1] for rank in sorted(found)]
 
     def _runs_with(self, column: int, dates: Times) -> bool:
@@ -219,8 +270,7 @@ class _Columns:
         # The calendars of weeks differ by one.
         if part is not None and (np.abs(numbers - part) <= (unit == "week")).all():
             return False
-        steps = np.diff(dates.marks) / (self._hints.seconds or np.nan)
-        return np.allclose(np.diff(numbers), steps, UNEVEN)
+        return self._keeps_pace(numbers, dates)
 
     def _among(self, columns: list[int]) -> Times:
         """One of several columns of dates, with the periods that the others give it."""
@@ -237,10 +287,7 @@ class _Columns:
             return labelled
         others = [at for at in others if not self._repeats(at, times)]
         if others and not (sided or (plain and not any(map(self._is_labelled, others)))):
-            table.tell(
-                f"{table.origin} has dates in {', '.join(table.header[at] for at in columns)}. "
-                f"{table.header[times.columns[0]]!r} is taken as the time: name one with `time`."
-            )
+            self._doubt_among(columns)
         return times
 
     def _repeats(self, column: int, times: Times) -> bool:
@@ -282,43 +329,22 @@ class _Columns:
         table = self._table
         column = self._unheaded() if column is None else column
         named = heading(table.header[column])
-        if not self._is_dated(column, True):
-            if named.unit == "date" and not self._is_numbers(column):
-                raise table.bad(0, column, "is not a date", "Write it as 2024-01-31.")
-            numbers = table.numbers(column)
-            refuse_turns(table, column, numbers)
-            return Times((column,), numbers, side=named.side)
-        times = read_dates(table, column, self._hints)
-        is_serial = self._holds(column, r"\d{5}([.,]\d+)?")
-        if is_serial and not (named.side or "date" in named.words or named.unit == "date"):
-            table.tell(
-                f"{table.place(0)}: {table.codes(column)[0]} is read as a spreadsheet's serial "
-                f"number for {date_at(times.marks[0]):%Y-%m-%d}. If it is a plain time, give the "
-                "number that is time 0 as `start`."
-            )
-        return times
+        if self._is_dated(column, True):
+            return read_dates(table, column, self._hints)
+        if named.unit == "date" and not self._is_numbers(column):
+            raise table.bad(0, column, "is not a date", "Write it as 2024-01-31.")
+        return Times((column,), table.numbers(column), side=named.side)
 
     def _unheaded(self) -> int:
-        """The first column of numbers, where no heading and no date shows the time."""
+        """The first column, if it holds numbers that are no code and no row index."""
         table = self._table
-        numeric = [at for at in self._free if self._is_numbers(at)]
-        indices = [at for at in numeric if is_row_index(table, at)]
-        others = [a for a in numeric if a not in indices and not heading(table.header[a]).is_code]
-        if not (indices or others):
-            raise InputError(
-                f"{table.origin} has no column of times. Add one, of numbers or dates, or name it "
-                "with `time`."
-            )
-        column = min(indices + others)
-        if column in indices:
-            table.tell(
-                f"{table.origin} has no column headed as a time, and its first is a row index. The "
-                "rows are taken to be one unit of time apart. If they are, head that column "
-                '"time"; if not, name the column of times with `time`.'
-            )
-        elif column != self._free[0] or (len(table.header) > 2 and table.header[column]):
-            table.tell(
-                f"{table.origin} has no column headed as a time, so {table.header[column]!r} is "
-                "taken. Name the column of times with `time`."
-            )
-        return column
+        complaint = (
+            f'{table.origin} has no column of times. Head one "time", or name it with `time`.'
+        )
+        for at in filter(self._is_numbers, self._free):
+            is_index = is_row_index(table, at)
+            if is_index or not heading(table.header[at]).is_code:
+                if is_index or (at != self._free[0] and len(table.header) > 2):
+                    table.doubt(complaint)
+                return at
+        raise InputError(complaint)

@@ -40,15 +40,16 @@ def parse_model(
     origin: str = "<text>",
     folder: FilePath | None = None,
     tables: Mapping[str, str] | None = None,
+    old_tables: bool = False,
 ) -> Model:
     """Check a model's text, or raise one `InputError` that lists its mistakes.
 
     Tables are read from `folder`, by default the current one. Given `tables`, as a `Model` holds
-    them, no file is ever opened.
+    them, no file is ever opened. With `old_tables` they are read as for a store of 0.2 or before.
     """
     if not isinstance(text, str):
         raise InputError(f"A model's text must be a string, not {type(text).__name__}.")
-    return _Reader(TomlDocument(text, origin, defer=True), folder, tables).model()
+    return _Reader(TomlDocument(text, origin, defer=True), folder, tables, old_tables).model()
 
 
 def parse_expression(model: Model, text: str, *, what: str) -> Expr:
@@ -79,12 +80,16 @@ def parse_expression(model: Model, text: str, *, what: str) -> Expr:
 
 class _Reader:
     def __init__(
-        self, document: TomlDocument, folder: FilePath | None, tables: Mapping[str, str] | None
+        self,
+        document: TomlDocument,
+        folder: FilePath | None,
+        tables: Mapping[str, str] | None,
+        old_tables: bool,
     ) -> None:
-        self._document = document
+        self._document, self._old_tables = document, old_tables
         self._outline = outline = Outline(document)
         self._scope = outline.scope
-        self._tabulated = Tabulated(document, self._scope, folder, tables)
+        self._tabulated = Tabulated(document, self._scope, folder, tables, old_tables)
         self._entries = Entries(document, self._scope, self._tabulated)
         self._inputs: dict[str, Written] = {}
         self._series: dict[str, Series] = {}
@@ -146,6 +151,8 @@ class _Reader:
             labels=outline.labels,
             units=outline.units,
             time_zero=None,
+            spans={},
+            has_old_tables=self._old_tables,
             renderer=None,
         )
         if events:
@@ -153,8 +160,7 @@ class _Reader:
         if not self._series:
             return model
         horizon = float(resolve_inputs(model, {})["horizon"])
-        series, time_zero = self._tabulated.placed(self._series, horizon)
-        return replace(model, series=series, time_zero=time_zero)
+        return self._tabulated.placed(model, horizon)
 
     def _listed(
         self, declarations: Mapping[str, Declaration], what: str, complete: bool = False

@@ -1,33 +1,35 @@
 """Values that come from tables: vectors and matrices over strata, and series in time."""
 
-import datetime
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import pairwise, product
 from pathlib import Path
-from typing import Any, TypeGuard
+from typing import Any, Literal, TypeGuard
 
 import numpy as np
 
-from ..errors import InputError, warn
+from ..errors import InputError
 from ..formats.arrays import Index, Positions, numbers, read_array
-from ..formats.calendar import Hints, Times, moment, one_date, seconds_in
+from ..formats.calendar import Hints, Times, read_start
+from ..formats.headings import heading
 from ..formats.series import course
 from ..formats.tables import Table, Used, parse_table, read_table
 from ..formats.text import FilePath
 from ..formats.time_column import holds_values, read_times
 from ..formats.toml import TomlDocument
-from ..model import Series, TimeZero
+from ..model import Model, Series
 from .declarations import Key
 from .limits import MOST_SERIES_POINTS
+from .old_stores import old_times
 from .scope import Scope, Shape
+from .spans import extent_of, one_cycle, span_of
 from .syntax import Mistake
-from .time_zero import Source, name_those_outside, on_one_calendar
+from .time_zero import Source, on_one_calendar
 
 _TABLE_KEYS = ("table", "column", "sheet", "decimal")
-_TIME_KEYS = ("interpolation", "time", "start", "dates")
+_TIME_KEYS = ("interpolation", "time", "start", "dates", "beyond")
 _INLINE_KEYS = ("times", "values", "interpolation")
 # Bytes. A judgement: room for `MOST_SERIES_POINTS` short rows, though a store keeps a copy.
 _LARGEST_TABLE = 32 * 2**20
@@ -62,6 +64,7 @@ class Tabulated:
         scope: Scope,
         folder: FilePath | None,
         stored: Mapping[str, str] | None,
+        is_old: bool = False,
     ) -> None:
         self._document, self._scope = document, scope
         self._folder, self._stored = Path(folder or ""), stored
@@ -69,8 +72,7 @@ class Tabulated:
         self._points_left = MOST_SERIES_POINTS
         self._sources: dict[int, tuple[Series, Source]] = {}
         self._time_unit = str(document.data.get("time_unit", ""))
-        # What there is to say of a stored table was said when its file was read.
-        self._tell = warn if stored is None else lambda _: None
+        self._is_old = is_old
         self._readings: dict[str, _Readings] = {}
 
     def claims(self, value: object, shape: Shape) -> TypeGuard[Mapping[str, object]]:
@@ -130,7 +132,7 @@ class Tabulated:
 
     def _reads_alike(self, readings: _Readings, stored: Mapping[str, str]) -> bool:
         """A cluster's workers and a resumed run have only the stored text to go by."""
-        again = Tabulated(self._document, self._scope, None, stored)
+        again = Tabulated(self._document, self._scope, None, stored, self._is_old)
         with suppress(Mistake):
             return all(
                 self._placing(values) == again._placing(again.read(declared, spec))
@@ -143,21 +145,15 @@ class Tabulated:
         found: dict[Positions, object] = dict(values)
         for at, value in values.items():
             if id(value) in self._sources:
-                found[at] = value, replace(self._sources[id(value)][1], origin="")
+                source = self._sources[id(value)][1]
+                found[at] = value, replace(source, span=replace(source.span, origin=""))
         return found
 
-    def placed(
-        self, series: Mapping[str, Series], horizon: float
-    ) -> tuple[dict[str, Series], TimeZero | None]:
-        """The model's series on one calendar, and its time zero if any of them has dates."""
-        known = {name: self._sources.get(id(each)) for name, each in series.items()}
+    def placed(self, model: Model, horizon: float) -> Model:
+        """The model with its series on one calendar, and with the times that each table covers."""
+        known = {name: self._sources.get(id(each)) for name, each in model.series.items()}
         sources = {name: each[1] for name, each in known.items() if each}
-        moved, zero = on_one_calendar(
-            series, sources, seconds_in(self._time_unit) or 1, horizon, self._tell
-        )
-        origins = {name: source.origin for name, source in sources.items()}
-        name_those_outside(moved, origins, horizon, self._tell)
-        return moved, zero
+        return on_one_calendar(model, sources, horizon)
 
     def _table(self, spec: Mapping[str, Any]) -> Table:
         name, sheet, decimal = spec["table"], spec.get("sheet"), spec.get("decimal")
@@ -168,9 +164,15 @@ class Tabulated:
         if self._stored is None:
             path = self._folder / name.replace("\\", "/")
             table = read_table(
-                path, sheet=sheet, decimal=decimal, limit=_LARGEST_TABLE, labels=labels
+                path,
+                sheet=sheet,
+                decimal=decimal,
+                limit=_LARGEST_TABLE,
+                labels=labels,
+                is_quiet=self._is_old,
             )
         elif isinstance(self._stored.get(key), str):
+            # What there is to say of a stored table was said when its file was read.
             table = parse_table(
                 self._stored[key], name, decimal=decimal, labels=labels, is_quiet=True
             )
@@ -189,7 +191,7 @@ class Tabulated:
         across = index.across(table) if index and "column" not in spec else None
         columns = across or ([table.column(spec["column"])] if "column" in spec else [])
         hints = self._hints(spec)
-        times = self._times(table, hints, columns)
+        times = (old_times if self._is_old else read_times)(table, hints, columns)
         others = [at for at in range(len(table.header)) if at not in (*times.columns, *columns)]
         rows: list[Sequence[int]] = [range(len(table))]
         texts = [*times.columns, *times.epoch_columns]
@@ -199,47 +201,59 @@ class Tabulated:
                 texts.append(at)
                 rows = _rows_by_label(table, index, at)
         columns = columns or [_values_column(table, others)]
-        # A store holds results of the table as it was read then, and must still open.
-        groups = [at for at in others if at not in columns and self._stored is None]
-        steps = spec.get("interpolation") == "step"
-        courses = [course(table, times, hints, each, steps=steps, groups=groups) for each in rows]
-        zero = _zero(hints.start, times, min(each.marks[0] for each in courses))
-        scale = (hints.seconds or 1) if times.dated else 1
-        if times.doubt and hints.start is not None:
-            table.tell(times.doubt)
-        source, found = Source(table.origin, zero if times.dated else None, "start" in spec), []
-        if times.epoch is not None:
-            source = Source(table.origin, times.epoch + zero * (hints.seconds or 0), True)
-        for column in columns:
-            values = np.array(numbers(table, column))
-            for each in courses:
-                elapsed = (each.marks - zero) / scale
-                found.append(self._series(elapsed.tolist(), values[each.rows].tolist(), spec))
-                self._sources[id(found[-1])] = found[-1], source
+        found = self._series_in(table, times, hints, spec, columns, rows)
         entries = self._all(tuple(each.stratum for each in indices))
         used = Used([*columns, *(() if times.dated else times.columns)], texts)
         return dict(zip(entries, found * (len(entries) // len(found)), strict=True)), used
 
+    def _series_in(
+        self,
+        table: Table,
+        times: Times,
+        hints: Hints,
+        spec: Mapping[str, Any],
+        columns: Sequence[int],
+        groups: Sequence[Sequence[int]],
+    ) -> list[Series]:
+        """One for each column of values and each group of rows."""
+        beyond = spec.get("beyond", "hold" if self._is_old else "")
+        if "beyond" in spec and beyond not in ("hold", "repeat"):
+            remedy = 'Give "hold" to keep the first and last values, or "repeat" to begin again.'
+            raise Mistake(f"`beyond` is {beyond!r:.60}", remedy)
+        steps, repeats = _interpolation(spec) == "step", beyond == "repeat"
+        courses = [course(table, times, hints, each, steps=steps) for each in groups]
+        zero = _zero(table, times, min(each.marks[0] for each in courses), repeats)
+        date = zero if times.dated else times.epoch
+        if times.epoch_columns and date is not None:
+            date += zero * (hints.seconds or 0)
+        found = []
+        for column in columns:
+            cells = np.array(numbers(table, column))
+            for each in courses:
+                marks, values = each.marks, cells[each.rows]
+                extent = extent_of(table, times, hints, each, steps=steps, repeats=repeats)
+                if repeats:
+                    marks, values, turn = one_cycle(
+                        table, times, hints, marks, values, extent, steps
+                    )
+                    extent = extent._replace(last=extent.first + turn)
+                elapsed = (marks - zero) / times.scale
+                series = replace(
+                    self._series(elapsed.tolist(), values.tolist(), spec), repeats=repeats
+                )
+                span = replace(span_of(table.origin, extent, zero, times), beyond=beyond)
+                self._sources[id(series)] = (
+                    series,
+                    Source(span, date, "start" in spec or not times.dated),
+                )
+                found.append(series)
+        return found
+
     def _hints(self, spec: Mapping[str, Any]) -> Hints:
-        start, horizon = spec.get("start"), self._document.data.get("horizon")
-        if isinstance(start, datetime.date):
-            start = one_date(start.isoformat())
-        elif isinstance(start, str):
-            if (start := one_date(start, spec.get("dates"))) is None:
-                raise Mistake("`start` is not a date", "Write it like start = 2024-01-31.")
-        elif start is not None:
-            start = as_number(start)
+        start = read_start(spec.get("start"), spec.get("dates"))
+        horizon = self._document.data.get("horizon")
         reach = as_number(horizon) if type(horizon) in (int, float) else 0.0
         return Hints(self._time_unit, spec.get("time"), start, spec.get("dates"), horizon=reach)
-
-    def _times(self, table: Table, hints: Hints, values: Sequence[int]) -> Times:
-        try:
-            return read_times(table, hints, values, leftmost=True)
-        except InputError:
-            if self._stored is None:
-                raise
-            column = table.column(hints.column or 0)
-            return Times((column,), table.numbers(column))
 
     def _inline(self, spec: Mapping[str, Any], shape: Shape) -> dict[Positions, Series]:
         times, values = spec.get("times"), spec.get("values")
@@ -252,9 +266,7 @@ class Tabulated:
     def _series(
         self, times: Sequence[float], values: Sequence[float], spec: Mapping[str, Any]
     ) -> Series:
-        if spec.get("interpolation") not in ("step", "linear"):
-            remedy = 'Add interpolation = "step" to hold each value, or "linear" to join them.'
-            raise Mistake("nothing says what happens between the times", remedy)
+        interpolation = _interpolation(spec)
         self._points_left -= len(times)
         if self._points_left < 0:
             message = f"time tables pass the limit of {MOST_SERIES_POINTS:,} rows"
@@ -266,20 +278,32 @@ class Tabulated:
         for earlier, later in pairwise(times):
             if later < earlier:
                 raise Mistake(f"time {later:g} follows {earlier:g}", "Sort the rows by time.")
-        return Series(tuple(map(float, times)), tuple(map(float, values)), spec["interpolation"])
+        return Series(tuple(map(float, times)), tuple(map(float, values)), interpolation)
+
+
+def _interpolation(spec: Mapping[str, Any]) -> Literal["step", "linear"]:
+    if spec.get("interpolation") not in ("step", "linear"):
+        remedy = 'Add interpolation = "step" to hold each value, or "linear" to join them.'
+        raise Mistake("nothing says what happens between the times", remedy)
+    return "step" if spec["interpolation"] == "step" else "linear"
 
 
 def _stored_name(spec: Mapping[str, Any]) -> str:
     return f"{spec['table']}#{spec['sheet']}" if spec.get("sheet") else spec["table"]
 
 
-def _zero(start: float | datetime.datetime | None, times: Times, earliest: float) -> float:
-    if start is None:
-        return earliest if times.dated else 0.0
-    if isinstance(start, datetime.datetime) != times.dated:
-        kind, example = ("a date", "2024-01-31") if times.dated else ("a number", "10")
-        raise Mistake(f"`start` is not {kind}, as the times are", f"Write start = {example}.")
-    return moment(start) if isinstance(start, datetime.datetime) else start
+def _zero(table: Table, times: Times, earliest: float, repeats: bool) -> float:
+    """The mark that is time 0."""
+    if times.start is not None:
+        times.settle_weeks(table, times.start)
+        return times.start
+    unit, first = heading(table.header[times.columns[0]]).unit, int(np.argmin(times.marks))
+    is_counted = unit not in ("", "time") and table.codes(times.columns[0])[first] == "1"
+    if is_counted and earliest and not times.dated and (repeats or times.scale != 1):
+        fault = f"could be the first {unit} of the run, or the time after one {unit}"
+        remedy = "Give start = 1 if this row begins at time 0, and start = 0 if not."
+        table.doubt(table.bad(first, times.columns[0], fault, remedy))
+    return float(earliest) if times.dated or (repeats and times.spelling == "years") else 0.0
 
 
 def _rows_by_label(table: Table, index: Index, column: int) -> list[Sequence[int]]:

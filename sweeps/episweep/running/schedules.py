@@ -18,6 +18,7 @@ from episweep_engine import (
     exact_series,
     resolve_inputs,
     split_entry,
+    suffixed,
     suggestion,
 )
 from episweep_engine.language import canonical_name
@@ -122,34 +123,41 @@ def _check_replay(plan: xr.Dataset, schedule: Mapping[str, Series]) -> None:
 
 def _from_table(model: Model, path: Path) -> dict[str, xr.DataArray]:
     """A column of times, and one for each control. Dates count from the model's time zero."""
-    from episweep_engine.formats import (
-        Hints,
-        course,
-        holds_values,
-        outside_the_run,
-        read_table,
-        read_times,
-    )
+    from episweep_engine.formats import Hints, course, holds_values, read_table, read_times
+    from episweep_engine.language import old_times
 
-    table = read_table(path)
+    table = read_table(path, is_quiet=model.has_old_tables)
     controls = {name for each in model.controls for name in (split_entry(each.name)[0], each.name)}
     columns = {at: name for name in sorted(controls) if (at := table.find(name)) is not None}
     if len(table.header) < 2 or not table.has_header:
         raise InputError(f"{path} needs a column of times, and one named for each control.")
     hints = Hints(model.time_unit, horizon=float(resolve_inputs(model, {})["horizon"]))
-    times = read_times(table, hints, columns, leftmost=True)
+    times = (old_times if model.has_old_tables else read_times)(table, hints, columns)
     others = [at for at in range(len(table.header)) if at not in (*columns, *times.columns)]
-    rows, marks = course(
-        table, times, hints, range(len(table)), steps=times.is_bounded, groups=others
-    )
+    rows, marks = course(table, times, hints, range(len(table)), steps=times.is_bounded)
     if times.is_bounded:
         # A value from one date to another is held, and not joined to the next.
         rows, marks = np.repeat(rows, 2)[:-1], np.repeat(marks, 2)[1:]
-    if times.dated and hints.seconds:
-        zero = model.time_zero.moment if model.time_zero else marks[0]
-        marks = (marks - zero) / hints.seconds
-    if fault := outside_the_run(table.origin, marks, hints.horizon):
-        table.tell(f"{fault} Count its times from the model's time 0.")
+    zero = 0.0 if not times.dated else model.time_zero.moment if model.time_zero else marks[0]
+    marks = (marks - zero) / times.scale
+    if times.is_bounded and times.periods is not None:
+        # Rows from one time to another say nothing of the rest, unless they end at the baseline.
+        end, inputs = (times.periods.max() - zero) / times.scale, resolve_inputs(model, {})
+        edges = rows[[0, -1]][[marks[0] > 0, end < hints.horizon]]
+        for at, name in columns.items():
+            baselines = [
+                inputs[suffixed(each, "baseline")] for each in strata.entries_of(model, name)
+            ]
+            if (table.numbers(at)[edges, None] != baselines).any():
+                table.doubt(
+                    f"{path} covers the times {marks[0]:g} to {end:g}, and the run is from 0 to "
+                    f"{hints.horizon:g}. Add rows for the rest."
+                )
+    if len(marks) > 1 and (marks[0] >= hints.horizon or marks[-1] < 0):
+        table.doubt(
+            f"{path} has the times {marks[0]:g} to {marks[-1]:g}, and the run is from 0 to "
+            f"{hints.horizon:g}. Count its times from the model's time 0."
+        )
     # Any other column of numbers is a control that was misspelt, and is refused as one.
     for at in others:
         if holds_values(table, at):

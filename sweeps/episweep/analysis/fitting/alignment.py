@@ -1,145 +1,161 @@
 """Where time 0 lies: one date for a fit's counts and for its model's tables."""
 
 import datetime as dt
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from episweep_engine import Array, InputError, Model
-from episweep_engine.formats import (
-    DAY,
-    UNEVEN,
-    Hints,
-    Table,
-    Times,
-    date_at,
-    heading,
-    moment,
-    seconds_in,
-    spelt,
+from episweep_engine import Array, InputError, Inputs, Model, TimeZero, resolve_inputs, suffixed
+from episweep_engine.expressions import Expr, evaluate, names_in
+from episweep_engine.formats import DAY, UNEVEN, Hints, Table, Times, date_at, seconds_in, spelt
+from episweep_engine.language import later_by
+
+# A judgement: counts that begin at a number this large are on a calendar of their own.
+_LATEST_BEGINNING = 1000
+_SIDES = (
+    'head the column "period_start" if each date opens its period, or "period_end" if it is the '
+    "last day"
 )
 
 
+def running_totals(model: Model, observed: Mapping[str, Expr], given: Inputs) -> dict[str, float]:
+    """The observations that only ever add up what has happened, each with its value at time 0.
+
+    Every state in one is a counter, whose rate does not depend on itself, or else is taken away, as
+    in `N - S`.
+    """
+    values = resolve_inputs(model, given)
+    point = {**values, **{name: values[suffixed(name, "0")] for name in model.states}}
+    totals = {}
+    for column, expression in observed.items():
+        names = names_in([expression])
+        at = dict.fromkeys(names, 1.0) | point
+        (initial,) = evaluate([expression], at)
+        adds_up = [
+            name not in names_in([model.equations[name]])
+            or evaluate([expression], at | {name: at[name] + 1})[0] < initial
+            for name in names & model.equations.keys()
+        ]
+        if adds_up and all(adds_up):
+            totals[column] = float(initial)
+    return totals
+
+
 def aligned(
-    table: Table, place: str, times: Times, opens: Array, closes: Array, model: Model, hints: Hints
+    table: Table,
+    place: str,
+    times: Times,
+    opens: Array,
+    closes: Array,
+    model: Model,
+    hints: Hints,
+    has_incidence: bool,
 ) -> tuple[Array, Array, Model]:
-    """The periods in the model's time, and the model with its tables counted from the same date."""
-    start, scale = hints.start, (hints.seconds or 1) if times.dated else 1
-    if start is not None and isinstance(start, dt.datetime) != times.dated:
-        kind, remedy = "times are numbers", "Give a number"
-        if times.dated:
-            kind, remedy = "times are dates", "Write it as 2024-01-31"
-        raise InputError(f"start is {start}, and the data's {kind}. {remedy}.")
-    zero = moment(start) if isinstance(start, dt.datetime) else start
-    if times.doubt and (zero is not None or model.time_zero):
-        table.tell(times.doubt)
-    if times.dated:
-        _doubt_months(table, times, opens, closes)
-    if times.dated and model.time_zero:
-        zero, model = _shared_zero(table, times, opens, zero, model, scale)
+    """The periods in the model's time, and the model with its tables counted from the same date.
+
+    Only incidence needs the openings, which are otherwise returned as the closes.
+    """
+    zero, own = times.start, model.time_zero if times.dated else None
+    lengths = closes - opens
+    are_several_days = times.names_days and lengths.min() > DAY and np.ptp(lengths) <= 3 * DAY
+    is_unsided = has_incidence and are_several_days and not times.side
+    if own and is_unsided:
+        raise InputError(
+            f"{table.origin}: each count covers several days, and must line up with {own.origin}. "
+            f"To say which days, {_SIDES}."
+        )
+    if own:
+        first = opens[0] if has_incidence or times.side else times.marks.min()
+        zero, model = _shared_zero(table, times, first, closes[-1], model, own)
     elif zero is None:
-        zero = opens[0] if times.dated else min(opens[0], 0)
-        if opens[0] - zero > max(closes[-1] - opens[0], 0) and not model.series:
-            table.tell(
-                f"{place}: the counts begin at time {opens[0]:g}, long after the model's time 0. "
-                "Give the time that the initial values belong to as `start`."
-            )
-        elif _was_counted(table, times, hints):
-            table.tell(
-                f"{place}: time 0 is {spelt(zero)}, when this row begins, and not New Year. To "
-                "choose, give a date as `start`, or start=0 to count from the year's beginning."
-            )
-    is_dated_end = times.dated and times.side == "end" and start is not None
-    if is_dated_end and _is_an_edge(zero + DAY, opens, closes):
+        zero = _own_zero(table, place, times, opens, closes, model)
+    elif (
+        are_several_days
+        and times.side != "start"
+        and isinstance(hints.start, dt.datetime)
+        and _is_an_edge(zero + DAY, opens, closes)
+    ):
         # Like the rows' own dates, this one is the last day of a period.
         zero += DAY
-    opens, closes = (opens - zero) / scale, (closes - zero) / scale
+    if own or times.start is not None:
+        times.settle_weeks(table, zero)
+    opens, closes = (
+        (each - zero) / times.scale for each in (opens if has_incidence else closes, closes)
+    )
+    if own and _are_whole_years(times, model, own):
+        opens, closes = np.round(opens), np.round(closes)
     # A first period that is a little short, as a February is, still begins at the start.
     if opens[0] < 0 and closes[0] >= (1 - UNEVEN) * (closes[0] - opens[0]) and not times.side:
         opens[0] = 0
     if opens[0] < 0:
-        own = model.time_zero
-        given = f", {spelt(zero)} in {own.origin}" if own and start is None else ""
+        given = f", {spelt(zero)} in {own.origin}" if own and times.start is None else ""
+        other = f", or {_SIDES}" if is_unsided else ""
         raise InputError(
             f"{place}: this count is from before the start{given}. Give an earlier `start`, or "
-            "remove the row."
+            f"remove the row{other}."
         )
-    _name_tables_outside(table, model, opens[0], closes[-1])
+    if times.dated and not own:
+        # A dated schedule counts from here too.
+        model = replace(model, time_zero=TimeZero(zero, True, table.origin, frozenset()))
     return opens, closes, model
 
 
-def _was_counted(table: Table, times: Times, hints: Hints) -> bool:
-    """Whether the weeks or months of one year could as well be meant as the model's own times."""
-    if len(times.columns) != 2 or times.is_bounded:
+def _own_zero(
+    table: Table, place: str, times: Times, opens: Array, closes: Array, model: Model
+) -> float:
+    """With no `start` and no dated table: the number 0, or the opening of the first period."""
+    if times.dated or times.spelling == "years":
+        return float(opens[0])
+    first = times.marks.min() / times.scale
+    remedy = "Give the time that the initial values belong to as `start`."
+    if first < 0 and model.series:
+        raise InputError(f"{place}: the counts begin before the tables' time 0. {remedy}")
+    if opens[0] > closes[-1] - opens[0] and not model.series:
+        complaint = f"{place}: the counts begin at time {first:g}, long after time 0. {remedy}"
+        (table.doubt if first >= _LATEST_BEGINNING else table.tell)(complaint)
+    return min(float(opens[0]), 0)
+
+
+def _are_whole_years(times: Times, model: Model, own: TimeZero) -> bool:
+    """Whether the counts are yearly, in a model whose tables count years by whole numbers."""
+    if times.periods is None or times.scale != seconds_in("year") or not own.series:
         return False
-    counts, years = ({*table.codes(at)} for at in times.columns)
-    is_own = seconds_in(heading(table.header[times.columns[0]]).unit) == hints.seconds
-    return is_own and len(years) == 1 and all(c.isdecimal() and int(c) > 1 for c in counts)
+    days = {(date.month, date.day) for date in map(date_at, (own.moment, *times.periods.flat))}
+    tables = np.concatenate([model.series[name].times for name in own.series])
+    return days == {(1, 1)} and not (tables % 1).any()
 
 
 def _is_an_edge(at: float, opens: Array, closes: Array) -> bool:
     if closes[0] - opens[0] > 27 * DAY and date_at(closes[0]).day == 1:
         return date_at(at).day == 1
-    return bool(closes[0] > opens[0] and (opens[0] - at) % (closes[0] - opens[0]) == 0)
-
-
-def _doubt_months(table: Table, times: Times, opens: Array, closes: Array) -> None:
-    if not times.side and opens[0] < closes[0] and all(date_at(at).day == 1 for at in closes):
-        table.tell(
-            f"{table.origin}: each count is read as that of the time before its date. If the dates "
-            'name months, head the column "month", or give period="month".'
-        )
+    return bool(np.ptp(closes - opens) == 0 and (opens[0] - at) % (closes[0] - opens[0]) == 0)
 
 
 def _shared_zero(
-    table: Table, times: Times, opens: Array, stated: float | None, model: Model, scale: float
+    table: Table, times: Times, first: float, last: float, model: Model, own: TimeZero
 ) -> tuple[float, Model]:
-    own = model.time_zero
-    assert own is not None
-    if stated is not None and own.is_stated:
-        if stated != own.moment:
-            table.tell(
-                f"Time 0 is {spelt(stated)} for the counts and {spelt(own.moment)} for "
-                f"{own.origin}, so their dates do not line up. Give both the same `start`."
+    if own.is_stated:
+        zero = own.moment if times.start is None else times.start
+        first, last = ((each - own.moment) / times.scale for each in (first, last))
+        # A table of other dates than the counts' is being replayed, from its own `start`.
+        shares_dates = any(
+            span.beyond == "repeat" or (span.first < last and first < span.last)
+            for name, span in model.spans.items()
+            if name in own.series
+        )
+        if zero != own.moment and shares_dates:
+            raise InputError(
+                f"Time 0 is {spelt(zero)} for the counts and {spelt(own.moment)} for {own.origin}, "
+                "so their dates do not line up. Give both the same `start`, or only one of them."
             )
-        return stated, model
-    if stated is None and not times.side and opens[0] < own.moment == times.marks.min():
-        # A period that ended at time 0 would lie outside the run, so these dates begin periods.
-        if own.moment - opens[0] > DAY:
-            table.tell(
-                f"{table.origin} and {own.origin} both begin on {spelt(own.moment)}, which is time "
-                "0, so each count is read as that of the period from its date. To say which, head "
-                'the column "period_start" or "period_end".'
-            )
-        return opens[0], model
-    zero = stated if stated is not None else own.moment
-    if stated is None and not own.is_stated:
-        zero = min(zero, opens[0])
-        if opens[0] > zero:
-            table.tell(
-                f"Time 0, to which the initial values belong, is {spelt(zero)}, the first date in "
-                f"{own.origin}. The counts begin on {spelt(opens[0])}. To choose a date, give it "
-                "as the `start` of that table."
-            )
-    if zero == own.moment:
-        return zero, model
-    table.tell(
-        f"Time 0 is {spelt(zero)} in this fit, and {own.origin} is read on that calendar. Other "
-        f"runs count from its first date, {spelt(own.moment)}: give it start = {spelt(zero)}."
-    )
-    lag = (own.moment - zero) / scale
-    series = {
-        k: each.later_by(lag) if k in own.series else each for k, each in model.series.items()
-    }
-    return zero, replace(model, series=series)
-
-
-def _name_tables_outside(table: Table, model: Model, first: float, last: float) -> None:
-    for name in sorted(model.time_zero.series if model.time_zero else ()):
-        times = np.array(model.series[name].times)
-        if len(times) > 1 and (times[0] >= last or times[-1] + np.diff(times).max() < first):
-            table.tell(
-                f"The table of {name} lies outside the dates of {table.origin}, so one value holds "
-                "for all the counts. Check its dates and its `start`."
-            )
-            return
+        return zero, replace(model, time_zero=replace(own, moment=zero))
+    zero = min(own.moment, first) if times.start is None else times.start
+    if zero != own.moment:
+        table.tell(
+            f"Time 0 is {spelt(zero)} in this fit, and {own.origin} is read on that calendar. "
+            f"Other runs count from its first date, {spelt(own.moment)}: give it start = "
+            f"{spelt(zero)}."
+        )
+    model = later_by(model, own.series, (own.moment - zero) / times.scale)
+    return zero, replace(model, time_zero=replace(own, moment=zero))

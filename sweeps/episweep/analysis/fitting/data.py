@@ -1,11 +1,12 @@
 """Counts from a table, on the model's time axis."""
 
 import datetime as dt
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from importlib.resources.abc import Traversable
 from os import PathLike
+from types import MappingProxyType
 from typing import TypeAlias
 
 import numpy as np
@@ -18,16 +19,16 @@ from episweep_engine.formats import (
     Hints,
     Table,
     Times,
-    foreign_unit,
     heading,
-    name_disorder,
-    one_date,
+    in_order,
     parse_table,
     periods,
+    read_start,
     read_table,
     read_times,
     repeated,
     seconds_in,
+    with_months,
 )
 
 from .alignment import aligned
@@ -40,6 +41,9 @@ Moment = float | str | dt.date | np.datetime64
 # judgement: sporadic cases seldom fall so, and seldom come `_BATCH` at a time.
 _WEEKLY = 3
 _BATCH = 5
+# Judgements: the gaps and the cases from which to tell whether reports after a gap catch up.
+_FEWEST_GAPS = 2
+_FEWEST_CASES = 20
 
 
 @dataclass(frozen=True)
@@ -65,80 +69,127 @@ class Timing:
 
 
 def read_counts(
-    table: Table, model: Model, is_incidence: Mapping[str, bool], timing: Timing
+    table: Table,
+    model: Model,
+    is_incidence: Mapping[str, bool],
+    timing: Timing,
+    totals: Mapping[str, float] = MappingProxyType({}),
 ) -> tuple[Counts, Model]:
-    """The counts in the columns named, and the model with its tables on the same calendar."""
-    observed = [table.column(str(name)) for name in is_incidence]
-    start, hints = timing.start, Hints(model.time_unit, timing.column or None, None, timing.dates)
-    hints = replace(hints, start=_start(start, timing.dates), period=_period(timing.period, hints))
-    if model.series:
-        hints = replace(hints, prefers="dates" if model.time_zero else "numbers")
-    times = _in_periods(table, read_times(table, hints, observed), hints)
-    if isinstance(start, str) and times.spelling:
-        # A week or a month is one of the table's own calendar.
-        hints = replace(hints, start=one_date(start, times.spelling) or hints.start)
-    order = np.argsort(times.marks, kind="stable")
+    """The counts in the columns named, and the model with its tables on the same calendar.
+
+    `totals` has the columns that are running totals, each with the model's value at time 0.
+    """
+    observed = {name: table.column(str(name)) for name in is_incidence}
+    has_incidence = any(is_incidence.values())
+    times, hints = _times(table, model, timing, observed.values())
+    if has_incidence and times.dated and times.periods is None:
+        times = with_months(times, hints, by_first_days=True)
+    order = in_order(table, times, range(len(table)))
     if (repeats := np.flatnonzero(np.diff(times.marks[order]) == 0)).size:
-        first, second = order[repeats[0] : repeats[0] + 2]
-        raise InputError(
-            f"{repeated(table, times, first, second, range(len(table.header)))}. Keep one row for "
-            "each time, by choosing a group or adding them up, or name another column with `time`."
-        )
-    name_disorder(table, times.marks, range(len(table)))
+        complaint = repeated(table, times, *order[repeats[0] : repeats[0] + 2])
+        raise InputError(f"{complaint} Or name another column with `time`.")
     if len(order) < 2:
         raise InputError(f"{table.origin} has one row. A fit needs counts at several times.")
-    values = [table.numbers(each, missing=True) for each in observed]
-    for column, counts, incidence in zip(observed, values, is_incidence.values(), strict=True):
-        table.refuse_codes(column, counts)
-        if incidence:
-            _doubt_incidence(table, column, counts, times, order, hints)
-    if any(is_incidence.values()):
-        opens, closes = periods(table, times, order, hints)
+    values = {name: table.numbers(column, missing=True) for name, column in observed.items()}
+    for name, column in observed.items():
+        table.refuse_codes(column, values[name])
+        values[name] = values[name][order]
+    flows = [name for name in observed if is_incidence[name]]
+    has_totals = bool(totals) or any(_is_named_total(name, values[name]) for name in observed)
+    if has_incidence or has_totals:
+        opens, closes = periods(table if flows else table.quiet(), times, order, hints)
     else:
         opens = closes = times.marks[order]
+    for name in flows:
+        _refuse_other_than_new(table, name, values[name], order, closes - opens, times, hints)
+    if _opens_at_time_zero(times, closes[0], values, flows, totals):
+        opens = np.r_[closes[0], opens[1:]]
     places = [table.place(row) for row in order]
-    opens, closes, model = aligned(table, places[0], times, opens, closes, model, hints)
+    opens, closes, model = aligned(
+        table, places[0], times, opens, closes, model, hints, has_incidence
+    )
     dates = times.marks[order].astype(np.int64).astype("datetime64[s]") if times.dated else None
-    return Counts(np.array(values)[:, order], closes, opens, dates, table.origin, places), model
+    return Counts(np.array([*values.values()]), closes, opens, dates, table.origin, places), model
 
 
-def _in_periods(table: Table, times: Times, hints: Hints) -> Times:
-    """Numbers are in the model's unit. Under another unit's name, `period` can make them that."""
-    text = table.header[times.columns[0]]
-    if not (unit := foreign_unit(table, times, hints)):
-        return times
-    if hints.period and hints.has_period(unit) and 1 in np.diff(np.unique(times.marks)):
-        start = hints.start if isinstance(hints.start, float) else 0.0
-        return replace(times, marks=start + (times.marks - start) * hints.period)
-    if not hints.period:
-        table.tell(
-            f"{table.origin}: the numbers under {text!r} are read in the model's time_unit, "
-            f'{hints.time_unit}. If they count {unit}s, give period="{unit}".'
+def _times(
+    table: Table, model: Model, timing: Timing, observed: Collection[int]
+) -> tuple[Times, Hints]:
+    start = timing.start
+    if isinstance(start, np.datetime64):
+        start = pd.Timestamp(start)
+    hints = Hints(model.time_unit, timing.column or None, dates=timing.dates, of_counts=True)
+    hints = replace(
+        hints, start=read_start(start, timing.dates), period=_period(timing.period, hints)
+    )
+    if model.series:
+        hints = replace(hints, prefers="dates" if model.time_zero else "numbers")
+    times = read_times(table, hints, observed)
+    if isinstance(start, str) and times.dated and times.spelling:
+        # A week or a month is one of the table's own calendar.
+        hints = replace(hints, start=read_start(start, times.spelling))
+        times = read_times(table, hints, observed)
+    return times, hints
+
+
+def _opens_at_time_zero(
+    times: Times,
+    close: float,
+    values: Mapping[str, Array],
+    flows: Sequence[str],
+    totals: Mapping[str, float],
+) -> bool:
+    """Whether the first row gives the state of things at time 0, and so has no period before it."""
+    if times.side:
+        return False
+    if times.dated:
+        is_initial = (
+            np.isclose(values[name][0], each) or not values[name][0]
+            for name, each in totals.items()
         )
-    return times
+        return not flows and any(is_initial)
+    return close == (times.start or 0) and all(np.isnan(values[name][0]) for name in flows)
 
 
-def _doubt_incidence(
-    table: Table, column: int, counts: Array, times: Times, order: Array, hints: Hints
+def _is_named_total(name: str, counts: Array) -> bool:
+    """Whether a column's heading says that it is a running total, and its values agree."""
+    words = {*heading(str(name)).words}
+    says_so = any(word.startswith(("cum", "kum", "acum")) or word == "total" for word in words)
+    is_of_a_period = not words.isdisjoint(("new", "daily", "weekly", "monthly"))
+    return says_so and not is_of_a_period and not (np.diff(counts[~np.isnan(counts)]) < 0).any()
+
+
+def _refuse_other_than_new(
+    table: Table, name: str, counts: Array, order: Array, lengths: Array, times: Times, hints: Hints
 ) -> None:
-    name, counts = table.header[column], counts[order]
-    is_total = any(word.startswith("cum") or word == "total" for word in heading(name).words)
-    if is_total and not (np.diff(counts) < 0).any():
-        table.tell(
-            f"{table.origin}: {name!r} never falls, yet is fitted as new cases. If it is a running "
-            "total, add a counter to the model and observe its prevalence."
+    """Refuse counts that show themselves to cover more than their own periods."""
+    if _is_named_total(name, counts):
+        raise InputError(
+            f"{table.origin}: {name!r} never falls, and seems to be a running total. If it is, add "
+            'a counter to the model and observe its prevalence. If not, head it "new_cases".'
         )
-    days = times.marks[order] * (1 if times.dated else hints.seconds or DAY) / DAY
-    if np.median(np.diff(days)) == 1 and not hints.period:
-        rows = np.flatnonzero(counts > 0)
-        is_batch = (counts[rows[1:]] >= _BATCH) & (np.diff(rows) == 7)
-        is_batch &= np.diff(days[rows]) == 7
-        run = min(_WEEKLY, max(len(is_batch), 2))
-        if starts := [at for at in range(len(is_batch)) if is_batch[at : at + run].sum() == run]:
-            table.tell(
-                f"{table.place(order[rows[starts[0] + 1]])}: from here {name!r} is reported once a "
-                "week, among daily rows, and each report is fitted as one day's. If they are "
-                "weekly totals, remove the rows between them."
+    day = DAY * times.scale / (hints.seconds or DAY)
+    if hints.period or not np.allclose(lengths, day):
+        return
+    days = np.round(times.marks[order] / day)
+    remedy = 'If each is one day\'s, give period="day". If they catch up, add the rows up by week.'
+    rows = np.flatnonzero(counts > 0)
+    is_batch = (counts[rows[1:]] >= _BATCH) & (np.diff(days[rows]) == 7)
+    run = min(_WEEKLY, max(len(is_batch), 2))
+    if starts := [at for at in range(len(is_batch)) if is_batch[at : at + run].sum() == run]:
+        place = table.place(order[rows[starts[0] + 1]])
+        raise InputError(f"{place}: from here {name!r} is reported once a week. {remedy}")
+    rows = np.flatnonzero(~np.isnan(counts))
+    spacings = np.diff(days[rows])
+    gaps = np.flatnonzero((spacings[:-1] > 1) & (spacings[1:] == 1))
+    if len(gaps) >= _FEWEST_GAPS:
+        # The larger neighbour is the measure, since an outbreak may rise or fall across the gap.
+        usual = np.maximum(counts[rows[gaps]], counts[rows[gaps + 2]])
+        is_more = counts[rows[gaps + 1]] > np.sqrt(spacings[gaps]) * usual
+        if usual.sum() >= _FEWEST_CASES and 2 * is_more.sum() > len(gaps):
+            place = table.place(order[rows[gaps[0] + 1]])
+            raise InputError(
+                f"{place}: {name!r} is larger after each gap, as after weekends. {remedy}"
             )
 
 
@@ -172,21 +223,6 @@ def as_table(data: Data, sheet: str | None, decimal: str | None) -> Table:
         not names and data.index.dtype.kind == "O"
     )
     return parse_table(data.to_csv(index=has_own_index), "the data", decimal=".")
-
-
-def _start(start: Moment | None, dates: str | None) -> float | dt.datetime | None:
-    if start is None:
-        return None
-    with suppress(TypeError, ValueError):
-        if isinstance(start, dt.date | np.datetime64):
-            start = pd.Timestamp(start).isoformat()
-        if date := one_date(str(start).removesuffix(".0"), dates):
-            return date
-        if np.isfinite(number := float(str(start))):
-            return number
-    with suppress(TypeError, ValueError):
-        return dt.datetime.fromisoformat(str(start))
-    raise InputError(f"start is {start!r:.60}. Give a number, or a date such as 2024-01-31.")
 
 
 def _period(period: float | str | None, hints: Hints) -> float | None:

@@ -8,12 +8,24 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 import xarray as xr
 
-from episweep_engine import Array, InputError, Inputs, Model, label, split_entry, suggestion, warn
+from episweep_engine import (
+    Array,
+    InputError,
+    Inputs,
+    Model,
+    label,
+    resolve_inputs,
+    split_entry,
+    suggestion,
+    warn,
+)
+from episweep_engine.language import refuse_beyond_tables
 
 from ...design.checked import DesignLike
 from ...models import load_model
 from ...store.wording import key_attrs
 from ..equilibria import one_case, one_input
+from .alignment import running_totals
 from .curves import Curves, Observation, parse_observations
 from .data import Counts, Data, Timing, as_table, read_counts
 from .losses import LOSSES, Loss, LossName
@@ -65,7 +77,10 @@ def pose(
     estimates = _estimates(model, estimate, read, fixed)
     kinds = {name: each.is_incidence for name, each in observations.items()}
     table = as_table(source.data, source.sheet, source.decimal)
-    counts, model = read_counts(table, model, kinds, source.timing)
+    levels = {name: each.expression for name, each in observations.items() if not kinds[name]}
+    totals = running_totals(model, levels, fixed)
+    counts, model = read_counts(table, model, kinds, source.timing, totals)
+    refuse_beyond_tables(model, resolve_inputs(model, {**fixed, "horizon": counts.times[-1]}).get)
     # Priors make up for few counts, unless those must also show the size of the noise.
     is_free = caller == "fit" or loss == "least-squares"
     _check_counts(counts, loss, len(estimates) * is_free, list(kinds.values()))
