@@ -73,6 +73,7 @@ class Meshes:
 def series_line(series: Series, times: Array) -> tuple[Array, Array]:
     """A series' value and slope at some times."""
     knots, values = np.asarray(series.times, float), np.asarray(series.values, float)
+    times = series.own_times(times)
     after = np.searchsorted(knots, times, side="right")
     before, after = np.maximum(after - 1, 0), np.minimum(after, len(knots) - 1)
     span = knots[after] - knots[before]
@@ -249,7 +250,10 @@ class Timeline:
         found += [self._points(each, columns, horizon, too_many) for each in self._lattices]
         for name, table in self._series.items():
             if name not in self._periods:
-                found.append(_corners(table) + self._lag_of(columns) + 0 * horizon)
+                corners = _corners(table) + self._lag_of(columns) + 0 * horizon
+                found.append(
+                    _again(corners, table.cycle, horizon, too_many) if table.repeats else corners
+                )
         return self._curves.with_roots(columns, tidy(found, horizon), too_many)
 
     def _rows(self, columns: Inputs, edges: Array, begun: list[Array]) -> Array:
@@ -279,6 +283,14 @@ def _counting(horizon: Array, spacing: Array, too_many: Array) -> Array:
     needed = np.nan_to_num(horizon / spacing)[:, 0]
     too_many |= needed > MOST_PIECES
     return np.arange(int(needed[~too_many].max(initial=0)) + 2)
+
+
+def _again(corners: Array, cycle: float, horizon: Array, too_many: Array) -> Array:
+    """The corners of a series that repeats, in every cycle of the run."""
+    too_many |= corners.shape[1] * horizon[:, 0] / cycle > MOST_PIECES
+    turns = _counting(horizon, np.array(cycle), too_many)
+    points = (np.mod(corners, cycle)[..., None] + cycle * turns).reshape(len(corners), -1)
+    return np.where(too_many[:, None], np.nan, points)
 
 
 def _united(breaks: Array, too_many: Array) -> Array:

@@ -149,6 +149,7 @@ class Curves:
 
 
 def _sampled(series: Series, times: Array) -> Array:
+    times = series.own_times(times)
     if series.interpolation == "linear":
         return np.interp(times, series.times, series.values)
     latest = np.searchsorted(series.times, times, side="right") - 1
