@@ -25,7 +25,7 @@ from episweep_engine import (
     suffixed,
     warn,
 )
-from episweep_engine.language import canonical_name
+from episweep_engine.language import canonical_name, refuse_beyond_tables
 from episweep_engine.threshold import (
     Arc,
     Endemic,
@@ -63,6 +63,7 @@ def critical_value(
     model = load_model(model)
     name = one_input(model, _baseline_for_control(model, name))
     reproduction, design = reproduction_of(model), Design(model, inputs)
+    refuse_beyond_tables(model, design.values_of, in_time=False)
     if design.count > _MOST_CASES:
         raise InputError(
             f"critical_value works in memory, on up to {_MOST_CASES:,} cases. Split the design."

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from episweep_engine import EXACT_POLICY, InputError, Model, Settings, Task
+from episweep_engine.language import refuse_beyond_tables
 
 from ..design.checked import Design
 from ..design.labelled import Arrays
@@ -71,6 +72,7 @@ def plan_with(
     kind = TASKS[name]
     carries = may_carry_policy and kind.chooses_controls and design.count <= MOST_CARRIED_POLICIES
     task = kind.make(design.model, replace(settings, carries_policy=carries))
+    refuse_beyond_tables(design.model, design.values_of, in_time=kind.has_trajectories)
     if kind.chooses_controls:
         design.refuse_crossed_bounds()
     schema = Schema(design, task, compact)
