@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from episweep_engine import Model, warn
 
 from .design.checked import Design, DesignLike
-from .models import load_model
 from .reuse.choosing import locations
 from .running.driver import run_in_memory, run_into_store
+from .running.old_stores import model_for_store
 from .running.plan import Plan, make_plan
 from .running.schedulers import scheduler_for
 from .running.settings import read_switch
@@ -195,7 +195,7 @@ def run(
     """
     from .study import load_study
 
-    found = load_study(study, compact)
+    found = load_study(study, compact, store)
     compute = found.compute if compute is None else compute
     workers = found.workers if workers is None and client is None and compute else workers
     store = found.store if store is None else store
@@ -212,7 +212,9 @@ def _plan(
     compute: bool,
 ) -> Plan:
     # A result that is not read from a store holds the design, which the caller may go on to edit.
-    design = Design(load_model(model), inputs, copy=store is None or compute is not True)
+    design = Design(
+        model_for_store(model, store), inputs, copy=store is None or compute is not True
+    )
     return make_plan(kind.name, design, keywords)
 
 

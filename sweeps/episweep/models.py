@@ -20,6 +20,15 @@ def load_model(source: Model | FilePath) -> Model:
 
     Raises `InputError` with every mistake found, each with its line and a remedy.
     """
+    return read_model(source, old_tables=False)
+
+
+def read_model(source: Model | FilePath, *, old_tables: bool) -> Model:
+    """With `old_tables`, tables are read as for a store of 0.2 or before."""
+    if isinstance(source, Model) and old_tables and not source.tables:
+        return replace(source, has_old_tables=True)
+    if isinstance(source, Model) and old_tables:
+        return _shown(language.parse_model(source.text, tables=source.tables, old_tables=True))
     if isinstance(source, Model):
         return source
     if not isinstance(source, str | os.PathLike):
@@ -33,8 +42,8 @@ def load_model(source: Model | FilePath) -> Model:
     if not os.path.isfile(path) and not path.suffix and len(path.parts) <= 1:
         known = [*builtin, *(file.name for file in Path().glob("*.toml"))]
         raise InputError(f"{name!r} is not a built-in model or a file. {suggestion(name, known)}")
-    text = read_text(path)
-    return _shown(language.parse_model(text, origin=name, folder=path.expanduser().parent))
+    text, folder = read_text(path), path.expanduser().parent
+    return _shown(language.parse_model(text, origin=name, folder=folder, old_tables=old_tables))
 
 
 def parse_model(text: str) -> Model:

@@ -11,9 +11,11 @@ from episweep_engine.formats import TomlDocument, read_text
 from .builtin import builtin_studies
 from .design.checked import Design
 from .design.sections import SECTIONS, blaming, read_design
-from .models import builtin_models, load_model
+from .models import builtin_models
+from .running.old_stores import model_for_store
 from .running.plan import Plan, make_plan
 from .running.settings import is_count, read_switch
+from .store.files import Location
 from .tasks import KEYWORDS, TASKS
 
 _KEYWORDS = (*KEYWORDS, "compact")
@@ -29,22 +31,25 @@ class Study:
     compute: bool
 
 
-def load_study(source: str | os.PathLike[str], compact: bool | None = None) -> Study:
+def load_study(
+    source: str | os.PathLike[str], compact: bool | None = None, store: Location | None = None
+) -> Study:
     """Read and check a study, given its built-in name or the path of its file.
 
-    `compact` overrides the file's key.
+    `compact` overrides the file's key. `store` is where the run goes, if not to the file's own.
     """
     path = _locate(source)
     text = read_text(path)
     document = TomlDocument(text, os.fspath(source), defer=True)
     _check_outline(document)
     data, folder = document.data, path.expanduser().parent
-    design = read_design(document, _model(document, folder), folder)
-    store = _beside(folder, data["store"]) if "store" in data else None
+    own = _beside(folder, data["store"]) if isinstance(data.get("store"), str) else None
+    model = _model(document, folder, own if store is None else store)
+    design = read_design(document, model, folder)
     given = {} if compact is None else {"compact": read_switch("compact", compact)}
     plan = _plan(document, design, folder, text, given)
     reuse = [_beside(folder, each) for each in _listed(data.get("reuse", []))]
-    return Study(plan, store, data.get("workers"), reuse, data.get("compute", True))
+    return Study(plan, own, data.get("workers"), reuse, data.get("compute", True))
 
 
 def _listed(value: Any) -> list[Any]:
@@ -97,17 +102,17 @@ def _check_outline(document: TomlDocument) -> None:
         document.raise_mistakes()
 
 
-def _model(document: TomlDocument, folder: Path) -> Model:
+def _model(document: TomlDocument, folder: Path, store: Location | None) -> Model:
     name = document.data["model"]
     path = folder / Path(name).expanduser()
     if name in builtin_models():
-        return load_model(name)
+        return model_for_store(name, store)
     if not os.path.isfile(path):
         known = [*builtin_models(), *(file.name for file in folder.glob("*.toml"))]
         message = f"{name!r} is not a built-in model, or a file in {folder}"
         document.complain(("model",), message, suggestion(name, known))
         document.raise_mistakes()
-    return load_model(path)
+    return model_for_store(path, store)
 
 
 def _beside(folder: Path, location: str) -> str:

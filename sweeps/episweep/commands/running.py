@@ -14,7 +14,7 @@ from ..study import load_study
 
 
 def run(arguments: Namespace) -> None:
-    study = load_study(arguments.study, arguments.compact)
+    study = load_study(arguments.study, arguments.compact, arguments.output or None)
     reuse = locations([*arguments.reuse, *study.reuse])
     store, workers = arguments.output or study.store, arguments.workers or study.workers
     scheduler = scheduler_for(workers)

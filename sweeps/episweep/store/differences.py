@@ -11,7 +11,7 @@ from episweep_engine import Model, Settings, split_entry
 from episweep_engine.formats import TomlDocument
 
 from .catalogue import Catalogue
-from .provenance import fingerprint, mapping_in, model_from, settings_from
+from .provenance import TABLE_RULES, fingerprint, mapping_in, model_from, settings_from
 
 Attrs = Mapping[str, object]
 
@@ -20,13 +20,15 @@ _WORDS = ("name", "description", "source", "time_unit", "labels", "units")
 # The rest of a model's fields are its meaning. Definitions and tables count through the formulas
 # and series that they went into, and inputs by their values.
 _NOT_MEANING = {*_WORDS, "text", "renderer", "time_zero", "tables", "inputs"}
-_NOT_MEANING |= {"definitions", "definition_shapes", "shapes"}
+_NOT_MEANING |= {"definitions", "definition_shapes", "shapes", "spans", "has_old_tables"}
 _UNORDERED = ("controls", "outputs", "constraints", "infected")
 
 
 def stored_model(attrs: Attrs, like: Model) -> Model:
     """The model in a result's attributes. Whatever there is to say of it was said when it ran."""
-    if attrs.get("model_text") == like.text and mapping_in(attrs, "model_tables") == like.tables:
+    is_read_alike = not like.tables or like.has_old_tables == (TABLE_RULES not in attrs)
+    has_its_text = attrs.get("model_text") == like.text
+    if is_read_alike and has_its_text and mapping_in(attrs, "model_tables") == like.tables:
         return like
     return _quietly_parsed(attrs)
 
@@ -60,6 +62,8 @@ def same_dynamics(old: Model, new: Model, kept: Collection[str], in_order: bool)
 def reordered(old: Model, new: Model) -> str:
     """For two models that differ in no line."""
     parts = [p for p in ("states", "events", *_UNORDERED) if getattr(old, p) != getattr(new, p)]
+    if not parts and old.series != new.series:
+        return "model: an older release read its tables by other rules"
     return f"model: its {' and '.join(parts) or 'lines'} are in another order"
 
 
