@@ -85,8 +85,6 @@ def adjoints(ds: xr.Dataset, names: Names = None, *, ax: AxesLike = None) -> Fig
     sheet, panels = _sheet(ds, names, "adjoints", "adjoints", ax)
     for axes, array in zip(sheet.axes, panels, strict=True):
         _draw_lines(sheet, axes, ds, array, "adjoints")
-        if reading.label_of(array).startswith("adjoint_"):  # as an older store has it
-            axes.set_ylabel(axis_label(array, f"Adjoint of {str(array.name).partition('_')[2]}"))
     return _finished(sheet, ds)
 
 

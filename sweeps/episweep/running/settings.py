@@ -12,7 +12,7 @@ from episweep_engine.language import canonical_name
 
 from ..design.axes import numbers, spaced
 from ..design.checked import Design
-from ..tasks import KEYWORDS, TASKS, TaskKind
+from ..tasks import TASKS, TaskKind
 
 # Judgements: 200 intervals draw a smooth curve, and a million take 8 MB a trajectory and case.
 _DEFAULT_TIMES = 201
@@ -33,8 +33,7 @@ def make_settings(kind: TaskKind, design: Design, keywords: Mapping[str, object]
     """A keyword that is None takes its default. The task itself checks ranges and names."""
     given = {name: value for name, value in keywords.items() if value is not None}
     for name in keywords:
-        # A program may pass every task the keywords of all, with None for those that do not apply.
-        if name not in (kind.keywords if name in given else KEYWORDS):
+        if name not in kind.keywords:
             raise refuse_keyword(kind, name, _OF_EVERY_TASK)
     values = {name: read_keyword(design, name, value) for name, value in given.items()}
     if "risk" in values and "across" not in values:

@@ -39,13 +39,14 @@ def describe(
     task: str, design: Design, settings: Settings, study_text: str | None, is_compact: bool
 ) -> dict[str, object]:
     """A result's attributes. They are text and integers, so they survive a save as netCDF."""
+    keywords = {key: value for key, value in vars(settings).items() if key != "carries_policy"}
     attrs = {
         FORMAT_KEY: COMPACT_FORMAT if is_compact else PLAIN_FORMAT,
         "task": task,
         "model_name": design.model.name,
         "model_text": design.model.text,
         "model_tables": json.dumps(dict(design.model.tables)),
-        "settings": json.dumps(_recorded(settings), default=vars),
+        "settings": json.dumps(keywords, default=vars),
         "design": json.dumps(_fingerprints(design)),
         "versions": json.dumps(own_versions()),
         REUSED: 0,
@@ -53,13 +54,6 @@ def describe(
     if not design.model.has_old_tables:
         attrs[TABLE_RULES] = 2
     return attrs if study_text is None else attrs | {"study_text": study_text}
-
-
-def _recorded(settings: Settings) -> dict[str, object]:
-    """Older releases cannot read `across` or `risk`, so a run that needs neither leaves them
-    out."""
-    unused = ["carries_policy"] if settings.across else ["carries_policy", "across", "risk"]
-    return {key: value for key, value in vars(settings).items() if key not in unused}
 
 
 @cache
