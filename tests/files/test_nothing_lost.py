@@ -263,6 +263,7 @@ def test_a_column_that_is_left_out_is_reported():
         ((0, 10, 20), '"0-9", "10-19", "20+"'),
         ((0, 1, 2), '"0", "1", "2"'),
         ((0, 1, 5), '"<1", "1-4", "5+"'),
+        ((0, 0.5, 2.5), '"0", "0.5", "2.5"'),
     ],
 )
 def test_ages_may_be_first_ages_written_as_any_number(form, header, ages, labels):
@@ -283,6 +284,11 @@ def test_ages_may_be_first_ages_written_as_any_number(form, header, ages, labels
 )
 def test_ordinary_tables_of_ages(content):
     assert entries(content, "c[age]") == [1, 2, 3, 4]
+
+
+def test_first_ages_are_not_taken_for_the_values():
+    with pytest.raises(es.InputError, match="no column of values"):
+        entries("age\n0\n5\n10\n15\n", "c[age]")
 
 
 def test_bands_serve_labels_that_are_first_ages():

@@ -48,12 +48,12 @@ class Labels:
 
 
 def _band(text: str) -> Band | None:
-    """The first and the last whole age."""
+    """The first and the last age."""
     plain = re.sub(r"^(?:age[sd]?_?|[xy](?=[\d_]))|(?:years?|yrs?|y)(?:old)?", "", folded(text))
     if len(plain) > _LONGEST_BAND:
         return None
     if (age := to_number(plain, "," if "," in plain else ".")) is not None:
-        return (age, age) if age.is_integer() and 0 <= age < _OLDEST else None
+        return (age, age) if 0 <= age < _OLDEST else None
     plain = re.sub(r"(?<=\d)\.0+(?!\d)", "", plain)
     if match := re.fullmatch(r"([(\[])(-?\d+)[,;](\d+|inf|\+|∞)([)\]])", plain):
         last = int(match[3]) - (match[4] == ")") if match[3].isdecimal() else math.inf

@@ -30,9 +30,11 @@ def old_times(table: Table, hints: Hints, values: Collection[int]) -> Times:
         own, rival = (heading(table.header[at]) for at in (column, first))
         if other.dated:
             is_equal = rival.is_bare and rival.unit == "date" and own.words != ("time",)
+            is_equal &= _is_likely(table, first)
         else:
             is_equal = bool(rival.unit) and rival.is_bare == own.is_bare
-        if first < column and is_equal and _is_likely(table, first) == _is_likely(table, column):
+            is_equal &= _is_likely(table, first) == _is_likely(table, column)
+        if first < column and is_equal:
             return old_times(table, hints, [*values, column])
     return times
 

@@ -16,7 +16,7 @@ from ..inputs import Array
 from ..model import Model, Span
 
 # A judgement: the share of a table's length that may be lost by rounding its times.
-_ROUNDING = 1e-3
+_ROUNDING = 1e-4
 # Seconds. A judgement: the most by which whole months of the calendar fall short of the model's.
 _UNEVEN_MONTHS = 3 * DAY
 # A judgement: a season's length may be given as 365 days, for a table of 366.
@@ -69,7 +69,7 @@ def _last_length(spacings: Array, times: Times, hints: Hints) -> float:
 def span_of(origin: str, extent: Extent, zero: float, times: Times) -> Span:
     first, last = ((each - zero) / times.scale for each in extent[:2])
     is_in_months = times.dated and times.scale >= SECONDS_IN["month"]
-    slack = _UNEVEN_MONTHS / times.scale if is_in_months else _ROUNDING * min(last - first, 1)
+    slack = _UNEVEN_MONTHS / times.scale if is_in_months else _ROUNDING * (last - first)
     return Span(origin, float(first), float(last), "", float(slack))
 
 

@@ -101,7 +101,11 @@ class Tabulated:
         try:
             table = self._table(spec)
             # A heading such as 2020 looks like a value, unless the model names it.
-            if not table.has_header and spec.get("column") in table.rows[0].cells:
+            if (
+                not table.has_header
+                and len(table) > 1
+                and spec.get("column") in table.rows[0].cells
+            ):
                 table = table.headed_by_first_row()
             if not shape or any(key in spec for key in _TIME_KEYS):
                 values, used = self._time_table(table, spec, indices)

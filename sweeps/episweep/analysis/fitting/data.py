@@ -84,6 +84,8 @@ def read_counts(
     times, hints = _times(table, model, timing, observed.values())
     if has_incidence and times.dated and times.periods is None:
         times = with_months(times, hints, by_first_days=True)
+    if has_incidence and _begin_with_the_tables(times, model):
+        times = replace(times, side="start")
     order = in_order(table, times, range(len(table)))
     if (repeats := np.flatnonzero(np.diff(times.marks[order]) == 0)).size:
         complaint = repeated(table, times, *order[repeats[0] : repeats[0] + 2])
@@ -130,6 +132,18 @@ def _times(
         hints = replace(hints, start=read_start(start, times.spelling))
         times = read_times(table, hints, observed)
     return times, hints
+
+
+def _begin_with_the_tables(times: Times, model: Model) -> bool:
+    """Whether plain dates open their periods, since one that the first closed precedes the run."""
+    zero, spacings = model.time_zero and model.time_zero.moment, np.diff(np.unique(times.marks))
+    is_first = times.marks.min() == zero and times.start in (None, zero)
+    return (
+        times.names_days
+        and not times.side
+        and is_first
+        and not (spacings % spacings.min(initial=np.inf)).any()
+    )
 
 
 def _opens_at_time_zero(
