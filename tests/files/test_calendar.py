@@ -4,6 +4,7 @@ import datetime as dt
 import warnings
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -313,6 +314,21 @@ def test_a_time_table_may_have_a_row_for_each_label():
         file.write('day,age,v\n0,5+,2\n0,"[0,5)",1\n7,5+,4\n7,"[0,5)",3\n')
     model = es.parse_model(text + '"a[age]" = { table = "a.csv", interpolation = "step" }')
     assert [each.values for each in model.series.values()] == [(1, 3), (2, 4)]
+
+
+def test_a_time_may_be_merged_over_the_rows_of_its_labels():
+    text = TEXT.replace("a*b", "sum(a)").replace("[param", 'strata.age = ["x", "y"]\n[param')
+    book = openpyxl.Workbook()
+    for row in (["day", "age", "v"], [0, "x", 1], [None, "y", 2], [7, "x", 3], [None, "y", 4]):
+        book.active.append(row)
+    for cells in ("A2:A3", "A4:A5"):
+        book.active.merge_cells(cells)
+    book.save("a.xlsx")
+    model = es.parse_model(text + '"a[age]" = { table = "a.xlsx", interpolation = "step" }')
+    assert [(s.times, s.values) for s in model.series.values()] == [
+        ((0, 7), (1, 3)),
+        ((0, 7), (2, 4)),
+    ]
 
 
 def test_a_time_repeats_only_to_draw_a_jump():

@@ -97,11 +97,11 @@ class Times:
     doubt: str = ""
     """The complaint at weeks that could be of either calendar, for when that matters."""
     spelling: str | None = None
-    """The value of `dates` under which labels were read."""
+    """The value of `dates` under which labels were read, or "years" for numbers that are those."""
     is_bounded: bool = False
     """Two columns give each period's start and end."""
     epoch: float | None = None
-    """For numbers that are years or have dates beside them, the moment of time 0."""
+    """The moment at which numbers with dates beside them are 0, or at which years `start`."""
     epoch_columns: tuple[int, ...] = ()
     """Those of the dates that gave it."""
     scale: float = 1.0

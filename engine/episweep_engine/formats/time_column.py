@@ -72,9 +72,8 @@ def _starts_by_year(table: Table, hints: Hints, values: Collection[int]) -> bool
     with suppress(InputError):
         plain = find_times(table.quiet(), hints, values)
         if heading(table.header[plain.columns[0]]).unit != "year":
-            return (
-                dates.dated and not plain.marks.min() - 1 <= (plain.start or 0) <= plain.marks.max()
-            )
+            is_among = plain.marks.min() - 1 <= (plain.start or 0) <= plain.marks.max()
+            return dates.dated and not is_among
         if hints.seconds in (None, SECONDS_IN["year"]) and plain.columns == dates.columns:
             return hints.wants_dates  # otherwise they stay whole numbers, as the model's own time
     return dates.dated
@@ -92,11 +91,8 @@ def _in_own_unit(table: Table, times: Times, hints: Hints) -> Times:
     seconds, steps = seconds_in(unit), np.diff(np.unique(marks))
     if not (seconds and hints.seconds) or seconds == hints.seconds or times.epoch_columns:
         return times
-    if (
-        seconds > hints.seconds
-        and len(steps)
-        and np.allclose(steps * hints.seconds, seconds, UNEVEN)
-    ):
+    is_one_apart = len(steps) and np.allclose(steps * hints.seconds, seconds, UNEVEN)
+    if seconds > hints.seconds and is_one_apart:
         # As in 7, 14, 21 under `week`, in a model that runs in days.
         if not hints.period:
             fault = f"could count {unit}s, or be a time in the model's unit, {hints.time_unit}"
@@ -261,7 +257,8 @@ class _Columns:
         table, unit = self._table, self._units[column]
         if any(decimal_mark(cell) is None for cell in table.codes(column)):
             return False
-        numbers, days = table.numbers(column), [date_at(mark) for mark in dates.marks]
+        numbers = table.numbers(column, merged=True)
+        days = [date_at(mark) for mark in dates.marks]
         if unit == "time" and table.header[column] != "T":
             is_in_order = (np.diff(numbers) * np.diff(dates.marks) >= 0).all()
             return bool(is_in_order) and len(np.unique(numbers)) >= len(np.unique(dates.marks))
@@ -333,7 +330,7 @@ class _Columns:
             return read_dates(table, column, self._hints)
         if named.unit == "date" and not self._is_numbers(column):
             raise table.bad(0, column, "is not a date", "Write it as 2024-01-31.")
-        return Times((column,), table.numbers(column), side=named.side)
+        return Times((column,), table.numbers(column, merged=True), side=named.side)
 
     def _unheaded(self) -> int:
         """The first column, if it holds numbers that are no code and no row index."""
