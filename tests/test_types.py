@@ -111,7 +111,8 @@ def test_other_keywords_are_still_refused_with_advice():
         es.simulate("sveitr", rtoll=1e-6)
     with pytest.raises(es.InputError, match="keep applies to simulate and optimize, not threshold"):
         es.threshold("sveitr", keep="all")
-    assert es.threshold("sveitr", keep=None, endemic=False)["status"] == es.Status.OK
+    with pytest.raises(es.InputError, match="keep applies to simulate and optimize"):
+        es.threshold("sveitr", keep=None)
 
 
 def test_a_warning_points_at_the_callers_line():
