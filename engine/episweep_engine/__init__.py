@@ -10,7 +10,7 @@ from .halting import Halt, Halted
 from .inputs import Array, Inputs, moving_inputs, policy_inputs, resolve_inputs, select
 from .labels import Label, label, result_label
 from .loosening import Loosening
-from .model import Model, Series, TimeZero, entries_named, split_entry, suffixed
+from .model import Interpolation, Model, Series, TimeZero, entries_named, split_entry, suffixed
 from .policy_text import exact_series
 from .status import Status
 from .task import DRAW_STATUS, EXACT_POLICY, STATUS, Settings, Task, Variable, blank_of
@@ -24,6 +24,7 @@ __all__ = [
     "Halted",
     "InputError",
     "Inputs",
+    "Interpolation",
     "Label",
     "Loosening",
     "Model",

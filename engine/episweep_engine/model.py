@@ -195,8 +195,10 @@ class Model:
     time_zero: TimeZero | None = None
     spans: Mapping[str, Span] = field(default_factory=dict)
     """For each series that comes from a file."""
-    has_old_tables: bool = False
-    """Its tables are read as by the release that began its store: see `language.old_stores`."""
+    has_old_rules: bool = False
+    """It means what it did to episweep 0.2, which began its store. Its tables are read as
+    `language.old_stores` says, a trigger fires only as its condition turns true, and R0 counts
+    pulses only if there is a `period`."""
     renderer: Callable[["Model"], str] | None = None
     """Makes the HTML that a notebook shows. Loading attaches it, so this file needs no display."""
 

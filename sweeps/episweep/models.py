@@ -20,15 +20,15 @@ def load_model(source: Model | FilePath) -> Model:
 
     Raises `InputError` with every mistake found, each with its line and a remedy.
     """
-    return read_model(source, old_tables=False)
+    return read_model(source, old_rules=False)
 
 
-def read_model(source: Model | FilePath, *, old_tables: bool) -> Model:
-    """With `old_tables`, tables are read as for a store of 0.2 or before."""
-    if isinstance(source, Model) and old_tables and not source.tables:
-        return replace(source, has_old_tables=True)
-    if isinstance(source, Model) and old_tables:
-        return _shown(language.parse_model(source.text, tables=source.tables, old_tables=True))
+def read_model(source: Model | FilePath, *, old_rules: bool) -> Model:
+    """With `old_rules`, it means what it did for a store of 0.2 or before."""
+    if isinstance(source, Model) and old_rules and not source.tables:
+        return replace(source, has_old_rules=True)
+    if isinstance(source, Model) and old_rules:
+        return _shown(language.parse_model(source.text, tables=source.tables, old_rules=True))
     if isinstance(source, Model):
         return source
     if not isinstance(source, str | os.PathLike):
@@ -43,7 +43,7 @@ def read_model(source: Model | FilePath, *, old_tables: bool) -> Model:
         known = [*builtin, *(file.name for file in Path().glob("*.toml"))]
         raise InputError(f"{name!r} is not a built-in model or a file. {suggestion(name, known)}")
     text, folder = read_text(path), path.expanduser().parent
-    return _shown(language.parse_model(text, origin=name, folder=folder, old_tables=old_tables))
+    return _shown(language.parse_model(text, origin=name, folder=folder, old_rules=old_rules))
 
 
 def parse_model(text: str) -> Model:

@@ -223,12 +223,12 @@ OLD_READINGS = [
 @pytest.mark.parametrize(("header", "times", "keys", "old"), OLD_READINGS)
 def test_an_old_store_ends_as_it_began(header, times, keys, old):
     model, design = saved(header, times, keys=f'{keys}, column = "beta"'), {"gamma": [0.1, 0.2]}
-    as_released = read_model(model, old_tables=True)
+    as_released = read_model(model, old_rules=True)
     assert as_released.series["beta"].times == old
     typed = f'beta = {{ times = {[*old]}, values = {SEASON[: len(old)]}, interpolation = "step" }}'
     wanted = es.simulate(es.parse_model(SIR.replace("beta = 0.5", typed)), design)["cost"]
     begun = es.simulate(as_released, design, store="old.zarr", compute=False)
-    assert "table_rules" not in begun.attrs
+    assert "model_rules" not in begun.attrs
     with pytest.warns(UserWarning, match="An older episweep began old.zarr"):
         assert (es.simulate(model, design, store="old.zarr")["cost"] == wanted).all()
     assert (es.open_store("old.zarr")["cost"] == wanted).all()
@@ -240,7 +240,7 @@ def test_an_old_store_resumes_from_a_study_file_or_a_model_in_memory():
     model = saved("day", [0, 5])
     Path("study.toml").write_text('model = "m.toml"\ntask = "simulate"\ngrid.gamma = [0.1, 0.2]')
     for store in ("a.zarr", "b.zarr", "c.zarr"):
-        old = read_model(model, old_tables=True)
+        old = read_model(model, old_rules=True)
         es.simulate(old, {"gamma": [0.1, 0.2]}, store=store, compute=False)
     with warnings.catch_warnings(action="ignore"):
         assert not main(["run", "study.toml", "-o", "a.zarr"])
@@ -254,7 +254,7 @@ def test_cases_are_reused_only_if_their_tables_were_read_alike():
     design, hold = {"gamma": [0.1, 0.2]}, ', beyond = "hold"'
     for header, store in (("day", "same.zarr"), ("week", "other.zarr")):
         es.simulate(
-            read_model(saved(header, [0, 5], keys=hold), old_tables=True), design, store=store
+            read_model(saved(header, [0, 5], keys=hold), old_rules=True), design, store=store
         )
     with pytest.warns(UserWarning, match="(?s)Nothing is reused.*by other rules"):
         assert es.simulate("m.toml", design, reuse="other.zarr").attrs["reused"] == 0
@@ -262,3 +262,18 @@ def test_cases_are_reused_only_if_their_tables_were_read_alike():
     assert again.attrs["reused"] == 2
     with pytest.raises(es.InputError, match="different study"):
         es.simulate(saved("day", [0, 5], keys=', beyond = "repeat"'), design, store="same.zarr")
+
+
+def test_an_old_store_keeps_its_own_rule_for_events_and_lends_no_case():
+    pulse = 'events.campaign = { at = 0, every = 7, set = { S = "S/2" } }\n'
+    trigger = 'events.alarm = { when = "I > 1", set = { I = 0 } }\n'
+    for run, event, result in ((es.threshold, pulse, "R0"), (es.simulate, trigger, "cost")):
+        model, store = es.parse_model(event + SIR), f"{result}.zarr"
+        run(read_model(model, old_rules=True), store=store, compute=False)
+        with pytest.warns(UserWarning) as told:
+            old = run(model, store=store)[result]
+            new = run(model, reuse=store)
+        said = " ".join(str(each.message) for each in told)
+        assert "An older episweep began" in said and "an older release solved it" in said
+        assert_allclose(old, run(es.parse_model(SIR))[result], 1e-4)
+        assert new.attrs["reused"] == 0 and not new[result] > 1e-6

@@ -121,7 +121,8 @@ def test_a_half_finished_store_of_the_first_release(store, tmp_path):
     with pytest.warns(UserWarning, match=r"0\.1\.0 began this store"):
         resumed = es.run(study, store, progress=False)
     assert before.items() <= stamps(store).items() and grown.attrs["reused"] == 20
-    for ds in (grown, resumed.load()):
+    assert "exact_policy" not in resumed and (grown["exact_policy"] == "").equals(done)
+    for ds in (grown.drop_vars("exact_policy"), resumed.load()):
         xr.testing.assert_equal(ds.where(done), half.where(done))
         np.testing.assert_allclose(ds["cost"], clean["cost"], rtol=2e-4)
         versions = json.loads(ds.attrs["versions"])

@@ -144,10 +144,12 @@ class System:
         """For each trigger, 1 if it is not to fire for a condition that holds at time 0."""
         triggers = [event for event in self.model.at_baselines().events if event.when]
         held = [ZERO if e.at_start else now for e, now in zip(triggers, conditions, strict=True)]
+        before = substitute([each.when or ZERO for each in triggers], self.timeline.just_before)
+        if self.model.has_old_rules:
+            return before
         if self.model.burn_in != "time":
             return held
         # A condition that held as the burn-in ended has had its firing.
-        before = substitute([each.when or ZERO for each in triggers], self.timeline.just_before)
         return [if_less(0, symbol("burn_in"), *pair) for pair in zip(before, held, strict=True)]
 
     def _effect(self, event: Event, condition: Expr, time: Mapping[Expr, Expr] = {}) -> Effect:

@@ -40,16 +40,16 @@ def parse_model(
     origin: str = "<text>",
     folder: FilePath | None = None,
     tables: Mapping[str, str] | None = None,
-    old_tables: bool = False,
+    old_rules: bool = False,
 ) -> Model:
     """Check a model's text, or raise one `InputError` that lists its mistakes.
 
     Tables are read from `folder`, by default the current one. Given `tables`, as a `Model` holds
-    them, no file is ever opened. With `old_tables` they are read as for a store of 0.2 or before.
+    them, no file is ever opened. With `old_rules` they are read as for a store of 0.2 or before.
     """
     if not isinstance(text, str):
         raise InputError(f"A model's text must be a string, not {type(text).__name__}.")
-    return _Reader(TomlDocument(text, origin, defer=True), folder, tables, old_tables).model()
+    return _Reader(TomlDocument(text, origin, defer=True), folder, tables, old_rules).model()
 
 
 def parse_expression(model: Model, text: str, *, what: str) -> Expr:
@@ -84,12 +84,12 @@ class _Reader:
         document: TomlDocument,
         folder: FilePath | None,
         tables: Mapping[str, str] | None,
-        old_tables: bool,
+        old_rules: bool,
     ) -> None:
-        self._document, self._old_tables = document, old_tables
+        self._document, self._old_rules = document, old_rules
         self._outline = outline = Outline(document)
         self._scope = outline.scope
-        self._tabulated = Tabulated(document, self._scope, folder, tables, old_tables)
+        self._tabulated = Tabulated(document, self._scope, folder, tables, old_rules)
         self._entries = Entries(document, self._scope, self._tabulated)
         self._inputs: dict[str, Written] = {}
         self._series: dict[str, Series] = {}
@@ -152,7 +152,7 @@ class _Reader:
             units=outline.units,
             time_zero=None,
             spans={},
-            has_old_tables=self._old_tables,
+            has_old_rules=self._old_rules,
             renderer=None,
         )
         if events:

@@ -32,10 +32,10 @@ def on_one_calendar(model: Model, sources: Mapping[str, Source], horizon: float)
     for name in [name for name in zeros if name not in stated]:
         lag = (zeros[name] - zero) / (seconds_in(model.time_unit) or 1)
         is_after = lag > 0 and lag >= max(horizon, model.series[leader].times[-1])
-        if model.has_old_tables and is_after:
+        if model.has_old_rules and is_after:
             del zeros[name]  # it counted from its own first date
             continue
-        if (rivals or (is_after and not model.series[name].repeats)) and not model.has_old_tables:
+        if (rivals or (is_after and not model.series[name].repeats)) and not model.has_old_rules:
             reason = (
                 f"{model.spans[rivals[0]].origin} has another"
                 if rivals

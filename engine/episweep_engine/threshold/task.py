@@ -23,7 +23,8 @@ def is_seasonal(model: Model) -> bool:
     """Whether a model has equations that vary with its `period`, or else pulses that repeat."""
     if names_in(model.equations.values()) & {TIME.name, *model.series} and model.is_periodic:
         return True
-    return any(event.every and event.changes for event in model.events)
+    counts_pulses = model.is_periodic or not model.has_old_rules
+    return counts_pulses and any(event.every and event.changes for event in model.events)
 
 
 def reproduction_of(model: Model) -> Reproduction:

@@ -11,6 +11,7 @@ import xarray as xr
 from episweep_engine import (
     EXACT_POLICY,
     InputError,
+    Interpolation,
     Model,
     Series,
     Settings,
@@ -22,7 +23,6 @@ from episweep_engine import (
     suggestion,
 )
 from episweep_engine.language import canonical_name
-from episweep_engine.model import Interpolation
 
 from ..design import strata
 from ..design.axes import numbers
@@ -126,13 +126,13 @@ def _from_table(model: Model, path: Path) -> dict[str, xr.DataArray]:
     from episweep_engine.formats import Hints, course, holds_values, read_table, read_times
     from episweep_engine.language import old_times
 
-    table = read_table(path, is_quiet=model.has_old_tables)
+    table = read_table(path, is_quiet=model.has_old_rules)
     controls = {name for each in model.controls for name in (split_entry(each.name)[0], each.name)}
     columns = {at: name for name in sorted(controls) if (at := table.find(name)) is not None}
     if len(table.header) < 2 or not table.has_header:
         raise InputError(f"{path} needs a column of times, and one named for each control.")
     hints = Hints(model.time_unit, horizon=float(resolve_inputs(model, {})["horizon"]))
-    times = (old_times if model.has_old_tables else read_times)(table, hints, columns)
+    times = (old_times if model.has_old_rules else read_times)(table, hints, columns)
     others = [at for at in range(len(table.header)) if at not in (*columns, *times.columns)]
     rows, marks = course(table, times, hints, range(len(table)), steps=times.is_bounded)
     if times.is_bounded:

@@ -10,8 +10,9 @@ import numpy as np
 from episweep_engine import Model, Settings, split_entry
 from episweep_engine.formats import TomlDocument
 
+from ..tasks import THRESHOLD
 from .catalogue import Catalogue
-from .provenance import TABLE_RULES, fingerprint, mapping_in, model_from, settings_from
+from .provenance import MODEL_RULES, fingerprint, mapping_in, model_from, settings_from
 
 Attrs = Mapping[str, object]
 
@@ -20,13 +21,13 @@ _WORDS = ("name", "description", "source", "time_unit", "labels", "units")
 # The rest of a model's fields are its meaning. Definitions and tables count through the formulas
 # and series that they went into, and inputs by their values.
 _NOT_MEANING = {*_WORDS, "text", "renderer", "time_zero", "tables", "inputs"}
-_NOT_MEANING |= {"definitions", "definition_shapes", "shapes", "spans", "has_old_tables"}
+_NOT_MEANING |= {"definitions", "definition_shapes", "shapes", "spans", "has_old_rules"}
 _UNORDERED = ("controls", "outputs", "constraints", "infected")
 
 
 def stored_model(attrs: Attrs, like: Model) -> Model:
     """The model in a result's attributes. Whatever there is to say of it was said when it ran."""
-    is_read_alike = not like.tables or like.has_old_tables == (TABLE_RULES not in attrs)
+    is_read_alike = like.has_old_rules == (MODEL_RULES not in attrs)
     has_its_text = attrs.get("model_text") == like.text
     if is_read_alike and has_its_text and mapping_in(attrs, "model_tables") == like.tables:
         return like
@@ -110,9 +111,21 @@ def obstacles_to_reuse(
     reasons = setting_differences(found.attrs, wanted)
     if not same_dynamics(old, new, settings_from(wanted).keep, in_order=True):
         return (model_differences(found.attrs, wanted) or [reordered(old, new)]) + reasons
+    if old.has_old_rules != new.has_old_rules and (change := changed_rule(new, wanted["task"])):
+        return [f"an older release solved it. {change}", *reasons]
     if not reasons and found.is_compact and not is_compact:
         return ["compact: was True, is now False, and float32 has too few digits"]
     return reasons
+
+
+def changed_rule(model: Model, task: object) -> str:
+    """What a model's events mean to a task today that they did not to episweep 0.2, if anything."""
+    if task == THRESHOLD.name:
+        repeats = any(event.every and event.changes for event in model.events)
+        return "Today R0 counts pulses that repeat." if repeats and not model.is_periodic else ""
+    if any(event.when for event in model.events):
+        return "Today a trigger fires at time 0 if its condition holds then."
+    return ""
 
 
 def array_differences(found: Catalogue, wanted: Catalogue) -> list[str]:

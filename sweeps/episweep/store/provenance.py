@@ -25,8 +25,8 @@ PLAIN_FORMAT, COMPACT_FORMAT = 1, 2
 """A store has the lowest format that can hold it, so that older releases open what they can."""
 FORMAT_KEY = "episweep_format"
 REUSED = "reused"
-TABLE_RULES = "table_rules"
-"""The edition of the rules by which tables were read. Stores of 0.2 and before have none."""
+MODEL_RULES = "model_rules"
+"""The edition of the rules by which the model was read. Stores of 0.2 and before have none."""
 
 Versions = dict[str, str]
 """Of episweep, Python and the main libraries."""
@@ -51,8 +51,8 @@ def describe(
         "versions": json.dumps(own_versions()),
         REUSED: 0,
     }
-    if not design.model.has_old_tables:
-        attrs[TABLE_RULES] = 2
+    if not design.model.has_old_rules:
+        attrs[MODEL_RULES] = 2
     return attrs if study_text is None else attrs | {"study_text": study_text}
 
 
@@ -117,8 +117,8 @@ def study_text_of(ds: "xr.Dataset") -> str | None:
 
 def model_from(attrs: Mapping[str, object]) -> Model:
     tables = mapping_in(attrs, "model_tables")
-    text, is_old = str(attrs.get("model_text")), TABLE_RULES not in attrs
-    return parse_model(text, origin="<stored model>", tables=tables, old_tables=is_old)
+    text, is_old = str(attrs.get("model_text")), MODEL_RULES not in attrs
+    return parse_model(text, origin="<stored model>", tables=tables, old_rules=is_old)
 
 
 def settings_from(attrs: Mapping[str, object]) -> Settings:
