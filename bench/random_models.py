@@ -80,7 +80,7 @@ EFFECTS = {
     "vaccination": (("-0.05*S", "0"), lambda S, I: (-0.05 * S, 0)),
 }
 # SciPy starts afresh wherever a feature's X passes one of these.
-_EDGES = np.array(sorted({0.0, *(sign * 2.0**k for k in range(0, 15) for sign in (-1, 1))}))
+_EDGES = np.array(sorted({0.0, *(sign * 4.0**k for k in range(8) for sign in (-1, 1))}))
 _SIDES = [_EDGES[0] - 1, *((a + b) / 2 for a, b in pairwise(_EDGES)), _EDGES[-1] + 1]
 
 
@@ -211,7 +211,7 @@ class Reference:
 
     def _steps(self, t, y, end):
         """Each step's dense output, with some times across it."""
-        solver = DOP853(self._rates, t, y, end, max_step=2.0, rtol=1e-10, atol=1e-14)
+        solver = DOP853(self._rates, t, y, end, max_step=4.0, rtol=1e-9, atol=1e-14)
         while solver.status == "running":
             solver.step()
             yield solver.dense_output(), np.linspace(solver.t_old, solver.t, 9)

@@ -136,12 +136,14 @@ outputs.share = "final(seen)"
 
 
 def test_a_kept_value_at_a_steps_own_time_is_that_steps():
+    months = [k / 12 for k in range(12)]
     model = model_of(f"""
 horizon = 1
 states = {{ S = 1 }}
 controls.u = {{ max = 12, period = "1/12" }}
-parameters.c = {{ times = {[k / 12 for k in range(12)]}, values = {[*range(12)]}, interpolation =
-"step" }} equations.S = "-0.01*c*S" cost.running = "(u - c)^2"
+parameters.c = {{ times = {months}, values = {[*range(12)]}, interpolation = "step" }}
+equations.S = "-0.01*c*S"
+cost.running = "(u - c)^2"
 
 [definitions]
 table = "c"

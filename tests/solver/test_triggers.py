@@ -69,8 +69,8 @@ def test_a_threshold_just_under_the_peak_is_not_stepped_over():
     assert result["days"][0] > 20 and result["days"][1] == 0
 
 
-def test_a_condition_that_holds_from_the_start_does_not_fire():
-    assert simulate(ALARM, {"high": 0.0005, "low": 1e-9})["days"] == 0
+def test_a_threshold_that_is_already_passed_sets_off_the_lockdown():
+    assert simulate(ALARM, {"high": 0.0005, "low": 1e-9})["days"] == approx(150)
 
 
 def test_a_case_is_the_same_beside_any_others():

@@ -35,7 +35,7 @@ from ..simd.rows import load
 from .formulas import Formulas, Pair
 from .frame import LENGTH, START, Frame
 from .integrator import Dense, Integrator
-from .triggers import crowding, make_part, no_progress
+from .triggers import MISSED, crowding, make_part, no_progress
 from .walk import STRETCH, C, Node, Step
 
 # By trial: the share of the stability limit that a step may take, and the first step's of that.
@@ -54,9 +54,9 @@ _SETTLING = 3
 # it too high, and the outbreak that follows too soon, which finer levels show. A rising state has
 # no floor: long steps would hold it back, and every level could then miss that outbreak.
 _FLOOR = 1e-3
-# An integral has no size to be judged by until it passes this, or steps would follow the far tail
-# of a pulse through hundreds of orders of magnitude. Finer levels still check a smaller one.
-_LEAST_INTEGRAL = 1e-20
+# An integral has no size to be judged by until it passes this, or steps would follow a pulse's far
+# tail, and its rounding. Finer levels still check a smaller one.
+_LEAST_INTEGRAL = 1e-12
 # Near the end of the doubles, where results are flushed to zero, a state is only noise.
 _UNDERFLOW = 1e-290
 # A judgement: a share of every direction, so that the iteration can find a mode that appears later.
@@ -86,6 +86,12 @@ def _integral_error(added: Lanes, trapezoid: Lanes, sums: Lanes) -> Lanes:
     """The same for what a step adds to the integrals, given the `sums` of their steps' sizes."""
     error = abs(added - trapezoid) * rough_inverse(sums + abs(added))
     return row_max(where(sums > _LEAST_INTEGRAL, error, 0.0))
+
+
+@inlined
+def _begins_an_integral(added: Lanes, sums: Lanes) -> Mask:
+    """Whether a step is the first to give some integral a size, so that its error went unjudged."""
+    return row_max(where(sums > _LEAST_INTEGRAL, 0.0, abs(added))) > _LEAST_INTEGRAL
 
 
 def make_pacing_walk(
@@ -133,8 +139,8 @@ def make_pacing_walk(
         if not is_explicit:
             wanted = at_most(wanted, _FIRST_IMPLICIT / fineness / at_least(rate, 0.0))
         largest, mode, taken = abs(x), 0.0 * x + 1.0, 0.0 * horizon
-        sums, refusals, crowded = ZERO, ZERO, 0.0 * horizon
-        was_defined = abs(row_sum(x)) < np.inf
+        sums, refusals, crowded = 0.0 * horizon, ZERO, 0.0 * horizon
+        was_defined, chatters = abs(row_sum(x)) < np.inf, horizon < 0.0
         for index in range(frame.piece_count):
             piece, count = frame.pieces + index * frame.piece_rows, 0
             t, end = piece[START], piece[START] + piece[LENGTH]
@@ -142,8 +148,8 @@ def make_pacing_walk(
                 x, added = jump(x, u, t, case, piece)
                 carried = after_event(frame, carried, Node(piece, 0, 0, t, x, u), added)
             marks[0], carried = t, at_piece(frame, carried, Node(piece, 0, 0, t, x, u))
-            # A step that an event or an edge cuts short is as long on every level. So a finer level
-            # takes it again in as many parts: each is at most `cap` long, until the time `capped`.
+            # A step that is cut short, or that begins an integral, could be as long on every level.
+            # So a finer level takes it again in parts of at most `cap`, until the time `capped`.
             cap, capped = end - t, t
             while anywhere(may_go_on(frame, (t < end) & (idle <= patience), taken)):
                 h, left = at_most(wanted, longest), end - t
@@ -183,14 +189,18 @@ def make_pacing_walk(
                 is_running = may_go_on(frame, (t < end) & (idle <= patience), taken)
                 accepted = is_running & (is_forced | (excess < _REFUSED))
 
-                is_first_try = accepted
                 if paces_each_level and fineness > 1.0:
-                    is_capped, is_first_try = t < capped, accepted & (t >= capped)
-                    is_coarse = is_first_try & is_cut_short & (t_end > t)
-                    accepted, is_running = accepted & ~is_coarse, is_running & ~is_coarse
-                    capped = where(accepted & is_cut_short, t, capped)
-                    cap = where(is_coarse, _OVERLAP * h / fineness, cap)
-                    capped, is_cut_short = where(is_coarse, t_end, capped), is_cut_short | is_capped
+                    is_capped, may_retake = t < capped, accepted & ~is_forced & (t_end > t)
+                    if has_guards:
+                        # Where events crowd or chatter, the steps between are not worth refining.
+                        chatters = chatters | (is_running & (part.how >= MISSED))
+                        may_retake = may_retake & (crowding(part) <= 0.0) & ~chatters
+                    is_fixed = is_cut_short | _begins_an_integral(added, sums)
+                    is_retaken = may_retake & is_fixed & ~is_capped
+                    accepted, is_running = accepted & ~is_retaken, is_running & ~is_retaken
+                    cap = where(is_retaken, _OVERLAP * h / fineness, cap)
+                    capped = where(is_retaken, t_end, where(accepted & is_cut_short, t, capped))
+                    is_cut_short = is_cut_short | is_capped
 
                 sums += where(accepted, abs(added), 0.0)
                 # Where a state turns to rise and so loses its floor, a refusal is no surprise.
@@ -230,7 +240,7 @@ def make_pacing_walk(
                 if has_guards:
                     x, fired = where(accepted, part.x_after, x), where(accepted, part.fired, 0.0)
                     carried = after_event(frame, carried, Node(piece, count + 1, 0, t, x, u), fired)
-                    crowded = where(is_first_try, crowding(part), crowded)
+                    crowded = where(accepted, crowding(part), crowded)
                     accepted = accepted & (crowded <= 0.0)
                 largest, taken = at_least(largest, abs(x)), taken + where(accepted, 1.0, 0.0)
                 count += 1

@@ -26,6 +26,7 @@ NO_EVENT, AT_ONCE, FOUND, MISSED = 0.0, 1.0, 2.0, 3.0
 # A judgement: the share of a step by which a part may pass its event. It is under what counts as a
 # negative state, and above the rounding of most guards.
 _PAST = 1e-10
+_BARELY_PAST = 1e-13
 # Judgements. Newton's method has these many tries. Bisection then needs 34 to reach `_PAST`.
 _NEWTON_TRIES, _MOST_TRIES = 10, 48
 # A judgement: the parts that one step may have, and one more for each corner of the formulas.
@@ -103,7 +104,9 @@ def _make_search(formulas: Formulas, integrator: Integrator) -> Callable[..., _T
             is_seeking = is_seeking & ~(is_past & (is_narrow | (abs(back) <= _PAST)))
             if tries >= _MOST_TRIES or not anywhere(is_seeking):
                 break
-            newton = trial - back + 0.5 * _PAST if tries <= _NEWTON_TRIES else low
+            # A guard that starts at zero need hardly be passed at all.
+            past = where(trial - back - begin < _PAST, _BARELY_PAST, 0.5 * _PAST)
+            newton = trial - back + past if tries <= _NEWTON_TRIES else low
             inside = where((newton > low) & (newton < high), newton, 0.5 * (low + high))
             trial = where(is_seeking, where(is_narrow, high, inside), trial)
         return trial, is_found, y, added, taped, others
