@@ -8,16 +8,17 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import linalg, stats
 
 import episweep as es
-from bench.coverage import calibration
+from bench.coverage import autoregression, calibration
 from decisions.kit import FEATURES
 from episweep.analysis.fitting import tempering
 from episweep.commands import main
 from threshold.test_fitting import NEW_CASES, NIAMEY, RANGES, SIR
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+NEGATIVE = "negative-binomial"
 # Arrivals at a steady rate. Only the rate's formula differs among the tests, and that is a
 # constant of the kernels, so one compiled model serves them all.
 ARRIVALS = """
@@ -117,6 +118,42 @@ def test_the_negative_binomial_against_quadrature():
         assert follows(draws[name], lambda x, grid=grid, shares=shares: np.interp(x, grid, shares))
     model = es.parse_model(ARRIVALS.format("a"))
     assert es.simulate(model, draws.isel(sample=[0, 1]))["dispersion"].size == 2
+
+
+def test_the_default_for_overdispersed_counts_is_the_negative_binomial():
+    counts = np.random.default_rng(3).negative_binomial(2, 2 / 52, 100)
+    default, named = (drawn("a", counts, {"a": (0, 200)}, loss) for loss in (None, NEGATIVE))
+    assert (default.attrs["loss"], default.attrs["errors"]) == (NEGATIVE, "autocorrelated")
+    assert named.attrs["errors"] == "independent"
+    for name in ("a", "dispersion"):
+        assert_allclose(*(each[name].quantile([0.025, 0.975]) for each in (default, named)), 0.03)
+
+
+@pytest.mark.parametrize("kind", ["counts", "shares"])
+def test_the_default_allows_for_errors_that_run_together(kind):
+    errors = autoregression(np.random.default_rng(0), 300)
+    noise = stats.nbinom(10, 10 / 60) if kind == "counts" else stats.norm(0.3, 0.02)
+    values = noise.ppf(stats.norm.cdf(errors))
+    draws = drawn("a", values, {"a": (0, 3 * noise.mean())}, None, n=1000)
+    precision = np.linalg.inv(linalg.toeplitz(0.6 ** np.arange(300))).sum()
+    error = noise.std() / np.sqrt(precision)
+    assert_allclose(draws["a"].std(), error, rtol=0.2)
+    assert abs(draws["a"].mean() - values.mean()) < error / 2
+    if kind == "shares":
+        assert_allclose(draws["noise_sd"].mean(), 0.02, rtol=0.15)
+
+
+def test_counts_that_hardly_scatter_do_not_pass_for_correlated():
+    draws = drawn("a", [14] * 10, {"a": (0, 50)}, None)
+    assert_allclose(draws["a"].std(), stats.gamma(141, scale=0.1).std(), rtol=0.1)
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize(
+    "noise", ["Negative binomial, k = 10", "Correlated negative binomial, k = 10"]
+)
+def test_the_default_holds_the_truth_on_simulated_outbreaks(noise):
+    assert (np.abs(calibration(noise, 60) - 0.5) < 0.475).mean() >= 0.9
 
 
 @pytest.mark.parametrize("count", [100, 10_000])

@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
-from scipy import optimize, stats
+from scipy import linalg, optimize, stats
 from scipy.integrate import solve_ivp
 
 import episweep as es
-from bench.coverage import coverage
+from bench.coverage import LOSSES, autoregression, coverage, intervals
 from episweep.analysis.fitting.estimates import summary
 from threshold.examples import model
 
@@ -58,8 +58,10 @@ def test_niamey_by_least_squares():
 
 
 def test_errors_of_one_variance_give_the_textbook_intervals():
-    data = weekly(weeks=60)
-    data["cases"] += np.random.default_rng(0).normal(0, 5, 60)
+    data, errors = weekly(weeks=60), np.random.default_rng(3).normal(0, 5, 60)
+    # Errors that happen to run together rightly give wider intervals.
+    assert errors[1:] @ errors[:-1] < 0
+    data["cases"] += errors
     with pytest.warns(UserWarning, match="negative"):
         fit = es.fit(SIR, data, observe=NEW_CASES, estimate=RANGES)
     logs, covariance = optimize.curve_fit(
@@ -75,10 +77,57 @@ def test_errors_of_one_variance_give_the_textbook_intervals():
 
 @pytest.mark.extended
 @pytest.mark.parametrize(("noise", "count"), [("Poisson", 2), ("Negative binomial, k = 10", 3)])
-def test_intervals_hold_the_truth_under_the_default_loss(noise, count):
+def test_intervals_hold_the_truth_under_least_squares(noise, count):
     # With gamma free, the second case has another valley near gamma = 0.1.
     # The band is three standard errors of 100 series about 95%.
-    assert 0.885 <= coverage(noise, "least-squares", count, 100).mean() < 1
+    assert 0.885 <= coverage(*intervals(noise, "least-squares", count, 100)).mean() < 1
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("loss", LOSSES)
+def test_intervals_hold_the_truth_when_errors_run_together(loss):
+    assert coverage(*intervals("Correlated log-normal, 15%, rounded", loss, 3, 60)).mean() >= 0.9
+
+
+def test_correlated_errors_give_the_intervals_of_their_true_covariance():
+    data = weekly(weeks=600)
+    data["cases"] += 5 * autoregression(np.random.default_rng(0), 600)
+    with pytest.warns(UserWarning, match="negative"):
+        fit = es.fit(SIR, data, observe=NEW_CASES, estimate={"beta": (40, 50)})
+    slope = (weekly(45.001, weeks=600)["cases"] - weekly(weeks=600)["cases"]).to_numpy() / 0.001
+    covariance = 25 * linalg.toeplitz(0.6 ** np.arange(600))
+    error = np.sqrt(slope @ covariance @ slope) / (slope @ slope)
+    assert_allclose(fit["upper"] - fit["lower"], 2 * 1.96 * error, rtol=0.15)
+
+
+@pytest.mark.parametrize("loss", ["poisson", "negative-binomial"])
+def test_the_ends_of_an_interval_are_where_the_likelihood_falls_alike(loss):
+    counts = [0, 1, 0, 1, 2, 1]
+    data = pd.DataFrame({"week": range(1, 7), "cases": counts})
+    fit = es.fit(SIR, data, observe=NEW_CASES, estimate={"I_0": (1e-4, 10)}, loss=loss)
+    best, low, high = (
+        stats.poisson.logpmf(counts, weekly(i0=fit[name].item(), weeks=6)["cases"]).sum()
+        for name in ("I_0", "lower", "upper")
+    )
+    assert 3.8 < 2 * (best - low) < 8
+    assert best - low == pytest.approx(best - high, rel=0.1)
+
+
+@pytest.mark.parametrize(("divisor", "loss"), [(1, "negative-binomial"), (7.5, "least-squares")])
+def test_the_data_choose_the_default_loss(divisor, loss):
+    data = weekly()
+    data["cases"] = np.random.default_rng(0).negative_binomial(9, 9 / (9 + data["cases"])) / divisor
+    inputs = {"S_0": 15000 / divisor, "I_0": 2 / divisor, "N": 750000 / divisor}
+    fit = es.fit(SIR, data, observe=NEW_CASES, estimate={"beta": (1, 200)}, inputs=inputs)
+    assert 43 < fit["lower"] < 45 < fit["upper"] < 47
+    assert fit.attrs["loss"] == loss and f"Loss: {loss}" in summary(fit)
+
+
+def test_rounded_measurements_of_one_variance_are_not_taken_for_counts():
+    data = weekly(weeks=60)
+    data["cases"] = np.random.default_rng(0).normal(data["cases"], 30).clip(0).round()
+    fit = es.fit(SIR, data, observe=NEW_CASES, estimate={"beta": (1, 200), "I_0": (0.01, 100)})
+    assert fit.attrs["loss"] == "least-squares" and float(fit["beta"]) == pytest.approx(45, abs=1)
 
 
 def test_counts_that_run_together_are_named():

@@ -103,7 +103,7 @@ def _fit_flags(command: ArgumentParser, estimate: str, meaning: str) -> None:
         required=True,
     )
     add_pairs("--estimate", metavar=estimate, help=meaning, required=True)
-    add("--loss", help="least-squares, poisson or negative-binomial")
+    add("--loss", help="least-squares, poisson or negative-binomial; default: chosen from the data")
     add_pairs("--set", metavar="NAME=VALUE", help="an input to hold at a value", default=[])
     add("--time", metavar="COLUMN", help="the column of times or dates")
     add("--start", metavar="WHEN", help="the time or date that is the model's time 0")

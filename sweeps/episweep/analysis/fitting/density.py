@@ -1,11 +1,12 @@
 """A posterior's density, over the points on which `fit` searches.
 
-Least squares stands for normal noise of one unknown variance, whose log has a flat prior and is
-integrated out. The negative binomial's dispersion is one more coordinate, with a log-uniform prior.
+The negative binomial's dispersion is one more coordinate, with a log-uniform prior. The scale of
+normal noise and the correlation of neighbouring errors are integrated out.
 """
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.stats import qmc
@@ -13,32 +14,31 @@ from scipy.stats import qmc
 from episweep_engine import Array, Status
 
 from ...design.distributions import Distribution, distribution
+from .likelihoods import CorrelatedCounts, CorrelatedNormal, Independent, Likelihood, least_noise
 from .losses import DISPERSIONS
 from .mixture import Mixture
+from .noise import fit_noise
 from .posing import Posed
-from .search import Problem, Scale, search
-from .tempering import Sampled
+from .search import Minimum, Problem, Scale, refit, search
 
 # A judgement: the share at each end of an unbounded prior that the search for optima leaves out.
 _TAIL = 1e-4
 # Judgements. The integrator's error is at most this share of what the counts can resolve, and its
 # tolerance is in this range.
 _UNSEEN, _RTOLS = 0.03, (1e-9, 1e-3)
-# A judgement: noise under this share of the counts is the integrator's or rounding.
-_LEAST_NOISE = 1e-6
 # The precision of a uniform prior from 0 to 1.
 _PRIOR_PRECISION = 12.0
 
 
 class Density:
-    def __init__(self, posed: Posed[Distribution]) -> None:
-        self.loss, self._size, self._priors = (
-            posed.loss,
-            len(posed.estimates),
-            [*posed.estimates.values()],
-        )
+    def __init__(self, posed: Posed[Distribution], is_default: bool) -> None:
+        """The default likelihood allows for correlated errors, and a named loss does not."""
+        self.is_correlated = is_default
+        self._size, self._priors = len(posed.estimates), [*posed.estimates.values()]
         ranges = {name: _range(each) for name, each in posed.estimates.items()}
         self.problem = Problem(posed.curves, ranges, posed.fixed, posed.seen)
+        minima, variances = search(self.problem, posed.loss, is_default), None
+        self.loss = minima[0].loss
         self._has_dispersion = self.loss.name == "negative-binomial"
         if self._has_dispersion:
             low, high = DISPERSIONS
@@ -48,24 +48,34 @@ class Density:
         self.scale = Scale(*np.array([_range(each) for each in self._priors]).T)
         self.statuses: Array = np.zeros(len(Status), int)
         """How many of the latest simulations ended with each."""
-        minima = search(self.problem, self.loss)
+        if is_default and not self._has_dispersion:
+            minima, variances = self._weighted(minima)
         self._peaks = []
         for each in minima:
             mean = self.problem.means(each.point[None], each.mesh)[0]
-            deviation = np.sqrt(each.loss.variance(mean, self._size))
-            deviation = np.maximum(deviation, self.least_noise)
+            usual = np.maximum(each.loss.variance(mean, self._size), least_noise(self.loss) ** 2)
+            deviation = np.sqrt(usual if variances is None else variances)
             if each is minima[0]:
                 resolved = np.linalg.norm(mean / deviation)
                 self._rtol = float(np.clip(_UNSEEN / (resolved + 1e-300), *_RTOLS))
-                self.residuals, self.variances = self.loss.observed - mean, deviation**2
+                self.fitted, self.variances = mean, deviation**2
                 """At the best fit."""
             slopes = self.problem.slopes(each.point, each.mesh) / deviation[:, None]
             self._peaks.append((each, np.nan_to_num(slopes)))
+        self.likelihood: Likelihood = Independent(self.loss)
+        if variances is not None:
+            self.likelihood = CorrelatedNormal(
+                self.loss, self.problem.parts, self.fitted, variances
+            )
+        elif is_default:
+            self.likelihood = CorrelatedCounts(self.loss, self.problem.parts, self.fitted)
 
-    @property
-    def least_noise(self) -> float:
-        is_free = self.loss.name == "least-squares"
-        return is_free * _LEAST_NOISE * float(np.abs(self.loss.observed).max()) + 1e-100
+    def _weighted(self, minima: list[Minimum]) -> tuple[list[Minimum], Array]:
+        """The minima under the variances that the residuals show, and those variances."""
+        noise = fit_noise(self.problem, minima[0])
+        residuals = partial(noise.typical.residuals, self.loss.observed)
+        moved = [replace(m, point=refit(self.problem, residuals, m.point, m.mesh)) for m in minima]
+        return moved, np.exp(np.log(noise.draws.variance).mean(axis=0))
 
     def from_prior(self, random: np.random.Generator, least: int) -> Array:
         power_of_two = math.ceil(math.log2(least))
@@ -93,7 +103,7 @@ class Density:
         likelihood, rows = np.full(len(points), -np.inf), np.flatnonzero(np.isfinite(prior))
         if len(rows):
             means = self.means(values[rows])[:, self.problem.seen]
-            likelihood[rows] = self._likelihood(values[rows], means)
+            likelihood[rows] = self.likelihood.log(means, values[rows, -1:])
         return prior, np.where(np.isfinite(likelihood), likelihood, -np.inf)
 
     def means(self, values: Array) -> Array:
@@ -102,24 +112,19 @@ class Density:
         self.statuses = np.bincount(found.status, minlength=len(Status))
         return found.means
 
-    def _likelihood(self, values: Array, means: Array) -> Array:
-        if self.loss.name == "least-squares":
-            count = means.shape[1]
-            return -count / 2 * np.log(self.loss.value(means) + count * self.least_noise**2)
-        loss = replace(self.loss, dispersion=values[:, -1:]) if self._has_dispersion else self.loss
-        return -loss.value(means)
-
-    def noise(self, sampled: Sampled, random: np.random.Generator) -> Array:
-        """For each draw: the noise's standard deviation, or else any dispersion."""
+    def noise(self, values: Array, random: np.random.Generator) -> Array:
+        """By draw, series and time: the noise's standard deviation, or else any dispersion."""
+        seen = self.problem.seen
         if self.loss.name != "least-squares":
-            return self.scale.values(sampled.points)[:, -1]
-        count = len(self.loss.observed)
-        squares = np.exp(-2 / count * sampled.likelihood)
-        return np.sqrt(squares / random.chisquare(count, len(squares)))
+            return np.broadcast_to(values[:, -1:, None], (len(values), *seen.shape))
+        deviations = self.likelihood.deviations(self.means(values)[:, seen], random)
+        # A time with no observation has the noise of the last one that has, or else of the first.
+        latest = np.maximum(seen.cumsum(axis=1) - 1, 0)
+        firsts = seen.sum(axis=1).cumsum() - seen.sum(axis=1)
+        return deviations[:, np.minimum(firsts[:, None] + latest, seen.sum() - 1)]
 
     def counts(self, means: Array, noise: Array, random: np.random.Generator) -> Array:
         """What might have been reported, with these means."""
-        noise = noise[:, None, None]
         if self.loss.name == "least-squares":
             return random.normal(means, noise)
         rates = np.nan_to_num(means).clip(0)

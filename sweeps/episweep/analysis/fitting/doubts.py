@@ -7,11 +7,12 @@ import numpy as np
 from episweep_engine import Array, Status
 
 from ...design.distributions import Distribution
+from .correlation import largest_correlation
 from .density import Density
 from .intervals import OVERDISPERSED, misfit
+from .likelihoods import least_noise
 from .posing import Posed
 from .tempering import Sampled
-from .uncertainty import persistence_of
 
 # The thresholds in this file are judgements, between false warnings and missed ones.
 # The share of the last proposals that may fail for want of accuracy.
@@ -19,7 +20,10 @@ _MOST_FAILURES = 0.01
 _NOT_THE_MODELS_FAULT = (Status.INACCURATE, Status.STIFF, Status.ENDLESS_EVENT)
 # Draws are piled at an end of a prior if a twentieth of them are this many standard deviations from
 # it or nearer, as in half a normal distribution; and if one is under this share of the range.
-_PILED, _NARROW = 0.12, 0.15
+_PILED = 0.12
+_NARROW = 0.15
+# The correlation of neighbouring residuals at which a named loss is said not to suit.
+_CORRELATED = 0.6
 
 
 def of_sampling(
@@ -45,23 +49,22 @@ def of_sampling(
 
 def of_model(posed: Posed[Distribution], density: Density, sampled: Sampled) -> list[str]:
     """Why the posterior may not be what was meant."""
-    residuals, variances, observed = density.residuals, density.variances, posed.loss.observed
-    series = np.nonzero(posed.seen)[0]
-    parts = (series == each for each in np.unique(series))
-    warnings = misfit(max(persistence_of(residuals[k], variances[k], observed[k]) for k in parts))
+    observed, variances = density.loss.observed, density.variances
+    residuals, least = observed - density.fitted, least_noise(density.loss)
+    warnings = _of_runs(density)
     freedom = len(observed) - len(posed.estimates)
-    if posed.loss.name == "poisson" and freedom > 0:
+    if density.loss.name == "poisson" and freedom > 0:
         excess = np.sum(residuals**2 / variances) / freedom
         # Three standard errors, since a few counts can scatter so by chance.
         if excess > max(OVERDISPERSED, 1 + 3 * math.sqrt(2 / freedom)):
             warnings.append(
                 f"The counts scatter {excess:.3g} times as much as Poisson counts, so these draws "
-                'are too sure of themselves. Use loss="negative-binomial".'
+                "are too sure of themselves. Leave out `loss`."
             )
-    if posed.loss.name == "least-squares" and np.mean(residuals**2) < 9 * density.least_noise**2:
+    if density.loss.name == "least-squares" and np.mean(residuals**2) < 9 * least**2:
         warnings.append(
             "The counts have next to no noise, and the draws take it to be at least "
-            f"{density.least_noise:.2g}, so they are too wide. For exact data, use fit."
+            f"{least:.2g}, so they are too wide. For exact data, use fit."
         )
     values = density.scale.values(sampled.points).T
     for (name, prior), drawn in zip(posed.estimates.items(), values, strict=False):
@@ -71,6 +74,20 @@ def of_model(posed: Posed[Distribution], density: Density, sampled: Sampled) -> 
                 "lie beyond that, widen the prior."
             )
     return warnings
+
+
+def _of_runs(density: Density) -> list[str]:
+    parts = density.problem.parts
+    rho = largest_correlation(density.loss.observed, density.fitted, density.variances, parts)
+    if density.is_correlated:
+        return misfit(rho)
+    if rho <= _CORRELATED:
+        return []
+    return [
+        f"The counts lie on one side of the curve for runs (a correlation of {rho:.2f} between "
+        "neighbours), and a named loss takes them as independent. Leave out `loss`, or mend the "
+        "model."
+    ]
 
 
 def _piled_at(prior: Distribution, drawn: Array) -> list[float]:

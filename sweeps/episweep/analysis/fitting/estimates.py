@@ -12,11 +12,10 @@ from episweep_engine import InputError, Model, result_label, warn
 from ...design.axes import input_label
 from ...store.wording import attrs_of, model_key_attrs, name_attrs
 from .data import Data, Moment, Timing
-from .intervals import Intervals, intervals
+from .intervals import LEVEL, Intervals, intervals
 from .losses import LossName
 from .posing import Posed, Source, pose
 from .search import Minimum, Problem, search
-from .uncertainty import LEVEL
 
 _OURS = (
     *("loss", "lower", "upper", "observed", "fitted", "dispersion"),
@@ -30,7 +29,7 @@ def fit(
     *,
     observe: Mapping[str, str],
     estimate: Mapping[str, tuple[float, float]],
-    loss: LossName = "least-squares",
+    loss: LossName | None = None,
     inputs: Mapping[str, float] | xr.Dataset | None = None,
     time: str | None = None,
     start: Moment | None = None,
@@ -46,7 +45,8 @@ def fit(
         data: The path of a table, a DataFrame or a Dataset. Gaps are allowed.
         observe: What each column counts: "incidence(beta*S*I/N)" or "prevalence(I)".
         estimate: The range (low, high) in which to look for each input.
-        loss: "least-squares", "poisson" or "negative-binomial".
+        loss: "least-squares", "poisson" or "negative-binomial". Default: the negative binomial for
+            counts, and least squares for other values. The attribute `loss` records it.
         inputs: Numbers for other inputs.
         time: The column of times or dates, if its name does not show it.
         start: The number or date at which the model's time is 0.
@@ -64,7 +64,7 @@ def fit(
     posed = pose("fit", model, source, observe, estimate, _range, loss, inputs)
     problem = Problem(posed.curves, posed.estimates, posed.fixed, posed.seen)
     with np.errstate(all="ignore"):
-        minima = search(problem, posed.loss)
+        minima = search(problem, posed.loss, is_default=loss is None)
         spread = intervals(problem, minima)
     for message in spread.warnings:
         warn(message)
@@ -80,6 +80,7 @@ def summary(result: xr.Dataset) -> str:
         lines.append(f"{name:{width}}  {float(result[name]):12.6g}  {low:.6g} to {high:.6g}")
     if "dispersion" in result:
         lines.append(f"{'dispersion':{width}}  {float(result['dispersion']):12.6g}")
+    lines.append(f"Loss: {result.attrs['loss']}")
     lines.append(
         f"{result['loss'].attrs['long_name']}: {float(result['loss']):.6g}, "
         f"from {int(result['observed'].count())} observations"

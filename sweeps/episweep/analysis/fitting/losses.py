@@ -34,14 +34,18 @@ class Loss:
 
     def value(self, mean: Array) -> Array:
         """The sum of squares, or the negative log-likelihood with its constants, of each row."""
+        return self.terms(mean).sum(axis=-1)
+
+    def terms(self, mean: Array) -> Array:
+        """What each observation adds to `value`."""
         y, k = self.observed, self.dispersion
         if self.name == "least-squares":
-            return np.square(mean - y).sum(axis=-1)
+            return np.square(mean - y)
         mean = _positive(mean)
         if self.name == "poisson":
-            return (mean - xlogy(y, mean) + gammaln(y + 1)).sum(axis=-1)
+            return mean - xlogy(y, mean) + gammaln(y + 1)
         ways = betaln(k, y + 1) + np.log(k + y)
-        return (ways + k * np.log1p(mean / k) + y * np.log1p(k / mean)).sum(axis=-1)
+        return ways + k * np.log1p(mean / k) + y * np.log1p(k / mean)
 
     def residuals(self, mean: Array) -> Array:
         """Differences, or for counts the signed roots of the deviances."""

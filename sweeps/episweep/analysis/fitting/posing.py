@@ -26,6 +26,7 @@ from ...models import load_model
 from ...store.wording import key_attrs
 from ..equilibria import one_case, one_input
 from .alignment import running_totals
+from .correlation import is_whole
 from .curves import Curves, Observation, parse_observations
 from .data import Counts, Data, Timing, as_table, read_counts
 from .losses import LOSSES, Loss, LossName
@@ -65,12 +66,12 @@ def pose(
     observe: Mapping[str, str],
     estimate: object,
     read: Callable[[str, object], T],
-    loss: LossName,
+    loss: LossName | None,
     inputs: DesignLike,
 ) -> Posed[T]:
-    """`read` checks what `estimate` has for one input."""
+    """`read` checks what `estimate` has for one input. With no `loss`, the data choose it."""
     model = load_model(model)
-    if loss not in LOSSES:
+    if loss is not None and loss not in LOSSES:
         raise InputError(f"Unknown loss {loss!r}. {suggestion(str(loss), LOSSES)}")
     observations = parse_observations(model, observe)
     fixed = one_case(model, inputs, caller)
@@ -81,6 +82,8 @@ def pose(
     totals = running_totals(model, levels, fixed)
     counts, model = read_counts(table, model, kinds, source.timing, totals)
     refuse_beyond_tables(model, resolve_inputs(model, {**fixed, "horizon": counts.times[-1]}).get)
+    seen = ~np.isnan(counts.values)
+    loss = loss or ("negative-binomial" if is_whole(counts.values[seen]) else "least-squares")
     # Priors make up for few counts, unless those must also show the size of the noise.
     is_free = caller == "fit" or loss == "least-squares"
     _check_counts(counts, loss, len(estimates) * is_free, list(kinds.values()))
@@ -90,7 +93,6 @@ def pose(
             f"estimate: {', '.join(idle)} has no bearing on the equations or on what is "
             "observed. Leave it out."
         )
-    seen = ~np.isnan(counts.values)
     words = {str(name): _words(model, str(name), each) for name, each in observations.items()}
     series = xr.Variable("series", list(words), key_attrs(words))
     is_ours = isinstance(source.data, xr.Dataset) and "model_text" in source.data.attrs

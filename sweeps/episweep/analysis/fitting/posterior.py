@@ -17,10 +17,10 @@ from ...store.wording import attrs_of, name_attrs
 from . import doubts
 from .data import Data, Moment, Timing
 from .density import Density
+from .intervals import LEVEL
 from .losses import LossName
 from .posing import Posed, Source, pose
 from .tempering import Sampled, Sampler
-from .uncertainty import LEVEL
 
 PREDICTIVE = "predictive"
 """The attribute that has the counts and their band, as JSON. As variables they would be inputs."""
@@ -43,7 +43,7 @@ def posterior(
     *,
     observe: Mapping[str, str],
     estimate: Mapping[str, object],
-    loss: LossName = "least-squares",
+    loss: LossName | None = None,
     n: int = 4000,
     seed: int = 0,
     inputs: Mapping[str, float] | xr.Dataset | None = None,
@@ -61,6 +61,8 @@ def posterior(
     Args:
         estimate: The prior of each input: (low, high) for a uniform one, or a distribution as
             `sample` takes it, such as `{"distribution": "log-normal", "mean": 2, "sd": 1}`.
+        loss: Names a likelihood of independent errors. By default the likelihood is chosen from
+            the data, as in `fit`, and allows for a correlation between neighbouring errors.
         n: How many draws.
         seed: The same seed gives the same draws.
 
@@ -83,7 +85,7 @@ def posterior(
     random = np.random.default_rng(seed)
     size = max(_POPULATION, _FOR_EACH_ESTIMATE * len(posed.estimates))
     with np.errstate(all="ignore"):
-        density = Density(posed)
+        density = Density(posed, is_default=loss is None)
         sampled = Sampler(density, density.optima, random)(
             partial(density.from_prior, random), size, n
         )
@@ -96,7 +98,8 @@ def posterior(
     for message in warnings:
         warn(message)
     ess = float(sampled.effective(n)[: len(posed.estimates)].min())
-    attrs = {"ess": ess, "converged": int(not unsettled), "loss": loss, "seed": int(seed)}
+    attrs: dict[str, object] = {"ess": ess, "converged": int(not unsettled), "seed": int(seed)}
+    attrs |= {"loss": density.loss.name, "errors": "independent" if loss else "autocorrelated"}
     return result.assign_attrs(
         attrs, observe="\n".join(observe.values()), warnings="\n".join(warnings)
     )
@@ -111,6 +114,7 @@ def summary(draws: xr.Dataset) -> str:
         low, high = np.quantile(values, [(1 - LEVEL) / 2, (1 + LEVEL) / 2])
         moments = f"{values.mean():12.6g}  {values.std():12.6g}"
         lines.append(f"{name:{width}}  {moments}  {low:.6g} to {high:.6g}")
+    lines.append(f"Loss: {draws.attrs['loss']}, with {draws.attrs['errors']} errors")
     verdict = "converged" if draws.attrs["converged"] else "NOT converged"
     lines.append(f"{draws.sizes['sample']:,} draws, {draws.attrs['ess']:,.0f} effective: {verdict}")
     return "\n".join(lines)
@@ -127,20 +131,22 @@ def _dataset(
     n: int,
     random: np.random.Generator,
 ) -> xr.Dataset:
-    values, noise = density.scale.values(sampled.points), density.noise(sampled, random)
-    means = density.means(values[:_FOR_BAND])
-    band = _band(posed, means, density.counts(means, noise[:_FOR_BAND], random))
+    values = density.scale.values(sampled.points)
+    means, noise = density.means(values[:_FOR_BAND]), density.noise(values[:_FOR_BAND], random)
+    band = _band(posed, means, density.counts(means, noise, random))
     variables = {
         name: ("sample", column[:n].copy(), {**name_attrs(posed.model, name), "sampled": name})
         for name, column in zip(posed.estimates, values.T, strict=False)
     }
     coords = {}
-    if posed.loss.name in _NOISE:
-        name, description = _NOISE[posed.loss.name]
+    if density.loss.name in _NOISE:
+        name, description = _NOISE[density.loss.name]
         # A design takes a name that is like an input's for that input, or for a misspelling.
         while get_close_matches(name, posed.model.inputs, 1):
             name = f"reported_{name}"
-        coords[name] = ("sample", noise[:n], {"long_name": description})
+        parts = np.split(values[:n], range(_FOR_BAND, n, _FOR_BAND))
+        squares = [np.square(density.noise(each, random)).mean(axis=(1, 2)) for each in parts]
+        coords[name] = ("sample", np.sqrt(np.concatenate(squares)), {"long_name": description})
     return xr.Dataset(variables, coords, {PREDICTIVE: band})
 
 

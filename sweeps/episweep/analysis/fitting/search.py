@@ -8,6 +8,7 @@ SIAM J. Sci. Comput. 21, 1-23), given central differences on a fixed mesh.
 """
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +30,10 @@ _APART = 0.15  # starts differ by this share of some range, so that they explore
 _NUDGE = 1e-6
 # A judgement: the multiple of the tolerance within which fixed steps must repeat a run.
 _ALIKE = 10
+# The log-likelihood by which least squares must win to be chosen for counts.
+_DECISIVE = 5
+
+OfMeans = Callable[[Array], Array]
 
 
 class Scale:
@@ -57,6 +62,9 @@ class Problem:
     ) -> None:
         self.curves, self.names, self.fixed, self.seen = curves, list(ranges), fixed, seen
         self.scale = Scale(*np.array(list(ranges.values())).T)
+        series = np.nonzero(seen)[0]
+        self.parts = [np.flatnonzero(series == each) for each in np.unique(series)]
+        """For each series that has observations, their positions among all of them."""
 
     def values(self, points: Array) -> Array:
         return np.clip(self.scale.values(points), self.scale.low, self.scale.high)
@@ -89,12 +97,12 @@ class Problem:
                 )
         return None
 
-    def slopes(self, point: Array, mesh: Mesh, loss: Loss | None = None) -> Array:
-        """The Jacobian of the means, or of a loss's residuals; one-sided at an edge."""
+    def slopes(self, point: Array, mesh: Mesh, residuals: OfMeans | None = None) -> Array:
+        """The Jacobian of the means, or of their residuals; one-sided at an edge."""
         nudges = _NUDGE * np.eye(len(point))
         around = np.clip(np.vstack([point, point + nudges, point - nudges]), 0, 1)
         means = self.means(around, mesh)
-        results = means if loss is None else loss.residuals(means)
+        results = means if residuals is None else residuals(means)
         failed = np.isnan(results).any(axis=1)
         around[failed], results[failed] = point, results[0]
         (upper, lower), (high, low) = np.split(results[1:], 2), np.split(around[1:], 2)
@@ -110,8 +118,30 @@ class Minimum:
     converged: bool
 
 
-def search(problem: Problem, loss: Loss) -> list[Minimum]:
-    """The local minima that were found, best first."""
+def search(problem: Problem, loss: Loss, is_default: bool) -> list[Minimum]:
+    """The local minima that were found, best first.
+
+    A default loss for counts gives way to least squares if the noise is clearly of one variance,
+    as in rounded measurements. Counts far above a mean near zero would then mislead it.
+    """
+    minima = _minima(problem, loss)
+    if is_default and loss.name != "least-squares" and _has_one_variance(problem, minima[0]):
+        return _minima(problem, Loss("least-squares", loss.observed))
+    return minima
+
+
+def _has_one_variance(problem: Problem, best: Minimum) -> bool:
+    """Whether normal noise that exceeds Poisson's explains the counts far better than `best`."""
+    observed = best.loss.observed
+    point = refit(problem, lambda means: means - observed, best.point, best.mesh)
+    variance = np.square(problem.means(point[None], best.mesh)[0] - observed).mean()
+    normal = len(observed) / 2 * np.log(2 * np.pi * np.e * variance)
+    # A density can be set against a probability only where it spreads over several whole numbers.
+    is_comparable = len(observed) > 2 * len(point) and variance > observed.mean() + 1
+    return bool(is_comparable and normal < best.value - _DECISIVE)
+
+
+def _minima(problem: Problem, loss: Loss) -> list[Minimum]:
     # Each start gets a short, loose descent, and only the best a long, tight one.
     found = [_descend(problem, loss, start, 40, 1e-8) for start in _starts(problem, loss)]
     minima = sorted(filter(None, found), key=lambda minimum: minimum.value)
@@ -163,7 +193,7 @@ def _descend(
     result = least_squares(
         lambda point: loss.residuals(problem.means(point[None], mesh)[0]),
         start,
-        lambda point: problem.slopes(point, mesh, loss),
+        lambda point: problem.slopes(point, mesh, loss.residuals),
         bounds=(0, 1),
         ftol=tolerance,
         xtol=tolerance,
@@ -175,17 +205,17 @@ def _descend(
     return Minimum(result.x, loss, float(loss.value(mean)), mesh, bool(result.success))
 
 
-def descend_weighted(
-    problem: Problem, observed: Array, variances: Array, start: Array, mesh: Mesh
-) -> Array:
-    """The nearest minimum of the squares, each over its variance, found loosely."""
-    scale = np.sqrt(variances)
+def refit(problem: Problem, residuals: OfMeans, start: Array, mesh: Mesh) -> Array:
+    """The nearest minimum of the squares of other residuals than the loss's, found loosely."""
+    start = np.clip(start, 1e-9, 1 - 1e-9)
+    if np.isnan(problem.means(start[None], mesh)).any():
+        return start
     return least_squares(
-        lambda point: (problem.means(point[None], mesh)[0] - observed) / scale,
+        lambda point: residuals(problem.means(point[None], mesh)[0]),
         start,
-        lambda point: problem.slopes(point, mesh) / scale[:, None],
+        lambda point: problem.slopes(point, mesh, residuals),
         bounds=(0, 1),
-        ftol=1e-4,
+        ftol=1e-5,
         gtol=None,
-        max_nfev=30,
+        max_nfev=40,
     ).x
