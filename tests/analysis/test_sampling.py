@@ -1,9 +1,12 @@
+from itertools import product
+
 import numpy as np
 import pytest
 import xarray as xr
 from scipy import stats
 
 import episweep as es
+from episweep.design import sampling
 
 UNIT = {"a": (0, 1), "b": (0, 1), "c": (0, 1)}
 
@@ -44,9 +47,27 @@ def test_samples_repeat_and_their_inputs_are_uniform_and_independent(method):
     assert max(stats.kstest(column, "uniform").statistic for column in table) < 0.06
 
 
-def test_merged_samples_of_different_inputs_are_not_copies():
-    a, b = (es.sample({name: (0, 1)}, 1000)[name] for name in "ab")
-    assert abs(np.corrcoef(a, b)[0, 1]) < 0.12
+@pytest.mark.parametrize("method", ["lhs", "sobol", "saltelli", "random"])
+@pytest.mark.parametrize("seed", [0, 1])
+def test_samples_that_are_drawn_apart_are_independent(method, seed):
+    one = es.sample(UNIT, 4000, method)
+    other = es.sample(dict.fromkeys("xyz", (0, 1)), 4000, method, seed)
+    for first, second in product(one.values(), other.values()):
+        shares = np.histogram2d(first, second, 4, [[0, 1]] * 2)[0] / first.size
+        np.testing.assert_allclose(shares, 1 / 16, atol=0.02)
+
+
+@pytest.mark.parametrize("n", [256, 768])
+def test_a_shuffled_sobol_sample_is_still_even(n):
+    design = es.sample(UNIT, n, "sobol")
+    assert (np.histogram2d(design["a"], design["b"], 16, [[0, 1]] * 2)[0] == n / 256).all()
+
+
+def test_a_sobol_sample_of_several_pieces_starts_with_each_smaller_one(monkeypatch):
+    monkeypatch.setattr(sampling, "_PIECE", 16)
+    whole = es.sample(UNIT, 100, "sobol")
+    for n in (1, 2, 7, 16, 17, 41):
+        xr.testing.assert_equal(es.sample(UNIT, n, "sobol"), whole.head(sample=n))
 
 
 @pytest.mark.parametrize(

@@ -2,16 +2,16 @@
 
 Latin hypercubes (McKay, Beckman and Conover 1979, Technometrics 21, 239-245) and scrambled Sobol
 sequences (Sobol 1967, USSR Comput. Math. Math. Phys. 7, 86-112) come from SciPy; here each Sobol
-point is moved to the middle of its cell. The saltelli design is that of Saltelli et al. (2010),
-Comput. Phys. Commun. 181, 259-270, with the rows of each base point kept together.
+point is moved to the middle of its cell, and the points are shuffled. The saltelli design is that
+of Saltelli et al. (2010), Comput. Phys. Commun. 181, 259-270, with the rows of each base point kept
+together.
 """
 
 from __future__ import annotations
 
 import hashlib
-import warnings
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import TYPE_CHECKING, Literal, cast, get_args
 
@@ -29,7 +29,7 @@ Method = Literal["lhs", "sobol", "saltelli", "random"]
 METHODS = get_args(Method)
 # SciPy's default, which allows 2^30 points.
 _SOBOL_BITS = 30
-# Rows at once. A judgement between SciPy's working memory and its cost for a call.
+# Rows at once, a power of 2. A judgement between SciPy's working memory and its cost for a call.
 _PIECE = 1 << 18
 
 
@@ -54,8 +54,7 @@ def sample(
     _check(ranges, batches, method, seed)
     sizes = [int(cast(int, each)) for each in batches]
     distributions = {name: distribution(name, given) for name, given in ranges.items()}
-    # With the names in the seed, samples of different inputs are not copies of each other.
-    generator = np.random.default_rng([seed, zlib.crc32(" ".join(ranges).encode())])
+    generator = generator_for(ranges, seed)
     columns, variables = _unit_columns(method, sizes, len(ranges), generator), {}
     for (name, each), unit in zip(distributions.items(), columns, strict=True):
         values = _values(name, each, unit)
@@ -64,6 +63,11 @@ def sample(
         attrs |= marked(hashlib.sha256(recipe.encode()).hexdigest()[:16], values)
         variables[name] = "sample", values, attrs
     return xr.Dataset(variables)
+
+
+def generator_for(names: Iterable[str], seed: int) -> np.random.Generator:
+    """With the names in the seed, samples of different inputs are not copies of each other."""
+    return np.random.default_rng([seed, zlib.crc32(" ".join(names).encode())])
 
 
 def check_whole(what: str, name: str, value: object, least: int) -> None:
@@ -124,14 +128,29 @@ def _sobol_columns(n: int, k: int, generator: np.random.Generator) -> Array:
 
     engine = qmc.Sobol(k, bits=_SOBOL_BITS, rng=generator)
     columns = np.empty((k, n))
-    with warnings.catch_warnings():
-        # Any n gives a valid sample; a power of two only gives a more even one.
-        warnings.filterwarnings("ignore", "The balance properties")
-        for start in range(0, n, _PIECE):
-            columns[:, start : start + _PIECE] = engine.random(min(_PIECE, n - start)).T
+    for start in range(0, n, _PIECE):
+        count = min(_PIECE, n - start)
+        order = _nested_shuffle((count - 1).bit_length(), generator)
+        columns[:, start : start + count] = engine.random(len(order))[order[:count]].T
     # The middle of each cell, since a point at exactly 0 has an infinite quantile.
     columns += 0.5 ** (_SOBOL_BITS + 1)
     return columns
+
+
+def _nested_shuffle(bits: int, generator: np.random.Generator) -> Array:
+    """An order for 2^bits points, in which the halves of each aligned block may change places.
+
+    However they are scrambled, two Sobol sequences rise and fall together from row to row, so two
+    samples in that order would be dependent once merged. This order keeps each block together, and
+    with it the sample's evenness. The leading blocks keep their places, so that the order starts
+    with that of fewer bits.
+    """
+    swaps, order = generator.random(1 << bits) < 0.5, np.zeros(1, int)
+    for level in reversed(range(bits)):
+        # Each block has the swap at its own middle row.
+        is_swapped = np.r_[False, swaps[1 << level :: 2 << level][1:]]
+        order = np.column_stack([2 * order + is_swapped, 2 * order + ~is_swapped]).ravel()
+    return order
 
 
 def _values(name: str, source: Distribution, unit: Array) -> Array:

@@ -12,7 +12,7 @@ import xarray as xr
 from episweep_engine import Array, InputError, Model, Status, result_label, warn
 
 from ...design.distributions import Distribution, distribution
-from ...design.sampling import check_whole
+from ...design.sampling import check_whole, generator_for
 from ...store.wording import attrs_of, name_attrs
 from . import doubts
 from .data import Data, Moment, Timing
@@ -94,7 +94,7 @@ def posterior(
             raise InputError(f"The model failed on nearly all of the priors. {usual.advice}")
         unsettled = doubts.of_sampling(posed, density, sampled, n)
         warnings = unsettled + doubts.of_model(posed, density, sampled)
-        result = _dataset(posed, density, sampled, n, random)
+        result = _dataset(posed, density, sampled, n, seed, random)
     for message in warnings:
         warn(message)
     ess = float(sampled.effective(n)[: len(posed.estimates)].min())
@@ -129,13 +129,17 @@ def _dataset(
     density: Density,
     sampled: Sampled,
     n: int,
+    seed: int,
     random: np.random.Generator,
 ) -> xr.Dataset:
     values = density.scale.values(sampled.points)
     means, noise = density.means(values[:_FOR_BAND]), density.noise(values[:_FOR_BAND], random)
     band = _band(posed, means, density.counts(means, noise, random))
+    # Two posteriors from one seed have used the same random numbers, and would be dependent if
+    # they were merged row by row. So the order of the draws comes from the names.
+    order = generator_for(posed.estimates, seed).permutation(n)
     variables = {
-        name: ("sample", column[:n].copy(), {**name_attrs(posed.model, name), "sampled": name})
+        name: ("sample", column[order], {**name_attrs(posed.model, name), "sampled": name})
         for name, column in zip(posed.estimates, values.T, strict=False)
     }
     coords = {}
@@ -144,7 +148,7 @@ def _dataset(
         # A design takes a name that is like an input's for that input, or for a misspelling.
         while get_close_matches(name, posed.model.inputs, 1):
             name = f"reported_{name}"
-        parts = np.split(values[:n], range(_FOR_BAND, n, _FOR_BAND))
+        parts = np.split(values[order], range(_FOR_BAND, n, _FOR_BAND))
         squares = [np.square(density.noise(each, random)).mean(axis=(1, 2)) for each in parts]
         coords[name] = ("sample", np.sqrt(np.concatenate(squares)), {"long_name": description})
     return xr.Dataset(variables, coords, {PREDICTIVE: band})
