@@ -90,6 +90,17 @@ def test_only_pairs_of_significant_inputs_are_adjusted():
     assert np.argwhere(result.pair_p_adjusted.notnull().values).tolist() == [[0, 1], [1, 0]]
 
 
+@pytest.mark.parametrize("names", ["a", "ab", "abc"])
+def test_of_a_saltelli_sample_only_the_independent_rows_count(names):
+    ds = es.sample(dict.fromkeys(names, (0, 1)), 64, "saltelli")
+    ds["y"] = ds.a + np.random.default_rng(0).normal(size=ds.sizes["sample"])
+    rows = np.arange(ds.sizes["sample"]).reshape(64, -1)[:, [0, 1 if names == "a" else -1]]
+    plain = ds.isel(sample=rows.ravel()).drop_attrs().set_coords(list(names))
+    result = es.prcc(ds, "y")
+    assert result.used == 128
+    xr.testing.assert_allclose(result, es.prcc(plain, "y"))
+
+
 def test_a_relation_that_turns_is_named():
     ds = example()
     with pytest.warns(UserWarning, match="not monotone in c,"):

@@ -22,12 +22,10 @@ def by_strategy(
     function: Callable[..., tuple[Array, Array]],
     *arrays: xr.DataArray,
     dtypes: list[DTypeLike],
-    **keywords: float,
 ) -> tuple[xr.DataArray, xr.DataArray]:
     return xr.apply_ufunc(
         function,
         *arrays,
-        kwargs=keywords,
         input_core_dims=[["strategy"]] * len(arrays),
         output_core_dims=[["strategy"]] * len(dtypes),
         dask="parallelized",

@@ -2,8 +2,7 @@
 
 Strong and extended dominance and the incremental cost-effectiveness ratio (ICER) are as in Drummond
 et al. (2015), Methods for the Economic Evaluation of Health Care Programmes, 4th ed. In place of
-sorting and striking out, slopes are compared pairwise, so that many cases are ranked at once; and
-strategies that differ only by the noise of the run are tied.
+sorting and striking out, slopes are compared pairwise, so that many cases are ranked at once.
 """
 
 from collections.abc import Callable
@@ -13,8 +12,7 @@ import numpy as np
 
 from episweep_engine import Array
 
-# A judgement: relative differences below this, some thousands of roundings, are taken as none.
-ROUNDING = 1e-12
+from .resolution import ROUNDING
 
 
 class Dominance(IntEnum):
@@ -27,26 +25,16 @@ class Dominance(IntEnum):
     INFEASIBLE = 4
 
 
-def merge_ties(cost: Array, harm: Array, rtol: float) -> tuple[Array, Array]:
-    """Copies in which a strategy within `rtol` of an earlier one, in both, has its numbers."""
-    cost, harm = (np.array(each) for each in np.broadcast_arrays(cost, harm))
-    for earlier in range(cost.shape[-1] - 1):
-        here, later = slice(earlier, earlier + 1), slice(earlier + 1, None)
-        tied = np.ones(cost[..., later].shape, bool)
-        for each in (cost, harm):
-            tied &= np.abs(each[..., later] - each[..., here]) <= rtol * np.abs(each[..., here])
-        for each in (cost, harm):
-            np.copyto(each[..., later], each[..., here], where=tied)
-    return cost, harm
-
-
 def has_close_call(cost: Array, harm: Array, rtol: float) -> Array:
     """The cases with two strategies that differ, but by less than `rtol` in both."""
-    loose, strict = (np.stack(merge_ties(cost, harm, each)) for each in (rtol, ROUNDING))
-    return np.any(np.abs(loose - strict) > 0, axis=(0, -1))
+    both, found = np.stack([cost, harm]), np.zeros(cost.shape[:-1], bool)
+    for other in range(cost.shape[-1]):
+        gaps = np.abs(both - both[..., other, None])
+        found |= ((gaps <= rtol * np.abs(both)).all(axis=0) & (gaps > 0).any(axis=0)).any(axis=-1)
+    return found
 
 
-def contenders(cost: Array, harm: Array, infeasible: Array, rtol: float) -> tuple[Array, Array]:
+def contenders(cost: Array, harm: Array, infeasible: Array) -> tuple[Array, Array]:
     """Cost and harm, NaN for each strategy that cannot be ranked.
 
     An infeasible strategy is simply not an option. One that failed in any other way might have
@@ -54,7 +42,7 @@ def contenders(cost: Array, harm: Array, infeasible: Array, rtol: float) -> tupl
     """
     present = np.isfinite(cost) & np.isfinite(harm)
     known = present & (present | infeasible).all(axis=-1, keepdims=True)
-    return merge_ties(np.where(known, cost, np.nan), np.where(known, harm, np.nan), rtol)
+    return np.where(known, cost, np.nan), np.where(known, harm, np.nan)
 
 
 def frontier(cost: Array, harm: Array, infeasible: Array) -> tuple[Array, Array]:

@@ -13,8 +13,7 @@ from numpy.typing import ArrayLike
 from episweep_engine import Array, InputError, Model, Status, split_entry, suggestion, warn
 from episweep_engine.expressions import Expr, symbol, total
 
-from ..tasks import TASKS
-from . import dominance, reading
+from . import dominance, reading, resolution
 from .choosing import by_strategy, choices_at, partial_values, uncertain_inputs
 from .dominance import Dominance
 
@@ -25,9 +24,6 @@ _CHUNK_VALUES = 1 << 17
 _MOST_BYTES_TO_LOAD = 1 << 27
 # A judgement: enough for a smooth curve, where each point is a pass over every case.
 _WILLINGNESS_POINTS = 40
-# By trial: two searches for one policy, as when a control is idle, differ by up to this share of
-# `rtol`. Simulations of one policy are equal.
-_SEARCH_NOISE = 1e-2
 _DESCRIPTIONS = {
     "averted": "{effect} averted",
     "iar": "Infection averted ratio",
@@ -103,12 +99,9 @@ def cost_effectiveness(
     harm = _measure(ds, _default_effect(ds, model) if effect is None else effect, price.dims)
     recovered = _default_recovered(ds, model) if recovered is None else recovered
     cured = None if recovered is None else _measure(ds, recovered, harm.dims)
-    status = ds["status"].variable if "status" in ds else xr.Variable((), np.uint8(Status.OK))
-    cases = _cases(price, harm, cured, status)
-    tie, rtol = _accuracy(ds)
-    ranked = _ranked(cases, tie)
-    if rtol:
-        _warn_of_close_calls(cases, tie, rtol)
+    cases = _cases(ds, price, harm, cured)
+    ranked = _ranked(cases)
+    _warn_of_close_calls(cases, resolution.promised_error(ds))
     amounts = _willingness(willingness, ranked)
 
     position = list(ds["strategy"].values).index(comparator)
@@ -220,35 +213,45 @@ def _measure(ds: xr.Dataset, chosen: str | xr.DataArray, kept: Sequence[Hashable
 
 
 def _cases(
-    cost: xr.DataArray, harm: xr.DataArray, cured: xr.DataArray | None, status: xr.Variable
+    ds: xr.Dataset, cost: xr.DataArray, harm: xr.DataArray, cured: xr.DataArray | None
 ) -> xr.Dataset:
-    """The numbers of every case, without labels, in small chunks that hold all strategies."""
-    recovered = xr.Variable((), np.nan) if cured is None else cured.variable
-    cases = xr.Dataset(
-        {"cost": cost.variable, "harm": harm.variable, "recovered": recovered, "status": status}
-    )
+    """The numbers of every case, without labels, in small chunks that hold all strategies.
+
+    `tied_cost` and `tied_harm` are equal for strategies that the solver cannot tell apart in them.
+    """
+    variables = {
+        "cost": cost.variable,
+        "cost_error": resolution.relative_error(ds, cost),
+        "harm": harm.variable,
+        "harm_error": resolution.relative_error(ds, harm),
+        "recovered": xr.Variable((), np.nan) if cured is None else cured.variable,
+        "status": ds["status"].variable if "status" in ds else xr.Variable((), np.uint8(Status.OK)),
+    }
+    cases = xr.Dataset(variables)
     others = {dim: size for dim, size in cases.sizes.items() if dim != "strategy"}
     box = next(reading.blocks(others, _CHUNK_VALUES // cases.sizes["strategy"]))
     chunks = {"strategy": -1} | {str(dim): part.stop for dim, part in box.items()}
-    return xr.broadcast(cases.chunk(chunks))[0].chunk(chunks)
+    cases = xr.broadcast(cases.chunk(chunks))[0].chunk(chunks)
+    for name in ("cost", "harm"):
+        cases[f"tied_{name}"] = xr.apply_ufunc(
+            resolution.tied,
+            cases[name],
+            cases[f"{name}_error"],
+            input_core_dims=[["strategy"]] * 2,
+            output_core_dims=[["strategy"]],
+            dask="parallelized",
+            output_dtypes=[float],
+        )
+    return cases
 
 
-def _accuracy(ds: xr.Dataset) -> tuple[float, float]:
-    """The relative difference that is a tie, and the one to which each total is known."""
-    from ..store.provenance import settings_of
-
-    if "task" not in ds.attrs:
-        return 0.0, 0.0
-    rtol = settings_of(ds).rtol
-    is_searched = TASKS[ds.attrs["task"]].chooses_controls
-    return max(_SEARCH_NOISE * rtol * is_searched, dominance.ROUNDING), rtol
-
-
-def _warn_of_close_calls(cases: xr.Dataset, tie: float, rtol: float) -> None:
+def _warn_of_close_calls(cases: xr.Dataset, rtol: float) -> None:
+    if rtol <= resolution.ROUNDING:
+        return
     close = xr.apply_ufunc(
         dominance.has_close_call,
-        cases["cost"],
-        cases["harm"],
+        cases["tied_cost"],
+        cases["tied_harm"],
         kwargs={"rtol": rtol},
         input_core_dims=[["strategy"]] * 2,
         dask="parallelized",
@@ -256,23 +259,17 @@ def _warn_of_close_calls(cases: xr.Dataset, tie: float, rtol: float) -> None:
     )
     if count := int(close.sum()):
         where = f"in {count:,} of {close.size:,} cases, " * (close.size > 1)
-        ties = f", and those within {tie:g} are tied" * (tie > dominance.ROUNDING)
         warn(
             f"{_WHAT}: {where}two strategies differ by less than the run's rtol, {rtol:g}, in both "
-            f"cost and effect. They are ranked as computed{ties}. Run again with a smaller rtol "
-            "to be sure of their ICER."
+            "cost and effect. That is more than their estimated errors, so they are ranked as "
+            "computed. Run again with a smaller rtol for more digits of their ICER."
         )
 
 
-def _ranked(cases: xr.Dataset, rtol: float) -> xr.Dataset:
+def _ranked(cases: xr.Dataset) -> xr.Dataset:
     infeasible = cases["status"] == int(Status.INFEASIBLE)
     cost, harm = by_strategy(
-        dominance.contenders,
-        cases["cost"],
-        cases["harm"],
-        infeasible,
-        dtypes=[float] * 2,
-        rtol=rtol,
+        dominance.contenders, cases["tied_cost"], cases["tied_harm"], infeasible, dtypes=[float] * 2
     )
     icer, place = by_strategy(dominance.frontier, cost, harm, infeasible, dtypes=[float, np.uint8])
     dominated = (place == int(Dominance.STRONG)) | (place == int(Dominance.EXTENDED))
@@ -282,7 +279,8 @@ def _ranked(cases: xr.Dataset, rtol: float) -> xr.Dataset:
 
 
 def _ratios(cases: xr.Dataset, comparator: int) -> xr.Dataset:
-    averted = (cases["harm"].isel(strategy=comparator) - cases["harm"]).transpose(*cases.dims)
+    harm = cases["tied_harm"]
+    averted = (harm.isel(strategy=comparator) - harm).transpose(*cases.dims)
     return cases[["status", "cost"]].assign(
         averted=averted,
         iar=averted / cases["recovered"].where(cases["recovered"] > 0),

@@ -19,11 +19,10 @@ from episweep_engine import Array, InputError, warn
 
 from . import reading
 from .ranks import RankedInputs
+from .resolution import levelled_series
 
 # Fisher's z has variance 1 / (rows - inputs - 2), which must be positive.
 _SPARE_ROWS = 3
-# A judgement: relative differences below this, some thousands of roundings, are taken as none.
-_ROUNDING = 1e-12
 
 
 def prcc(ds: xr.Dataset, output: str | xr.DataArray, *, confidence: float = 0.95) -> xr.Dataset:
@@ -34,7 +33,8 @@ def prcc(ds: xr.Dataset, output: str | xr.DataArray, *, confidence: float = 0.95
     coefficients differ, and `pair_p_adjusted` adjusts it over the pairs of significant inputs.
 
     Cases with no value are left out, with a warning; `used` counts the rest. Where the output is
-    the same in every case, as a trajectory often is at time 0, the coefficients are NaN.
+    the same in every case to within the solver's error, the coefficients are NaN. Of a saltelli
+    sample, only the independent rows are used.
     """
     from scipy import stats
 
@@ -43,9 +43,12 @@ def prcc(ds: xr.Dataset, output: str | xr.DataArray, *, confidence: float = 0.95
     dim = reading.sample_dimension(ds, "prcc")
     y = reading.sensitivity_output(ds, output, dim, "prcc")
     inputs = reading.sampled_inputs(ds, dim, "prcc")
-    if any(array.attrs.get("sampling") == "saltelli" for array in inputs.values()):
-        warn("prcc: the rows of a saltelli sample are not independent, so p-values are too small.")
-    r, monotone, used = _coefficients(y, dim, inputs)
+    repeating = [each for each in inputs.values() if each.attrs.get("sampling") == "saltelli"]
+    if repeating:
+        rows = {dim: _independent_rows(repeating)}
+        ds, y = ds.isel(rows), y.isel(rows)
+        inputs = {name: each.isel(rows) for name, each in inputs.items()}
+    r, monotone, used = _coefficients(ds, y, dim, inputs)
     _report(ds, y, list(inputs), r, monotone, used, ds.sizes[dim])
 
     spare = np.maximum(used - len(inputs) - 2, 1)[:, None]
@@ -96,8 +99,21 @@ def _fisher(r: Array) -> Array:
     return np.arctanh(np.clip(r, -1 + 1e-16, 1 - 1e-16))
 
 
+def _independent_rows(inputs: list[xr.DataArray]) -> Array:
+    """The rows of a saltelli sample that share no draw: the first and last of each base point."""
+    size = inputs[0].size
+    is_first, is_last = np.ones((2, size), bool)
+    for each in inputs:
+        values = each.values
+        is_first &= np.isin(np.arange(size), np.unique(values, return_index=True)[1])
+        is_last &= np.isin(np.arange(size), np.unique(values[::-1], return_index=True)[1])[::-1]
+    for each in inputs:
+        is_last &= ~np.isin(each.values, each.values[is_first])
+    return np.flatnonzero(is_first | is_last)
+
+
 def _coefficients(
-    y: xr.DataArray, dim: str, inputs: Mapping[str, xr.DataArray]
+    ds: xr.Dataset, y: xr.DataArray, dim: str, inputs: Mapping[str, xr.DataArray]
 ) -> tuple[Array, Array, Array]:
     """The PRCCs, their monotony and the rows used, with a row for each series of `y`."""
     count = y.size // y.sizes[dim]
@@ -105,7 +121,7 @@ def _coefficients(
     monotone, used = np.ones(r.shape, bool), np.zeros(count, int)
     columns = _columns(inputs, y.sizes[dim])
     ranked: RankedInputs | None = None
-    for positions, values in reading.series(y, dim):
+    for positions, values in levelled_series(ds, y, dim):
         present = np.isfinite(values)
         used[positions] = present.sum(axis=1)
         usable = (used[positions] >= len(inputs) + _SPARE_ROWS) & _varies(values, present)
@@ -139,7 +155,7 @@ def _columns(inputs: Mapping[str, xr.DataArray], rows: int) -> list[Callable[[],
 def _varies(values: Array, present: Array) -> Array:
     high = values.max(axis=1, where=present, initial=-np.inf)
     low = values.min(axis=1, where=present, initial=np.inf)
-    return high - low > _ROUNDING * np.abs(high)
+    return high > low
 
 
 def _check_independent(ranked: RankedInputs, names: list[str]) -> None:
@@ -172,8 +188,8 @@ def _report(
         )
     if np.isnan(r).all():
         raise InputError(
-            f"prcc: {label!r} is constant over the sample. Choose another output, or sample "
-            "inputs that it depends on."
+            f"prcc: {label!r} is constant over the sample, to within the solver's error. Choose "
+            "another output, sample inputs that it depends on, or lower rtol."
         )
     if missing:
         warn(f"prcc: {lack}. They are left out, which can bias the coefficients; see `used`.")

@@ -14,9 +14,8 @@ import xarray as xr
 from episweep_engine import Array, InputError, warn
 
 from . import reading
+from .resolution import levelled_series
 
-# A judgement: relative differences below this, some thousands of roundings, are taken as none.
-_ROUNDING = 1e-12
 _REMEDY = 'Run a design from one call of sample(..., method="saltelli"), and keep all its rows.'
 _METHOD_NAMES = {"lhs": "a Latin hypercube", "sobol": "a plain Sobol sequence", "random": "random"}
 
@@ -28,8 +27,8 @@ def sobol(ds: xr.Dataset, output: str | xr.DataArray, *, confidence: float = 0.9
     `first_lower`, `first_upper`, `total_lower` and `total_upper`, along `input` and every
     dimension of the output but `sample`.
 
-    Every case must be ok. Where the output is the same in every case, as a trajectory often is at
-    time 0, the indices are NaN.
+    Every case must be ok. Where the output is the same in every case to within the solver's
+    error, the indices are NaN.
     """
     from scipy import stats
 
@@ -46,7 +45,7 @@ def sobol(ds: xr.Dataset, output: str | xr.DataArray, *, confidence: float = 0.9
         )
     count = y.size // y.sizes[dim]
     estimates, gaps = np.full((4, count, len(names)), np.nan), np.zeros(count, bool)
-    for positions, values in reading.series(y, dim):
+    for positions, values in levelled_series(ds, y, dim):
         gaps[positions] = ~np.isfinite(values).all(axis=1)
         with np.errstate(all="ignore"):
             estimates[:, positions] = _estimate(values.reshape(len(values), -1, len(names) + 2))
@@ -100,7 +99,7 @@ def _estimate(y: Array) -> Array:
     """
     mean = y.mean(axis=(1, 2))[:, None]
     scale = np.ptp(y, axis=(1, 2))[:, None]
-    scale[scale <= _ROUNDING * np.abs(mean)] = np.nan
+    scale[scale == 0] = np.nan
     a, b = (y[..., 0] - mean) / scale, (y[..., -1] - mean) / scale
     centre = (a + b).mean(axis=1, keepdims=True) / 2
     squares = ((a - centre) ** 2 + (b - centre) ** 2) / 2
@@ -118,7 +117,8 @@ def _estimate(y: Array) -> Array:
 
 def _report(label: str, estimates: Array, gaps: Array) -> None:
     if np.isnan(estimates).all():
-        cause = "has no value in some cases" if gaps.any() else "is constant over the sample"
+        constant = "is constant over the sample, to within the solver's error"
+        cause = "has no value in some cases" if gaps.any() else constant
         raise InputError(
             f"sobol: {label!r} {cause}, so it has no indices. Choose another output or ranges."
         )

@@ -15,13 +15,14 @@ from ..analysis import reading
 from ..analysis.dominance import Dominance
 from ..analysis.economics import cost_effectiveness
 from ..analysis.prcc import prcc
+from ..analysis.resolution import promised_error, varies
 from ..analysis.sobol import sobol
 from ..plot.selection import is_geometric, thinned
 from ..plot.sheet import BLUE, RED, Sheet, axis_label, plain
 from ..store.provenance import across_in
 from .focus import Focus
 from .influence import Influence
-from .pictures import Picture, picture, varies
+from .pictures import Picture, picture
 from .rows import scalar_names
 from .survey import DIAGNOSTICS, Survey
 from .tables import MOST_ROWS, Table, case_table
@@ -126,7 +127,8 @@ class Exhibits:
     def _varies(self, ds: xr.Dataset, name: str) -> bool:
         """Over the cases or in time, by some of the cases if there are many."""
         some = thinned(ds, reading.design_dims(ds), _MOST_IN_PRCC)[0]
-        return varies(reading.only_ok(some, reading.variable(some, name, "report")).values)
+        values = reading.only_ok(some, reading.variable(some, name, "report")).values
+        return varies(values, promised_error(ds))
 
     def _slice(self, kept: Sequence[Hashable | None]) -> tuple[xr.Dataset, str]:
         """The result along some dimensions, through the case in focus."""

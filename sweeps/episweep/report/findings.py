@@ -7,13 +7,13 @@ import xarray as xr
 
 from episweep_engine import Status, split_entry
 
+from ..analysis.resolution import promised_error, varies
 from ..order.check import Order
 from ..store.provenance import input_names
 from ..store.schema import trajectory_name
 from ..store.wording import key_in
 from .focus import Focus
 from .influence import Influence, what_matters
-from .pictures import varies
 from .policy import moment_near, policy_lines
 from .savings import saving
 from .slopes import most_sensitive, worth_relaxing
@@ -90,7 +90,7 @@ def _range(ds: xr.Dataset, survey: Survey, focus: Focus) -> Finding | None:
     subject = named(words, "R0") if is_r0 else words.text
     always = " in every ok case" * (spread.count > 1)
     text = f"{subject} is {amount(spread.high, words.unit, 4)}{always}."
-    if varies(np.r_[spread.low, spread.high]):
+    if varies(np.r_[spread.low, spread.high], promised_error(ds)):
         text = f"{subject} runs {span(spread.low, spread.high, words.unit)}, "
         text += f"with a median of {amount(spread.quantiles(0.5)[0])}."
     if is_r0 and spread.low <= 1 < spread.high:

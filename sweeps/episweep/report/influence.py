@@ -14,9 +14,9 @@ import xarray as xr
 
 from episweep_engine import Array, Label, resolve_inputs, split_entry
 
+from ..analysis.resolution import promised_error, varies
 from ..store.provenance import input_names, model_of
 from ..store.schema import INPUT_MARK
-from .pictures import varies
 from .shares import CASES_A_TERM, levels, polynomials, shares, vary_together
 from .survey import Profile, Survey
 from .words import (
@@ -58,7 +58,9 @@ class Influence(NamedTuple):
 def influences(ds: xr.Dataset, survey: Survey) -> list[Influence]:
     """On the survey's headline, the greatest first."""
     spread = survey.results.get(survey.headline or "")
-    if spread is None or not spread.variance > 0 or not varies(np.r_[spread.low, spread.high]):
+    if spread is None or not spread.variance > 0:
+        return []
+    if not varies(np.r_[spread.low, spread.high], promised_error(ds)):
         return []
     found = [
         _along(dim, ds[dim].values, profile, spread.variance)

@@ -12,11 +12,12 @@ from episweep_engine.expressions import evaluate
 
 from .. import plot
 from ..analysis import reading
+from ..analysis.resolution import varies
 from ..plot.sheet import RED, SMALL
 from ..store.provenance import settings_of
 from ..store.schema import trajectory_name
 from .focus import Focus
-from .pictures import Picture, picture, varies
+from .pictures import Picture, picture
 from .policy import courses
 from .words import MOST_LISTED
 

@@ -6,16 +6,13 @@ import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
-from episweep_engine import Array, InputError
+from episweep_engine import InputError
 
 _DOTS_PER_INCH = 170
 _PIXELS_PER_INCH = 96
-# Twice the default accuracy: a smaller change may be nothing but error.
-_LEAST_CHANGE = 2e-4
 
 
 class Picture(NamedTuple):
@@ -40,8 +37,3 @@ def picture(caption: str, draw: Callable[[], Figure]) -> Picture | str:
         caption += " Boxes stand for letters that no installed font has."
     width = round(figure.get_figwidth() * _PIXELS_PER_INCH)
     return Picture(caption, Markup(base64.b64encode(image.getvalue()).decode()), width)
-
-
-def varies(values: Array) -> bool:
-    known = values[np.isfinite(values)]
-    return bool(known.size and np.ptp(known) > _LEAST_CHANGE * np.abs(known).max())

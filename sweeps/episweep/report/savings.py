@@ -8,11 +8,11 @@ import xarray as xr
 from episweep_engine import InputError, Settings, Status, split_entry, suffixed
 
 from ..analysis import reading
+from ..analysis.resolution import promised_error, varies
 from ..store.provenance import input_names
 from ..store.schema import INPUT_MARK
 from ..tasks import SIMULATE
 from .focus import Focus, solve
-from .pictures import varies
 from .survey import Survey
 from .words import MOST_DETAILS, Finding, amount, listed, share, span, within, words_for
 
@@ -55,7 +55,7 @@ def _change(focus: Focus, idle: xr.Dataset, best: xr.Dataset, name: str) -> str:
     strata = [dim for dim in best[name].dims if dim not in focus.draws]
     old, new = (float(each[name].sum(strata, skipna=False).mean()) for each in (idle, best))
     unit = words_for(best, name).unit
-    if not varies(np.r_[old, new]):
+    if not varies(np.r_[old, new], max(promised_error(idle), promised_error(best))):
         return f"stays at {amount(new, unit)}"
     has_ratio = old > 0 and 0 <= new < 10 * old and "peak_time" not in _kinds(focus, name)
     by = f" by {share(abs(new - old), old, 2)}," if has_ratio else ""
@@ -92,8 +92,9 @@ def _elsewhere(ds: xr.Dataset, survey: Survey, focus: Focus) -> str:
         base = key if key in marks else split_entry(key)[0]
         if base in marks and not np.isnan(values := survey.columns[key][rows]).any():
             inputs[marks[base] + key[len(base) :]] = xr.DataArray(values, dims="case")
+    rtol = promised_error(ds)
     try:
-        idle = solve(SIMULATE, focus.model, inputs, Settings())["cost"].values
+        idle = solve(SIMULATE, focus.model, inputs, Settings(rtol=rtol))["cost"].values
     except InputError:
         return ""
     if not (inputs and focus.has_its_inputs and (idle > 0).all()):
@@ -102,7 +103,7 @@ def _elsewhere(ds: xr.Dataset, survey: Survey, focus: Focus) -> str:
     ends = np.quantile(survey.columns["cost"][rows] / idle - 1, [0, 1] if is_all else [0.05, 0.95])
     scope = f"{len(rows):,} {kind}"
     scope = f"all {scope}" if is_all else f"nine in ten of {scope} drawn at random"
-    ends = np.array([each * varies(np.r_[1, 1 + each]) for each in ends])
+    ends = np.array([each * varies(np.r_[1, 1 + each], rtol) for each in ends])
     if not ends.any():
         return f" In {scope} it stays the same."
     if ends[0] < 0 < ends[1]:
