@@ -84,8 +84,8 @@ def simulate(
         workers: Threads on this machine. Default: all that this process may use.
         client: A `dask.distributed.Client` to run on instead. With neither, a run goes to the
             scheduler that dask is set to, which is its threads unless there is a default client.
-        progress: False hides the bar, the closing count, and the warning about cases that failed
-            or are out of order.
+        progress: False hides the bar and the closing count, and skips the check for cases out of
+            order. Cases that failed give a warning either way.
 
     Returns:
         `cost`, each output, `status` and the kept trajectories, over the design's dimensions.
@@ -241,7 +241,7 @@ def _carry_out(
         done = run_in_memory(plan, scheduler, progress, earlier)
     else:
         done = run_into_store(plan, store, scheduler, progress, reuse=earlier)
-    if progress and done.needs_attention:
+    if done.needs_attention:
         warn(done.summary())
     elif progress and (
         done.plan.layout.blocks > 1 or done.was_shown or earlier or done.has_other_words

@@ -135,9 +135,14 @@ def test_other_refusals():
         es.scenarios({"a": {"beta": np.nan}})
 
 
-def test_failed_cases_are_named_and_stop_no_others():
-    with pytest.warns(UserWarning, match=r"1 ok, 2 negative_start \(first: N=5\)\n.*negative"):
-        ds = es.simulate(MODEL, {"N": [1000, 5, 3]})
+@pytest.mark.parametrize("progress", [True, False])
+@pytest.mark.parametrize("store", [None, "out.zarr"])
+def test_failed_cases_are_named_and_stop_no_others(progress, store, tmp_path):
+    message = r"1 ok, 2 negative_start \(first: N=5\)\n.*negative"
+    with pytest.warns(UserWarning, match=message) as caught:
+        design, path = {"N": [1000, 5, 3]}, store and tmp_path / store
+        ds = es.simulate(MODEL, design, store=path, progress=progress)
+    assert len(caught) == 1
     meanings = ds["status"].attrs["flag_meanings"].split()
     assert [meanings[code] for code in ds["status"].values] == ["ok", *["negative_start"] * 2]
     assert ds["cost"].isnull().values.tolist() == [False, True, True]

@@ -11,7 +11,7 @@ import episweep as es
 from runs.kit import MODEL, STUDY, assert_same_bits, contents, reference, write_study
 from runs.test_designs import AGES
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore:The data type")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:The data type", "ignore:.*negative_start")
 BILLION = es.grid(
     beta=np.linspace(0.2, 0.8, 1000), gamma=np.linspace(0.1, 0.3, 1000), N=np.arange(501.0, 1501)
 )

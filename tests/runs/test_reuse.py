@@ -20,7 +20,7 @@ from episweep.reuse.source import Source
 from runs.kit import MODEL, SIR, STUDY, assert_same_bits, contents, stamps, write_study
 from runs.test_designs import AGES
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*negative_start")
 QUIET = {"progress": False}
 VALUES = {"beta": [0.2, 0.5, 0.7], "gamma": [0.1, 0.2], "N": [1000, 500], "S_0": [990, 490, -1]}
 
