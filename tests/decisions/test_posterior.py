@@ -250,10 +250,16 @@ def test_the_command_writes_a_table_of_cases(tmp_path, monkeypatch, capsys):
     words = "posterior m.toml y.csv --observe y=incidence(rate) --loss poisson -n 300 --seed 3"
     prior = ["--estimate", "a=gamma:shape=2,rate=4"]
     assert main([*words.split(), *prior, "-o", "draws.csv", "-o", "band.png"]) == 0
-    assert "converged" in capsys.readouterr().out and (tmp_path / "band.png").exists()
+    printed = capsys.readouterr().out
+    assert "converged" in printed and (tmp_path / "band.png").exists()
     same = drawn(
         "a", [2, 3, 4], {"a": {"distribution": "gamma", "shape": 2, "rate": 4}}, n=300, seed=3
     )
     assert np.array_equal(es.read_cases("draws.csv")["a"], same["a"])
+    assert "Loss: poisson, with independent errors" in printed
     for rest in ([*prior, "-o", "y.csv"], ["--estimate", "a=gamma"], [*prior, "-o", "draws.txt"]):
         assert main([*words.split(), *rest]) == 2
+    monkeypatch.setattr(tempering, "_CONVERGED", 2)
+    with warnings.catch_warnings(action="ignore"):
+        assert main([*words.split(), *prior, "-o", "more.csv"]) == 2
+    assert "not written" in capsys.readouterr().err and not (tmp_path / "more.csv").exists()

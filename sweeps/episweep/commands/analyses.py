@@ -33,7 +33,15 @@ def posterior(arguments: Namespace) -> None:
     keywords = _keywords(arguments, _prior) | {"n": arguments.n, "seed": arguments.seed}
     draws = posterior.posterior(arguments.model, arguments.data, **keywords)
     print(posterior.summary(draws))
-    _write(draws, paths)
+    if draws.attrs["converged"]:
+        _write(draws, paths)
+        return
+    _write(draws, [path for path in paths if path.suffix.lower() in _PICTURES])
+    if tables := [str(path) for path in paths if path.suffix.lower() not in _PICTURES]:
+        raise InputError(
+            f"{', '.join(tables)} was not written, since a table cannot say that its draws have "
+            "not converged. Narrow the priors, or fix an input with --set."
+        )
 
 
 def _keywords(arguments: Namespace, read: Callable[[str, str], object]) -> dict[str, Any]:
