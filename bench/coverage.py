@@ -148,7 +148,7 @@ if __name__ == "__main__":
         cells = [_percentages(coverage(*each)) for each in ends] + [""] * (3 - len(ends))
         width = relative_width(noise, *ends[-1])
         print(f"| {noise} | {' | '.join(cells)} | {width:.2f} |", flush=True)
-    for noise in (*NOISES, *LOSSES):
+    for noise in (*list(NOISES)[2:], *LOSSES):
         distances = np.abs(calibration(noise, count) - 0.5)
         cells = [_percentages((distances < level / 2).mean(axis=0)) for level in (0.5, 0.95)]
         print(f"| {noise} | {' | '.join(cells)} |", flush=True)

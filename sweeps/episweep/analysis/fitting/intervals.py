@@ -6,7 +6,7 @@ would be too low. Each estimate gets the cutoff that holds 95% of its errors ove
 noise, correlated noise included.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -18,7 +18,7 @@ from episweep_engine import Array
 from .correlation import CORRELATIONS, largest_correlation
 from .noise import Noise, fit_noise, pseudo_inverse
 from .profiles import profile_ends
-from .search import Minimum, Problem, refit
+from .search import Minimum, Problem, refit, search
 
 LEVEL = 0.95
 # The thresholds in this file are judgements, between false warnings and missed ones.
@@ -41,6 +41,10 @@ class Intervals:
 
 
 def intervals(problem: Problem, minima: list[Minimum]) -> Intervals:
+    own = minima[0]
+    if own.loss.name == "poisson":
+        # The negative binomial includes Poisson counts, and may have valleys that they lack.
+        minima = search(problem, replace(own.loss, name="negative-binomial"), is_default=False)
     best, noise = minima[0], fit_noise(problem, minima[0])
     of_means = partial(noise.typical.residuals, best.loss.observed)
 
@@ -69,11 +73,11 @@ def intervals(problem: Problem, minima: list[Minimum]) -> Intervals:
             rivals += [point] if ((low < lower) | (high > upper)).any() else []
             lower, upper = np.fmin(lower, low), np.fmax(upper, high)
     # A loss that weighs the counts badly can put its estimate outside what they accept.
-    lower, upper = np.minimum(lower, best.point), np.maximum(upper, best.point)
+    lower, upper = np.minimum(lower, own.point), np.maximum(upper, own.point)
 
     partners = np.abs(covariance / np.outer(errors, errors) - np.eye(len(errors))) > _CONFOUNDED
     is_vague = (upper - lower >= 1) | (partners.any(axis=1) & (upper - lower > _WIDE))
-    warnings = _of_estimates(problem, best, is_vague, rivals) + _of_scatter(problem, best)
+    warnings = _of_estimates(problem, own, is_vague, rivals) + _of_scatter(problem, own)
     fitted, variances = problem.means(noise.point[None], best.mesh)[0], noise.typical.variance
     warnings += misfit(largest_correlation(best.loss.observed, fitted, variances, problem.parts))
     return Intervals(problem.values(lower), problem.values(upper), warnings)
