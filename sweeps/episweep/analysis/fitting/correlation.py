@@ -56,10 +56,6 @@ class Neighbours:
         now, before = residuals[..., self.linked], residuals[..., self.linked - 1]
         return added_squares((now * now + before * before).sum(-1), (now * before).sum(-1))
 
-    def scores(self, squares: Array) -> Array:
-        """From sums of squares by correlation, the log-likelihoods if the scale is unknown."""
-        return -(self.count * np.log(squares) + self.log_determinants) / 2
-
 
 def largest_correlation(
     observed: Array, fitted: Array, variances: Array, parts: list[Array]

@@ -64,9 +64,7 @@ class Density:
             self._peaks.append((each, np.nan_to_num(slopes)))
         self.likelihood: Likelihood = Independent(self.loss)
         if variances is not None:
-            self.likelihood = CorrelatedNormal(
-                self.loss, self.problem.parts, self.fitted, variances
-            )
+            self.likelihood = CorrelatedNormal(self.loss, self.problem.parts, self.fitted)
         elif is_default:
             self.likelihood = CorrelatedCounts(self.loss, self.problem.parts, self.fitted)
 

@@ -13,7 +13,7 @@ from episweep_engine import Array
 from . import correlation
 from .correlation import LOG_PRIOR, Neighbours
 from .losses import Loss
-from .noise import LEAST_NOISE
+from .noise import LEAST_NOISE, variance_functions
 
 # A judgement: the skewness beyond which a count is too discrete for the adjustment to hold.
 _MAX_SKEWNESS = 3.0
@@ -71,35 +71,49 @@ class CorrelatedCounts(Independent):
 
 
 class CorrelatedNormal:
-    """Normal noise in an autoregression, with variances in proportion to those given.
+    """Normal noise in an autoregression, averaged over functions of the best fit for its variance.
 
     Each series has a scale of its own, whose log has a flat prior.
     """
 
-    def __init__(self, loss: Loss, parts: list[Array], fitted: Array, variances: Array) -> None:
-        self._loss, self._deviations = loss, np.sqrt(variances)
-        self._series = [(at, Neighbours(loss.observed[at], fitted[at], False)) for at in parts]
+    def __init__(self, loss: Loss, parts: list[Array], fitted: Array) -> None:
+        self._observed, self._series = loss.observed, []
+        for at in parts:
+            prior, variances = variance_functions(loss.observed[at], fitted[at])
+            self._series.append((at, Neighbours(loss.observed[at], fitted[at], False), variances))
+        self._log_prior = (np.log(prior / prior.sum())[:, None] + LOG_PRIOR).ravel()
 
     def log(self, means: Array, dispersion: Array) -> Array:
-        return correlation.averaged(self._scores(self._squares(means)), LOG_PRIOR)
+        return correlation.averaged(self._scores(self._squares(means)), self._log_prior)
 
     def deviations(self, means: Array, random: np.random.Generator) -> Array:
         squares, rows = self._squares(means), np.arange(len(means))
-        levels = correlation.chosen(self._scores(squares), LOG_PRIOR, random)
-        scales = np.empty(means.shape)
-        for (at, own), sums, level in zip(self._series, squares, levels, strict=True):
-            scales[:, at] = (sums[rows, level] / random.chisquare(own.count, len(rows)))[:, None]
-        return np.sqrt(scales) * self._deviations
+        picks = correlation.chosen(self._scores(squares), self._log_prior, random)
+        drawn = np.empty(means.shape)
+        for (at, own, variances), sums, pick in zip(self._series, squares, picks, strict=True):
+            function, level = np.divmod(pick, len(LOG_PRIOR))
+            scales = sums[rows, function, level] / random.chisquare(own.count, len(rows))
+            drawn[:, at] = scales[:, None] * variances[function]
+        return np.sqrt(drawn)
 
     def _squares(self, means: Array) -> list[Array]:
-        """For each series, by draw and correlation."""
-        residuals, found = (means - self._loss.observed) / self._deviations, []
-        for at, own in self._series:
-            least = (LEAST_NOISE * self._loss.observed[at] / self._deviations[at]) ** 2 + 1e-100
-            plain = (np.square(residuals[:, at]) + least).sum(axis=1, keepdims=True)
-            found.append(plain + own.added_to(residuals[:, at]))
+        """For each series, by draw, variance function and correlation."""
+        found = []
+        for at, own, variances in self._series:
+            errors, weights = means[:, at] - self._observed[at], variances.T**-0.5
+            now, before = own.linked, own.linked - 1
+            plain = (errors**2 + (LEAST_NOISE * self._observed[at]) ** 2 + 1e-100) @ weights**2
+            both = sum(errors[:, each] ** 2 @ weights[each] ** 2 for each in (now, before))
+            products = (errors[:, now] * errors[:, before]) @ (weights[now] * weights[before])
+            found.append(plain[..., None] + correlation.added_squares(np.asarray(both), products))
         return found
 
     def _scores(self, squares: list[Array]) -> Array:
-        pairs = zip(self._series, squares, strict=True)
-        return np.array([own.scores(sums) for (_, own), sums in pairs])
+        """The log-likelihoods, by series, draw and candidate."""
+        scores = []
+        for (_, own, variances), sums in zip(self._series, squares, strict=True):
+            determinants = (
+                np.log(variances[:, own.used]).sum(axis=1)[:, None] + own.log_determinants
+            )
+            scores.append(-(own.count * np.log(sums) + determinants).reshape(len(sums), -1) / 2)
+        return np.array(scores)

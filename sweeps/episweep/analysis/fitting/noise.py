@@ -107,9 +107,8 @@ class _Series:
     """The candidate variance functions of one series, with a row for each."""
 
     def __init__(self, observed: Array, mean: Array, is_count: bool, is_normal: bool) -> None:
-        top = max(np.abs(mean).max(), np.abs(observed).max()) or 1.0
         families = [_counts(observed, mean)] if is_count else []
-        families += [_normal(observed, mean, top)] if is_normal else []
+        families += [_normal(observed, mean)] if is_normal else []
         tables = map(np.concatenate, zip(*families, strict=True))
         self.prior, self.dispersion, self.least, self.most, *rest = tables
         self.variance, self.residuals, log_peaks = rest
@@ -162,12 +161,23 @@ def _counts(observed: Array, mean: Array) -> tuple[Array, ...]:
     return prior, k, np.ones(len(k)), most, *by_observation
 
 
-def _normal(observed: Array, mean: Array, top: float) -> tuple[Array, ...]:
-    """The same as `_counts`, for normal noise."""
-    m, pairs = np.abs(mean) / top, list(product(_FLOORS, _SQUARES))
+def variance_functions(observed: Array, mean: Array) -> tuple[Array, Array]:
+    """For normal noise: their prior weights, and a row of variances for each, up to a scale."""
+    top, pairs = _largest(observed, mean), list(product(_FLOORS, _SQUARES))
+    m = np.abs(mean) / top
     growing = [(floor + m + square * m * m) / (1 + square) for floor, square in pairs]
-    variance = top**2 * np.array([np.ones(len(m)), *growing])
     prior = np.array([3, *((3 if square == 0 else 1) / 40 for _, square in pairs)])
+    return prior, top**2 * np.array([np.ones(len(m)), *growing])
+
+
+def _largest(observed: Array, mean: Array) -> float:
+    return float(max(np.abs(mean).max(), np.abs(observed).max())) or 1.0
+
+
+def _normal(observed: Array, mean: Array) -> tuple[Array, ...]:
+    """The same as `_counts`, for normal noise."""
+    prior, variance = variance_functions(observed, mean)
+    top = _largest(observed, mean)
     # Whole numbers have at least the variance of rounding.
     least = max(LEAST_NOISE**2, 1 / 12 / top**2 if correlation.is_whole(observed) else 0)
     by_function = (np.full(len(prior), each) for each in (np.nan, least, np.inf))
