@@ -1,6 +1,5 @@
 """Grids and scenarios: small Datasets that `xr.merge` multiplies together."""
 
-import math
 from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING
 
@@ -24,6 +23,8 @@ _MOST_ROUNDED = 100_000
 # Digits between those that are typed and the noise. A judgement: one random value in a thousand
 # then passes for a typed one, and moves by no more than the noise.
 _CLEAR_DIGITS = 4
+# Up to this power of ten a double is exact, so that a quotient by it is the number as typed.
+_LARGEST_EXACT_POWER = 22
 
 
 def grid(**axes: ArrayLike) -> "xr.Dataset":
@@ -115,11 +116,15 @@ def as_typed(values: Array) -> Array:
     gaps = np.minimum(np.r_[steps, np.inf], np.r_[np.inf, steps])
     reaches = np.minimum(np.abs(ordered).max(), np.abs(ordered) + len(places) * gaps)
     noises = len(places) * np.finfo(float).eps * reaches
-    for place, noise, gap in zip(places, noises.tolist(), gaps.tolist(), strict=True):
-        if 0 < noise < gap / 10**_CLEAR_DIGITS:
-            typed = round(float(values[place]), -math.floor(math.log10(noise)) - _CLEAR_DIGITS)
-            if abs(typed - values[place]) <= noise:
-                tidy[place] = typed + 0.0
+    is_clear = (noises > 0) & (noises < gaps / 10**_CLEAR_DIGITS)
+    places, ordered, noises = places[is_clear], ordered[is_clear], noises[is_clear]
+    decimals = -np.floor(np.log10(noises)) - _CLEAR_DIGITS
+    scales = 10.0 ** np.minimum(np.abs(decimals), _LARGEST_EXACT_POWER)
+    typed = np.where(
+        decimals > 0, np.rint(ordered * scales) / scales, np.rint(ordered / scales) * scales
+    )
+    is_noisy = np.abs(typed - ordered) <= noises
+    tidy[places[is_noisy]] = typed[is_noisy] + 0.0
     return tidy
 
 
