@@ -143,6 +143,8 @@ class Curves:
     def resolved(self, columns: Inputs, breaks: Array, too_many: Array) -> Array:
         """`breaks`, and enough edges between them that no steep term can hide a pulse."""
         segments, steepness = _halved_until(self._steepness, 1.0, columns, breaks, too_many)
+        if len(steepness) == np.count_nonzero(np.diff(breaks)):
+            return breaks
         # Halving leaves edges far out in the tails, where every term is nil or saturated.
         mesh, start, end = segments.where(steepness > 0)
         return _with_times(breaks, np.tile(mesh, 2), np.r_[start, end], too_many)

@@ -140,13 +140,11 @@ class Simulation(Integration):
         """Double each case's steps until it is judged. No case ends on the first level."""
         system = self.system
         # A peak's time is only of third order, and its error varies with its place in a step.
-        is_erratic = system.has_kinks or any(
-            each.kind == "peak_time" for each in self.model.outputs
-        )
+        is_erratic = any(each.kind == "peak_time" for each in self.model.outputs)
         # An implicit method loses order in a state that is quasi-steady.
         is_slow = is_erratic or system.has_singularities or self.integrator.is_implicit
-        convergence = KINKED if is_slow else SMOOTH
-        # Two meshes can both step over a brief visit to the far side of a corner.
+        # Steps that end at a jump or a kink do not all halve alike.
+        convergence = KINKED if is_slow or system.has_kinks else SMOOTH
         if self.derived.is_paced and not is_erratic:
             convergence = convergence.paced()
         doubling = Doubling(len(group), self.settings.rtol, convergence, self.integrator)
