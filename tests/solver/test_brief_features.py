@@ -125,14 +125,19 @@ def test_a_pool_is_shared_out_until_it_is_empty(give):
         assert case["spent"].item() == approx(right[4, -1], rel=1e-4)
 
 
-def test_a_pool_that_only_decays_is_never_empty():
+def test_a_guard_changes_nothing_while_no_pool_runs_out():
+    """A and B only decay, I is always empty, and x is rightly negative."""
     model = model_of("""
 horizon = 60
-states = { A = 1, B = 1, seen = 0 }
-equations = { A = "-A", B = "-1.1*B", seen = "where(A + B > 0, B/(A + B), 0)" }
-outputs.share = "final(seen)"
+signed = ["x"]
+states = { A = 1, B = 1, I = 0, x = -0.5 }
+definitions = { share = "where(A + B > 0, B/(A + B), 0)", care = "2/(1 + I)", pull = "x/(1 + x)" }
+equations = { A = "-A", B = "-B - 0.1*share*(A + B)", I = "-care*I", x = "-pull" }
+outputs = { seen = "integral(share)", cared = "integral(care)", pulled = "integral(pull)" }
 """)
-    assert simulate(model)["share"].item() == approx(10 * np.log(2 / (1 + np.exp(-6))), rel=1e-4)
+    result = simulate(model)
+    assert result["seen"].item() == approx(10 * np.log(2 / (1 + np.exp(-6))), rel=1e-4)
+    assert result["cared"].item() == approx(120) and result["pulled"] == approx(-0.5, rel=1e-4)
 
 
 def test_a_kept_value_at_a_steps_own_time_is_that_steps():

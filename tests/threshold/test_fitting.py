@@ -219,6 +219,7 @@ def test_an_estimate_at_the_end_of_its_range_is_named():
         ({"inputs": {"beta": 3}}, "both"),
         ({"loss": "poison"}, "Did you mean 'poisson'"),
         ({"data": weekly().assign(cases=-1)}, "negative"),
+        ({"data": weekly().round().replace({"cases": {3: -1}}), "loss": None}, "a correction"),
         ({"data": weekly().assign(week=1)}, "more than once"),
         ({"data": weekly().head(3)}, "more observations"),
         ({"start": 5}, "before the start"),

@@ -31,11 +31,14 @@ _MOMENT = 1e-10
 _LARGEST_PADDING = 1e-3
 
 
-def _unpadded(divisor: Expr, changing: Collection[Expr]) -> Expr:
+def _unpadded(divisor: Expr, changing: Collection[Expr], signed: Collection[str]) -> Expr:
     """The pool in a divisor such as `max(pool, 1e-9)` or `pool + 1e-9`; or else the divisor."""
     if divisor.op in ("max", "add"):
         for pool, pad in divisor.args, divisor.args[::-1]:
-            is_sum = all(node.op in ("add", "symbol") for node in walk([pool]))
+            nodes = walk([pool])
+            if any(node.op in ("sub", "neg") or node.name in signed for node in nodes):
+                continue  # it may rightly be negative
+            is_sum = all(node.op in ("add", "symbol") for node in nodes)
             is_small = pad.op == "number" and 0 < pad.value <= (1 if is_sum else _LARGEST_PADDING)
             if is_small or (divisor.op == "max" and pad not in changing):
                 return pool
@@ -43,12 +46,12 @@ def _unpadded(divisor: Expr, changing: Collection[Expr]) -> Expr:
 
 
 def with_early_emptying(
-    roots: Sequence[Expr], x: Sequence[Expr], rates: Sequence[Expr]
+    roots: Sequence[Expr], x: Sequence[Expr], rates: Sequence[Expr], signed: Collection[str]
 ) -> list[Expr]:
     """`roots`, in which each guarded divisor of the `rates` is empty by that moment sooner."""
     changing, nodes = dependents(roots, x), walk(roots)
     quotients = [node for node in walk(rates) if node.op == "div" and node.args[1] in changing]
-    pool_of = {each: _unpadded(each.args[1], changing) for each in quotients}
+    pool_of = {each: _unpadded(each.args[1], changing, signed) for each in quotients}
     limits = [node for node in nodes if node.op in COMPARISONS]
     limits = [each for each in limits if sum(side in changing for side in each.args) == 1]
     replacements: dict[Expr, Expr] = {}
@@ -65,7 +68,7 @@ def with_early_emptying(
                 low, high = each.args
                 sides = (low + drop, pool) if holds_if_full else (pool, high + drop)
                 replacements[each] = apply(each.op, *sides)
-            replacements |= {each: if_less(drop, pool, each, 0) for each in padded}
+            replacements |= {each: if_less(pool, drop, 0, each) for each in padded}
     return substitute(roots, replacements)
 
 

@@ -98,7 +98,7 @@ class System:
         self.has_singularities = has_singularities(roots, [*x, *self.u, TIME])
         roots = substitute(roots, self.timeline.replacements)
         if not free:
-            roots = with_early_emptying(roots, x, roots[: len(x)])
+            roots = with_early_emptying(roots, x, roots[: len(x)], model.signed)
         self.ranks = dict.fromkeys([TIME, *self.timeline.row_symbols, *self.u], 1)
         self.ranks.update(dict.fromkeys(x, 2))
 

@@ -31,30 +31,43 @@ _COST, _GRADIENT, _ERROR = variables.COST.name, variables.COST_GRADIENT.name, va
 _FOR_POOLING = variables.WEIGHT, variables.OWN_STATUS
 
 
+def _replayed_by_count(
+    model: Model, given: Mapping[str, Series]
+) -> tuple[list[str], int, dict[str, Series]]:
+    """The controls that a schedule decides at each firing of a trigger, the slots that they need,
+    and the schedule with a level for each slot. Later firings repeat the last decision."""
+    keys = variables.by_control("schedule", given, model)
+    schedule = {name: given[key] for name, key in keys.items()}
+    counted = [name for name, each in schedule.items() if each.interpolation == "firings"]
+    most = max((len(schedule[name].values) for name in counted), default=0)
+    slots = next((each for each in _SLOTS if each >= most), most)
+    for name in counted:
+        if name not in (each.name for each in model.triggered_controls):
+            raise InputError(
+                f"schedule: this policy decides {name} at each firing of a trigger, and in this "
+                "model no trigger alone reads it. Give its values over time instead."
+            )
+        values = schedule.pop(name).values
+        for slot, level in enumerate(posing.decision_names(name, slots)):
+            schedule[level] = Series((0.0,), (values[min(slot, len(values) - 1)],), "step")
+    return counted, slots, schedule
+
+
 class _Posed:
     """The solvers for one count of slots, and the readings that follow from what they keep."""
 
     def __init__(
         self, model: Model, settings: Settings, free: bool, even: bool, slots: int
     ) -> None:
-        keys = variables.by_control("schedule", settings.schedule, model)
-        schedule = {name: settings.schedule[key] for name, key in keys.items()}
-        by_firings = [name for name, each in schedule.items() if each.interpolation == "firings"]
-        self.counted = [each.name for each in model.triggered_controls] if free else by_firings
-        for name in by_firings:
-            if name not in (each.name for each in model.triggered_controls):
-                raise InputError(
-                    f"schedule: this policy decides {name} at each firing of a trigger, and in "
-                    "this model no trigger alone reads it. Give its values over time instead."
-                )
-            while slots < len(schedule[name].values):
-                slots *= _SLOTS[0]
-        for name in by_firings:
-            values = schedule.pop(name).values
-            for slot, level in enumerate(posing.decision_names(name, slots)):
-                schedule[level] = Series((0.0,), (values[min(slot, len(values) - 1)],), "step")
-        self.slots, others = slots, readable(model)
-        posed = posing.posed(model, free, tuple(self.counted), slots)
+        if free:
+            counted, schedule = (
+                [each.name for each in model.triggered_controls],
+                dict[str, Series](),
+            )
+        else:
+            counted, slots, schedule = _replayed_by_count(model, settings.schedule)
+        self.slots, self.counted, others = slots, counted, readable(model)
+        posed = posing.posed(model, free, tuple(counted), slots)
         own = [name for name in settings.keep if name not in others]
         self.kept, self.adjoints = variables.kept_trajectories(model, own, free, others)
         shown = [*model.states, *(each.name for each in model.controls)]

@@ -83,7 +83,7 @@ def pose(
     counts, model = read_counts(table, model, kinds, source.timing, totals)
     refuse_beyond_tables(model, resolve_inputs(model, {**fixed, "horizon": counts.times[-1]}).get)
     seen = ~np.isnan(counts.values)
-    loss = loss or ("negative-binomial" if is_whole(counts.values[seen]) else "least-squares")
+    loss = loss or _default_loss(counts.values[seen])
     # Priors make up for few counts, unless those must also show the size of the noise.
     is_free = caller == "fit" or loss == "least-squares"
     _check_counts(counts, loss, len(estimates) * is_free, list(kinds.values()))
@@ -126,6 +126,13 @@ def _estimates(
     return found
 
 
+def _default_loss(values: Array) -> LossName:
+    """One negative number among counts could be a correction, or the code for a missing count. The
+    loss for counts refuses it, and so asks which."""
+    are_counts = is_whole(np.abs(values)) and len(np.unique(values[values < 0])) <= 1
+    return "negative-binomial" if are_counts else "least-squares"
+
+
 def _check_counts(counts: Counts, loss: LossName, estimates: int, is_new: list[bool]) -> None:
     if not (seen := int(np.isfinite(counts.values).sum())):
         raise InputError(f"{counts.origin} has no counts. Check the columns named in `observe`.")
@@ -138,7 +145,7 @@ def _check_counts(counts: Counts, loss: LossName, estimates: int, is_new: list[b
         row = int(np.flatnonzero((counts.values < 0).any(axis=0))[0])
         raise InputError(
             f"{counts.places[row]}: a count is negative, which a {loss} loss cannot explain. "
-            'Empty the cell, or use loss="least-squares".'
+            'If it is missing, empty the cell. If it is a correction, use loss="least-squares".'
         )
     if (negative := np.flatnonzero((counts.values[is_new] < 0).any(axis=0))).size:
         warn(
