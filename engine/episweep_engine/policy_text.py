@@ -1,9 +1,9 @@
 """An optimum's policy as text, which a result carries so that it replays exactly.
 
 A policy has its own count of nodes, so it fits no array. The text is a JSON object with an entry
-for each kept control: its interpolation, the CRC-32 of its kept values as float32, and its times
-followed by its values, as little-endian doubles in base64. The checksum ties it to the kept values,
-so a trajectory that a user has since changed is never passed over for it.
+for each kept control: its interpolation, the CRC-32 of its kept times and values as float32, and
+its times followed by its values, as little-endian doubles in base64. The checksum ties it to the
+kept values, so a trajectory that a user has since changed is never passed over for it.
 """
 
 import json
@@ -27,21 +27,28 @@ class Decisions(NamedTuple):
     interpolation: Interpolation
 
 
-def _checksum(kept: Array) -> int:
+def _checksum(kept: Array, times: Array) -> int:
+    points = np.stack(np.broadcast_arrays(times, kept), axis=-1)[~np.isnan(kept)]
     with np.errstate(over="ignore"):
-        return zlib.crc32(kept[~np.isnan(kept)].astype("<f4").tobytes())
+        return zlib.crc32(points.astype("<f4").tobytes())
 
 
-def policy_text(decisions: Mapping[str, Decisions], kept: Mapping[str, Array]) -> str:
-    """Both are by control."""
+def policy_text(
+    decisions: Mapping[str, Decisions], kept: Mapping[str, Array], kept_times: Array
+) -> str:
+    """`decisions` and `kept` are by control."""
     entries = {}
     for name, (times, values, interpolation) in decisions.items():
         numbers = np.concatenate([times, values]).astype("<f8").tobytes()
-        entries[name] = interpolation, _checksum(kept[name]), b64encode(numbers).decode()
+        entries[name] = (
+            interpolation,
+            _checksum(kept[name], kept_times),
+            b64encode(numbers).decode(),
+        )
     return json.dumps(entries)
 
 
-def exact_series(text: str, control: str, kept: Array) -> Series | None:
+def exact_series(text: str, control: str, kept: Array, kept_times: Array) -> Series | None:
     """A control's policy, if `text` has the one from which these values were kept."""
     try:
         if (entry := json.loads(text or "{}").get(control)) is None:
@@ -52,6 +59,6 @@ def exact_series(text: str, control: str, kept: Array) -> Series | None:
             raise ValueError
     except (AttributeError, TypeError, ValueError):
         raise InputError(f"The exact policy of {control} is damaged. Optimise again.") from None
-    if checksum != _checksum(kept):
+    if checksum != _checksum(kept, kept_times):
         return None
     return Series(tuple(times.tolist()), tuple(values.tolist()), interpolation)

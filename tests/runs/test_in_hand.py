@@ -198,7 +198,8 @@ def test_a_copy_of_a_model_is_the_model(clone):
 def test_a_misspelt_keyword_is_refused_even_as_none():
     with pytest.raises(es.InputError, match="Did you mean 'store'"):
         es.threshold(MODEL, stroe=None)
-    assert float(es.threshold(MODEL, rtol=None)["R0"]) == pytest.approx(5)
+    with pytest.raises(es.InputError, match="rtol applies to simulate and optimize"):
+        es.threshold(MODEL, rtol=None)
 
 
 def test_a_block_far_slower_than_the_last_is_begun_again_in_slices(small_blocks, monkeypatch):

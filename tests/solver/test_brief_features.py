@@ -173,3 +173,28 @@ outputs.top = "peak(x*(1 - abs(t - a)/4))"
 """)
     corners = np.linspace(0.1, 9.9, 50)
     assert simulate(model, {"a": corners})["top"].values == approx(np.exp(corners / 10), rel=1e-5)
+
+
+def test_a_branch_may_be_undefined_on_the_edge_of_its_condition():
+    model = model_of("""
+horizon = 100
+states = { x = 0 }
+parameters = { c = 30, w = 1 }
+equations.x = "where(t > c, exp(-log((t - c)/w)^2)/(t - c), 0)"
+outputs = { mass = "final(x)", arc = "integral(where(abs(t - c) < w, sqrt(1 - ((t - c)/w)^2), 0))" }
+""")
+    result = simulate(model, {"c": [13.7, 30], "w": [0.01, 0.3]})
+    assert result["mass"].values == approx(np.full((2, 2), np.sqrt(np.pi)), rel=1e-4)
+    assert (result["arc"] / result["w"]).values == approx(np.full((2, 2), np.pi / 2), rel=2e-4)
+
+
+def test_a_population_whose_flows_cancel_is_no_pool_that_empties():
+    model = model_of("""
+horizon = 730
+states = { S = 300, R = 700 }
+definitions = { B = "1 + 0.5*cos(2*pi*t/365)", N = "S + R + 1e-9" }
+equations = { S = "B - B*S/N", R = "-B*R/N" }
+outputs = { left = "final(R)" }
+""")
+    result = simulate(model)
+    assert result["left"].item() == approx(700 * np.exp(-0.73), rel=1e-4) and result["steps"] < 999

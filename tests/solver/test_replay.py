@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import xarray as xr
 
 import episweep as es
 from episweep.running import plan as planning
@@ -43,7 +42,7 @@ def test_a_plan_replays_as_itself_whole_or_control_by_control(plan):
 def test_a_plan_replays_from_a_store_and_from_netcdf(plan, tmp_path):
     stored = optimize(WEEKLY, times=11, store=tmp_path / "plan.zarr", compact=True)
     plan.to_netcdf(tmp_path / "plan.nc")
-    for each in stored, tmp_path / "plan.zarr", xr.load_dataset(tmp_path / "plan.nc"):
+    for each in stored, tmp_path / "plan.zarr", tmp_path / "plan.nc":
         assert_replays(WEEKLY, each, plan)
 
 
@@ -60,11 +59,16 @@ def test_each_case_of_a_sweep_carries_its_own_policy(tmp_path):
 def test_values_that_a_user_has_changed_are_the_ones_replayed(plan):
     idle = plan.assign(u=plan["u"].copy(data=0 * plan["u"].values))
     assert simulate(WEEKLY, schedule=idle)["given"].values.tolist() == [0, 0]
+    late = plan.assign_coords(time=plan["time"] + 14)
+    bare = {name: late[name].drop_attrs() for name in ("u", "v")}
+    assert simulate(WEEKLY, schedule=late)["cost"] == simulate(WEEKLY, schedule=bare)["cost"]
 
 
 def test_a_plan_that_would_not_replay_as_itself_is_refused(monkeypatch):
     with pytest.raises(es.InputError, match="did not keep v"):
         simulate(WEEKLY, schedule=optimize(WEEKLY, keep="u"))
+    with pytest.raises(es.InputError, match="Pass the whole case"):
+        simulate(WEEKLY, schedule=optimize(WEEKLY, {"k": [0.5]}).sel(k=0.5)[["u", "v"]])
     monkeypatch.setattr(planning, "MOST_CARRIED_POLICIES", 0)
     with pytest.raises(es.InputError, match="optimise this case again by itself"):
         simulate(WEEKLY, schedule=optimize(WEEKLY, {"k": 0.5}, times=11))

@@ -108,11 +108,13 @@ class Enclosure:
 
     def recrossings(self, gaps: Sequence[Expr]) -> list[Expr]:
         """For each formula, a number that is positive if it could pass zero more than once."""
-        noises = (start + end for start, end in self._at_ends(list(map(rounding_of, gaps))))
-        return [
-            apply("min", apply("min", bounds.high, -bounds.low), backtrack) - noise
-            for (bounds, _, backtrack), noise in zip(self._ranges(gaps), noises, strict=True)
-        ]
+        noises = [start + end for start, end in self._at_ends(list(map(rounding_of, gaps)))]
+        found = []
+        for (bounds, ends, backtrack), noise in zip(self._ranges(gaps), noises, strict=True):
+            depth = apply("min", apply("min", bounds.high, -bounds.low), backtrack)
+            # Terms that cancel throughout have loose bounds, however short the span.
+            found.append(if_less(magnitude(ends).high, noise, 0, depth - noise))
+        return found
 
     def steepness(self, terms: Sequence["SteepTerm"]) -> list[Expr]:
         """For each term, a number that grows with the span and must not pass 1."""

@@ -93,4 +93,5 @@ def _last_drop(
     )
     if are_equal(pool + change, pool + unshared):
         return None
-    return _MOMENT * symbol("horizon") * if_less(change, 0, -change, 0)
+    # The shares of a pool that is exactly empty are undefined, and nothing leaves it.
+    return _MOMENT * symbol("horizon") * apply("gate", pool, -change / pool)

@@ -6,7 +6,7 @@ piece a condition or a `floor` of time is constant and a series is a straight li
 these from the piece's rows, and which pulses fire as it begins.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -32,6 +32,7 @@ from ..model import Event, Series
 from .curves import Curves
 from .edges import MOST_PIECES, SAME_TIME, apart, graded, period_middles, places, subdivided, tidy
 from .enclosures import steep_terms
+from .smoothness import is_singular
 
 DEPTH = "@depth"
 """A hidden input: how many ever shorter pieces lead out of the start, and out of each pulse."""
@@ -39,6 +40,8 @@ SHARED = "@shared"
 """Another, whose presence makes the cases draws under one policy, with the same edges."""
 # A judgement: the pieces of all the draws must fit in memory.
 _MOST_SHARED_PIECES = 1 << 24
+# The share of a time by which it is moved off an edge: some thousands of roundings.
+_JUST_INSIDE = 1e-12
 
 
 class Cycle(NamedTuple):
@@ -122,6 +125,7 @@ class Timeline:
         self.replacements = dict(self.lines)
         for node, row in zip(self._stepped, own_rows, strict=False):
             self.replacements[node] = apply("lt", 0.5, row) if node.op in COMPARISONS else row
+        self._keep_off_edges(walk(roots), timed)
         self.just_before = {TIME: -SAME_TIME * symbol("horizon")}
         """The time, and the series that triggers watch, just before the first piece."""
         self.just_before |= dict(zip(map(symbol, self._watched), own_rows, strict=False))
@@ -135,6 +139,18 @@ class Timeline:
         self.timing_inputs = self._inputs_of([*marks, lag, symbol("horizon")])
         """Those that move an edge. The others can only add one or take one away."""
         self.inputs = sorted({*self.timing_inputs, *self._inputs_of(self._curves.steep_formulas)})
+
+    def _keep_off_edges(self, nodes: Sequence[Expr], timed: Collection[Expr]) -> None:
+        """A branch may be undefined on the edge of its condition, as `log(t - a)` is where t > a.
+        So divisors, roots and logarithms of time are read just inside each piece."""
+        start, length = self.row_symbols[:2]
+        margin = _JUST_INSIDE * (start + length)
+        inside = apply("min", apply("max", TIME, start + margin), start + length - margin)
+        fragile = [node.args[1] for node in nodes if node.op == "div"]
+        fragile += [node.args[0] for node in nodes if is_singular(node)]
+        fragile = [each for each in fragile if each in timed and self._stepped]
+        moved = substitute(fragile, {**self.replacements, TIME: inside})
+        self.replacements |= dict(zip(fragile, moved, strict=True))
 
     def _inputs_of(self, formulas: Sequence[Expr]) -> set[str]:
         return names_in(formulas) - {TIME.name, *self._series}

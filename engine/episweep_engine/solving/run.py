@@ -178,7 +178,7 @@ class Run:
                     decisions[name] = Decisions(np.arange(len(values)), values, "firings")
                 else:
                     decisions[name] = levels[name]
-            texts[case] = policy_text(decisions, kept)
+            texts[case] = policy_text(decisions, kept, self.coordinates["time"])
         return texts
 
     @cached_property

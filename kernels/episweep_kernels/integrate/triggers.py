@@ -14,7 +14,7 @@ from functools import partial
 from typing import NamedTuple
 
 from ..simd.compiling import inlined
-from ..simd.lanes import ZERO, Lanes, Mask, anywhere, row_max, where
+from ..simd.lanes import ZERO, Lanes, Mask, anywhere, at_least, at_most, row_max, where
 from ..simd.rows import Rows, load, store_all
 from .formulas import Formulas, Pair
 from .integrator import Advance, Dense, Integrator, Interpolate, Reverse, Reversed, Stages
@@ -27,6 +27,8 @@ NO_EVENT, AT_ONCE, FOUND, MISSED = 0.0, 1.0, 2.0, 3.0
 # negative state, and above the rounding of most guards.
 _PAST = 1e-10
 _BARELY_PAST = 1e-13
+# Within this share of the time that has gone by, a state that moves steadily does not change.
+_ROUNDING = 1e-15
 # Judgements. Newton's method has these many tries. Bisection then needs 34 to reach `_PAST`.
 _NEWTON_TRIES, _MOST_TRIES = 10, 48
 # A judgement: the parts that one step may have, and one more for each corner of the formulas.
@@ -105,7 +107,8 @@ def _make_search(formulas: Formulas, integrator: Integrator) -> Callable[..., _T
             if tries >= _MOST_TRIES or not anywhere(is_seeking):
                 break
             # A guard that starts at zero need hardly be passed at all.
-            past = where(trial - back - begin < _PAST, _BARELY_PAST, 0.5 * _PAST)
+            barely = at_most(at_least(_ROUNDING * t / h, _BARELY_PAST), 0.5 * _PAST)
+            past = where(trial - back - begin < _PAST, barely, 0.5 * _PAST)
             newton = trial - back + past if tries <= _NEWTON_TRIES else low
             inside = where((newton > low) & (newton < high), newton, 0.5 * (low + high))
             trial = where(is_seeking, where(is_narrow, high, inside), trial)

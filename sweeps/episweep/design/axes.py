@@ -21,7 +21,7 @@ _DIGITS = 12
 # Rounding goes through text, which is slow. A judgement: nobody selects by hand on a longer axis.
 _MOST_ROUNDED = 100_000
 # Digits between those that are typed and the noise. A judgement: one random value in a thousand
-# then passes for a typed one, and moves by no more than the noise.
+# then passes for a typed one.
 _CLEAR_DIGITS = 4
 # Up to this power of ten a double is exact, so that a quotient by it is the number as typed.
 _LARGEST_EXACT_POWER = 22
@@ -123,8 +123,12 @@ def as_typed(values: Array) -> Array:
     typed = np.where(
         decimals > 0, np.rint(ordered * scales) / scales, np.rint(ordered / scales) * scales
     )
+    for at in np.flatnonzero(np.abs(decimals) > _LARGEST_EXACT_POWER):
+        typed[at] = round(float(ordered[at]), int(decimals[at]))
     is_noisy = np.abs(typed - ordered) <= noises
-    tidy[places[is_noisy]] = typed[is_noisy] + 0.0
+    # Among random values, one that looks typed does so by chance.
+    if 2 * is_noisy.sum() > len(is_noisy):
+        tidy[places[is_noisy]] = typed[is_noisy] + 0.0
     return tidy
 
 

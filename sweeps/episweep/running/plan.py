@@ -35,6 +35,10 @@ class Plan:
     def case_bytes(self) -> int:
         return _case_bytes(self.design, self.schema)
 
+    @property
+    def carries_policy(self) -> bool:
+        return any(each.name == EXACT_POLICY.name for each in self.schema.fields)
+
     def for_one_worker(self) -> "Plan":
         """For a run in memory, whose layout no other machine has to agree with."""
         layout = _layout(self.design, self.schema, self.case_seconds, shared=False)
@@ -45,7 +49,7 @@ class Plan:
     ) -> "Plan":
         design = Design(model, given, across=settings.across)
         name, text = str(self.attrs["task"]), self.attrs.get("study_text")
-        may_carry_policy = may_carry_policy and EXACT_POLICY in self.task.variables
+        may_carry_policy = may_carry_policy and self.carries_policy
         text = str(text) if text else None
         return plan_with(name, design, settings, self.schema.is_compact, text, may_carry_policy)
 

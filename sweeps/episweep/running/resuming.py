@@ -31,7 +31,7 @@ _CREATION_SECONDS = 20
 def resumed(plan: Plan, store: Store) -> tuple[Plan, Store]:
     """The plan that finishes a store. If that holds another study, raises with the difference."""
     plan = without_notes(plan, store.catalogue.coords)
-    if EXACT_POLICY in plan.task.variables and EXACT_POLICY.name not in store.catalogue.variables:
+    if plan.carries_policy and EXACT_POLICY.name not in store.catalogue.variables:
         # Stores of 0.2 and before have no place for it.
         plan = plan.redone(plan.design.model, plan.design.given, plan.settings, False)
     if store.catalogue.attrs.get("design") != plan.attrs["design"]:

@@ -39,7 +39,12 @@ def as_series(model: Model, what: str, given: object) -> dict[str, Series]:
     """A Series for each control entry that `given` covers. `what` is the keyword's name."""
     if isinstance(given, str | os.PathLike):
         is_store = "://" in os.fspath(given) or Path(given).is_dir()
-        given = open_store(given) if is_store else _from_table(model, Path(given))
+        if is_store:
+            given = open_store(given)
+        elif Path(given).suffix == ".nc" and Path(given).is_file():
+            given = xr.load_dataset(given)
+        else:
+            given = _from_table(model, Path(given))
     known = [name for each in model.controls for name in (split_entry(each.name)[0], each.name)]
     if isinstance(given, xr.Dataset):
         plan = _one_case(what, given)
@@ -62,11 +67,11 @@ def as_series(model: Model, what: str, given: object) -> dict[str, Series]:
         if not isinstance(value, xr.DataArray):
             value = xr.DataArray(numbers(f"{what} for {name}", value))
         for entry, variable in strata.by_entry(model, name, value):
+            time, exact = value.coords.get("time"), None
             text = value.attrs.get(EXACT_POLICY.name, "") if what == "schedule" else ""
-            exact = exact_series(text, entry, variable.values) if text else None
-            found[entry] = exact or _series(
-                f"{what} for {entry}", variable, value.coords.get("time")
-            )
+            if text and time is not None and variable.dims[-1:] == ("time",):
+                exact = exact_series(text, entry, variable.values, numbers(what, time.values))
+            found[entry] = exact or _series(f"{what} for {entry}", variable, time)
     return found
 
 
@@ -106,9 +111,14 @@ def _check_replay(plan: xr.Dataset, schedule: Mapping[str, Series]) -> None:
         )
     holders = [each.attrs for each in plan.data_vars.values()]
     has_policy = EXACT_POLICY.name in plan and plan[EXACT_POLICY.name].values.item()
-    is_whole = "cost" in plan and len(schedule) == len(model.controls)
-    if has_policy or any(EXACT_POLICY.name in each for each in holders) or not is_whole:
+    if has_policy or any(EXACT_POLICY.name in each for each in holders):
         return
+    if "cost" not in plan or len(schedule) < len(model.controls):
+        raise InputError(
+            "schedule: this part of a result has only the values at the kept times, and not the "
+            "exact policy. Pass the whole case. To replay the kept values all the same, map each "
+            "control to its DataArray."
+        )
     inputs = {name: each.values for name, each in given_inputs(plan, model).items()}
     task = SIMULATE.make(model, Settings(schedule=schedule, rtol=settings.rtol))
     cost, replayed = plan["cost"].values, task.solve(inputs, plan["cost"].size)["cost"]
