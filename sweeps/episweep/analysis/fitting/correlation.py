@@ -1,7 +1,7 @@
 """Errors that carry over from one observation to the next: a first-order autoregression.
 
 Thirty residuals say little about their correlation, so it is never fixed at an estimate. Each
-likelihood is averaged over a grid of correlations instead, under one prior.
+likelihood is averaged over a grid of correlations instead, under a prior.
 """
 
 import numpy as np

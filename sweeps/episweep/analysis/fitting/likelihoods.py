@@ -11,12 +11,15 @@ import numpy as np
 from episweep_engine import Array
 
 from . import correlation
-from .correlation import LOG_PRIOR, Neighbours
+from .correlation import Neighbours
 from .losses import Loss
 from .noise import LEAST_NOISE, variance_functions
 
 # A judgement: the skewness beyond which a count is too discrete for the adjustment to hold.
 _MAX_SKEWNESS = 3.0
+# Over `correlation.CORRELATIONS`, by trial with `bench.coverage`. Under the prior of `fit`, the 95%
+# intervals of draws hold the truth in barely 90% of series whose errors are correlated.
+_LOG_PRIOR = np.log([0.2, 0.02, 0.05, 0.1, 0.2, 0.23, 0.2])
 
 
 class Likelihood(Protocol):
@@ -67,7 +70,7 @@ class CorrelatedCounts(Independent):
         skewness = (1 + 2 * means / dispersion) / np.sqrt(loss.variance(means, 0))
         normal = np.minimum(skewness, _MAX_SKEWNESS) / 6 - loss.residuals(means)
         scores = [own.added_to(normal[:, at]) + own.log_determinants for at, own in self._series]
-        return correlation.averaged(-np.array(scores) / 2, LOG_PRIOR) - loss.value(means)
+        return correlation.averaged(-np.array(scores) / 2, _LOG_PRIOR) - loss.value(means)
 
 
 class CorrelatedNormal:
@@ -81,7 +84,7 @@ class CorrelatedNormal:
         for at in parts:
             prior, variances = variance_functions(loss.observed[at], fitted[at])
             self._series.append((at, Neighbours(loss.observed[at], fitted[at], False), variances))
-        self._log_prior = (np.log(prior / prior.sum())[:, None] + LOG_PRIOR).ravel()
+        self._log_prior = (np.log(prior / prior.sum())[:, None] + _LOG_PRIOR).ravel()
 
     def log(self, means: Array, dispersion: Array) -> Array:
         return correlation.averaged(self._scores(self._squares(means)), self._log_prior)
@@ -91,7 +94,7 @@ class CorrelatedNormal:
         picks = correlation.chosen(self._scores(squares), self._log_prior, random)
         drawn = np.empty(means.shape)
         for (at, own, variances), sums, pick in zip(self._series, squares, picks, strict=True):
-            function, level = np.divmod(pick, len(LOG_PRIOR))
+            function, level = np.divmod(pick, len(_LOG_PRIOR))
             scales = sums[rows, function, level] / random.chisquare(own.count, len(rows))
             drawn[:, at] = scales[:, None] * variances[function]
         return np.sqrt(drawn)
