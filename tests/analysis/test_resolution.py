@@ -71,6 +71,7 @@ def test_a_programme_that_averts_nothing_has_no_ratio_and_no_value(price, is_dom
     assert value[["icer", "acer", "mean_icer"]].to_dataarray().isnull().all()
 
 
+@pytest.mark.extended
 def test_a_report_finds_no_influence_in_the_error_of_a_rough_run(tmp_path):
     ds = run(es.grid(stay=np.geomspace(0.5, 50, 9)), rtol=1e-2)
     rough = ds.assign(cost=1 + 1e-3 * np.sin(ds["stay"]), infections=ds["infections"] * 0 + 1)

@@ -148,6 +148,7 @@ def test_the_tightest_bounds_of_the_draws_hold():
     assert statuses(across(PLAIN, apart)) == ["ok", "invalid_input"]
 
 
+@pytest.mark.extended
 def test_decisions_at_a_trigger_are_shared_by_their_count_and_replay():
     model = es.parse_model("""
         name = "culls"

@@ -64,6 +64,7 @@ def test_a_seed_gives_its_own_draws_again():
     assert one.sizes["sample"] == 50 and not np.isin(one["a"], other["a"]).any()
 
 
+@pytest.mark.extended
 def test_posteriors_of_different_inputs_are_independent_with_one_seed():
     both = xr.merge([drawn(name, [3, 5, 4], {name: (0, 90)}) for name in "ab"])
     assert abs(xr.corr(both["a"], both["b"])) < 0.06

@@ -185,6 +185,7 @@ def susceptible(beta, edges):
     return state[0]
 
 
+@pytest.mark.extended
 def test_a_table_that_repeats_keeps_the_order_of_the_solver():
     values = [0.6, 0.1, 0.35]
     model = repeating("day", [0.7, 3, 5.3], values)

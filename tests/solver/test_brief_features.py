@@ -50,6 +50,7 @@ def test_a_band_of_any_width_is_seen():
     assert result["when"].values == approx([time_at(0.25, 0.009)] * 3, rel=1e-8)
 
 
+@pytest.mark.extended
 def test_even_steps_go_on_halving_until_they_resolve_a_pulse_in_the_states():
     result = simulate(STRAIGHT, {"speed": 0.009}, gradients="level")
 
@@ -60,6 +61,7 @@ def test_even_steps_go_on_halving_until_they_resolve_a_pulse_in_the_states():
     assert result["cost_gradient"].item() == approx(slope_of(area, 0.437, 1e-3), rel=1e-3)
 
 
+@pytest.mark.extended
 def test_an_optimum_meets_a_brief_pulse_and_finds_a_peak_at_a_kink():
     model = model_of("""
 horizon = 100
@@ -125,6 +127,7 @@ def test_a_pool_is_shared_out_until_it_is_empty(give):
         assert case["spent"].item() == approx(right[4, -1], rel=1e-4)
 
 
+@pytest.mark.extended
 def test_a_guard_changes_nothing_while_no_pool_runs_out():
     """A and B only decay, I is always empty, and x is rightly negative."""
     model = model_of("""
@@ -163,6 +166,7 @@ so_far = "where(t <= 5/12, 1, 0)"
     assert kept["so_far"].values.tolist() == [1] * 6 + [0] * 7
 
 
+@pytest.mark.extended
 def test_a_peak_at_a_corner_in_time_takes_the_slope_of_its_own_side():
     model = model_of("""
 horizon = 10
@@ -175,6 +179,7 @@ outputs.top = "peak(x*(1 - abs(t - a)/4))"
     assert simulate(model, {"a": corners})["top"].values == approx(np.exp(corners / 10), rel=1e-5)
 
 
+@pytest.mark.extended
 def test_a_branch_may_be_undefined_on_the_edge_of_its_condition():
     model = model_of("""
 horizon = 100
@@ -188,6 +193,7 @@ outputs = { mass = "final(x)", arc = "integral(where(abs(t - c) < w, sqrt(1 - ((
     assert (result["arc"] / result["w"]).values == approx(np.full((2, 2), np.pi / 2), rel=2e-4)
 
 
+@pytest.mark.extended
 def test_a_population_whose_flows_cancel_is_no_pool_that_empties():
     model = model_of("""
 horizon = 730

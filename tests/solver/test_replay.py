@@ -76,6 +76,7 @@ def test_a_plan_that_would_not_replay_as_itself_is_refused(monkeypatch):
     assert_replays(WEEKLY, detailed, detailed, {"k": 0.5})
 
 
+@pytest.mark.extended
 def test_the_decisions_at_a_triggers_firings_replay_in_turn():
     model = model_of("""
 horizon = 10
