@@ -24,6 +24,8 @@ from ..expressions import (
 )
 from .intervals import Interval, enclose, hull, logarithm, magnitude
 
+# These are judgements. `bench.random_models` checks them together, against SciPy.
+
 # The share of a formula's terms that its rounding error stays under.
 _ROUNDING = 1e-12
 # An exponent near zero may change by this much in a span. The three times at which RK4 samples a

@@ -7,14 +7,12 @@ from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from weakref import WeakValueDictionary
 
-from episweep_engine import EXACT_POLICY
-
 from .._version import __version__
 from ..reuse.source import Source
 from ..store.files import files_at
 from ..store.protocol import Store
 from ..store.provenance import model_from, settings_from
-from ..store.schema import Field
+from ..store.schema import Field, has_exact_policy
 from ..tasks import TASKS
 from .blocks import BlockRunner
 from .plan import Plan
@@ -71,8 +69,7 @@ def _built(job: Job) -> BlockRunner:
         raise ClusterError(f"A worker has episweep {__version__}. Install {job.version} there.")
     store = _seen(*job.store) if job.store else None
     attrs = store.catalogue.attrs if store else job.attrs or {}
-    carries = any(each.name == EXACT_POLICY.name for each in job.fields)
-    settings = replace(settings_from(attrs), carries_policy=carries)
+    settings = replace(settings_from(attrs), carries_policy=has_exact_policy(job.fields))
     task = TASKS[str(attrs["task"])].make(model_from(attrs), settings)
     sources = [Source(_seen(*each), task, attrs, job.fields) for each in job.sources]
     runner = _runners[job.token] = BlockRunner(task, job.fields, store, sources, job.paces)

@@ -4,14 +4,14 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from episweep_engine import EXACT_POLICY, InputError, Model, Settings, Task
+from episweep_engine import InputError, Model, Settings, Task
 from episweep_engine.language import refuse_beyond_tables
 
 from ..design.checked import Design
 from ..design.labelled import Arrays
 from ..store.layout import Layout, choose_layout
 from ..store.provenance import describe
-from ..store.schema import Schema
+from ..store.schema import Schema, has_exact_policy
 from ..tasks import TASKS
 from .settings import make_settings, read_switch
 
@@ -37,7 +37,7 @@ class Plan:
 
     @property
     def carries_policy(self) -> bool:
-        return any(each.name == EXACT_POLICY.name for each in self.schema.fields)
+        return has_exact_policy(self.schema.fields)
 
     def for_one_worker(self) -> "Plan":
         """For a run in memory, whose layout no other machine has to agree with."""

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -217,6 +217,10 @@ class Schema:
             for each in self.fields
         }
         return with_policy_on_controls(xr.Dataset(variables, self.coords, attrs))
+
+
+def has_exact_policy(fields: Iterable[Field]) -> bool:
+    return any(each.name == EXACT_POLICY.name for each in fields)
 
 
 def with_policy_on_controls(ds: "xr.Dataset") -> "xr.Dataset":
