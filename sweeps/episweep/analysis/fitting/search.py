@@ -135,7 +135,7 @@ def _has_one_variance(problem: Problem, best: Minimum) -> bool:
     observed = best.loss.observed
     point = refit(problem, lambda means: means - observed, best.point, best.mesh)
     variance = np.square(problem.means(point[None], best.mesh)[0] - observed).mean()
-    normal = len(observed) / 2 * np.log(2 * np.pi * np.e * variance)
+    normal = len(observed) / 2 * (np.log(2 * np.pi * variance) + 1)
     # A density can be set against a probability only where it spreads over several whole numbers.
     is_comparable = len(observed) > 2 * len(point) and variance > observed.mean() + 1
     return bool(is_comparable and normal < best.value - _DECISIVE)
