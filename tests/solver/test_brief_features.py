@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.special import beta
 
 from bench import random_models
 from solver.kit import all_ok, approx, model_of, optimize, simulate, slope_of
@@ -190,7 +191,24 @@ outputs = { mass = "final(x)", arc = "integral(where(abs(t - c) < w, sqrt(1 - ((
 """)
     result = simulate(model, {"c": [13.7, 30], "w": [0.01, 0.3]})
     assert result["mass"].values == approx(np.full((2, 2), np.sqrt(np.pi)), rel=1e-4)
-    assert (result["arc"] / result["w"]).values == approx(np.full((2, 2), np.pi / 2), rel=2e-4)
+    assert (result["arc"] / result["w"]).values == approx(np.full((2, 2), np.pi / 2), rel=1e-4)
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("clock", ["t", "x"])
+def test_a_root_that_reaches_zero_is_not_taken_to_have_settled_by_chance(clock):
+    model = model_of(f"""
+horizon = 100
+states = {{ x = 0, y = 0 }}
+parameters = {{ c = 50, w = 3 }}
+equations = {{ x = "1", y = "max(0, 1 - (({clock} - c)/w)^2)^0.2" }}
+outputs.area = "final(y)"
+""")
+    random = np.random.default_rng(1)
+    inputs = {"c": np.sort(random.uniform(20, 80, 20)), "w": np.geomspace(0.03, 15, 20)}
+    result = simulate(model, inputs)
+    errors = abs(result["area"] / (result["w"] * beta(0.5, 1.2)) - 1)
+    assert all_ok(result) and errors.max() < 3e-4 and (errors > 1e-4).mean() < 0.01
 
 
 @pytest.mark.extended

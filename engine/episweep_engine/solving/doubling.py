@@ -117,7 +117,7 @@ class Doubling:
         self._results: Array | None = None
         self._change = np.full(count, np.nan)
         self._depth = np.full(count, np.nan)
-        self._is_rough = np.zeros(count, bool)
+        self._is_rough, self._if_rough = np.zeros(count, bool), KINKED
 
     def __getitem__(self, cases: Array) -> "Doubling":
         """A copy that has the history of these cases, in this order."""
@@ -127,12 +127,13 @@ class Doubling:
         part._results = None if self._results is None else self._results[:, cases]
         return part
 
-    def begin(self, results: Array, summary: Array, is_rough: Array) -> None:
+    def begin(self, results: Array, summary: Array, is_rough: Array, if_rough: Convergence) -> None:
         """Take in a first level on which no case is to be judged.
 
-        A case that `is_rough` has a steep turn, which coarse steps meet as they would a kink.
+        A case that `is_rough` has a steep turn, and settles no quicker than `if_rough` says.
         """
-        self._results, self._depth, self._is_rough = results, summary[NEGATIVITY], is_rough
+        self._results, self._depth = results, summary[NEGATIVITY]
+        self._is_rough, self._if_rough = is_rough, if_rough
 
     def error(
         self, results: Array, floors: Array, summary: Array, least: Array | float = 0.0
@@ -149,9 +150,8 @@ class Doubling:
         self._change = change = np.maximum(np.abs(change, out=change).max(axis=0), least)
         error = self.convergence.error(change, earlier_change)
         if self._is_rough.any():
-            error = np.where(
-                self._is_rough, np.maximum(error, KINKED.error(change, earlier_change)), error
-            )
+            slower = np.maximum(error, self._if_rough.error(change, earlier_change))
+            error = np.where(self._is_rough, slower, error)
         if summary[MISSED].any():
             error = np.where(summary[MISSED] > 0, JUMPING.error(change, earlier_change), error)
         # Meshes that all pass over the same pulse agree, and so prove nothing.

@@ -16,7 +16,7 @@ from ..status import Status
 from ..task import Settings
 from . import variables
 from .block import Block
-from .doubling import FLOOR, KINKED, SMOOTH, Doubling, is_endless, plain_status, results_in
+from .doubling import FLOOR, JUMPING, KINKED, SMOOTH, Doubling, is_endless, plain_status, results_in
 from .integration import Integration
 from .policy import Group, Policy
 
@@ -147,6 +147,9 @@ class Simulation(Integration):
         convergence = KINKED if is_slow or system.has_kinks else SMOOTH
         if self.derived.is_paced and not is_erratic:
             convergence = convergence.paced()
+        # Coarse steps meet a steep turn as they would a kink. A root that a guard lets reach zero
+        # rises with an infinite slope, so they meet that as they would a jump.
+        if_rough = JUMPING if system.has_singularities and system.has_kinks else KINKED
         doubling = Doubling(len(group), self.settings.rtol, convergence, self.integrator)
         levels = 2
         while count := len(group):
@@ -156,7 +159,7 @@ class Simulation(Integration):
             )
             if levels == 2:
                 first = summary[:, :count]
-                doubling.begin(self._checked(first, samples[:count])[0], first, is_rough)
+                doubling.begin(self._checked(first, samples[:count])[0], first, is_rough, if_rough)
                 summary, samples = summary[:, count:], samples[count:]
                 group = replace(group, steps_per_piece=2 * group.steps_per_piece)
             error = doubling.error(*self._checked(summary, samples), summary)
