@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
+from scipy import special
 from scipy.integrate import solve_ivp
-from scipy.special import beta
 
 from bench import random_models
 from solver.kit import all_ok, approx, model_of, optimize, simulate, slope_of
@@ -207,7 +207,7 @@ outputs.area = "final(y)"
     random = np.random.default_rng(1)
     inputs = {"c": np.sort(random.uniform(20, 80, 20)), "w": np.geomspace(0.03, 15, 20)}
     result = simulate(model, inputs)
-    errors = abs(result["area"] / (result["w"] * beta(0.5, 1.2)) - 1)
+    errors = abs(result["area"] / (result["w"] * special.beta(0.5, 1.2)) - 1)
     assert all_ok(result) and errors.max() < 3e-4 and (errors > 1e-4).mean() < 0.01
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import episweep as es
 from episweep.running import plan as planning
@@ -62,6 +63,13 @@ def test_values_that_a_user_has_changed_are_the_ones_replayed(plan):
     late = plan.assign_coords(time=plan["time"] + 14)
     bare = {name: late[name].drop_attrs() for name in ("u", "v")}
     assert simulate(WEEKLY, schedule=late)["cost"] == simulate(WEEKLY, schedule=bare)["cost"]
+
+
+def test_a_joined_result_is_not_replayed_from_its_kept_values(plan):
+    joined = xr.concat([plan, optimize(WEEKLY, {"k": 0.5}, times=11).drop_vars("k")], "run")
+    assert_replays(WEEKLY, joined.isel(run=0), plan)
+    with pytest.raises(es.InputError, match="results that were joined"):
+        simulate(WEEKLY, {"k": 0.5}, schedule=joined.isel(run=1))
 
 
 def test_a_plan_that_would_not_replay_as_itself_is_refused(monkeypatch):

@@ -28,7 +28,7 @@ from ..design import strata
 from ..design.axes import numbers
 from ..store.opening import open_store
 from ..store.provenance import given_inputs, model_of, settings_of
-from ..store.schema import trajectory_name
+from ..store.schema import holds_own_policy, trajectory_name
 from ..tasks import OPTIMIZE, SIMULATE
 
 # A judgement: the multiple of rtol by which a plan's kept values may miss its results.
@@ -46,18 +46,16 @@ def as_series(model: Model, what: str, given: object) -> dict[str, Series]:
         else:
             given = _from_table(model, Path(given))
     known = [name for each in model.controls for name in (split_entry(each.name)[0], each.name)]
+    plan = None
     if isinstance(given, xr.Dataset):
         plan = _one_case(what, given)
-        found = as_series(model, what, _controls_in(what, plan, known))
-        if what == "schedule" and plan.attrs.get("task") == OPTIMIZE.name:
-            _check_replay(plan, found)
-        return found
+        given = _controls_in(what, plan, known)
     if not isinstance(given, Mapping):
         raise InputError(
             f"{what} must be a result of one case, or map each control to a number or to a "
             "DataArray over time."
         )
-    found = {}
+    found, is_exact = {}, True
     for key in sorted(given, key=lambda key: "[" in str(key)):
         name = canonical_name(str(key))
         if name not in known:
@@ -72,6 +70,12 @@ def as_series(model: Model, what: str, given: object) -> dict[str, Series]:
             if text and time is not None and variable.dims[-1:] == ("time",):
                 exact = exact_series(text, entry, variable.values, numbers(what, time.values))
             found[entry] = exact or _series(f"{what} for {entry}", variable, time)
+            is_exact &= exact is not None
+    if what == "schedule" and plan is not None and plan.attrs.get("task") == OPTIMIZE.name:
+        _refuse_unkept_controls(plan)
+        # Values that differ from a plan's own policy are ones that the user has changed.
+        if not (is_exact or holds_own_policy(plan)):
+            _check_replay(plan, found)
     return found
 
 
@@ -98,8 +102,7 @@ def _controls_in(what: str, case: xr.Dataset, known: list[str]) -> dict[str, xr.
     return {name: each.assign_attrs(policy) for name, each in controls.items()}
 
 
-def _check_replay(plan: xr.Dataset, schedule: Mapping[str, Series]) -> None:
-    """Refuse an optimum that would not replay as itself."""
+def _refuse_unkept_controls(plan: xr.Dataset) -> None:
     model, settings = model_of(plan), settings_of(plan)
     kept = {*settings.keep, *(split_entry(each)[0] for each in settings.keep)}
     names = dict.fromkeys(split_entry(each.name)[0] for each in model.controls)
@@ -109,10 +112,11 @@ def _check_replay(plan: xr.Dataset, schedule: Mapping[str, Series]) -> None:
             "the baseline. Optimise again with keep='all'. To replay only some controls, map each "
             "of them to its DataArray."
         )
-    holders = [each.attrs for each in plan.data_vars.values()]
-    has_policy = EXACT_POLICY.name in plan and plan[EXACT_POLICY.name].values.item()
-    if has_policy or any(EXACT_POLICY.name in each for each in holders):
-        return
+
+
+def _check_replay(plan: xr.Dataset, schedule: Mapping[str, Series]) -> None:
+    """Refuse an optimum whose kept values would not replay as itself."""
+    model, settings = model_of(plan), settings_of(plan)
     if "cost" not in plan or len(schedule) < len(model.controls):
         raise InputError(
             "schedule: this part of a result has only the values at the kept times, and not the "
@@ -125,9 +129,10 @@ def _check_replay(plan: xr.Dataset, schedule: Mapping[str, Series]) -> None:
     if not np.allclose(replayed, cost, rtol=_REPLAY_ALLOWANCE * settings.rtol, atol=0):
         raise InputError(
             f"schedule: this plan costs {cost.mean():.6g}, but has only its values at the kept "
-            f"times, and those cost {replayed.mean():.6g}. A very large sweep and a store of "
-            "episweep 0.2 carry no exact policy: optimise this case again by itself. To replay "
-            "the kept values all the same, map each control to its DataArray."
+            f"times, and those cost {replayed.mean():.6g}. A very large sweep, a store of "
+            "episweep 0.2 and single results that were joined carry no exact policy: optimise "
+            "this case again by itself. To replay the kept values all the same, map each control "
+            "to its DataArray."
         )
 
 

@@ -40,6 +40,7 @@ INPUT_MARK = "model_input"
 
 # A judgement: the text of an exact policy with two controls of a hundred nodes.
 _USUAL_POLICY_BYTES = 4096
+_POLICY_COST = "exact_policy_cost"
 _SEL_KEYWORDS = ("method", "drop", "tolerance", "indexers")
 
 
@@ -231,8 +232,22 @@ def with_policy_on_controls(ds: "xr.Dataset") -> "xr.Dataset":
     entries = json.loads(ds[EXACT_POLICY.name].values.item() or "{}")
     for control in {split_entry(each)[0] for each in entries}:
         own = {each: entries[each] for each in entries if split_entry(each)[0] == control}
-        ds[trajectory_name(ds, control)].attrs[EXACT_POLICY.name] = json.dumps(own)
+        attrs = {EXACT_POLICY.name: json.dumps(own), _POLICY_COST: _mean_cost(ds)}
+        ds[trajectory_name(ds, control)].attrs.update(attrs)
     return ds.drop_vars(EXACT_POLICY.name)
+
+
+def holds_own_policy(case: "xr.Dataset") -> bool:
+    """Results that xarray joins all take the first one's attributes, and so hold another's policy.
+    The cost beside the policy tells them apart."""
+    if EXACT_POLICY.name in case:
+        return bool(case[EXACT_POLICY.name].values.item())
+    costs = {each.attrs[_POLICY_COST] for each in case.values() if _POLICY_COST in each.attrs}
+    return bool(costs) and ("cost" not in case or costs == {_mean_cost(case)})
+
+
+def _mean_cost(case: "xr.Dataset") -> float:
+    return float(case["cost"].values.mean())
 
 
 def trajectory_name(ds: "xr.Dataset", name: str) -> str:
