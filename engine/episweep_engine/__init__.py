@@ -13,12 +13,22 @@ from .loosening import Loosening
 from .model import Interpolation, Model, Series, TimeZero, entries_named, split_entry, suffixed
 from .policy_text import exact_series
 from .status import Status
-from .task import DRAW_STATUS, EXACT_POLICY, STATUS, Settings, Task, Variable, blank_of
+from .task import (
+    DRAW_STATUS,
+    EXACT_POLICY,
+    STATUS,
+    TRAJECTORY_FLOOR,
+    Settings,
+    Task,
+    Variable,
+    blank_of,
+)
 
 __all__ = [
     "DRAW_STATUS",
     "EXACT_POLICY",
     "STATUS",
+    "TRAJECTORY_FLOOR",
     "Array",
     "Halt",
     "Halted",

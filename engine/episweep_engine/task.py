@@ -9,6 +9,10 @@ import numpy as np
 from .inputs import Array, Inputs
 from .model import Model, Series
 
+TRAJECTORY_FLOOR = 1e-3
+"""A judgement: under this share of its largest value, a kept state's accuracy is absolute and not
+relative."""
+
 
 @dataclass(frozen=True)
 class Settings:

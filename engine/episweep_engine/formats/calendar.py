@@ -114,6 +114,10 @@ class Times:
         """Whether the marks are dates with no time of day."""
         return self.dated and not (self.marks % DAY).any()
 
+    def day(self, hints: Hints) -> float:
+        """A day in the units of the marks. A model with no unit of time is taken to run in days."""
+        return DAY * self.scale / (hints.seconds or DAY)
+
     def settle_weeks(self, table: Table, zero: float) -> None:
         """Weeks that could be ISO's or MMWR's are the usual ones if time 0 opens one of those."""
         if self.doubt and (self.marks[0] - zero) % SECONDS_IN["week"]:

@@ -59,7 +59,7 @@ def _last_length(spacings: Array, times: Times, hints: Hints) -> float:
     """That of the row before, but for the month that completes a year."""
     if not is_even(spacings):
         return float(spacings[-1])
-    day = DAY * times.scale / (hints.seconds or DAY)
+    day = times.day(hints)
     days = np.round(spacings / day, 6)
     if len(days) == 11 and {31} < {*days} <= {28, 29, 30, 31}:
         return float((365 + (29 in days)) * day - spacings.sum())
@@ -73,29 +73,20 @@ def span_of(origin: str, extent: Extent, zero: float, times: Times) -> Span:
     return Span(origin, float(first), float(last), "", float(slack))
 
 
-def one_cycle(
-    table: Table,
-    times: Times,
-    hints: Hints,
-    marks: Array,
-    values: Array,
-    extent: Extent,
-    steps: bool,
-) -> tuple[Array, Array, float]:
-    """The marks and values of a table that repeats, up to the point at which it begins again; and
-    the length of one turn of the table. Whole years of dates keep to the calendar, so their cycle
-    goes from one leap year to the next."""
-    length = _turn(table, times, hints, marks, values, extent, steps)
-    cycle, years = length, _whole_years(marks[0], length) if times.dated else 0
+def one_cycle(marks: Array, values: Array, length: float, is_dated: bool) -> tuple[Array, Array]:
+    """The marks and values of a table whose turn has this length, up to the point at which it
+    begins again. Whole years of dates keep to the calendar, so their cycle goes from one leap year
+    to the next."""
+    cycle, years = length, _whole_years(marks[0], length) if is_dated else 0
     if years:
         shifts = range(0, math.lcm(years, _LEAP_CYCLE), years)
         cycle = math.lcm(years, _LEAP_CYCLE) * SECONDS_IN["year"]
         marks = np.array([_years_later(mark, shift) for shift in shifts for mark in marks])
         values = np.tile(values, len(shifts))
-    return np.append(marks, max(marks[0] + cycle, marks[-1])), np.append(values, values[0]), length
+    return np.append(marks, max(marks[0] + cycle, marks[-1])), np.append(values, values[0])
 
 
-def _turn(
+def turn_length(
     table: Table,
     times: Times,
     hints: Hints,
@@ -104,6 +95,7 @@ def _turn(
     extent: Extent,
     steps: bool,
 ) -> float:
+    """The time after which a table that repeats begins again, in the units of its marks."""
     reach, spacings = float(marks[-1] - marks[0]), np.diff(np.unique(marks))
     if not len(spacings):
         raise InputError(f'{table.origin} has one time, and cannot repeat. Give beyond = "hold".')

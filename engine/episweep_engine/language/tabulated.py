@@ -24,7 +24,7 @@ from .declarations import Key
 from .limits import MOST_SERIES_POINTS
 from .old_stores import old_times
 from .scope import Scope, Shape
-from .spans import extent_of, one_cycle, span_of
+from .spans import extent_of, one_cycle, span_of, turn_length
 from .syntax import Mistake
 from .time_zero import Source, on_one_calendar
 
@@ -230,16 +230,17 @@ class Tabulated:
         date = zero if times.dated else times.epoch
         if times.epoch_columns and date is not None:
             date += zero * (hints.seconds or 0)
+        extents = [
+            extent_of(table, times, hints, each, steps=steps, repeats=repeats) for each in courses
+        ]
         found = []
         for column in columns:
             cells = np.array(numbers(table, column))
-            for each in courses:
+            for each, extent in zip(courses, extents, strict=True):
                 marks, values = each.marks, cells[each.rows]
-                extent = extent_of(table, times, hints, each, steps=steps, repeats=repeats)
                 if repeats:
-                    marks, values, turn = one_cycle(
-                        table, times, hints, marks, values, extent, steps
-                    )
+                    turn = turn_length(table, times, hints, marks, values, extent, steps)
+                    marks, values = one_cycle(marks, values, turn, times.dated)
                     extent = extent._replace(last=extent.first + turn)
                 elapsed = (marks - zero) / times.scale
                 series = replace(

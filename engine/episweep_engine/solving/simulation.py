@@ -13,16 +13,14 @@ from ..compiler.passes import PATIENCE, STEP_TOLERANCE, STIFFNESS
 from ..inputs import Array
 from ..model import Model, Series
 from ..status import Status
-from ..task import Settings
+from ..task import TRAJECTORY_FLOOR, Settings
 from . import variables
 from .block import Block
 from .doubling import FLOOR, JUMPING, KINKED, SMOOTH, Doubling, is_endless, plain_status, results_in
 from .integration import Integration
 from .policy import Group, Policy
 
-# Judgements, as shares of a state's largest value. Under them, accuracy is absolute and not
-# relative: for a kept state at a kept time, and for the final value of a state that is not kept.
-_TRAJECTORY_FLOOR = 1e-3
+# A judgement: the same as `TRAJECTORY_FLOOR`, for the final value of a state that is not kept.
 _UNKEPT_STATE_FLOOR = 1e-1
 # By trial: a fast start may soon pass, so it must be this many times the patience to end a case.
 _PLAINLY_STIFF = 8
@@ -203,5 +201,5 @@ class Simulation(Integration):
         paths = np.nan_to_num(samples[:, : len(states)]).reshape(len(samples), -1).T
         path_floors = np.repeat(sizes[first_state:][states], len(self.times), axis=0)
         return np.vstack([results, paths]), np.vstack(
-            [sizes * shares, path_floors * _TRAJECTORY_FLOOR]
+            [sizes * shares, path_floors * TRAJECTORY_FLOOR]
         )

@@ -8,10 +8,11 @@ in a lane of its own, with its growth taken out as a logarithm, so that no seaso
 """
 
 from dataclasses import replace
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 
+from .. import expressions
 from ..compiler.timeline import series_line
 from ..errors import InputError
 from ..expressions import (
@@ -20,7 +21,6 @@ from ..expressions import (
     ZERO,
     Evaluator,
     Expr,
-    apply,
     evaluate,
     modulo,
     names_in,
@@ -71,10 +71,6 @@ def _at_one_time(model: Model) -> Model:
     return replace(model.substituted({TIME: _NOW}), inputs=inputs, series={})
 
 
-def _longer(first: Expr, second: Expr) -> Expr:
-    return apply("max", first, second)
-
-
 def _times(matrix: Entries, vector: list[Expr]) -> list[Expr]:
     rows = range(len(vector))
     return [
@@ -96,7 +92,7 @@ class Seasonal(Reproduction):
         if not model.is_periodic and names_in(changes) & {_NOW.name, *model.series}:
             raise InputError(_UNLIKE_PULSES)
         spacings = [each.timing[-1] for each in self._pulses]
-        self._period = symbol(_PERIOD) if model.is_periodic else reduce(_longer, spacings)
+        self._period = symbol(_PERIOD) if model.is_periodic else expressions.largest(spacings)
         # A state that only a pulse reads is no counter, unless that pulse only counts too.
         moves = {
             name: total([rate, *(each.changes.get(name, ZERO) for each in self._pulses)])

@@ -24,9 +24,7 @@ from episweep_engine import (
 )
 from episweep_engine.expressions import evaluate, names_in
 
-from ..design.strata import by_entry
-from ..store.provenance import across_in, input_names, model_of
-from ..store.schema import INPUT_MARK
+from ..store.provenance import across_in, given_inputs, input_names, model_of
 from ..store.wording import key_attrs, key_in
 
 # Values read at once, 32 MB of floats. A judgement between memory and the number of reads.
@@ -243,17 +241,8 @@ def input_coordinate(inputs: Mapping[str, xr.DataArray], dim: str = "input") -> 
 
 def input_values(case: xr.Dataset, model: Model) -> Inputs:
     """Every input of one case, whether it was set by name, by entry or not at all."""
-    return resolve_inputs(model, {name: each.values for name, each in given(case, model).items()})
-
-
-def given(case: xr.Dataset, model: Model) -> dict[str, xr.Variable]:
-    """The inputs that the design set in one case, by entry."""
-    found = {}
-    for label in sorted(input_names(case), key=lambda label: "[" in label):
-        for name, value in by_entry(model, case[label].attrs[INPUT_MARK], case[label]):
-            if value.notnull().any():
-                found[name] = value.compute()
-    return found
+    given = given_inputs(case, model)
+    return resolve_inputs(model, {name: each.values for name, each in given.items()})
 
 
 def firings(model: Model, values: Inputs, control: str, kept: Array) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from episweep_engine import Array, Settings
+from episweep_engine import TRAJECTORY_FLOOR, Array, Settings
 
 from ..store.provenance import settings_of
 from ..tasks import TASKS
@@ -21,8 +21,6 @@ ROUNDING = 1e-12
 # By trial: two searches for one policy, as when a control is idle, differ by up to this share of
 # `rtol`.
 _SEARCH_NOISE = 1e-2
-# The accuracy of a kept state is relative to no less than this share of its largest size.
-_TRAJECTORY_FLOOR = 1e-3
 # Judgements. A plateau is a value that this share of the cases have, and no fewer than this many.
 _PLATEAU_SHARE = 0.02
 _PLATEAU_CASES = 4
@@ -83,7 +81,7 @@ def levelled_series(ds: xr.Dataset, array: xr.DataArray, dim: str) -> Iterator[t
     error, floor = error.max(dim) if dim in error.dims else error, xr.Variable((), 0.0)
     if "time" in head.dims and promised_error(ds) > ROUNDING:
         largest = abs(head.variable).fillna(0).max("time")
-        floor = _TRAJECTORY_FLOOR * largest.mean(dim)
+        floor = TRAJECTORY_FLOOR * largest.mean(dim)
     others = {other: size for other, size in array.sizes.items() if other != dim}
     errors, floors = (each.compute().set_dims(others).values.ravel() for each in (error, floor))
     for positions, values in reading.series(array, dim):

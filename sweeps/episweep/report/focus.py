@@ -29,7 +29,7 @@ from ..design.strata import by_entry
 from ..running.driver import run_in_memory
 from ..running.plan import plan_with
 from ..running.schedulers import scheduler_for
-from ..store.provenance import input_names, inputs_set, settings_of
+from ..store.provenance import given_inputs, input_names, inputs_set, settings_of
 from ..store.schema import INPUT_MARK, trajectory_name
 from ..tasks import SIMULATE, TASKS, TaskKind
 from .survey import Survey
@@ -74,7 +74,7 @@ class Focus:
         self.controls = list(dict.fromkeys(split_entry(c.name)[0] for c in model.controls))
         self.is_local, self._settings = is_local, settings_of(ds)
         self._inputs: dict[str, object] = {
-            name: xr.DataArray(each) for name, each in reading.given(self.case, model).items()
+            name: xr.DataArray(each) for name, each in given_inputs(self.case, model).items()
         }
 
     @cached_property

@@ -11,7 +11,6 @@ from episweep_engine import (
     InputError,
     Inputs,
     Model,
-    Series,
     Settings,
     Status,
     moving_inputs,
@@ -20,7 +19,7 @@ from episweep_engine import (
 )
 from episweep_engine.expressions import TIME, ZERO, Evaluator, Expr, names_in, substitute, symbol
 from episweep_engine.language import parse_expression
-from episweep_engine.solving import Run
+from episweep_engine.solving import Run, series_line
 
 _OBSERVATION = re.compile(r"\s*(incidence|prevalence)\s*\((.*)\)\s*", re.DOTALL)
 # A judgement: on a fixed mesh only a burn-in has a tolerance, whose noise must not show in slopes.
@@ -103,7 +102,7 @@ class Curves:
         self._times = np.union1d(opens, times) if counters else times
         self._opens, self._closes = (np.searchsorted(self._times, at) for at in (opens, times))
         self._clock = {TIME.name: self._times} | {
-            name: _sampled(series, self._times) for name, series in model.series.items()
+            name: series_line(series, self._times)[0] for name, series in model.series.items()
         }
         self._tasks: dict[tuple[float, int | None, bool], Run] = {}
 
@@ -146,11 +145,3 @@ class Curves:
             settings = Settings(keep=self._kept, times=times, rtol=rtol, steps=steps)
             self._tasks[key] = Run(self._model, settings, free=False, even=not paced)
         return self._tasks[key]
-
-
-def _sampled(series: Series, times: Array) -> Array:
-    times = series.own_times(times)
-    if series.interpolation == "linear":
-        return np.interp(times, series.times, series.values)
-    latest = np.searchsorted(series.times, times, side="right") - 1
-    return np.array(series.values)[np.maximum(latest, 0)]

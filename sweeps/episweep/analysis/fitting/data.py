@@ -15,7 +15,6 @@ import xarray as xr
 
 from episweep_engine import Array, InputError, Model
 from episweep_engine.formats import (
-    DAY,
     Hints,
     Table,
     Times,
@@ -182,7 +181,7 @@ def _refuse_other_than_new(
             f"{table.origin}: {name!r} never falls, and seems to be a running total. If it is, add "
             'a counter to the model and observe its prevalence. If not, head it "new_cases".'
         )
-    day = DAY * times.scale / (hints.seconds or DAY)
+    day = times.day(hints)
     if hints.period or not np.allclose(lengths, day):
         return
     days = np.round(times.marks[order] / day)
