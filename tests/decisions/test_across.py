@@ -1,31 +1,19 @@
 """One policy for many draws, against CasADi, finite differences and replays."""
 
-from functools import partial
-
 import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 
 import episweep as es
-from bench.tuned import optimize_with, without
+from bench.tuned import optimize_with
 from decisions.kit import EIGHT, FEATURES, LIMITED, PEAKED, PLAIN, SIR, across, by_casadi, draws_of
-from episweep_engine.solving import Tuning
+from episweep_engine.runtime.tuning import SequentialTuning, Tuning
 from solver.kit import optimize, scipy_run, simulate, statuses
 
 REFERENCE = FEATURES["policy"]
 CAPPED, WITH_PEAK = es.parse_model(LIMITED), es.parse_model(PEAKED)
 MIDDLES = 7 + 14 * np.arange(6)
-
-
-# Whichever the starts' agreement would have chosen, these make the search use one method.
-BY_LBFGS = without("newton_if_starts_disagree")
-BY_NEWTON = Tuning(min_converged_share=1.0)
-
-
-@pytest.fixture(params=[BY_LBFGS, BY_NEWTON], ids=["L-BFGS", "Newton"])
-def by_one_method(request):
-    return partial(optimize_with, request.param, across="sample")
 
 
 def draw_statuses(result):
@@ -90,9 +78,9 @@ def test_fixed_steps_starts_and_a_guess():
 
 
 @pytest.mark.parametrize("risk", [None, 0.6])
-def test_constraints_periods_strata_and_pulses_against_casadi(by_one_method, risk):
+def test_constraints_periods_strata_and_pulses_against_casadi(risk):
     draws = draws_of(5)
-    found = by_one_method(CAPPED, draws.assign(beds=0.085), risk=risk, times=MIDDLES)
+    found = across(CAPPED, draws.assign(beds=0.085), risk=risk, times=MIDDLES)
     objective, costs, controls = by_casadi(draws, risk, beds=0.085)
     assert statuses(found) == ["ok"]
     assert_allclose(found["objective"], objective, rtol=2e-4)
@@ -103,21 +91,22 @@ def test_constraints_periods_strata_and_pulses_against_casadi(by_one_method, ris
 
 
 @pytest.mark.parametrize("risk", [None, 0.6])
-def test_each_draw_pays_for_its_own_peak(by_one_method, risk):
+def test_each_draw_pays_for_its_own_peak(risk):
     draws = draws_of(5)
-    found = by_one_method(WITH_PEAK, draws, risk=risk)
+    found = across(WITH_PEAK, draws, risk=risk)
     objective, costs, _ = by_casadi(draws, risk, peak=40)
     assert_allclose(found["objective"], objective, rtol=2e-4)
     assert_allclose(found["cost"], costs, rtol=2e-3)
 
 
-def test_a_hessian_from_some_of_the_draws_leads_to_the_same_policy():
-    design = draws_of(43, seed=1).assign(beds=0.1)
+@pytest.mark.parametrize("model", [CAPPED, WITH_PEAK], ids=["cap", "peak"])
+def test_rows_for_only_some_draws_of_the_tail_lead_to_the_same_policy(model):
+    design = draws_of(43, seed=1).assign({"beds": 0.1})
     every, some = (
-        optimize_with(tuning, CAPPED, design, across="sample", starts=2)["objective"]
-        for tuning in (BY_NEWTON, BY_NEWTON._replace(condensed_draws=(16, 16)))
+        optimize_with(tuning, model, design, across="sample", risk=0.6, starts=2)["objective"]
+        for tuning in (Tuning(sqp=SequentialTuning(max_kinked_draws=count)) for count in (43, 12))
     )
-    assert_allclose(some, every, rtol=1e-4)
+    assert_allclose(some, every, rtol=1e-5)
 
 
 @pytest.mark.parametrize(

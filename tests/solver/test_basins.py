@@ -1,5 +1,8 @@
 """The best policy, not a nearby one: starts, what is already known, and bounded work."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -8,7 +11,12 @@ import episweep as es
 from bench.peers.ipopt import Ipopt
 from bench.published.catalogue import load_problems
 from bench.tuned import optimize_with, rules_fired, without
-from episweep_engine.solving import Tuning
+from episweep_engine import Settings
+from episweep_engine.control.methods.lbfgs import LBFGS
+from episweep_engine.control.methods.newton import Newton
+from episweep_engine.control.methods.sqp import SQP
+from episweep_engine.model import Series
+from episweep_engine.solving import Optimization, Tuning
 from solver.kit import all_ok, approx, optimize, problem, simulate, statuses
 
 PUBLISHED = load_problems()
@@ -49,28 +57,35 @@ def test_a_stock_goes_to_the_group_that_gains_most():
 
 
 def test_a_large_model_gets_newton_steps_only_in_its_hard_cases():
-    model = problem("three_groups")
-    for stock, is_hard in (1.7e5, True), (1e7, False):
-        case = FOR_THE_OLD | {"stock": stock}
+    model = problem("hospital_beds")
+    for beds, is_hard in (0.002, True), (0.5, False):
         with rules_fired() as fired:
-            as_if_large = optimize_with(Tuning(few_variables=0), model, case)
-        assert as_if_large["cost"] == approx(optimize(model, case)["cost"], rel=1e-4)
+            as_if_large = optimize_with(Tuning(few_variables=0), model, {"beds": beds})
+        assert as_if_large["cost"] == approx(optimize(model, {"beds": beds})["cost"], rel=1e-4)
         assert fired["newton_if_starts_disagree"] == is_hard
 
 
-@pytest.mark.parametrize("max_variables", [100, 0], ids=["newton", "lbfgs"])
-def test_a_search_never_ends_dearer_than_a_feasible_guess(max_variables):
-    # Every search leaves the feasible set at once, and is drawn to the basin of the spreaders.
-    bold = Tuning().bold
-    reckless = Tuning(cautious=bold, tethered=bold, max_newton_variables=max_variables)
+@pytest.mark.parametrize("make_method", [SQP, LBFGS, partial(Newton, max_nodes=10_000)])
+def test_a_search_never_ends_dearer_than_a_feasible_guess(make_method):
     model, times = problem("three_groups"), np.linspace(0, 200, 201)
     rates = {"v1": 0 * times, "v2": 0 * times, "v3": 0.03 * (times < 55)}
     guess = xr.Dataset({name: ("time", each) for name, each in rates.items()}, {"time": times})
     known = simulate(model, FOR_THE_OLD, schedule=guess)
     assert known["doses_slack"] > 0
-    assert optimize_with(reckless, model, FOR_THE_OLD, starts=1)["cost"] > 1.05 * known["cost"]
-    result = optimize_with(reckless, model, FOR_THE_OLD, guess=guess, starts=1)
-    assert result["cost"] < known["cost"] and result["start_spread"] > 0.1
+
+    def solve(guess):
+        # Every search leaves the feasible set at once.
+        reckless = Tuning(cautious=Tuning().bold, tethered=Tuning().bold)
+        task = Optimization(model, Settings(starts=1, guess=guess), tuning=reckless)
+        method = make_method(task.plan.traits)
+        task.plan = replace(task.plan, start_method=method, final_method=method)
+        return task.solve({name: np.array(each) for name, each in FOR_THE_OLD.items()}, 1)
+
+    result = solve({name: Series(times, each, "linear") for name, each in rates.items()})
+    assert result["cost"] < known["cost"].item()
+    if make_method is not SQP:
+        # A weak penalty draws a search to the basin of the spreaders, so the incumbent is needed.
+        assert solve({})["cost"] > 1.05 * known["cost"].item() and result["start_spread"] > 0.1
 
 
 def test_nor_dearer_than_feasible_baselines():

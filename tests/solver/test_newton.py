@@ -1,5 +1,7 @@
 """Limits on states, and other searches that take Newton steps."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -7,9 +9,11 @@ import xarray as xr
 import episweep as es
 from bench.peers.ipopt import Ipopt
 from bench.tuned import optimize_with
-from episweep_engine.solving import Tuning
+from episweep_engine.runtime.tuning import SequentialTuning, Tuning
 from solver.kit import all_ok, approx, model_of, optimize, problem, statuses
 from solver.test_policies import flattening_cost
+
+by_newton = partial(optimize_with, Tuning(sqp=SequentialTuning(max_pieces_along_caps=0)))
 
 
 def test_hospital_beds_against_ipopt():
@@ -37,9 +41,10 @@ def held_beds():
     )
 
 
-def test_held_controls_with_a_limit_and_a_total():
+@pytest.mark.parametrize("solve", [optimize, by_newton], ids=["sqp", "newton"])
+def test_held_controls_with_a_limit_and_a_total(solve):
     model = held_beds()
-    result = optimize(model, keep="u", times=301)
+    result = solve(model, keep="u", times=301)
     expected = Ipopt(model, 2100, hold=70, first=0.1).solve({})
     assert result["effort_price"] > 0 and result["capacity_price"] > 0
     assert result["cost"] == approx(expected["cost"], rel=1e-4)
@@ -56,7 +61,7 @@ def test_the_steps_converge_quadratically(held):
     model, inputs = problem("hospital_beds"), {"beds": 1.0, "burden": 3e4}
     if held:
         model, inputs = held_beds(), inputs | {"tracing": 40, "budget": 1e3}
-    loose, tight = (optimize(model, inputs, steps=60, starts=1, rtol=r) for r in (1e-7, 1e-12))
+    loose, tight = (by_newton(model, inputs, steps=60, starts=1, rtol=r) for r in (1e-7, 1e-12))
     assert all_ok(tight) and tight["residual"] < 1e-12 and tight["u"].max() > 0.1
     assert tight["passes"] <= loose["passes"] + 2
 
@@ -64,7 +69,7 @@ def test_the_steps_converge_quadratically(held):
 def test_the_steps_converge_quickly_on_a_total_that_binds():
     """Only then is its penalty in the Hessian. Its multiplier takes a few passes of its own."""
     model, inputs = held_beds(), {"beds": 1.0, "burden": 3e4, "tracing": 40, "budget": 20}
-    loose, tight = (optimize(model, inputs, steps=60, starts=1, rtol=r) for r in (1e-4, 1e-10))
+    loose, tight = (by_newton(model, inputs, steps=60, starts=1, rtol=r) for r in (1e-4, 1e-10))
     assert all_ok(tight) and tight["residual"] < 1e-10 and tight["effort_price"] > 0
     assert tight["passes"] <= loose["passes"] + 6
 

@@ -10,7 +10,6 @@ from bench.tuned import optimize_with, rules_fired, without
 from episweep_engine import Settings, Status
 from episweep_engine.control.candidates import Candidates
 from episweep_engine.control.methods.lbfgs import LBFGS
-from episweep_engine.control.problem import evaluate
 from episweep_engine.control.rules import RULES
 from episweep_engine.control.starts.start import Start
 from episweep_engine.runtime.policy import Policy
@@ -113,7 +112,7 @@ class BySciPy(LBFGS):
             def value_and_slope(u, start=start, moves=moves, group=group):
                 multipliers = start.multipliers.repeat(len(moves), axis=0)
                 moved = Policy(start.positions, (u + moves)[:, None], multipliers)
-                values = evaluate(problem, group, moved)[OBJECTIVE]
+                values = problem.evaluate(group, moved)[OBJECTIVE]
                 return values[0], (values[1:] - values[0]) / 1e-6
 
             first = start.controls.ravel()

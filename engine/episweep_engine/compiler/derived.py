@@ -50,7 +50,7 @@ class Derived:
     @cached_property
     def objective(self) -> ObjectivePasses:
         packing = Packing(register_width())
-        return ObjectivePasses(self.system, self._integrator, packing, constrained=self._free)
+        return ObjectivePasses(self.system, self._integrator, packing, is_searched=self._free)
 
     @cached_property
     def objective_rows(self) -> Evaluator:

@@ -1,18 +1,18 @@
 """The formulas of the passes that a search repeats, and of their derivatives."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from itertools import zip_longest
+from typing import NamedTuple
 
 from episweep_kernels.integrate.integrator import Integrator
 from episweep_kernels.integrate.rk4 import RK4
 from episweep_kernels.optimize.ddp import make_rollout
 from episweep_kernels.optimize.ddp_backward import make_backward_pass
-from episweep_kernels.optimize.draws import make_pooled
-from episweep_kernels.optimize.expansion import make_condensing_pass
 from episweep_kernels.optimize.interior_point import make_newton
 from episweep_kernels.optimize.objective import make_backward, make_forward
+from episweep_kernels.optimize.shooting import make_slopes, make_values
 from episweep_kernels.simd.lanes import HUGE
 from episweep_kernels.simd.vectors import Packing
 
@@ -21,6 +21,7 @@ from ..expressions import (
     ONE,
     TIME,
     ZERO,
+    Evaluator,
     Expr,
     apply,
     dependents,
@@ -28,25 +29,36 @@ from ..expressions import (
     names_in,
     symbol,
     total,
+    walk,
 )
-from .passes import Pass, Passes, numbered, size_of, tangents_of
+from .linear import LinearLimits, linear_limits
+from .passes import PEAK, Pass, Passes, numbered, size_of, tangents_of
+from .pools import drained_states
+from .rounding import ROUNDING, find_kinks, rounded
 from .source import Bundle, Formula, pass_module
 from .system import System, own_input
 
 
-def _for_all_models(factory: Callable[..., Callable[..., None]], packing: Packing) -> Pass:
-    """A pass that only calls others. It takes no step itself, so one module serves every method."""
-    return Pass(pass_module(factory, RK4, [Bundle(packing, {"states": 0, "controls": 0}, {})], {}))
+class ShootingPasses(NamedTuple):
+    """The passes that give a plan's values and slopes."""
+
+    values: Pass
+    slopes: Pass
+    constraints: list[str]
+    """The names of the terminal constraints that they have, then of the path constraints."""
+    path_count: int
+    is_curved: bool
 
 
 class ObjectivePasses(Passes):
     """The forward, backward and Newton passes. Each constraint is scaled to a size of one."""
 
     def __init__(
-        self, system: System, integrator: Integrator, packing: Packing, constrained: bool
+        self, system: System, integrator: Integrator, packing: Packing, is_searched: bool
     ) -> None:
         super().__init__(system, integrator, packing)
-        constraints = system.constraints if constrained else []
+        self._is_searched = is_searched
+        constraints = system.constraints if is_searched else []
         self.terminal = [each for each in constraints if each.kind != "always"]
         self.path = [each for each in constraints if each.kind == "always"]
         integrands, ends = [system.running_cost], [system.terminal_cost]
@@ -59,13 +71,36 @@ class ObjectivePasses(Passes):
         self.constrains_states = not mixed.issuperset(path)
         """Whether some path constraint is on the states alone."""
         timed = dependents(path, [*system.x, TIME])
-        self.counts_in_middles = [g in timed for g in path]
+        stepping = self._stepping_formulas(integrands, 0, system.has_triggers)
+        self.rounding_row: int | None = None
+        """That of `ROUNDING` in the table, if a search has kinks to round."""
+        searched = [
+            root
+            for name in stepping.keys() & {"rates", "jump"}
+            for part in stepping[name].results
+            for root in part
+        ]
+        self._rounding: Expr | None = None
+        if is_searched and find_kinks(system, [*searched, *ends, *path]):
+            self.rounding_row = len(self.constants.rows)
+            (self._rounding,) = self.constants.hoist([ROUNDING], [])
+        for name in stepping.keys() & {"rates", "jump"}:
+            stepping[name] = self._rounded(stepping[name])
         self._values = {
-            **self._stepping(integrands, 0, system.has_triggers),
-            "terminal": self._hoist(Formula([ends])),
-            "path": self._hoist(Formula([path])),
-            "middle_path": self._hoist(Formula([[g if g in timed else -ONE for g in path]])),
+            **self._ready_to_step(stepping),
+            "terminal": self._hoist(self._rounded(Formula([ends]))),
+            "path": self._hoist(self._rounded(Formula([path]))),
+            "middle_path": self._hoist(
+                self._rounded(Formula([[g if g in timed else -ONE for g in path]]))
+            ),
         }
+        # A plan's passes add a peak to the cost, so they need it in the cost's units.
+        unscaled = [
+            each.expression if each.name == PEAK else g
+            for each, g in zip(self.path, path, strict=True)
+        ]
+        (self._path_or_peak,) = self._hoist(self._rounded(Formula([unscaled]))).results
+        self._shooting: dict[LinearLimits, ShootingPasses] = {}
         self._event_terms = self._hoist(Formula([self._slopes_of_events(u) for u in system.u]))
         self.has_events = "jump" in self._values
         self.own_constants = self.constants.symbols
@@ -74,6 +109,13 @@ class ObjectivePasses(Passes):
         # The multipliers of the terminal constraints, and of the path constraints.
         self._nu, self._mu = numbered("nu", len(self.terminal)), numbered("mu", len(path))
         self._counts = {"terminal_count": len(self.terminal), "path_count": len(path)}
+
+    def _rounded(self, formula: Formula) -> Formula:
+        if self._rounding is None:
+            return formula
+        return replace(
+            formula, results=[rounded(self.system, x, self._rounding) for x in formula.results]
+        )
 
     def _slopes_of_events(self, u: Expr) -> list[Expr]:
         """Roughly how a control moves each state, and the cost, through events: as if each fired
@@ -103,9 +145,7 @@ class ObjectivePasses(Passes):
     @cached_property
     def single(self) -> "ObjectivePasses":
         """The same passes in single precision, which read the same table."""
-        return ObjectivePasses(
-            self.system, self.integrator, self.packing.single, bool(self.terminal or self.path)
-        )
+        return ObjectivePasses(self.system, self.integrator, self.packing.single, self._is_searched)
 
     @cached_property
     def adjoints(self) -> Pass:
@@ -119,25 +159,18 @@ class ObjectivePasses(Passes):
     def newton(self) -> tuple[Pass, Pass, Pass]:
         """The step, which is the same for all models, and the backward pass and rollout in it."""
         plain, tangents = self._second_order
+        # The step only calls other passes, so one module serves every model and integrator.
+        no_model = Bundle(self.packing, {"states": 0, "controls": 0}, {})
         return (
-            _for_all_models(make_newton, self.packing),
+            Pass(pass_module(make_newton, RK4, [no_model], {})),
             Pass(self._module(make_backward_pass, plain._replace(formulas={}), tangents)),
             Pass(self._module(make_rollout, plain)),
         )
 
     @cached_property
-    def pooled_newton(self) -> tuple[Pass, Pass]:
-        """For one policy over many draws: the step, and the pass that its Hessian comes from."""
-        plain, tangents = self._second_order
-        return (
-            _for_all_models(make_newton, Packing(1)),
-            Pass(self._module(make_condensing_pass, plain._replace(formulas={}), tangents)),
-        )
-
-    @cached_property
     def _second_order(self) -> tuple[Bundle, Bundle]:
         """The formulas of a step: plain, and again with their pullbacks and tangents."""
-        formulas = self._values | self._pullbacks([])
+        formulas = self._values | self._lagrangian_pullbacks([])
         for name in formulas.keys() & {"rates", "jump", "fire"}:
             states, integrands = formulas[name].results
             formulas[name] = replace(formulas[name], results=[states, integrands[1:]])
@@ -152,9 +185,74 @@ class ObjectivePasses(Passes):
         return plain, tangents
 
     @cached_property
-    def pooled(self) -> Pass:
-        """The pass that runs `forward` and `backward` on many draws. All models share it."""
-        return _for_all_models(make_pooled, self.packing)
+    def sizes(self) -> Evaluator:
+        """The size by which each of the system's constraints is scaled."""
+        return Evaluator([each.size() for each in self.system.constraints])
+
+    @cached_property
+    def linear_limits(self) -> LinearLimits:
+        return linear_limits(self.system, [*self.terminal, *self.path])
+
+    @cached_property
+    def floors(self) -> dict[str, set[str]]:
+        """The constraints that only keep some states, or their sum, from going below zero; with
+        the names of those states. A stock that has run out lies flat on such a limit."""
+        found = {}
+        for each in (*self.terminal, *self.path):
+            nodes = walk([-each.expression])
+            if each.limit is ZERO and all(x.op == "add" or x in self.system.own_x for x in nodes):
+                found[each.name] = names_in(nodes)
+        return found
+
+    @cached_property
+    def pool_limits(self) -> list[str]:
+        """The floors that just keep a shared pool from emptying, where each share is 0/0."""
+        system = self.system
+        drained = drained_states(system.x, system.u, system.rates) if self.floors else set()
+        return [name for name, states in self.floors.items() if states & drained]
+
+    def shooting(self, linear: LinearLimits) -> ShootingPasses:
+        """The passes of sequential quadratic programming, which leave out these limits."""
+        if linear not in self._shooting:
+            self._shooting[linear] = self._shooting_without({each.name for each in linear.limits})
+        return self._shooting[linear]
+
+    def _shooting_without(self, names: set[str]) -> ShootingPasses:
+        x, u, formulas = self.system.x, self.system.u, dict(self._values)
+        terminal = [row for row, each in enumerate(self.terminal) if each.name not in names]
+        path = [row for row, each in enumerate(self.path) if each.name not in names]
+        for name in formulas.keys() & {"rates", "jump", "fire", "terminal"}:
+            *states, totals = formulas[name].results
+            kept = [totals[0], *(totals[1 + row] for row in terminal)]
+            formulas[name] = replace(formulas[name], results=[*states, kept])
+        (rates, integrands), du = formulas["rates"].results, numbered("du", len(u))
+        limits = [self._path_or_peak[row] for row in path]
+        motion = {TIME: ONE, **dict(zip(x + u, [*rates, *du], strict=True))}
+        slopes = [if_less(size_of(each), HUGE, each, 0) for each in pushforward(limits, motion)]
+        del formulas["path"], formulas["middle_path"]
+
+        weights, seeds = numbered("weight", len(integrands)), numbered("seed", 2 * len(path))
+        reverse = self._pullbacks(formulas, weights, weights, [])
+        by_all = pullback([*limits, *slopes], seeds, x + u + du)
+        by_each = by_all[: len(x)], by_all[len(x) : len(x + u)], by_all[len(x + u) :]
+        reverse["sloped_path_pullback"] = Formula(by_each, [du, seeds])
+        reverse["middle_path_pullback"] = Formula([[ZERO] * len(x), [ZERO] * len(u), []], [[]])
+        by_u = pullback([*rates, *integrands], [*self._adjoint, *weights], u)
+        curvatures = list(map(derivative, by_u, u))
+        reverse["curvatures"] = Formula([curvatures], [self._adjoint, weights])
+        if self.system.has_triggers:  # the walk back finds each event again
+            reverse |= formulas
+        formulas["sloped_path"] = Formula([limits, slopes], [du])
+
+        is_curved = any(each is not ZERO for each in curvatures)
+        counts = {"terminal_count": len(terminal), "path_count": len(path), "is_curved": is_curved}
+        return ShootingPasses(
+            Pass(self._module(make_values, self._bundle(formulas, **counts))),
+            Pass(self._module(make_slopes, self._bundle(reverse, **counts))),
+            [each.name for each in (*self.terminal, *self.path) if each.name not in names],
+            len(path),
+            is_curved,
+        )
 
     def _with_tangents(self, formula: Formula) -> Formula:
         """Each argument and result followed by its forward-mode tangent."""
@@ -182,7 +280,10 @@ class ObjectivePasses(Passes):
         return not dependents([*slopes, *curvatures], u).isdisjoint([*slopes, *curvatures])
 
     def _backward(self, constants: list[Expr], shown: int = 0) -> Pass:
-        formulas = {"control_scales": self._control_scales(), **self._pullbacks(constants)}
+        formulas = {
+            "control_scales": self._control_scales(),
+            **self._lagrangian_pullbacks(constants),
+        }
         if self.system.has_triggers:  # the walk back finds each event again
             formulas |= self._values
         if self.packing.bits == 32:
@@ -191,20 +292,27 @@ class ObjectivePasses(Passes):
         rows = len(self.system.u) + len(self.system.x) + len(constants)
         return Pass(self._module(make_backward, bundle), rows, shown)
 
-    def _pullbacks(self, constants: list[Expr]) -> dict[str, Formula]:
-        x, u, nu, mu = self.system.x, self.system.u, self._nu, self._mu
+    def _lagrangian_pullbacks(self, constants: list[Expr]) -> dict[str, Formula]:
+        return self._pullbacks(self._values, [ONE, *self._nu], self._nu, constants)
+
+    def _pullbacks(
+        self,
+        values: Mapping[str, Formula],
+        weights: list[Expr],
+        given: list[Expr],
+        constants: list[Expr],
+    ) -> dict[str, Formula]:
+        """The integrals have these `weights`, of which a pass supplies those that are `given`."""
+        x, u, mu = self.system.x, self.system.u, self._mu
         formulas = {}
         if self.integrator.is_implicit:
             formulas["solve_transposed"] = self._matrix.solve_transposed()
-        moves = [name for name in ("rates", "jump", "fire") if name in self._values]
-        for name, seeds, extra in (
-            *((name, [*self._adjoint, ONE, *nu], [self._adjoint, nu]) for name in moves),
-            ("terminal", [ONE, *nu], [nu]),
-            ("path", mu, [mu]),
-            ("middle_path", mu, [mu]),
-        ):
-            roots = [root for part in self._values[name].results for root in part]
-            own = self._values[name].extra
+        moving = [*self._adjoint, *weights], [self._adjoint, given]
+        seeded = dict.fromkeys(("rates", "jump", "fire"), moving) | {"terminal": (weights, [given])}
+        seeded |= dict.fromkeys(("path", "middle_path"), (mu, [mu]))
+        for name in (name for name in seeded if name in values):
+            (seeds, extra), own = seeded[name], values[name].extra
+            roots = [root for part in values[name].results for root in part]
             slopes = pullback(roots, seeds, x + u + constants)
             parts = slopes[: len(x)], slopes[len(x) : len(x + u)], slopes[len(x + u) :]
             formulas[f"{name}_pullback"] = Formula(parts, [*extra, *own], 0, len(own))

@@ -80,7 +80,7 @@ class Passes:
         hoisted = iter(self.constants.hoist(roots, changing))
         return replace(formula, results=[[next(hoisted) for _ in part] for part in formula.results])
 
-    def _stepping(
+    def _stepping_formulas(
         self, integrands: Sequence[Expr], cost_row: int, guards: bool
     ) -> dict[str, Formula]:
         """The formulas that move the states. What events cost is added in one of the integrals."""
@@ -94,6 +94,10 @@ class Passes:
             )
         self._event_flags = {"has_jump": "jump" in formulas, "has_guards": guards}
         self._event_flags["corner_count"] = events.corner_count
+        return formulas
+
+    def _ready_to_step(self, formulas: Mapping[str, Formula]) -> dict[str, Formula]:
+        """Those formulas with their constants hoisted, and with what an implicit step adds."""
         formulas = {name: self._hoist(each) for name, each in formulas.items()}
         if self.integrator.is_implicit:
             self._matrix = StageMatrix(formulas["rates"].results[0], self.system.x)

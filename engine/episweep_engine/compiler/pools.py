@@ -73,6 +73,16 @@ def with_early_emptying(
     return substitute(roots, replacements)
 
 
+def drained_states(x: Sequence[Expr], u: Sequence[Expr], rates: Sequence[Expr]) -> set[str]:
+    """The states that are part of a divisor which the controls can empty."""
+    no_effort, drained = dict.fromkeys(u, ZERO), set()
+    for pool in {node.args[1] for node in walk(rates) if node.op == "div"} & dependents(rates, x):
+        (change,) = pushforward([pool], dict(zip(x, rates, strict=True)))
+        if not are_equal(pool + change, pool + substitute([change], no_effort)[0]):
+            drained |= names_in([pool]) & {each.name for each in x}
+    return drained
+
+
 def _is_same(first: Expr, second: Expr) -> bool:
     """Whether two formulas are equal, as `S + R` and `R + S` are."""
     return names_in([first]) == names_in([second]) and are_equal(first, second)

@@ -4,11 +4,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 
+import numpy as np
+
+from episweep_kernels.integrate.frame import FIRST_PERIOD
+
 from ..derivatives import derivative
 from ..expressions import (
     COMPARISONS,
     TIME,
     ZERO,
+    Evaluator,
     Expr,
     apply,
     dependents,
@@ -28,6 +33,9 @@ from .pools import with_early_emptying
 from .rewrite import regroup
 from .smoothness import Jump, has_kinks, has_singularities, jump_conditions
 from .timeline import Firings, HoldPeriods, Timeline
+
+IDLE = -1
+"""In a calendar, a piece in which a control does not act."""
 
 
 @dataclass(frozen=True)
@@ -162,6 +170,22 @@ class System:
         is close to the eigenvalue that limits the step."""
         decays = [-derivative(rate, x) for rate, x in zip(self.rates, self.x, strict=True)]
         return reduce(lambda a, b: if_less(a, b, b, a), decays, ZERO)
+
+    @cached_property
+    def _activity(self) -> Evaluator:
+        """For each free control, from a piece's rows: 1 within its window, and 0 outside."""
+        acting = self.shown[len(self.own_x) :]
+        return Evaluator([derivative(value, u) for value, u in zip(acting, self.u, strict=False)])
+
+    def calendars(self, pieces: Array) -> Array:
+        """By mesh, free control and piece: the number of the period, 0 if the control is not held,
+        or `IDLE` outside its window. The `pieces` are by mesh, piece and row."""
+        calendars = np.empty((len(pieces), len(self.u), pieces.shape[1]), np.int64)
+        for control, acts in enumerate(self._activity(self.timeline.by_name(pieces))):
+            row = self.period_rows[control]
+            periods = pieces[..., FIRST_PERIOD + row] if row >= 0 else 0
+            calendars[:, control] = np.where(acts, periods, IDLE)
+        return calendars
 
     @property
     def leading_rows(self) -> list[Expr]:

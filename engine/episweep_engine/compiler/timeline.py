@@ -228,6 +228,10 @@ class Timeline:
             begun = [_begun(edges, breaks, each) for each in firings]
             return Meshes(self._rows(columns, edges, begun), piece_count, of_case.ravel())
 
+    def by_name(self, pieces: Array) -> dict[str, Array]:
+        """The rows of some pieces, which are along their last axis."""
+        return {each.name: pieces[..., row] for row, each in enumerate(self.row_symbols)}
+
     def _lag_of(self, columns: Inputs) -> Array:
         return Evaluator([self._lag])(columns)[0]
 

@@ -80,7 +80,10 @@ class TracePass(Passes):
         # Events' costs have an integral of their own, since an output may share the running cost's.
         self._has_event_costs = any(event.cost is not ZERO for event in system.model.events)
         integrands = [*self._integrands, ZERO] if self._has_event_costs else self._integrands
-        stepping = self._stepping(integrands, len(integrands) - 1, bool(system.events.hidden))
+        has_guards = bool(system.events.hidden)
+        stepping = self._ready_to_step(
+            self._stepping_formulas(integrands, len(integrands) - 1, has_guards)
+        )
 
         shown = system.shown
         step = symbol("@h")

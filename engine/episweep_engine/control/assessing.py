@@ -29,6 +29,11 @@ from .stopping import search_status
 
 _OVERRULED_BY_A_FAILED_SEARCH = [Status.OK, Status.PENDING, Status.INACCURATE]
 _NO_ROWS = np.empty(0, np.int64)
+# A price or a gradient is NaN if its estimated error is more than this share.
+_SENSITIVITY_TOLERANCE = 0.01
+# A judgement: one near zero may be further out, if doubling its input would then move the cost by
+# no more than this share of `rtol`.
+_NEGLIGIBLE_ELASTICITY = 0.1
 
 
 def assess(problem: Problem, plan: Plan, attempts: Attempts, found: Candidates) -> Verdict:
@@ -55,8 +60,14 @@ def assess(problem: Problem, plan: Plan, attempts: Attempts, found: Candidates) 
 
     ranking = _ranked(problem, plan, found, is_rough)
     ended, unfinished = _ended_and_unfinished(problem, plan, found, ranking, status, is_rough)
-    found = replace(found, results=results_in(summary)[0][: problem.result_count])
-    answers = status[ended], error[ended], summary[:, ended]
+    sensitivities, is_unsettled = _sensitivities(problem, plan, found)
+    if traits.settings.gradients:
+        ended, unfinished = _awaiting_gradients(
+            problem, plan, found, status, is_unsettled, ended, unfinished
+        )
+    results = results_in(summary)[0][: problem.result_count]
+    found = replace(found, results=results, sensitivities=sensitivities)
+    answers = status[ended], error[ended], summary[:, ended], is_unsettled[:, ended]
     return Verdict(found, ended, *answers, unfinished, profile[frame.BEND])
 
 
@@ -90,7 +101,9 @@ def with_history(plan: Plan, coarser: Candidates, found: Candidates) -> Candidat
     history["cost_change"] = parts / size
     # A minimum that a search gave up for its incumbent still counts in the spread.
     np.fmax(found.report[ABANDONED], coarser.report[ABANDONED], out=found.report[ABANDONED])
-    return replace(found, history=history, results=coarser.results)
+    return replace(
+        found, history=history, results=coarser.results, sensitivities=coarser.sensitivities
+    )
 
 
 def _ranked(problem: Problem, plan: Plan, found: Candidates, is_rough: bool) -> Ranking:
@@ -111,7 +124,7 @@ def _on_fixed_steps(problem: Problem, plan: Plan, found: Candidates, is_rough: b
     """No error is estimated. Rough candidates all go on, and otherwise each leader is an answer."""
     rows = np.arange(len(found))
     if is_rough:
-        return Verdict(found, _NO_ROWS, _NO_ROWS, _NO_ROWS, _NO_ROWS, rows, _NO_ROWS)
+        return Verdict(found, *[_NO_ROWS] * 5, rows, _NO_ROWS)
     found = found.only(_ranked(problem, plan, found, is_rough).leaders)
     summary, _ = problem.trace(found.group, found.policy)
     status = _judge(plan).status_on_fixed_steps(
@@ -123,7 +136,7 @@ def _on_fixed_steps(problem: Problem, plan: Plan, found: Candidates, is_rough: b
     )
     status = np.where(status == Status.OK, search_status(plan.traits, found), status)
     error = np.full(len(found), np.nan)
-    return Verdict(found, rows[: len(found)], status, error, summary, _NO_ROWS, _NO_ROWS)
+    return Verdict(found, rows[: len(found)], status, error, summary, _NO_ROWS, _NO_ROWS, _NO_ROWS)
 
 
 def _is_mismatched(plan: Plan, found: Candidates, summary: Array) -> Array:
@@ -141,13 +154,17 @@ def _error(problem: Problem, plan: Plan, found: Candidates, summary: Array) -> A
     slacks, limits = slacks_in(problem, summary)
     floors = np.concatenate([FLOOR * sizes[: count - len(slacks)], limits])
 
+    convergence = plan.convergence_on(found.group)
+
     def estimate(rows: slice, column: str, known_change: Array | float) -> Array:
         change = relative_change(results[rows], found.results[rows], floors[rows])
         change, earlier = np.maximum(change, known_change), history[column].copy()
         history[column] = change
-        return allowing_for_events(
-            plan.convergence.error(change, earlier), change, earlier, summary
-        )
+        if plan.only_integrates_on(found.group):
+            # Rough searches leave the other results loose, and no later mesh has more decisions.
+            of_cost = relative_change(results[:1], found.results[:1], floors[:1])
+            history[column] = np.where(history["level"] == 1, of_cost, change)
+        return allowing_for_events(convergence.error(change, earlier), change, earlier, summary)
 
     error = estimate(slice(None), "change", history["cost_change"] if plan.is_plain else 0.0)
     if traits.has_outputs and found.group.steps <= traits.tuning.few_steps:
@@ -160,11 +177,47 @@ def _error(problem: Problem, plan: Plan, found: Candidates, summary: Array) -> A
         error[steady] = np.maximum(firm_error[steady], _loose_error(problem, found, steady))
     error = np.maximum(error, (-slacks / limits).max(axis=0, initial=0))
     size = np.maximum(np.abs(results[0]), floors[0] + 1e-300)
+    if traits.is_kinked:
+        # The search saw the kinks rounded, and two meshes could agree on what that led to.
+        error = np.maximum(error, np.abs(found.objective - results[0]) / size)
     if traits.passes.path:
         # The search can exploit the gaps between nodes, alike on every mesh.
         worth = problem.prices(found.group, found.policy) * (-slacks).clip(0)
         error = np.maximum(error, worth.sum(axis=0) / size)
     return np.maximum(error, (results[0] - problem.cases.guess_cost[found.cases]) / size)
+
+
+def _sensitivities(problem: Problem, plan: Plan, found: Candidates) -> tuple[Array, Array]:
+    """The prices and gradients, and which of them differ too much from those of the last mesh."""
+    values, scales = problem.sensitivities(found.group, found.policy)
+    if not len(found.sensitivities):
+        return values, np.ones(values.shape, bool)
+    negligible = _NEGLIGIBLE_ELASTICITY * plan.traits.settings.rtol * found.cost_size / scales
+    error = max(plan.convergence_on(found.group).last, 1.0) * np.abs(values - found.sensitivities)
+    return values, ~(error <= _SENSITIVITY_TOLERANCE * np.abs(values) + negligible)
+
+
+def _awaiting_gradients(
+    problem: Problem,
+    plan: Plan,
+    found: Candidates,
+    status: Array,
+    is_unsettled: Array,
+    ended: Array,
+    unfinished: Array,
+) -> tuple[Array, Array]:
+    """An answer whose gradients have not settled is written, and also goes on to a finer mesh.
+    What is found there replaces it only if that is `ok` too."""
+    waits, gradients = (
+        found.history["waits"],
+        is_unsettled[len(plan.traits.passes.system.constraints) :],
+    )
+    ended = ended[(waits[ended] == 0) | (status[ended] == Status.OK)]
+    may_wait = (status == Status.OK) & (waits < plan.traits.tuning.max_meshes_for_gradients)
+    may_wait &= gradients.any(axis=0) & ~problem.cases.budget.has_spent(found.cases)
+    going = np.r_[unfinished[waits[unfinished] == 0], ended[may_wait[ended]]]
+    waits[ended] += 1
+    return ended, going[np.argsort(found.cases[going], kind="stable")]
 
 
 def _loose_error(problem: Problem, found: Candidates, rows: Array) -> Array | float:

@@ -36,6 +36,8 @@ class InitialState(NamedTuple):
     damping: Array | float = 0.0
     barrier: Array | float = 0.0
     cost_size: Array | float = 0.0
+    caution: Array | float = 0.0
+    max_violation: Array | float = 0.0
     early_residual: Array | float = 0.0
     """A residual at which the search may stop, though it is above the tolerance."""
 
@@ -71,6 +73,9 @@ class Method(Protocol):
 
     is_second_order: ClassVar[bool]
     """Whether it places a linear control's jumps by itself, and leaves nothing to Newton steps."""
+    works_in_decisions: ClassVar[bool]
+    """Whether its unknowns are the decisions. It then brings each start within the linear limits,
+    holds a path constraint between nodes too, and needs no multipliers from an earlier search."""
 
     def __str__(self) -> str:
         """Its name in a printed plan."""

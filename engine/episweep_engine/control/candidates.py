@@ -28,6 +28,8 @@ _NO_HISTORY = {
     "dip": np.nan,
     # On how many meshes in a row the search has failed.
     "failures": 0,
+    # For how many meshes it has gone on only so that its gradients may settle.
+    "waits": 0,
     # Whether the case's starts were searched on this mesh.
     "is_from_starts": False,
 }
@@ -47,10 +49,13 @@ class Candidates:
     """By candidate, a record of how it has fared on the meshes so far."""
     results: Array
     """By result and candidate, from the last mesh that was assessed."""
+    sensitivities: Array
+    """Likewise, the prices and then the gradients."""
 
     @classmethod
     def new(cls, group: Group, policy: Policy, report: Array) -> "Candidates":
-        return cls(group, policy, report, _BLANK.repeat(len(group)), np.empty((0, len(group))))
+        unknown = np.empty((0, len(group)))
+        return cls(group, policy, report, _BLANK.repeat(len(group)), unknown, unknown)
 
     @classmethod
     def blank(cls, group: Group, like: Policy) -> "Candidates":
@@ -67,6 +72,7 @@ class Candidates:
             np.hstack([self.report, other.report]),
             np.concatenate([self.history, other.history]),
             np.hstack([self.results, other.results]),
+            np.hstack([self.sensitivities, other.sensitivities]),
         )
 
     def __len__(self) -> int:
@@ -74,7 +80,9 @@ class Candidates:
 
     def __getitem__(self, rows: Array) -> "Candidates":
         columns = self.report[:, rows], self.history[rows], self.results[:, rows]
-        return Candidates(self.group[rows], self.policy[rows], *columns)
+        return Candidates(
+            self.group[rows], self.policy[rows], *columns, self.sensitivities[:, rows]
+        )
 
     def only(self, rows: Array) -> "Candidates":
         """The same as indexing, but with no copy if every row is chosen, in order."""
@@ -112,11 +120,13 @@ class Verdict(NamedTuple):
 
     candidates: Candidates
     ended: Array
-    """The rows that are their cases' answers. The next three go with these."""
+    """The rows that are their cases' answers. The next four go with these."""
     status: Array
     error: Array
     summary: Array
     """Their traces, by row of the summary."""
+    is_unsettled: Array
+    """By price and then gradient: whether it cannot be trusted."""
     unfinished: Array
     """The rows that go on to a finer mesh, in order of case."""
     bends: Array

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
-from ..runtime.doubling import Convergence
+from ..runtime.doubling import HELD, Convergence
 from ..runtime.policy import Group
 from .attempts import Method, Origin
 from .starts.start import Start
@@ -63,6 +63,15 @@ class Plan:
     def method_for(self, group: Group, is_rough: bool) -> Method:
         method = self.start_method if is_rough else self.final_method
         return method if method.fits(group) else self.large_mesh_method
+
+    def only_integrates_on(self, group: Group) -> bool:
+        """Whether such a mesh has no part in the unknowns, or in where the constraints are held."""
+        return self.traits.is_held and self.method_for(group, False).works_in_decisions
+
+    def convergence_on(self, group: Group) -> Convergence:
+        if self.only_integrates_on(group) and self.traits.is_smooth:
+            return HELD.at_order(self.traits.passes.integrator.order)
+        return self.convergence
 
     def __str__(self) -> str:
         lines = []

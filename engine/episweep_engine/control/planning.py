@@ -2,14 +2,15 @@
 
 from dataclasses import replace
 from itertools import chain, islice
+from typing import NamedTuple
 
 from ..runtime.doubling import CURVED, CURVED_COST, GRADED, JUMPING, Convergence
 from ..runtime.kernel_runner import KernelRunner
 from .attempts import Method
-from .draws.condensing import max_condensed_nodes
 from .methods.forward_backward import ForwardBackward
 from .methods.lbfgs import LBFGS
 from .methods.newton import Newton
+from .methods.sqp import SQP
 from .plan import Plan
 from .rules import RULES
 from .starts import SOURCES, shapes
@@ -17,65 +18,88 @@ from .starts.start import Start
 from .traits import Traits
 
 
+class _Methods(NamedTuple):
+    """The fields of a `Plan` that name its methods."""
+
+    start: Method
+    final: Method
+    large_mesh: Method
+    has_newton_plan: bool = False
+
+
 def make_plan(traits: Traits, runner: KernelRunner, force_newton: bool = False) -> Plan:
     """With `force_newton`, Newton steps come first even in a large model or a regular problem."""
-    passes, settings, tuning = traits.passes, traits.settings, traits.tuning
-    first_order = ForwardBackward(traits) if settings.method == "fbs" else LBFGS(traits)
-    max_nodes = _max_newton_nodes(traits, runner)
+    settings, tuning, max_nodes = traits.settings, traits.tuning, _max_newton_nodes(traits, runner)
     newton = Newton(traits, max_nodes) if max_nodes else None
-
-    # A path constraint leaves L-BFGS thousands of passes from an optimum. So does the stiff penalty
-    # that keeps a start in its basin when controls compete for a budget; and so does a switching
-    # time, in which outputs are first order.
+    is_small = force_newton or runner.layout.size <= tuning.few_variables
+    methods = _methods(traits, newton, is_small, force_newton)
     is_ill_conditioned = force_newton and traits.is_regular
-    controls = list(zip(passes.system.free_controls, passes.linear_controls, strict=True))
-    compete = bool(passes.terminal) and len(controls) > 1
-    switch = traits.checks_outputs and any(linear and not each.held for each, linear in controls)
-    is_small = force_newton or (runner.layout.size <= tuning.few_variables and not settings.across)
-    start_method: Method = first_order
-    final_method: Method = first_order
-    if newton and is_small and (passes.path or switch or is_ill_conditioned):
-        final_method = newton
-    if newton and is_small and (passes.path or compete or is_ill_conditioned):
-        start_method = replace(newton, hands_over=final_method is not newton)
-    is_large = (passes.path or compete) and not is_small
-    may_be_ill_conditioned = traits.is_regular and not settings.steps and not force_newton
-    has_newton_plan = newton and (is_large or may_be_ill_conditioned)
-
     is_plain = traits.is_regular and not is_ill_conditioned
     # Even a case that seemed ill-conditioned keeps to L-BFGS in singles while that serves it. Many
     # only needed a finer mesh, and Newton steps would take three times as long.
     in_singles = traits.is_regular and _suits_singles(traits)
-    (first, spare), margins = _starts(traits), tuning.first_cost_margin
-    searched_together = 1 if is_plain and settings.method != "fbs" else len(first)
+    first, later, spare = _starts(traits, methods.start, is_plain)
+    margins = tuning.first_cost_margin
     plan = Plan(
         traits,
-        start_method,
-        final_method,
-        large_mesh_method=first_order,
+        methods.start,
+        methods.final,
+        methods.large_mesh,
         single_method=LBFGS(traits, in_singles=True) if in_singles else None,
         newton_fallback=newton,
-        first_starts=first[:searched_together],
-        later_starts=first[searched_together:],
+        first_starts=first,
+        later_starts=later,
         spare_starts=spare,
         is_ill_conditioned=is_ill_conditioned,
         convergence=_convergence(traits, is_plain),
         first_cost_margin=margins.regular if is_plain else margins.other,
         # Across draws under a path constraint, a finer mesh is dear and seldom settles the rest.
-        steady_levels=1 if settings.across and passes.path else tuning.steady_levels,
-        newton_plan=make_plan(traits, runner, force_newton=True) if has_newton_plan else None,
+        steady_levels=1 if settings.across and traits.has_state_path else tuning.steady_levels,
+        newton_plan=make_plan(traits, runner, True) if methods.has_newton_plan else None,
     )
     rules = (rule for rule in RULES if rule.name not in tuning.rules_off and rule.suits(plan))
     return replace(plan, rules=tuple(rules))
 
 
+def _methods(traits: Traits, newton: Newton | None, is_small: bool, is_forced: bool) -> _Methods:
+    """`docs/design.md` has these choices as a table."""
+    passes, settings, lbfgs, sqp = traits.passes, traits.settings, LBFGS(traits), SQP(traits)
+    if settings.method == "fbs":
+        return _Methods(*[ForwardBackward(traits)] * 3)
+    if settings.across:
+        return _Methods(sqp, sqp, sqp)
+    if newton and is_forced:
+        return _Methods(newton, newton, lbfgs)
+    if traits.is_regular:
+        return _Methods(lbfgs, lbfgs, lbfgs, bool(newton) and not settings.steps)
+
+    # Along a cap or a kink, L-BFGS is thousands of passes from an optimum, and SQP needs a walk
+    # back for each decision there. Newton steps cost the cube of the states instead.
+    if newton and is_small and (traits.has_state_path or traits.is_kinked):
+        if traits.is_held and not (traits.is_kinked or any(passes.linear_controls)):
+            sqp = SQP(traits, traits.tuning.sqp.max_pieces_along_caps)
+            return _Methods(sqp, sqp, newton)
+        return _Methods(newton, newton, lbfgs)
+    if traits.has_caps and not traits.is_held:
+        return _Methods(lbfgs, lbfgs, lbfgs, bool(newton))
+
+    # One control that changes freely has little to share out, and L-BFGS has far cheaper steps.
+    shares = len(passes.system.u) > 1 or traits.is_held or bool(passes.path)
+    is_large = len(passes.system.x) >= traits.tuning.sqp.min_states
+    method = sqp if (shares and traits.is_constrained) or is_large else lbfgs
+    # Outputs are first order in a switching time, which Newton steps place best.
+    controls = zip(passes.system.free_controls, passes.linear_controls, strict=True)
+    switches = traits.checks_outputs and any(linear and not each.held for each, linear in controls)
+    return _Methods(method, newton if newton and is_small and switches else method, method)
+
+
 def _max_newton_nodes(traits: Traits, runner: KernelRunner) -> int:
     """The largest mesh on which Newton steps can be taken. Every thread needs their memory."""
     tuning, layout = traits.tuning, runner.layout
-    if traits.settings.method == "fbs" or layout.size > tuning.max_newton_variables:
+    settings = traits.settings
+    if settings.method == "fbs" or settings.across or layout.size > tuning.max_newton_variables:
         return 0
-    nodes = tuning.max_newton_bytes // (8 * runner.packing.width * layout.record_rows)
-    return min(nodes, max_condensed_nodes(traits, runner)) if traits.settings.across else nodes
+    return tuning.max_newton_bytes // (8 * runner.packing.width * layout.record_rows)
 
 
 def _suits_singles(traits: Traits) -> bool:
@@ -86,15 +110,25 @@ def _suits_singles(traits: Traits) -> bool:
     return is_default and is_smooth and is_loose
 
 
-def _starts(traits: Traits) -> tuple[tuple[Start, ...], tuple[Start, ...]]:
-    """The starts that every case gets, and the spare ones."""
-    tuning, usual = traits.tuning, [start for source in SOURCES for start in source(traits)]
-    if traits.settings.starts:
-        return tuple(islice(chain(usual, shapes.varied(traits)), traits.settings.starts)), ()
-    spare = tuning.more_starts
+def _starts(traits: Traits, method: Method, is_plain: bool) -> tuple[tuple[Start, ...], ...]:
+    """The first starts, the later ones, and the spare ones."""
+    settings, tuning = traits.settings, traits.tuning
+    usual = tuple(start for source in SOURCES for start in source(traits))
+    count = tuning.more_starts
     if traits.is_constrained:
-        spare = tuning.more_constrained_starts * tuning.max_rounds_of_starts
-    return tuple(usual), tuple(islice(shapes.varied(traits), spare))
+        count = tuning.more_constrained_starts * tuning.max_rounds_of_starts
+    spare = tuple(islice(shapes.varied(traits), count))
+    if settings.starts:
+        usual, spare = tuple(islice(chain(usual, shapes.varied(traits)), settings.starts)), ()
+    if is_plain and settings.method != "fbs":
+        return usual[:1], usual[1:], spare
+    may_be_linear = (
+        isinstance(method, SQP) and traits.has_only_linear_limits and not traits.is_kinked
+    )
+    if may_be_linear and not settings.starts:
+        count = 2 if settings.guess else 1
+        return (*usual[:count], shapes.no_effort(traits)), usual[count:], spare
+    return usual, (), spare
 
 
 def _convergence(traits: Traits, is_plain: bool) -> Convergence:

@@ -1,12 +1,11 @@
 """What the optimiser asks of a problem. `SeparateCases` and `SharedPolicy` each provide it."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from episweep_kernels.integrate.frame import BACKWARD
-
+from ..compiler.linear import LinearLimits
 from ..compiler.objective import ObjectivePasses
 from ..inputs import Array, Inputs
 from ..runtime.doubling import results_in
@@ -25,10 +24,9 @@ class Budget:
         self.passes, self._work = np.zeros((2, count))
         self._max_work = max_work
 
-    def charge(self, cases: Array, passes: Array, work_of_pass: int) -> None:
-        spent = np.bincount(cases, passes, len(self.passes))
-        self.passes += spent
-        self._work += work_of_pass * spent
+    def charge(self, cases: Array, passes: Array, work: Array) -> None:
+        self.passes += np.bincount(cases, passes, len(self.passes))
+        self._work += np.bincount(cases, work, len(self.passes))
 
     def has_spent(self, cases: Array, share: float = 1.0) -> Array:
         return self._work[cases] >= share * self._max_work
@@ -63,10 +61,42 @@ class CaseData:
         """How far above the case's best cost the dearest of its minima lies, as a share."""
 
 
+class Draws(NamedTuple):
+    """The runs by which a policy is judged: one for each draw, or just that of its own case."""
+
+    cases: CaseData
+    """Those of the runs."""
+    runner: KernelRunner
+    count: int
+    risk: float | None
+    linear: LinearLimits
+    """The linear limits whose coefficients are the same in all of a policy's draws."""
+
+    @property
+    def has_only_linear_limits(self) -> bool:
+        return len(self.linear.limits) == len(self.runner.system.constraints)
+
+    def of(self, cases: Array) -> Array:
+        """By case of the problem and draw, the index of the run."""
+        return cases[:, None] + np.arange(self.count)
+
+
+class Duals(NamedTuple):
+    """The objective's derivatives at some optima."""
+
+    weights: Array
+    """By policy and draw: the derivative by that draw's cost."""
+    constraints: Array
+    """By policy, row of the kernels' multipliers, and draw."""
+    bounds: Array
+    """By policy, then for the lower bounds and the upper, by control."""
+
+
 class Problem(Protocol):
     """Some cases, each of which wants one policy."""
 
     cases: CaseData
+    draws: Draws
     passes: ObjectivePasses
     result_count: int
     """The results that a trace gives: the cost, then the outputs, and last the slacks."""
@@ -81,22 +111,25 @@ class Problem(Protocol):
     def trace(self, group: Group, policy: Policy, profiled: bool = False) -> tuple[Array, Array]:
         """The summary of each policy's run, and its profile."""
 
+    def evaluate(self, group: Group, policy: Policy) -> Array:
+        """One forward pass, which is not charged to the budget. A case may be listed many times.
+
+        It returns the frame's rows `OBJECTIVE`, `COST_SIZE` and `COMPLEMENTARITY`, by policy. The
+        objective is the cost plus the constraints' terms, at the policy's multipliers and penalty.
+        """
+
+    def multipliers_of(self, duals: Duals) -> Array:
+        """As a `Policy` has them."""
+
     def prices(self, group: Group, policy: Policy) -> Array:
         """What each slack is worth at an optimum, by slack and case."""
 
+    def sensitivities(self, group: Group, policy: Policy) -> tuple[Array, Array]:
+        """The objective's derivatives by the limits and by the inputs that were asked for, and the
+        scale of each of those. Both are by derivative and policy."""
+
     def write(self, verdict: Verdict) -> None:
         """Record the answers of the cases that have ended."""
-
-
-def evaluate(problem: Problem, group: Group, policy: Policy) -> Array:
-    """One forward pass, which is not charged to the budget. A group may list a case many times.
-
-    It returns the frame's rows `OBJECTIVE`, `COST_SIZE` and `COMPLEMENTARITY`, by policy. The
-    objective is the cost plus the constraints' terms, at the policy's multipliers and penalty.
-    """
-    forward, _ = problem.runner.search_addresses(problem.passes)
-    table = problem.cases.table
-    return problem.runner.run([forward], table, group, policy, written_rows=BACKWARD).summary
 
 
 def slacks_in(problem: Problem, summary: Array) -> tuple[Array, Array]:

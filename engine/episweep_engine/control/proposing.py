@@ -47,12 +47,14 @@ def begin(
     group, policy = lay(starts, nodes)
     if not is_rough and not np.array_equal(policy.positions, positions):
         policy = remeshing.on_even_steps(problem, group, policy)
-    damping = np.repeat([start.approach.damping for start in starts], count)
-    barrier = np.repeat([start.approach.barrier for start in starts], count)
-    initial = InitialState(damping=damping, barrier=barrier)
+    fields = ("damping", "barrier", "caution", "max_violation")
+    approaches = [start.approach for start in starts]
+    initial = InitialState(
+        **{name: np.repeat([getattr(x, name) for x in approaches], count) for name in fields}
+    )
     if traits.is_constrained:
         rows = np.flatnonzero(np.repeat([start.is_made_feasible for start in starts], count))
-        if len(rows):
+        if len(rows) and not (method.works_in_decisions and problem.draws.has_only_linear_limits):
             make_feasible(traits, nodes, policy, rows)
         penalty = np.repeat([method.first_penalty(start.approach) for start in starts], count)
         scale = problem.cases.cost_scale[group.cases]
@@ -64,7 +66,8 @@ def begin(
 
 def warm(tuning: Tuning) -> InitialState:
     """How a search begins from controls that are near a minimum."""
-    return InitialState(tuning.resumed_damping, tuning.resumed_barrier)
+    own = {"caution": tuning.sqp.resumed_caution, "max_violation": tuning.sqp.resumed_violation}
+    return InitialState(tuning.resumed_damping, tuning.resumed_barrier, **own)
 
 
 def resume(plan: Plan, earlier: Candidates, is_rough: bool = False) -> Attempts:
@@ -87,6 +90,8 @@ def on_finer_mesh(problem: Problem, plan: Plan, verdict: Verdict) -> Iterator[At
         coarser = verdict.candidates.only(rows)
         if final_steps:
             policy = remeshing.on_even_steps(problem, finer, coarser.policy)
+        elif plan.only_integrates_on(finer):
+            policy = coarser.policy.halved(group.piece_count)
         else:
             mesh = coarser.group, coarser.policy, verdict.bends[rows]
             policy = remeshing.on_twice_the_steps(problem, plan.traits, *mesh)

@@ -1,11 +1,14 @@
 """The usual problem: each case of a block has a policy of its own."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from episweep_kernels.integrate.frame import BACKWARD, PENALTY
+from episweep_kernels.integrate.frame import BACKWARD, FIRST_MULTIPLIER, PENALTY
 from episweep_kernels.optimize.search_state import RESIDUAL
 
 from ..compiler.passes import MAX_EXPLICIT_STEPS, RTOL
+from ..compiler.rounding import ROUNDING
 from ..compiler.system import own_input
 from ..expressions import Evaluator
 from ..inputs import Array, Inputs, select
@@ -17,9 +20,11 @@ from ..runtime.kernel_runner import Samples, address_of
 from ..runtime.policy import Group, Policy
 from .candidates import Verdict
 from .decisions import decisions_of
-from .problem import Budget, CaseData
+from .problem import Budget, CaseData, Draws, Duals
 from .shadow_prices import shadow_prices
 
+NO_PENALTY = 1e-100
+"""With this penalty, the objective is the plain Lagrangian at the multipliers."""
 NO_SIZE = 1e-100
 """The size that a constraint's terms are expected to reach, until a run has shown it."""
 
@@ -33,6 +38,7 @@ class SeparateCases:
         self.result_count, self.slack_count = len(task.measured), len(task.model.constraints)
         self.firm_count = self.result_count - self.slack_count
         block.values[RTOL.name] = np.array(task.settings.rtol)
+        block.values[ROUNDING.name] = np.zeros(())
         for each in task.system.constraints:
             block.values[each.scale_name] = np.full(block.count, NO_SIZE)
         baselines = Evaluator([own_input(each.name, "baseline") for each in task.model.controls])
@@ -45,6 +51,7 @@ class SeparateCases:
             np.broadcast_to(block.values.get(MAX_EXPLICIT_STEPS.name, np.inf), block.count),
             block.steps_per_piece(steps) if steps else np.zeros(block.count, np.int64),
         )
+        self.draws = Draws(self.cases, self.runner, 1, None, self.passes.linear_limits)
         self._trace_table = block.table(task.derived.trace_rows)
 
     def tabulate(self, cases: Array) -> None:
@@ -56,9 +63,36 @@ class SeparateCases:
         run = self.task.trace(self._trace_table, group, policy, profiled=profiled)
         return run.summary, run.profile
 
+    def evaluate(self, group: Group, policy: Policy) -> Array:
+        forward, table = address_of(self.passes.forward), self.cases.table
+        return self.runner.run([forward], table, group, policy, written_rows=BACKWARD).summary
+
+    def multipliers_of(self, duals: Duals) -> Array:
+        return np.hstack(
+            [np.ones((len(duals.weights), FIRST_MULTIPLIER)), duals.constraints[..., 0]]
+        )
+
     def prices(self, group: Group, policy: Policy) -> Array:
-        prices = shadow_prices(self.passes, group, policy, select(self.block.values, group.cases))
+        prices = shadow_prices(self.passes, group, policy, self.block.values)
         return np.array([prices[each.name] for each in self.task.model.constraints])
+
+    def sensitivities(
+        self, group: Group, policy: Policy, by_bounds: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The derivatives `by_bounds` are each case's own, unless they are given."""
+        task, values, parts = self.task, self.block.values, [np.empty((0, len(group)))]
+        if task.model.constraints:
+            parts.append(self.prices(group, policy))
+        if task.gradient_inputs:
+            plain = replace(policy, multipliers=policy.multipliers.copy())
+            plain.multipliers[:, PENALTY] = NO_PENALTY
+            parts.append(task.gradients(self.block, self.cases.table, group, plain, by_bounds).T)
+        scales = [*self.passes.sizes(values), *(values[name] for name in task.gradient_inputs)]
+        scales = [
+            each[group.cases] if np.ndim(each) else np.full(len(group), each) for each in scales
+        ]
+        scales = np.abs(np.reshape(scales, (-1, len(group))))
+        return np.vstack(parts), np.where(scales > 0, scales, 1.0)
 
     def write(self, verdict: Verdict) -> None:
         found, rows, task = verdict.candidates, verdict.ended, self.task
@@ -70,6 +104,19 @@ class SeparateCases:
         has_paths = task.kept or task.kept_adjoints or task.settings.carries_policy
         if task.model.constraints or has_paths or task.gradient_inputs:
             self.write_policy(group, found.policy[rows])
+            self.withdraw(group.cases, verdict.is_unsettled)
+
+    def withdraw(self, cases: Array, is_unsettled: Array) -> None:
+        """Make NaN the prices and gradients that have not settled."""
+        answers, constraints = self.block.answers, self.task.model.constraints
+        if not len(is_unsettled):
+            return
+        is_unsettled = np.broadcast_to(is_unsettled, (len(is_unsettled), len(cases)))
+        for each, rows in zip(constraints, is_unsettled, strict=False):
+            answers[suffixed(each.name, "price")][cases[rows]] = np.nan
+        inputs, rows = np.nonzero(is_unsettled[len(constraints) :])
+        if len(rows):
+            answers[variables.COST_GRADIENT.name][cases[rows], inputs] = np.nan
 
     def write_policy(self, group: Group, policy: Policy, by_bounds: Array | None = None) -> None:
         """Write all that follows from an optimum's policy: prices, trajectories and gradients.
@@ -93,8 +140,7 @@ class SeparateCases:
             samples = task.trace(self._trace_table, group, policy, keeps=True).samples
             self._snap_to_bounds(select(block.values, cases), samples)
             task.write_trajectories(block, cases, task.kept, samples)
-        # With next to no penalty, the objective is the plain Lagrangian at the final multipliers.
-        policy.multipliers[:, PENALTY] = 1e-100
+        policy.multipliers[:, PENALTY] = NO_PENALTY
         if task.kept_adjoints:
             adjoints = self.passes.adjoints
             run = self.runner.run(

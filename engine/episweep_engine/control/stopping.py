@@ -42,6 +42,7 @@ def stopping_rule(
         drift=rtol / tuning.residual_divisor if checks_drift else np.inf,
         stiff_tolerance=stiff_residual if traits.passes.constrains_states else 0.0,
         feasibility=violation,
+        multipliers=np.inf if is_rough else tuning.multiplier_error**2,
         same_cost=violation if is_rough else rtol / 2,
     )
 

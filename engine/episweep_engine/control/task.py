@@ -25,8 +25,6 @@ from ..status import Status
 from ..task import Settings
 from . import loop, remeshing
 from .attempts import Origin
-from .draws.runner import compiled
-from .draws.shared_policy import SharedPolicy
 from .first_mesh import SPANS, first_levels, steps_at_bounds
 from .plan import Plan
 from .planning import make_plan
@@ -34,6 +32,7 @@ from .problem import Problem, in_parts
 from .rules import RULES
 from .scaling import cost_of_guess, scale_constraints
 from .separate_cases import SeparateCases
+from .shared_policy import SharedPolicy
 from .starts.start import finite_range
 from .traits import Traits
 
@@ -77,11 +76,8 @@ class Optimization(Integration):
         super().prepare()
         remeshing.prepare()
         plan = self.plan
-        if self.settings.across:
-            compiled(self.objective)
-        else:
-            for method in plan.start_method, plan.final_method:
-                (plan.single_method or method).prepare(self.objective_runner)
+        for method in plan.start_method, plan.final_method:
+            (plan.single_method or method).prepare(self.objective_runner)
         if self.kept_adjoints:
             address_of(self.objective.forward)
             address_of(self.objective.adjoints)
@@ -144,7 +140,8 @@ class Optimization(Integration):
         if self.settings.guess and not final_steps:
             problem.cases.guess_cost[group.cases] = cost_of_guess(problem, plan.traits, group)
         largest = group.with_steps(max(final_steps, group.steps_per_piece))
-        for rows in in_parts(problem, largest, len(plan.starts)):
+        starts = plan.starts if plan.traits.is_regular else plan.first_starts
+        for rows in in_parts(problem, largest, len(starts)):
             loop.solve(problem, plan, group[rows])
 
     def _levels_for_starts(self, problem: Problem, stable: Array) -> Array:

@@ -71,6 +71,8 @@ KINKED = Convergence(1, 1 / 8)
 """Second order leaves 1/3 of the last change and 1/12 of the one before. Margins are by trial."""
 GRADED = Convergence(2, 1 / 8)
 """An optimum on a graded mesh, whose kinks and jumps settle unevenly. By trial."""
+HELD = Convergence(1 / 2, 1 / 16)
+"""A smooth optimum whose decisions are the same on every mesh. Margins are by trial."""
 CURVED = Convergence(2, 1 / 8, 32)
 """The same where the cost is curved in every control, and there are no constraints. An output's
 first change can be small by chance, so it must be very small. By trial."""

@@ -6,7 +6,6 @@ and Wright 2006, 12.8). What an input does by moving the mesh comes from central
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from ..expressions import ONE, ZERO, Evaluator, Expr, symbol, total
 from ..inputs import Array, Inputs, resolve_inputs, select
 from .block import Block
 from .kernel_runner import KernelRunner, address_of
+from .moved_mesh import on_moved_meshes
 from .policy import Group, Policy
 
 # Near the cube root of the rounding unit, where a central difference is at its best.
@@ -104,20 +104,14 @@ class Gradients:
     def _on_moved_mesh(self, table: Array, group: Group, policy: Policy, given: Inputs) -> Array:
         """The objective when the horizon or a jump has moved and the nodes have moved with it.
 
-        NaN where the move adds or removes a piece or a pulse; the other side then serves.
+        NaN where the move adds or removes a pulse or a decision; the other side then serves.
         """
-        system = self.passes.system
+        system, objective = self.passes.system, np.full(len(group), np.nan)
         meshes = system.timeline.meshes(resolve_inputs(system.model, given), len(group))
-        alike = np.flatnonzero(meshes.piece_count[meshes.of_case] == group.piece_count)
-        if len(alike) and (pulses := len(system.events.pulses)):
-            now = meshes.rows[meshes.of_case[alike], : group.piece_count, -pulses:]
-            alike = alike[((now < 0) == (group.pieces[alike, :, -pulses:] < 0)).all(axis=(1, 2))]
-        objective = np.full(len(group), np.nan)
-        if len(alike):
-            moved = replace(group, cases=alike, meshes=meshes)
-            columns = np.ascontiguousarray(table[:, group.cases])
-            summary = self.runner.run(
-                self.prepare()[:1], columns, moved, policy[alike], written_rows=BACKWARD
-            ).summary
-            objective[alike] = summary[OBJECTIVE]
+        columns, forward = np.ascontiguousarray(table[:, group.cases]), self.prepare()[:1]
+        for moved, own in on_moved_meshes(
+            system, meshes, group, policy, 2 * self.runner.path_count
+        ):
+            summary = self.runner.run(forward, columns, moved, own, written_rows=BACKWARD).summary
+            objective[moved.cases] = summary[OBJECTIVE]
         return objective

@@ -107,7 +107,9 @@ class Integration(ABC):
     def objective_runner(self) -> KernelRunner:
         passes = self.objective
         counts = len(passes.terminal), len(passes.path)
-        return KernelRunner(self.system, self.integrator, passes.packing, True, *counts)
+        return KernelRunner(
+            self.system, self.integrator, passes.packing, True, *counts, passes.rounding_row
+        )
 
     @cached_property
     def can_be_implicit(self) -> bool:
@@ -267,8 +269,9 @@ class Integration(ABC):
         by_bounds: Array | None = None,
     ) -> None:
         gradients = self.gradients(block, table, group, policy, by_bounds)
-        block.answers[variables.COST_GRADIENT.name][group.cases] = gradients
-        _flag_undefined(block, group.cases[~np.isfinite(gradients).all(axis=1)])
+        block.answers[variables.COST_GRADIENT.name][group.cases] = np.where(
+            np.isfinite(gradients), gradients, np.nan
+        )
 
     def _blank_failures(self, block: Block) -> None:
         failed = block.status != Status.OK

@@ -19,6 +19,7 @@ from episweep_kernels.simd.vectors import Packing
 from ..compiler.cache import load_module
 from ..compiler.objective import ObjectivePasses
 from ..compiler.passes import Pass
+from ..compiler.rounding import kink_rounding
 from ..compiler.source import driver_module
 from ..compiler.system import System
 from ..halting import current_halt
@@ -40,19 +41,18 @@ def _direct(source: str) -> Callable[..., None]:
 
 
 @cache
+def lane_driver(driver: Callable[..., None], packing: Packing) -> Callable[..., None]:
+    """One of the kernels' drivers, compiled for a packing or loaded from the cache."""
+    return _direct(driver_module(driver, packing))
+
+
 def pass_driver(packing: Packing) -> Callable[[Frame, Batch, PassJob], None]:
-    return _direct(driver_module(run_cases, packing))
+    return lane_driver(run_cases, packing)
 
 
-@cache
-def solver_driver(packing: Packing) -> Callable[[Frame, Batch, Search, Options, Answers], None]:
-    return _direct(driver_module(solve_cases, packing))
-
-
-@cache
 def array_driver(driver: Callable[..., None]) -> Callable[..., None]:
     """For a kernel that takes only NumPy arrays."""
-    return _direct(driver_module(driver, Packing(1)))
+    return lane_driver(driver, Packing(1))
 
 
 class Samples(NamedTuple):
@@ -108,12 +108,12 @@ class KernelRunner:
     differentiates: bool = False
     terminal_count: int = 0
     path_count: int = 0
-    share: float = 1.0
-    """The weight of each constraint's term."""
+    rounding_row: int | None = None
+    """The row of the table that says how far kinks are rounded, if there are any."""
 
     def search_addresses(self, passes: ObjectivePasses) -> tuple[int, int]:
         """The forward and backward passes of a search, compiled or loaded from the cache."""
-        solver_driver(passes.packing)
+        lane_driver(solve_cases, passes.packing)
         return address_of(passes.forward), address_of(passes.backward)
 
     @property
@@ -121,10 +121,6 @@ class KernelRunner:
         """The variables of a Newton step."""
         states, controls = len(self.system.x), len(self.system.u)
         return NewtonLayout.of(self.integrator, states, self.terminal_count, controls)
-
-    def newton_work(self, group: Group) -> int:
-        """About how many passes a Newton step costs."""
-        return self.layout.size
 
     def newton_addresses(self, passes: ObjectivePasses) -> list[int]:
         """The Newton step, and the backward pass and the rollout that it calls."""
@@ -172,7 +168,7 @@ class KernelRunner:
             np.repeat([[group.piece_count], [0.0], [0.0]], len(group), axis=1),
             np.full((len(group), adaptive.marks), np.nan),
         )
-        self._drive(frame, group, self._batch(table, group, policy), job)
+        pass_driver(self.packing)(frame, self.batch(table, group, policy), job)
         current_halt().check()
         spans, refusals, stiff = job.spans
         flags = refusals > 0, stiff > 0
@@ -201,23 +197,10 @@ class KernelRunner:
         )
         for row, value in initial.items():
             answers.report[row] = value
-        self._drive_solver(frame, group, self._batch(table, group, start), search, options, answers)
+        batch = self.batch(table, group, start)
+        lane_driver(solve_cases, self.packing)(frame, batch, search, options, answers)
         current_halt().check()
         return Policy(start.positions, answers.controls, answers.multipliers), answers.report
-
-    def _drive(self, frame: Frame, group: Group, batch: Batch, job: PassJob) -> None:
-        pass_driver(self.packing)(frame, batch, job)
-
-    def _drive_solver(
-        self,
-        frame: Frame,
-        group: Group,
-        batch: Batch,
-        search: Search,
-        options: Options,
-        answers: Answers,
-    ) -> None:
-        solver_driver(self.packing)(frame, batch, search, options, answers)
 
     def search(self, group: Group, memory: int, ddp_rows: int) -> Search:
         """The solver's working memory. `ddp_rows` is 0 unless it takes Newton steps."""
@@ -259,7 +242,6 @@ class KernelRunner:
             "controls": controls,
             "multipliers": self.multiplier_rows(nodes),
             "constraints": self.multiplier_rows(nodes),
-            "tape": nodes * tape_rows + traced * (states + 1),
             "gradient": nodes * len(self.system.u),
             "curvature": nodes * len(self.system.u),
             "rounding": len(self.system.u),
@@ -272,17 +254,23 @@ class KernelRunner:
             "samples": len(times) * samples.written,
         }
         rows = dict(zip(counts, allocate(counts.values(), self.packing), strict=True))
-        # Few of the marks are ever used, and none before it is written.
-        (rows["marks"],) = allocate([group.piece_count * (max_spans + 1)], self.packing, False)
+        # These two are long, and no row of them is read before it is written.
+        counts = {
+            "marks": group.piece_count * (max_spans + 1),
+            "tape": nodes * tape_rows + traced * (states + 1),
+        }
+        rows |= zip(counts, allocate(counts.values(), self.packing, False), strict=True)
         if len(times):
             rows["times"].array[:] = times[:, None]
         pieces, steps = group.piece_count, group.steps_per_piece
         return Frame(
-            steps, pieces, piece_rows, group.nodes, tape_rows, len(times), max_spans, 0, **rows
+            steps, pieces, piece_rows, group.nodes, tape_rows, len(times), max_spans, **rows
         )
 
-    def _batch(self, table: Array, group: Group, policy: Policy) -> Batch:
+    def batch(self, table: Array, group: Group, policy: Policy) -> Batch:
         meshes = group.meshes
+        if self.rounding_row is not None:
+            table[self.rounding_row] = kink_rounding(group.steps)
         return Batch(
             np.ascontiguousarray(table),
             np.ascontiguousarray(group.cases),
@@ -294,7 +282,6 @@ class KernelRunner:
             len(self.system.x),
             self.terminal_count,
             2 * self.path_count,
-            self.share,
             np.array(self.system.period_rows, np.int64),
             np.arange(self.packing.width),
             current_halt().flag,

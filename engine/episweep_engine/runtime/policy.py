@@ -90,6 +90,9 @@ class Group:
         """By case, piece and row."""
         return self.meshes.rows[self.meshes.of_case[self.cases], : self.piece_count]
 
+    def of_cases(self, cases: Array) -> "Group":
+        return Group(cases, self.meshes, self.piece_count, self.steps_per_piece)
+
     def with_steps(self, steps_per_piece: int) -> "Group":
         return replace(self, steps_per_piece=steps_per_piece)
 

@@ -38,6 +38,10 @@ class Approach(NamedTuple):
     barrier: float
     """As a share of the cost."""
     damping: float
+    caution: float
+    """How many times shorter than its reach the first step of SQP is."""
+    max_violation: float
+    """No step of SQP leads to a larger violation."""
 
 
 class Smoothing(NamedTuple):
@@ -45,6 +49,79 @@ class Smoothing(NamedTuple):
 
     steps: float
     share_of_horizon: float
+
+
+class SequentialTuning(NamedTuple):
+    """The numbers of sequential quadratic programming. Costs are shares of the cost's size."""
+
+    max_rough_iterations: int = 60
+    max_iterations: int = 300
+    max_numbers: int = 1 << 24
+    """Attempts are searched together while their gradients have no more numbers than this."""
+    max_pieces_along_caps: int = 64
+    """Under a cap in a small model, Newton steps are quicker on a mesh of more pieces."""
+    min_states: int = 16
+    """Without constraints, a smaller model's passes are too cheap to repay a quadratic program."""
+    gap_divisor: float = 4.0
+    """A final search's gap is held this many times closer than another method's residual."""
+    nearly_linear: float = 0.25
+    """A problem has one basin if its gradient changes by less than this share, both from no effort
+    and from an even effort to the optimum."""
+    pool_margin: float = 10.0
+    """A limit that keeps a pool from emptying is held this far inside, over the steps squared."""
+    flat_gap: float = 1e-11
+    """At this gap a search ends, even if a step would still move the controls."""
+    slight_step: float = 1e-4
+    """A last step of up to this share of the decisions' reach is taken untried."""
+
+    # The curvature.
+    rough_memory: int = 8
+    memory: int = 24
+    resumed_caution: float = 0.1
+    gamma_share: float = 0.3
+    """The last move saw mostly the stiffest directions, so the rest get this share of that."""
+    max_gamma_fall: float = 8.0
+    cautious_gamma_fall: float = 2.0
+    max_gamma_rise: float = 1e3
+    min_gamma: float = 1e-10
+
+    # The programs.
+    rough_program_gaps: tuple[float, float] = (1e-2, 1e-7)
+    program_gaps: tuple[float, float] = (1e-3, 1e-13)
+    """A program is solved to the first share of its decrease, plus the second of the cost."""
+    first_penalty: float = 1e2
+    penalty_growth: float = 100.0
+    max_penalty: float = 1e5
+    """A problem is infeasible if a violation outlasts this penalty."""
+    stuck_gap: float = 1e-3
+    """The penalty grows once the gap is under this share of what the violation is charged."""
+    stuck_share: float = 1e-4
+    """It also grows if the line search takes less than this share of a step."""
+
+    # The line search.
+    merit_factor: float = 1.5
+    """The line search charges this multiple of the multipliers for a violation."""
+    merit_memory: int = 4
+    resumed_violation: float = 1.0
+    radius_after_backtrack: float = 2.0
+    radius_growth: float = 3.0
+    """After a move, the trust region is one of those two multiples of its length."""
+    min_radius_share: float = 0.01
+    """One move shrinks the trust region to no less than this share."""
+
+    # The working set.
+    first_margin: float = 0.5
+    resumed_margin: float = 0.02
+    """At first, a point is a row if it is this near its limit."""
+    margin_factor: float = 2.0
+    min_margin: float = 1e-4
+    """Later, that is the first times its change in the last step, plus the second."""
+    max_new_rows: int = 256
+    max_kinked_draws: int = 48
+    max_entries: int = 1 << 22
+    """The dense rows of a program have at most this many entries. The pairs may have half."""
+    products_in_a_step: float = 75.0
+    """For the budget: a step of a pass costs as much as this many products for each state."""
 
 
 class Tuning(NamedTuple):
@@ -125,11 +202,11 @@ class Tuning(NamedTuple):
     """A guess is priced on this many steps, so that a jump in it costs less than `rtol`."""
 
     # Starts.
-    bold: Approach = Approach(0.3, 0.3, 3.0, 0.1, 0.01)
+    bold: Approach = Approach(0.3, 0.3, 3.0, 0.1, 0.01, 0.1, 3.0)
     """Long steps and a weak penalty, which let a search drift towards the unconstrained optimum."""
-    cautious: Approach = Approach(3.0, 3.0, 100.0, 1e-3, 300.0)
+    cautious: Approach = Approach(3.0, 3.0, 100.0, 1e-3, 300.0, 100.0, 0.3)
     """Short first steps, which tend to end at the nearest minimum."""
-    tethered: Approach = Approach(30.0, 300.0, 3000.0, 1e-4, 1.0)
+    tethered: Approach = Approach(30.0, 300.0, 3000.0, 1e-4, 1.0, 100.0, 0.03)
     """A stiff penalty, which keeps a feasible start feasible."""
     feasibility_bisections: int = 6
     """A tethered start is brought this many halvings from the edge of the feasible set."""
@@ -167,8 +244,12 @@ class Tuning(NamedTuple):
     violation_divisor: float = 5
     violation_for_outputs: float = 0.1
     """An output can move by many times a violation, which is then held closer by this factor."""
+    multiplier_error: float = 3e-3
+    """A final search by Newton steps goes on until its prices are about this accurate."""
     stiff_residual: float = 0.3
     """The residual allowed at the largest penalty, as a multiple of the root of `rtol`."""
+
+    sqp: SequentialTuning = SequentialTuning()
 
     # L-BFGS.
     max_passes: ByKind[int] = ByKind(600, 2000)
@@ -176,7 +257,6 @@ class Tuning(NamedTuple):
     memory: ByKind[int] = ByKind(2, 8)
     """The pairs that are kept. More do not repay their memory traffic, unless passes are dear."""
     implicit_memory: int = 16
-    memory_across_draws: int = 32
     curved_smoothing: Smoothing = Smoothing(0.4, 0.0)
     state_constraint_smoothing: Smoothing = Smoothing(0.4, 0.01)
     linear_smoothing: Smoothing = Smoothing(3.0, 0.007)
@@ -211,18 +291,6 @@ class Tuning(NamedTuple):
     resumed_damping: float = 1e-4
     resumed_newton_penalties: tuple[float, float] = (30.0, 1e5)
     """The least and the greatest penalty with which Newton steps resume."""
-    max_handed_penalty: float = 100.0
-    """The greatest penalty that L-BFGS takes over from Newton steps."""
-    max_condensed_unknowns: int = 4200
-    """Across draws, a step factorises a dense Hessian. At this size that takes about a second."""
-    condensed_draws: tuple[int, int] = (32, 64)
-    """The fewest and the most draws from which that Hessian is made."""
-    condensing_operations: float = 2e9
-    """Within that range, as many draws are taken as this many operations pay for."""
-    max_corrections: int = 4
-    """The second-order corrections of such a step."""
-    negligible_bending: float = 0.2
-    """They end once the constraints' bending takes less than this share of the promised gain."""
 
     # Searches that are made again.
     min_converged_share: float = 0.5
@@ -286,6 +354,8 @@ class Tuning(NamedTuple):
     """On so few steps three meshes can miss a kink alike, so the outputs' error counts twice."""
     steady_levels: int = 3
     """Once the cost and outputs have held on this many meshes, slacks need not settle too."""
+    max_meshes_for_gradients: int = 2
+    """An answer goes on for up to this many more meshes while its gradients have not settled."""
     max_failed_levels: int = 3
     """A case is given up when its search has failed on this many meshes in a row."""
     max_infeasible_levels: int = 2

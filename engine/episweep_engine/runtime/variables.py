@@ -147,6 +147,8 @@ def check_settings(settings: Settings) -> None:
         )
     if settings.method not in METHODS:
         raise InputError(f"Unknown method {settings.method!r}. Use 'quasi-newton' or 'fbs'.")
+    if settings.method == "fbs" and settings.across:
+        raise InputError("The textbook sweep finds a policy for one case. Remove method='fbs'.")
     times = settings.times
     if not all(a < b for a, b in zip((-1e-300, *times), (*times, math.inf), strict=True)):
         raise InputError(

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..compiler.timeline import SHARED
-from ..control.draws.shared_policy import objective_of
+from ..control.shared_policy import objective_of
 from ..inputs import Array, Inputs
 from ..labels import result_label
 from ..model import Model, split_entry, suffixed

@@ -217,9 +217,6 @@ class Run:
                 found[slack] = np.minimum(found[slack], found[suffixed(part, "slack")])
                 if self._free:
                     found[price] += (-1 if each.is_equality else 1) * found[suffixed(part, "price")]
-        if self._inputs:
-            is_undefined = ~np.isfinite(found[_GRADIENT]).all(axis=1)
-            status[is_undefined & (status == Status.OK)] = Status.NON_FINITE
         answers = {each.name: found[each.name] for each in self.variables}
         # Cases that have failed since the solvers blanked their own.
         if len(late := np.flatnonzero((status != Status.OK) & ~np.isnan(found[_COST]))):

@@ -46,8 +46,6 @@ class Batch(NamedTuple):
     terminal_count: int
     path_rows: int
     """Rows of path multipliers for each node."""
-    share: float
-    """The weight of each constraint's term: 1, or 1/draws if each draw has its own constraints."""
     period_rows: Indices
     """For each control, which of a piece's period rows is its own; -1 if it is not held."""
     lanes: Indices

@@ -55,6 +55,8 @@ class Formulas(NamedTuple):
     """The count of guards at which a formula only changes its slope."""
     has_steep_terms: bool = False
     """Whether the states pass through functions that have a scale of their own."""
+    is_curved: bool = False
+    """Whether the Hamiltonian has a second derivative by some control."""
     rates: Formula[Pair] = _absent
     """-> (dx/dt, integrands)"""
     jump: Formula[Pair] = _absent
@@ -93,6 +95,13 @@ class Formulas(NamedTuple):
     """(path multipliers) -> the derivatives of path multipliers . path."""
     middle_path_pullback: Formula[Derivatives] = _absent
     """Like `path_pullback`, for `middle_path`."""
+    sloped_path: Formula[Pair] = _absent
+    """(du/dt) -> (values, slopes) of the path constraints."""
+    sloped_path_pullback: Formula[Derivatives] = _absent
+    """(du/dt, the weights of those values and slopes) -> the derivatives of their weighted sum by
+    the states, the controls and du/dt."""
+    curvatures: Formula[Lanes] = _absent
+    """(adjoint, the weights of the integrands) -> the Hamiltonian's curvature in each control."""
     control_scales: Formula[Pair] = _absent
     """(adjoint, terminal multipliers, shifted path multipliers, their penalties) -> for each
     control, the Hamiltonian's curvature and the size of its slope."""

@@ -71,8 +71,6 @@ class Frame(NamedTuple):
     time_count: int
     max_spans: int
     """The most spans that one piece may have, if the steps are adaptive."""
-    draws: int
-    """The address of the `DrawsRecord` record, if many draws share the controls."""
     case: Rows
     """Initial states, lower bounds, upper bounds, then the constants of the formulas."""
     pieces: Rows

@@ -173,10 +173,10 @@ def make_walk_back(
     integrator: Integrator,
     at_end: Callable[[Frame, S, Node], C],
     undo_step: Callable[[Frame, C, TapedStep], C],
-) -> Callable[[Frame, S], C]:
-    """A replay of the tape from the horizon to time 0.
+) -> Callable[[Frame, S, int, int], C]:
+    """A replay of the tape, back to the start of the piece that has a first node from a last one.
 
-    `at_end` visits the last node, and makes what is carried from what the walk is given.
+    `at_end` visits the horizon, and makes what is carried from what the walk is given.
     `undo_step` then visits each node in turn, with the step that led to it.
     """
     states, controls = formulas.states, formulas.controls
@@ -189,13 +189,13 @@ def make_walk_back(
         return Node(piece, k, row, frame.clock[row], x, u)
 
     @inlined
-    def walk_back(frame: Frame, given: S) -> C:
-        steps, last = frame.steps_per_piece, frame.piece_count - 1
-        piece = frame.pieces + last * frame.piece_rows
+    def walk_back(frame: Frame, given: S, first: int, last: int) -> C:
+        steps = frame.steps_per_piece
+        piece = frame.pieces + (frame.piece_count - 1) * frame.piece_rows
         carried = at_end(frame, given, node_at(frame, piece, steps, frame.node_count - 1))
-        for index in range(last, -1, -1):
+        for index in range(last // (steps + 1), first // (steps + 1) - 1, -1):
             piece = frame.pieces + index * frame.piece_rows
-            for k in range(steps, -1, -1):
+            for k in range(min(steps, last - index * (steps + 1)), -1, -1):
                 row = index * (steps + 1) + k
                 before = max(row - 1, 0)
                 start, end = node_at(frame, piece, k - 1, before), node_at(frame, piece, k, row)

@@ -23,23 +23,23 @@ from .search_state import (
 )
 
 # This is the value of c1 that Nocedal and Wright suggest.
-_SUFFICIENT_DECREASE = 1e-4
+SUFFICIENT_DECREASE = 1e-4
 # The objective may rise by this share of its size, which is some dozens of roundings of a sum in
 # doubles. Without this allowance a search stalls just short of its optimum.
 _ROUNDING_IN_DOUBLES = 1e-14
 # The objective may rise by this share of its size in single precision.
 _ROUNDING_IN_SINGLES = 2e-6
 # A customary safeguard: the next step is at least this share of a rejected step.
-_MIN_BACKTRACK = 0.1
+MIN_BACKTRACK = 0.1
 # A customary safeguard: the next step is at most this share of a rejected step.
-_MAX_BACKTRACK = 0.5
+MAX_BACKTRACK = 0.5
 
 
 @inlined
 def armijo_allowance(state: Rows, before: Real, predicted: Real, size: Real) -> Real:
     """The Armijo condition holds if the objective's change is at most this."""
     rounding = by_precision(state, _ROUNDING_IN_DOUBLES, _ROUNDING_IN_SINGLES)
-    return _SUFFICIENT_DECREASE * predicted + rounding * (size + abs(before))
+    return SUFFICIENT_DECREASE * predicted + rounding * (size + abs(before))
 
 
 @inlined
@@ -64,5 +64,5 @@ def judge_trial(summary: Rows, controls: int, state: Rows, accepts_all: bool, la
         state[BEST_COST_SIZE, lane] = summary[COST_SIZE, lane]
     else:
         parabola = 0.5 * predicted / (predicted - rise)
-        usable = defined & (parabola > _MIN_BACKTRACK)
-        state[STEP, lane] *= min(_MAX_BACKTRACK, parabola) if usable else _MIN_BACKTRACK
+        usable = defined & (parabola > MIN_BACKTRACK)
+        state[STEP, lane] *= min(MAX_BACKTRACK, parabola) if usable else MIN_BACKTRACK

@@ -82,8 +82,8 @@ def enter_interior(frame: Frame, batch: Batch, search: Search) -> None:
                 interior.bound_duals[row] = where(fresh, barrier / room, interior.bound_duals[row])
     first_path, each = FIRST_MULTIPLIER + batch.terminal_count, batch.path_rows // 2
     for row in range(FIRST_MULTIPLIER, first_path):
-        interior.shares[row] = batch.share
-    per_time = 0.5 * batch.share / frame.clock[nodes - 1]
+        interior.shares[row] = 1.0
+    per_time = 0.5 / frame.clock[nodes - 1]
     for node in range(nodes):
         at, step = first_path + 2 * each * node, frame.gaps[2 * ((node + 1) % nodes)]
         for row in range(at, at + each):

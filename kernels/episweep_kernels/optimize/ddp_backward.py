@@ -30,7 +30,7 @@ _Carried = tuple[Search, Indices, Lanes]
 def make_backward_pass(integrator: Integrator, formulas: Formulas, tangents: Formulas) -> Pass:
     """A pass that fills in every node's record, and predicts the change from a full step."""
     request_at = receiver(Request, formulas.packing)
-    expand_end, expand_step = make_expansions(integrator, formulas, tangents, condense=False)
+    expand_end, expand_step = make_expansions(integrator, formulas, tangents)
     controls, at_u = formulas.controls, formulas.states + formulas.terminal_count
     layout = NewtonLayout.of(integrator, formulas.states, formulas.terminal_count, controls)
     size, q_at, _, moved_at, _, records_at, record_rows = layout
@@ -98,6 +98,7 @@ def make_backward_pass(integrator: Integrator, formulas: Formulas, tangents: For
     def backward(handle: Handle) -> None:
         frame, batch, search, _ = request_at(handle)
         search.lane[INDEFINITE] = 0.0
-        search.lane[PREDICTED] = walk_back(frame, (search, batch.period_rows))[2]
+        given = search, batch.period_rows
+        search.lane[PREDICTED] = walk_back(frame, given, 0, frame.node_count - 1)[2]
 
     return backward

@@ -28,26 +28,18 @@ class NewtonLayout(NamedTuple):
     """The first row of the tape of one step, with tangents."""
     records: int
     """The first row of the nodes' records. Each has the states before the node's step, what the
-    step adds to each integral, and the gains. With `condense`, the step's Jacobian and the
-    Hessian's columns for the controls at its end replace the gains."""
+    step adds to each integral, and the gains."""
     record_rows: int
 
     @classmethod
     def of(
-        cls,
-        integrator: Integrator,
-        states: int,
-        terminal_count: int,
-        controls: int,
-        condense: bool = False,
+        cls, integrator: Integrator, states: int, terminal_count: int, controls: int
     ) -> "NewtonLayout":
         size = states + terminal_count + 2 * controls
         quadratic, tape_rows = size * (size + 1), integrator.tape_rows(2 * states)
         starts = accumulate((quadratic, quadratic, 2 * size, size, tape_rows))
         q_function, units, moved, tape, records = starts
         record_rows = states + terminal_count + controls * (size + 1)
-        if condense:
-            record_rows = states + terminal_count + size * size
         return cls(size, q_function, units, moved, tape, records, record_rows)
 
     def rows(self, nodes: int) -> int:

@@ -8,25 +8,17 @@ then multiplied by it.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 from ..integrate.formulas import Formulas, Pair
-from ..integrate.frame import FIRST_MULTIPLIER, Frame, Handle, Pass, receiver
+from ..integrate.frame import FIRST_MULTIPLIER, Frame
 from ..integrate.integrator import Integrator, Node
 from ..integrate.triggers import with_triggers
-from ..integrate.walk import TapedStep, make_walk_back
+from ..integrate.walk import TapedStep
 from ..simd.compiling import inlined
 from ..simd.lanes import HUGE, Lanes, halves, joined, where
 from ..simd.rows import load, store_all
 from .ddp_memory import NewtonLayout
 from .search_state import EXACTNESS, Search
-
-
-class Expansion(NamedTuple):
-    """What the condensing pass works on."""
-
-    frame: Frame
-    search: Search
 
 
 @inlined
@@ -37,7 +29,7 @@ def _split(value: Lanes, exactness: Lanes) -> Pair:
 
 
 def make_expansions(
-    integrator: Integrator, formulas: Formulas, tangents: Formulas, condense: bool
+    integrator: Integrator, formulas: Formulas, tangents: Formulas
 ) -> tuple[Callable[[Frame, Search, Node], None], Callable[[Frame, Search, TapedStep], None]]:
     """The quadratics at the horizon and of a step. In `tangents`, the cost has no integrand."""
     states, controls = formulas.states, formulas.controls
@@ -50,7 +42,7 @@ def make_expansions(
     reverse = integrator.reverse_for(tangents)
 
     at_u, at_v = states + terminal_count, states + terminal_count + controls
-    layout = NewtonLayout.of(integrator, states, terminal_count, controls, condense)
+    layout = NewtonLayout.of(integrator, states, terminal_count, controls)
     size, q_at, units_at, moved_at, tape_at, records_at, record_rows = layout
 
     @inlined
@@ -104,8 +96,6 @@ def make_expansions(
             record[states], tangent = halves(added)
             moved[0], moved[at_u] = halves(x_end)[1], dv
             moved[states] = tangent + load(unit + states, terminal_count, 1)
-            if condense:
-                record[at_u + column * at_v] = load(moved, at_v, 1)
             response = load(value, at_v, 1) * moved[0]
             for row in range(1, at_v):
                 response += load(value + row * size, at_v, 1) * moved[row]
@@ -137,37 +127,3 @@ def make_expansions(
             gradient[at_v], hessian[at_v] = _split(by_v + push_v + share_v, exactness)
 
     return expand_end, expand_step
-
-
-def make_condensing_pass(integrator: Integrator, formulas: Formulas, tangents: Formulas) -> Pass:
-    """A pass that eliminates nothing, and records what a dense Hessian is built from."""
-    record_at = receiver(Expansion, formulas.packing)
-    expand_end, expand_step = make_expansions(integrator, formulas, tangents, condense=True)
-    controls = formulas.controls
-    layout = NewtonLayout.of(integrator, formulas.states, formulas.terminal_count, controls, True)
-    size, q_at, _, _, _, records_at, record_rows = layout
-    at_v = size - controls
-
-    @inlined
-    def at_end(frame: Frame, search: Search, last: Node) -> Search:
-        expand_end(frame, search, last)
-        return search
-
-    @inlined
-    def undo_step(frame: Frame, search: Search, step: TapedStep) -> Search:
-        expand_step(frame, search, step)
-        q, after = search.ddp + q_at, records_at + (step.end.row + 1) * record_rows
-        for row in range(controls * size):
-            search.ddp[after - controls * size + row] = q[at_v * size + row]
-        for column in range(size + 1):
-            search.ddp[column * size] = load(q + column * size, at_v, 1)
-        return search
-
-    walk_back = make_walk_back(formulas, integrator, at_end, undo_step)
-
-    @inlined
-    def backward(handle: Handle) -> None:
-        frame, search = record_at(handle)
-        walk_back(frame, search)
-
-    return backward

@@ -126,10 +126,9 @@ _EXACTNESS_RECOVERY = 1.5
 # Under a large penalty, only a full step corrects the multipliers. So after a partial step, a
 # search ends only if its predicted decrease is below this share of the tolerance.
 _PARTIAL_STEP_TOLERANCE = 1e-3
-# Even a full step leaves the multipliers an error of the predicted decrease times the penalty.
-# Above this penalty, the tolerance shrinks in proportion. It delays the end of a search only once,
-# since some searches would crawl.
-_LARGE_PENALTY = 1e5
+# Even a full step leaves the multipliers a relative error, whose square is about the predicted
+# decrease times the penalty. A search goes on for their sake for at most this many steps.
+_MAX_PROLONGATIONS = 3
 # A control is kept off a bound by the barrier alone if its distance is within this multiple of the
 # square root of the barrier parameter.
 _NEAR_BOUND = 10.0
@@ -225,9 +224,9 @@ def _advance(frame: Frame, batch: Batch, search: Search, options: Options) -> No
     feasible = violation <= options.stop.feasibility
     allowed = wanted * size * where(lane[STEP] < 1.0, _PARTIAL_STEP_TOLERANCE, 1.0)
     may_end = is_last & feasible & (decrease <= allowed)
-    is_accurate = decrease * multipliers[PENALTY] <= _LARGE_PENALTY * wanted * size
-    converged = may_end & (is_accurate | (lane[PROLONGED] > 0.0))
-    lane[PROLONGED] = where(may_end, 1.0, lane[PROLONGED])
+    is_accurate = decrease * multipliers[PENALTY] <= options.stop.multipliers * size
+    converged = may_end & (is_accurate | (lane[PROLONGED] >= _MAX_PROLONGATIONS))
+    lane[PROLONGED] += where(may_end, 1.0, 0.0)
     stalled = (lane[PASSES] >= options.stop.max_passes) | (damping >= _MAX_DAMPING)
     is_diverging = weighted_g > INFEASIBILITY_RATIO * (size + multipliers[MULTIPLIER_SCALE])
     infeasible = (is_solved | stalled) & is_diverging
@@ -310,8 +309,6 @@ def make_newton(integrator: Integrator, formulas: Formulas) -> Pass:
         lane = search.lane
         if anywhere(lane[FRESH] > 0.0):
             _start(frame, batch, search, options)
-        elif frame.draws:  # the draws' caps and tail move with the multipliers
-            run_pass(options.forward, frame)
         expand_terms(frame, batch, search)
         run_pass(options.ddp_backward, request)
         _search_line(request)

@@ -186,7 +186,8 @@ def make_backward(integrator: Integrator, formulas: Formulas) -> Pass:
         frame = frame_at(handle)
         for control in range(controls):
             frame.rounding[control] = 0.0
-        adjoint, _, by_constants, slope_sizes, _, _, _ = walk_back(frame, frame.time_count)
+        carried = walk_back(frame, frame.time_count, 0, frame.node_count - 1)
+        adjoint, _, by_constants, slope_sizes, _, _, _ = carried
         frame.summary[BACKWARD] = slope_sizes / frame.clock[frame.node_count - 1]
         frame.summary[BACKWARD + controls] = adjoint
         frame.summary[BACKWARD + controls + states] = by_constants

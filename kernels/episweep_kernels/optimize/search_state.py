@@ -34,9 +34,10 @@ from ..simd.rows import Rows
     BARRIER,  # the barrier parameter, in units of the cost
     INDEFINITE,  # the last backward pass met a pivot that was not positive
     EXACTNESS,  # from 0 for the Gauss-Newton Hessian to 1 for the exact one
-    PROLONGED,  # the search could have ended, and went on to improve its multipliers
+    PROLONGED,  # how often the search could have ended, and went on to improve its multipliers
+    NONLINEARITY,  # by what share the gradient changed on the way; only SQP measures it
     LANE_ROWS,
-) = range(28)
+) = range(29)
 # Rows of `Search.pairs`, for each L-BFGS pair (s, y).
 (
     USABLE,  # the pair comes from an accepted move on one objective
@@ -74,6 +75,8 @@ class StoppingRule(NamedTuple):
     """The residual allowed at the largest penalty. A penalty inflates residuals in proportion."""
     feasibility: float
     """The largest `VIOLATION` of a converged search."""
+    multipliers: float
+    """The square of the relative error that Newton steps may leave in the multipliers."""
     same_cost: float
     """The share of the cost by which a feasible control must beat the end of its search."""
 

@@ -31,7 +31,8 @@ def run_solver(
     group, tuning, runner = attempts.group, traits.tuning, problem.runner
     if passes:
         runner = replace(runner, packing=passes.packing)
-    work = group.steps * (runner.newton_work(group) if newton else 1)
+    # A Newton step costs about a pass for each of its variables.
+    work = group.steps * (runner.layout.size if newton else 1)
     if not traits.settings.steps:
         affordable = int(tuning.work_for_one_search * tuning.max_work / work)
         rule = rule._replace(max_passes=min(rule.max_passes, max(affordable, tuning.min_passes)))
@@ -46,7 +47,7 @@ def run_solver(
     }
     table = problem.cases.table
     policy, report = runner.solve(options, memory, table, group, attempts.policy, initial)
-    problem.cases.budget.charge(group.cases, report[state.PASSES], work)
+    problem.cases.budget.charge(group.cases, report[state.PASSES], work * report[state.PASSES])
     return Candidates.new(group, policy, report)
 
 

@@ -26,6 +26,7 @@ class LBFGS:
     """A `Method`, whose passes cost little more than a gradient."""
 
     is_second_order: ClassVar[bool] = False
+    works_in_decisions: ClassVar[bool] = False
     traits: Traits
     in_singles: bool = False
     """Single precision has twice the lanes. Results are still traced in doubles."""
@@ -56,9 +57,7 @@ class LBFGS:
         max_passes, memory = traits.choose(limits), traits.choose(tuning.memory)
         if self.in_singles:
             max_passes = min(max_passes, tuning.max_single_passes)
-        if traits.settings.across:
-            memory = tuning.memory_across_draws
-        elif traits.passes.integrator.is_implicit:
+        if traits.passes.integrator.is_implicit:
             memory = tuning.implicit_memory
         passes = traits.passes.single if self.in_singles else None
         rule = self.rule(attempts, max_passes)

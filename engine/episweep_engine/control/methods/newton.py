@@ -26,10 +26,9 @@ class Newton:
     """A `Method` that needs few steps, each of which costs about a pass for every variable."""
 
     is_second_order: ClassVar[bool] = True
+    works_in_decisions: ClassVar[bool] = False
     traits: Traits
     max_nodes: int
-    hands_over: bool = False
-    """Whether L-BFGS is to resume from its searches, and so needs a gentler penalty."""
 
     def __str__(self) -> str:
         return f"Newton steps, on up to {self.max_nodes:,} nodes"
@@ -58,8 +57,4 @@ class Newton:
             rule = rule._replace(max_passes=max_passes, tolerance=tuning.rough_newton_tolerance)
         elif not traits.has_outputs:
             rule = rule._replace(tolerance=residual_for_cost(traits))
-        found = run_solver(traits, problem, attempts, rule, newton=True)
-        if self.hands_over:
-            penalty = found.policy.multipliers[:, PENALTY]
-            np.minimum(penalty, tuning.max_handed_penalty, out=penalty)
-        return found
+        return run_solver(traits, problem, attempts, rule, newton=True)

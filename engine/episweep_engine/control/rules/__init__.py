@@ -27,7 +27,7 @@ def _adds_splices(plan: Plan) -> bool:
 
 def _moves_nodes(plan: Plan) -> bool:
     """In an ill-conditioned case, a moved jump loses the balance that the search had found."""
-    return not (plan.traits.settings.steps or plan.is_ill_conditioned)
+    return not (plan.traits.settings.steps or plan.is_ill_conditioned or plan.traits.is_held)
 
 
 RULES = (

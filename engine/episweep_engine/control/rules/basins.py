@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from episweep_kernels.optimize.search_state import CONVERGED
+from episweep_kernels.optimize.search_state import CONVERGED, NONLINEARITY
 
 from ...inputs import Array
 from ...runtime.policy import Policy
@@ -26,7 +26,15 @@ def later_starts(solver: Solver, attempts: Attempts, found: Candidates) -> Candi
     it."""
     if not attempts.is_rough:
         return found
-    return _with_starts(solver, attempts, found, solver.plan.later_starts, found.cases)
+    traits, cases = solver.plan.traits, found.cases
+    if not traits.is_regular:
+        ranking = Ranking(traits, found, is_rough=True)
+        bends = np.where(found.ended_as(CONVERGED), found.report[NONLINEARITY], np.inf)
+        is_linear = (ranking.largest(bends) <= traits.tuning.sqp.nearly_linear) & (
+            ranking.spread <= traits.same_cost
+        )
+        cases = cases[ranking.leaders[~is_linear]]
+    return _with_starts(solver, attempts, found, solver.plan.later_starts, cases)
 
 
 def baseline_start(solver: Solver, attempts: Attempts, found: Candidates) -> Candidates:
@@ -81,7 +89,7 @@ def _with_starts(
         return found
     plan, is_rough = solver.plan, attempts.is_rough
     added = begin(solver.problem, plan, starts, replace(found.group, cases=cases), is_rough)
-    if not (plan.later_starts and is_rough):
+    if not (plan.later_starts and plan.traits.is_regular and is_rough):
         return found.extended(solver.search(added))
     others = solver.search(added.stopping_at(plan.traits.tuning.joining_residual))
     first = found.only(np.searchsorted(attempts.group.cases, cases))

@@ -36,7 +36,7 @@ def double_precision(solver: Solver, attempts: Attempts, found: Candidates) -> C
 
 
 def newton_after_stall(solver: Solver, attempts: Attempts, found: Candidates) -> Candidates:
-    """Where a final search by L-BFGS stalls short of its tolerance, Newton steps finish it."""
+    """Where another method's final search stalls short of its tolerance, Newton steps finish."""
     traits, newton = solver.plan.traits, solver.plan.newton_fallback
     if not newton or attempts.method.is_second_order or not newton.fits(found.group):
         return found
@@ -47,6 +47,8 @@ def newton_after_stall(solver: Solver, attempts: Attempts, found: Candidates) ->
     rows = np.flatnonzero(has_failed & ~solver.problem.cases.budget.has_spent(found.cases))
     if len(rows):
         again = Attempts(found.group[rows], found.policy[rows], warm(traits.tuning), newton, False)
+        if attempts.method.works_in_decisions:
+            newton.adjust_multipliers(again.policy.multipliers, found[rows])
         found.put(rows, solver.search(again))
     return found
 

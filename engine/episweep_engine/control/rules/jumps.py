@@ -26,7 +26,6 @@ from ...runtime.tuning import Tuning
 from ..attempts import Attempts
 from ..candidates import Candidates
 from ..loop import Solver
-from ..problem import evaluate
 from ..proposing import resume
 
 # A judgement: the finite-difference step, as a share of the way to the next jump or the piece's
@@ -120,7 +119,7 @@ def _slide(solver: Solver, found: Candidates) -> None:
         group, policy, step = found.group[owner], found.policy[owner], _FD_STEP * room
         moved = (policy.positions + by[:, None] * shifts for by in (-step, 0 * step, step))
         below, here, above = (
-            evaluate(solver.problem, group, replace(policy, positions=each))[OBJECTIVE]
+            solver.problem.evaluate(group, replace(policy, positions=each))[OBJECTIVE]
             for each in moved
         )
         slope = (above - below) / (2 * step)

@@ -5,11 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from episweep_kernels.integrate.frame import COMPLEMENTARITY, FIRST_MULTIPLIER, FIRST_PERIOD
-
 from ...inputs import Array
 from ...runtime.policy import Group, Policy
-from ..problem import Problem, evaluate, in_parts
+from ..problem import Problem, in_parts, slacks_in
 from ..remeshing import with_steps_of
 from ..traits import Traits
 from .shapes import constants
@@ -25,7 +23,9 @@ def lay(starts: Sequence[Start], nodes: Nodes) -> tuple[Group, Policy]:
         if policy.positions.shape[1] != group.nodes:
             policy = with_steps_of(nodes.problem, group, policy)
         controls = np.minimum(np.maximum(policy.controls, nodes.bounds[0]), nodes.bounds[1])
-        controls = _held(nodes, np.ascontiguousarray(controls))
+        if nodes.held_from is not None:
+            controls = np.take_along_axis(controls, nodes.held_from, axis=2)
+        controls = np.ascontiguousarray(controls)
         # Searches change these arrays, which the start may be keeping.
         policies.append(Policy(policy.positions.copy(), controls, policy.multipliers.copy()))
     return replace(group, cases=np.tile(group.cases, len(starts))), Policy.joined(policies)
@@ -45,18 +45,6 @@ def _check_shapes(start: Start, nodes: Nodes, policy: Policy) -> None:
         )
 
 
-def _held(nodes: Nodes, controls: Array) -> Array:
-    """Give each held control its first value throughout each period, as a search expects."""
-    by_piece = controls.reshape(*controls.shape[:2], nodes.group.piece_count, -1)
-    for control, row in enumerate(nodes.problem.runner.system.period_rows):
-        if row >= 0:
-            begins = np.diff(nodes.pieces[..., FIRST_PERIOD + row], prepend=np.nan) != 0
-            first = np.maximum.accumulate(begins * np.arange(begins.shape[1]), axis=1)
-            levels = np.take_along_axis(by_piece[:, control, :, 0], first, axis=1)
-            by_piece[:, control] = levels[..., None]
-    return controls
-
-
 def trace_starts(problem: Problem, starts: Sequence[Start], group: Group) -> Array:
     """The summaries of these starts as they stand, on even steps: by row, case and start."""
     parts = []
@@ -68,10 +56,8 @@ def trace_starts(problem: Problem, starts: Sequence[Start], group: Group) -> Arr
 
 def _violations(problem: Problem, group: Group, policy: Policy) -> Array:
     """For each row, the sum of the squares by which its controls break the constraints."""
-    multipliers = np.zeros_like(policy.multipliers)
-    multipliers[:, :FIRST_MULTIPLIER] = 1.0
-    found = evaluate(problem, group, replace(policy, multipliers=multipliers))
-    return np.nan_to_num(found[COMPLEMENTARITY], nan=np.inf)
+    slacks, sizes = slacks_in(problem, problem.trace(group, policy)[0])
+    return np.nan_to_num(((slacks / sizes).clip(None, 0) ** 2).sum(axis=0), nan=np.inf)
 
 
 def make_feasible(traits: Traits, nodes: Nodes, policy: Policy, rows: Array) -> None:

@@ -44,6 +44,10 @@ def constants(traits: Traits) -> list[Start]:
     ]
 
 
+def no_effort(traits: Traits) -> Start:
+    return shaped(traits, "no effort", "bold", [0.0])
+
+
 def early_and_late(traits: Traits) -> list[Start]:
     """Under constraints, effort that is spent early and effort spent late end in different
     basins."""

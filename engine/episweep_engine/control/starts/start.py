@@ -69,6 +69,20 @@ class Nodes:
                 times[:, control] = period_middles(start, length, periods)[..., None]
         return times.reshape(len(times), len(rows), -1)
 
+    @cached_property
+    def held_from(self) -> Array | None:
+        """The node whose value each node must have: for a held control, the first of its period.
+        It is None if no control is held."""
+        rows, per_piece = (
+            np.array(self.problem.runner.system.period_rows),
+            self.group.steps_per_piece + 1,
+        )
+        if (rows < 0).all():
+            return None
+        periods = self.pieces[..., FIRST_PERIOD + rows].swapaxes(1, 2).repeat(per_piece, axis=2)
+        begins = (np.diff(periods, prepend=np.nan) != 0) | (rows < 0)[:, None]
+        return np.maximum.accumulate(begins * np.arange(self.group.nodes), axis=2)
+
     def policy(self, controls: Array) -> Policy:
         """These controls on this mesh, with no multipliers."""
         runner, count = self.problem.runner, len(self.group)

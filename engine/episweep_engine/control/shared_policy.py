@@ -4,6 +4,7 @@ This is the sample average approximation. The results of that case are the objec
 every draw, so that each is held to `rtol`.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import product
 
@@ -11,34 +12,27 @@ import numpy as np
 
 from episweep_kernels.integrate import frame
 
-from ...compiler.passes import DEFINED, FIRST_RESULT, PEAK, STIFFNESS
-from ...expressions import evaluate
-from ...inputs import Array, select
-from ...runtime import variables
-from ...runtime.doubling import plain_status, results_in
-from ...runtime.policy import Group, Policy
-from ...status import Status
-from ..candidates import Verdict
-from ..problem import Budget, CaseData, in_parts, slacks_in
-from ..scaling import PEAK_HALF
-from ..separate_cases import SeparateCases, write_diagnostics
-from ..starts.laying import trace_starts
-from ..starts.shapes import constants
-from ..traits import Traits
-from .lanes import Draws
-from .runner import PooledRunner, compiled
+from ..compiler.passes import DEFINED, FIRST_RESULT, PEAK, STIFFNESS
+from ..inputs import Array, select
+from ..runtime import variables
+from ..runtime.doubling import plain_status, results_in
+from ..runtime.policy import Group, Policy
+from ..status import Status
+from .candidates import Verdict
+from .problem import Budget, CaseData, Draws, Duals, in_parts, slacks_in
+from .scaling import PEAK_HALF
+from .separate_cases import NO_PENALTY, SeparateCases, write_diagnostics
+from .sqp.linear_rows import shared_limits
+from .sqp.runs import tail_weights
+from .traits import Traits
 
-# A judgement: enough to fix the tail's threshold and the caps, and too little to move a multiplier.
-_SLIGHT_PENALTY = 1e-6
+# A draw outside the tail keeps this weight, since its multipliers are divided by its weight.
+_MIN_WEIGHT = 1e-12
 
 
 def objective_of(costs: Array, risk: float | None) -> Array:
     """Along the first axis: the mean, or that of the dearest 1 - `risk`, a part of one included."""
-    if not risk:
-        return costs.mean(axis=0)
-    tail = (1 - risk) * len(costs)
-    shares = np.clip(tail - np.arange(len(costs)), 0, 1)[::-1] / tail
-    return np.tensordot(shares, np.sort(costs, axis=0), 1)
+    return (tail_weights(costs.T, risk) * costs.T).sum(axis=-1).T
 
 
 class SharedPolicy:
@@ -54,18 +48,15 @@ class SharedPolicy:
         self.result_count = self.firm_count + count * draws.result_count
         self.slack_count = count * draws.slack_count
 
-        tail_size = 1.0
-        if self._risk:
-            costs = trace_starts(draws, constants(traits), group)[FIRST_RESULT]
-            sizes = objective_of(np.abs(costs), self._risk)
-            tail_size = min(sizes[(sizes > 0) & (sizes < np.inf)], default=1.0)
-        peaks = [each.size() for each in self.passes.path if each.name == PEAK]
-        peak_sizes = evaluate(peaks, own.inputs)[0] if peaks else 1.0
-        pieces = group.pieces.reshape(count, -1).T
-        lanes = Draws(
-            self.passes, draws.runner, own.table, pieces, peak_sizes, self._risk, tail_size
-        )
-        self.runner = PooledRunner.of(lanes, traits.tuning)
+        self.draws = Draws(own, draws.runner, count, self._risk, self.passes.linear_limits)
+        self.draws = self.draws._replace(linear=shared_limits(self.draws, group))
+        # A policy's multipliers are those of the bounds, the draws' weights, and then each
+        # constraint's in every draw.
+        self._bounds = frame.FIRST_MULTIPLIER + np.arange(2 * len(model.controls))
+        self._first_weight = frame.FIRST_MULTIPLIER + len(self._bounds)
+        terminal_count = len(self._bounds) + count * (1 + draws.runner.terminal_count)
+        path_count = count * draws.runner.path_count
+        self.runner = replace(draws.runner, terminal_count=terminal_count, path_count=path_count)
 
         self.cases = CaseData(
             select(own.inputs, slice(1)),
@@ -77,13 +68,11 @@ class SharedPolicy:
             own.densities,
         )
         self.cases.baseline_cost[:] = objective_of(own.baseline_cost, self._risk)
-        self.cases.cost_scale[:] = own.cost_scale.mean() if model.constraints else tail_size
+        self.cases.cost_scale[:] = own.cost_scale.mean()
         (lower, upper), (lows, highs) = map(
             self.passes.system.bounds_in, (self.cases.table, own.table)
         )
         lower[:, 0], upper[:, 0] = lows.max(axis=1), highs.min(axis=1)
-        # The pass over the draws finds each one's cap.
-        lower[self._is_cap] = upper[self._is_cap] = 0.0
         self.has_room = bool((lower <= upper).all())
         """Whether any control lies within the bounds of every draw."""
 
@@ -123,38 +112,91 @@ class SharedPolicy:
         summaries, profiles = zip(*runs, strict=True)
         return np.column_stack([self._pooled(each) for each in summaries]), np.hstack(profiles)
 
+    def multipliers_of(self, duals: Duals) -> Array:
+        count = len(duals.weights)
+        parts = (
+            np.ones((count, frame.FIRST_MULTIPLIER)),
+            duals.bounds,
+            duals.weights,
+            duals.constraints,
+        )
+        return np.hstack([each.reshape(count, -1) for each in parts])
+
+    def _weights(self, policy: Policy) -> Array:
+        """For a policy of one row: what each draw's cost counts for. They add up to one."""
+        return np.fmax(policy.multipliers[0, self._first_weight :][: len(self._all)], _MIN_WEIGHT)
+
+    def _by_draw(self, policy: Policy, draws: Array, weights: Array) -> Policy:
+        """A policy of one row, for some draws. Their multipliers are for a unit of `weights`."""
+        own = policy.multipliers[0, self._first_weight :].reshape(-1, len(self._all))[1:, draws]
+        header = np.ones((len(draws), frame.FIRST_MULTIPLIER))
+        header[:, frame.PENALTY] = NO_PENALTY
+        multipliers = np.hstack([header, (own / weights[draws]).T])
+        return Policy(policy.positions, policy.controls.repeat(len(draws), axis=0), multipliers)
+
+    def evaluate(self, group: Group, policy: Policy) -> Array:
+        """The Lagrangian at the policy's weights and multipliers, with no penalty."""
+        sums = np.zeros((frame.BACKWARD, len(group)))
+        for row, part in product(range(len(group)), self._in_parts(group)):
+            weights = self._weights(policy[row : row + 1])
+            own = self._by_draw(policy[row : row + 1], part.cases, weights)
+            sums[:, row] += (self._draws.evaluate(part, own) * weights[part.cases]).sum(axis=1)
+        return sums
+
     def prices(self, group: Group, policy: Policy) -> Array:
         count = len(self._all)
         prices = np.empty((self._draws.slack_count, count, len(group)))
         for row, part in product(range(len(group)), self._in_parts(group)):
-            own = self.runner.by_draw(policy[row : row + 1], part.cases, np.ones(count))
+            own = self._by_draw(policy[row : row + 1], part.cases, np.ones(count))
             prices[:, part.cases, row] = self._draws.prices(part, own)
-        return prices.reshape(-1, len(group)) / count
+        return prices.reshape(-1, len(group))
+
+    def sensitivities(self, group: Group, policy: Policy) -> tuple[Array, Array]:
+        columns = []
+        for row in range(len(group)):
+            weights, sums = self._weights(policy[row : row + 1]), 0.0
+            for part, own, by_bounds in self._for_each_draw(group, policy[row : row + 1]):
+                sums += (
+                    np.array(self._draws.sensitivities(part, own, by_bounds)) * weights[part.cases]
+                ).sum(axis=2)
+            columns.append(sums)
+        values, scales = np.stack(columns, axis=2)
+        return values, scales
+
+    def _for_each_draw(
+        self, group: Group, policy: Policy
+    ) -> Iterator[tuple[Group, Policy, Array | None]]:
+        """In parts: one policy as each draw's optimum, with its derivatives by the bounds."""
+        weights, parts, by_bounds = self._weights(policy), self._in_parts(group), None
+        if self._draws.task.gradient_inputs:
+            # An input that moves the mesh must move it for all the draws at once.
+            parts = [replace(parts[0], cases=self._all.cases)]
+            by_bounds = self._by_bounds(policy) / (weights * len(weights))
+        for part in parts:
+            own = self._by_draw(policy, part.cases, weights)
+            if self._is_peak.any():  # each draw's cap comes down to its own peak
+                room = slacks_in(self._draws, self._draws.trace(part, own)[0])[0][-1]
+                own.controls[:, self._is_cap] += (
+                    room / self._draws.block.values[PEAK_HALF][part.cases]
+                )[:, None, None]
+            yield part, own, by_bounds
 
     def write(self, verdict: Verdict) -> None:
         """Every draw gets the case's status. If that is a failure, `OWN_STATUS` says whose it
         is."""
         if not len(verdict.ended):
             return
-        draws, block, runner = self._draws, self._draws.block, self.runner
+        draws, block = self._draws, self._draws.block
         found, status = verdict.candidates[verdict.ended], verdict.status[0]
-        summary, weights = self._traces(found.group, found.policy)[0], runner.weights(found.policy)
+        summary, weights = self._traces(found.group, found.policy)[0], self._weights(found.policy)
         write_diagnostics(block, slice(None), self.cases, verdict)
-        block.answers[variables.WEIGHT.name][:] = weights
+        block.answers[variables.WEIGHT.name][:] = weights * len(weights)
         if status != Status.OK and (is_at_fault := self._at_fault(summary, status)).any():
             block.answers[variables.OWN_STATUS.name][~is_at_fault] = Status.OK
-        parts, by_bounds = self._in_parts(found.group), None
-        if draws.task.gradient_inputs:
-            # An input that moves the mesh must move it for all the draws at once.
-            parts = [replace(parts[0], cases=self._all.cases)]
-            by_bounds = self._by_bounds(found.group, found.policy) / weights
-        for part in parts:
-            policy = runner.by_draw(found.policy, part.cases, weights)
-            if self._is_peak.any():  # each draw's cap comes down to its own peak
-                room = slacks_in(draws, summary)[0][-1] / block.values[PEAK_HALF]
-                policy.controls[:, self._is_cap] = room[part.cases, None, None]
+        for part, policy, by_bounds in self._for_each_draw(found.group, found.policy):
             draws.task.write_results(block, part, status, summary[:, part.cases])
             draws.write_policy(part, policy, by_bounds)
+        draws.withdraw(self._all.cases, verdict.is_unsettled)
 
     def _at_fault(self, summary: Array, status: int) -> Array:
         if status == Status.INFEASIBLE:
@@ -164,20 +206,12 @@ class SharedPolicy:
             return summary[STIFFNESS] > summary[STIFFNESS].max() / 2
         return plain_status(summary, adjoint_matters=True) == status
 
-    def _by_bounds(self, group: Group, policy: Policy) -> Array:
+    def _by_bounds(self, policy: Policy) -> Array:
         """The objective's derivative by each bound, as a mean over the draws that set it."""
-        policy = replace(policy, multipliers=policy.multipliers.copy())
-        policy.multipliers[:, frame.PENALTY] = _SLIGHT_PENALTY
         system, table = self.passes.system, self.cases.table
-        first = frame.BACKWARD + len(system.u)
-        rows = first + 2 * len(system.u)
-        run = self.runner.run(
-            [compiled(self.passes)], table, group, policy, written_rows=rows, bounds_at=first
-        )
         shared, own = (
             np.vstack(system.bounds_in(each)) for each in (table, self._draws.cases.table)
         )
         sets_it = own == shared
-        return (
-            run.summary[first:] * sets_it / np.maximum(sets_it.mean(axis=1, keepdims=True), 1e-300)
-        )
+        shares = sets_it / np.maximum(sets_it.mean(axis=1, keepdims=True), 1e-300)
+        return policy.multipliers[0, self._bounds, None] * shares

@@ -1,1 +1,0 @@
-"""One policy for many draws."""

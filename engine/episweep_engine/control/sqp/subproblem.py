@@ -1,0 +1,142 @@
+"""The quadratic program of one iteration, and what its solution says of the plan.
+
+Its unknowns are the moves of the decisions. If some draws' costs are rows, the moves of the value
+at risk and of each such draw's excess over it follow. If there are nonlinear constraints, the last
+is the move of the largest violation, which makes every program feasible (Fletcher 1987, 14.4).
+Costs are in units of their size, so all of these are of order one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...inputs import Array
+from .iterates import ordered_sum, weighted_sum
+from .programs import Program, Solution
+from .runs import NO_ROW
+from .working_set import WorkingSet, threshold_of
+
+# A judgement: the curvature of the unknowns that are no decisions, which keeps pivots in range.
+_SLIGHT_CURVATURE = 1e-8
+# A judgement: the violation may rise by this much, so that its range is never empty.
+_VIOLATION_ROOM = 1e-6
+# A judgement: a row's own excess costs this many times more than the violation that all share.
+_EXCESS_PENALTY = 1e3
+
+
+class Linearisation(NamedTuple):
+    """The problem at some plans. Arrays are by attempt, and then by draw, row or decision."""
+
+    size: Array
+    """That of the cost."""
+    violation: Array
+    costs: Array
+    weights: Array
+    """Each draw's in the objective."""
+    cost_gradients: Array
+    kinked: Array
+    """The draws whose costs are rows."""
+    rows: WorkingSet
+    is_cost: Array
+    """Whether each row is a draw's cost."""
+    values: Array
+    gradients: Array
+    slacks: Array
+    """Those of the linear rows."""
+
+    @property
+    def folded(self) -> Array:
+        """The weights of the draws that are not kinked."""
+        weights = self.weights.copy()
+        np.put_along_axis(weights, self.kinked, 0.0, axis=1)
+        return weights
+
+    @property
+    def per_unit(self) -> Array:
+        """What each row is multiplied by in the program."""
+        return np.where(self.is_cost, 1 / self.size[:, None], 1.0)
+
+
+class Columns(NamedTuple):
+    """Some unknowns of a program."""
+
+    gradient: Array
+    diagonal: Array
+    lower: Array
+    upper: Array
+    entries: Array
+    """By attempt, dense row and unknown."""
+
+
+def _tail_columns(at: Linearisation, risk: float | None) -> tuple[Columns, Array]:
+    """The value at risk and the excesses, and the limits of the rows that are costs.
+
+    For the mean there is no value at risk, and an excess is the draw's whole cost.
+    """
+    size, ones = at.size[:, None], np.ones(at.kinked.shape)
+    threshold = threshold_of(at.costs, at.weights)[:, None] if risk else 0 * size
+    excess = (np.take_along_axis(at.costs, at.kinked, 1) - threshold) / size
+    excess = excess.clip(0) if risk else excess
+    weight, room = 1 / ((1 - (risk or 0)) * at.costs.shape[1]), ones[:, :1] * bool(risk)
+    is_own = at.is_cost[..., None] & (at.rows.draws[..., None] == at.kinked[:, None])
+    gradient = size * np.hstack([1 - at.folded.sum(axis=1, keepdims=True), weight * ones])
+    columns = Columns(
+        gradient,
+        np.broadcast_to(_SLIGHT_CURVATURE * size, gradient.shape),
+        -np.hstack([room, excess if risk else ones]),
+        np.hstack([room, ones]),
+        -1.0 * np.dstack([at.is_cost, is_own]),
+    )
+    limits = (threshold - at.values) / size + (is_own * excess[:, None]).sum(axis=2)
+    return columns, np.where(is_own.any(axis=2), limits, np.inf)
+
+
+def build(
+    at: Linearisation,
+    diagonal: Array,
+    moves: tuple[Array, Array],
+    risk: float | None,
+    penalty: Array,
+    has_violation: bool,
+    gaps: tuple[float, float],
+) -> Program:
+    """It is solved to two `gaps`: a share of the decrease, plus a share of the cost's size."""
+    gradient, entries = (
+        weighted_sum(at.folded, at.cost_gradients),
+        at.gradients * at.per_unit[..., None],
+    )
+    parts, limits = (
+        [Columns(gradient, diagonal, *moves, entries)],
+        at.violation[:, None] - at.values,
+    )
+    if at.kinked.size:
+        columns, of_costs = _tail_columns(at, risk)
+        parts, limits = [*parts, columns], np.where(at.is_cost, of_costs, limits)
+    penalised = sum(each.gradient.shape[1] for each in parts)
+    if has_violation:
+        own = penalty, _SLIGHT_CURVATURE * at.size, -at.violation, _VIOLATION_ROOM + 0 * penalty
+        parts.append(Columns(*(each[:, None] for each in own), -1.0 * ~at.is_cost[..., None]))
+    limits[(at.rows.kinds == NO_ROW) | np.isnan(limits)] = np.inf
+    joined = parts[0]
+    if len(parts) > 1:
+        joined = Columns(*(np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)))
+    settings = np.broadcast_arrays(gaps[0], gaps[1] * at.size, _EXCESS_PENALTY * penalty, penalised)
+    vectors, limits = np.stack(joined[:4], axis=1), np.hstack([at.slacks, limits])
+    return Program(vectors, np.column_stack(settings), limits, np.ascontiguousarray(joined.entries))
+
+
+def first_order_gaps(program: Program, solution: Solution, moves: tuple[Array, Array]) -> Array:
+    """By attempt and unknown: how far the Lagrangian's tangent falls if the decisions make any of
+    these `moves`. The first also has what the rows' slacks are worth."""
+    slopes, count = solution.slopes, moves[0].shape[1]
+    lower, upper = (
+        np.hstack([own, program.vectors[:, row, count:]]) for row, own in enumerate(moves, 2)
+    )
+    gaps = -np.minimum(slopes * lower, slopes * upper)
+    slacks = np.where(program.limits < np.inf, np.abs(program.limits), 0.0)
+    return np.hstack([ordered_sum(solution.multipliers * slacks)[:, None], gaps])
+
+
+def binding(solution: Solution, size: Array) -> Array:
+    """The multipliers, with none for the rows whose slack is the larger of the two."""
+    return solution.multipliers * (solution.multipliers > solution.slacks * size[:, None])
