@@ -22,7 +22,9 @@ from ..expressions import (
     names_in,
     substitute,
     total,
+    walk,
 )
+from .pools import is_same
 from .system import Inequality, System
 
 
@@ -50,6 +52,9 @@ class LinearLimit:
     size: Expr
     can_jump: bool
     """Whether its value can change as a piece begins."""
+    pool: Expr
+    """If it limits what the controls take from a pool that is shared out: all that the pool holds
+    at first. Otherwise zero."""
 
     @property
     def parts(self) -> tuple[Affine, Affine, Affine]:
@@ -67,10 +72,15 @@ class LinearLimits:
         coefficients = [
             c for each in limits for part in each.parts for c in part.coefficients.values()
         ]
-        formulas = [*(each.size for each in limits), *offsets, *coefficients]
+        formulas = [
+            *(each.size for each in limits),
+            *(each.pool for each in limits),
+            *offsets,
+            *coefficients,
+        ]
         self.evaluator, self.names = Evaluator(formulas), names_in(formulas)
-        """It gives all the sizes, the offsets of the levels, of the rates and of the jumps, and
-        then the coefficients of each limit in turn."""
+        """It gives all the sizes, the pools, the offsets of the levels, of the rates and of the
+        jumps, and then the coefficients of each limit in turn."""
         self._subsets = {(True,) * len(limits): self}
 
     def only(self, is_kept: tuple[bool, ...]) -> "LinearLimits":
@@ -81,7 +91,10 @@ class LinearLimits:
 
 
 def linear_limits(system: System, constraints: Sequence[Inequality]) -> LinearLimits:
-    return LinearLimits(list(filter(None, (_as_linear(system, each) for each in constraints))))
+    divisors = {node.args[1]: None for node in walk(system.rates) if node.op == "div"}
+    changing = dependents(system.rates, system.x) if constraints else set()
+    pools = list(filter(None, (_without_states(system, x) for x in divisors if x in changing)))
+    return LinearLimits(list(filter(None, (_as_linear(system, x, pools) for x in constraints))))
 
 
 def _affine(system: System, formula: Expr, variables: Sequence[Expr]) -> Affine | None:
@@ -97,13 +110,16 @@ def _affine(system: System, formula: Expr, variables: Sequence[Expr]) -> Affine 
     return Affine(offset, {variable: slope for variable, slope in pairs if slope is not ZERO})
 
 
-def _as_linear(system: System, constraint: Inequality) -> LinearLimit | None:
+def _as_linear(
+    system: System, constraint: Inequality, pools: Sequence[list[Expr]]
+) -> LinearLimit | None:
+    """Each of the `pools` is a divisor in the equations, as a level, a rate and a jump."""
     if constraint.kind == "integral":
         formulas: list[Expr] | None = [-constraint.limit, constraint.expression, ZERO]
     else:
         formulas = _without_states(system, constraint.expression - constraint.limit)
     parts = [_affine(system, each, system.u) for each in formulas or ()]
-    if not parts or None in parts:
+    if not formulas or None in parts:
         return None
     level, rate, jump = filter(None, parts)
     is_path = constraint.kind == "always"
@@ -114,7 +130,13 @@ def _as_linear(system: System, constraint: Inequality) -> LinearLimit | None:
             return None
     by_piece = names_in([level.offset]) & {each.name for each in system.timeline.row_symbols}
     can_jump = bool(by_piece or level.coefficients or not jump.is_zero)
-    return LinearLimit(constraint.name, is_path, level, rate, jump, constraint.size(), can_jump)
+    drained = (
+        start for start, change, _ in pools if rate.coefficients and is_same(-change, formulas[1])
+    )
+    pool = next(drained, ZERO)
+    return LinearLimit(
+        constraint.name, is_path, level, rate, jump, constraint.size(), can_jump, pool
+    )
 
 
 def _without_states(system: System, formula: Expr) -> list[Expr] | None:

@@ -59,9 +59,9 @@ def with_early_emptying(
         shares = [each for each in quotients if pool_of[each] is pool]
         padded = [each for each in shares if each.args[1] is not pool]
         # For each condition on the pool, whether it holds while the pool is full.
-        guards = {each: _is_same(each.args[1], pool) for each in limits}
+        guards = {each: is_same(each.args[1], pool) for each in limits}
         guards = {
-            each: full for each, full in guards.items() if full or _is_same(each.args[0], pool)
+            each: full for each, full in guards.items() if full or is_same(each.args[0], pool)
         }
         outflow = _final_outflow(pool, shares, guards, x, rates) if guards or padded else None
         if outflow:
@@ -83,7 +83,7 @@ def drained_states(x: Sequence[Expr], u: Sequence[Expr], rates: Sequence[Expr]) 
     return drained
 
 
-def _is_same(first: Expr, second: Expr) -> bool:
+def is_same(first: Expr, second: Expr) -> bool:
     """Whether two formulas are equal, as `S + R` and `R + S` are."""
     return names_in([first]) == names_in([second]) and are_equal(first, second)
 

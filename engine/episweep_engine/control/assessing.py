@@ -177,8 +177,8 @@ def _error(problem: Problem, plan: Plan, found: Candidates, summary: Array) -> A
         error[steady] = np.maximum(firm_error[steady], _loose_error(problem, found, steady))
     error = np.maximum(error, (-slacks / limits).max(axis=0, initial=0))
     size = np.maximum(np.abs(results[0]), floors[0] + 1e-300)
-    if traits.is_kinked:
-        # The search saw the kinks rounded, and two meshes could agree on what that led to.
+    if traits.is_kinked or plan.method_for(found.group, False).works_in_decisions:
+        # The search rounded the kinks and kept clear of empty pools, which the trace does not.
         error = np.maximum(error, np.abs(found.objective - results[0]) / size)
     if traits.passes.path:
         # The search can exploit the gaps between nodes, alike on every mesh.

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from episweep_kernels.integrate.frame import MULTIPLIER_SCALE, PENALTY
+from episweep_kernels.optimize.search_state import HELD_BACK
 
 from ..inputs import Array
 from ..runtime.policy import Group
@@ -91,7 +92,7 @@ def on_finer_mesh(problem: Problem, plan: Plan, verdict: Verdict) -> Iterator[At
         if final_steps:
             policy = remeshing.on_even_steps(problem, finer, coarser.policy)
         elif plan.only_integrates_on(finer):
-            policy = coarser.policy.halved(group.piece_count)
+            policy = remeshing.on_halved_steps(finer, coarser.policy, coarser.report[HELD_BACK] > 0)
         else:
             mesh = coarser.group, coarser.policy, verdict.bends[rows]
             policy = remeshing.on_twice_the_steps(problem, plan.traits, *mesh)

@@ -8,8 +8,11 @@ A control's kink at a bound leaves an error of second order that varies erratica
 mesh. Crowding steps there lets the smooth, predictable error dominate again.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
+from episweep_kernels.integrate.frame import FIRST_MULTIPLIER
 from episweep_kernels.optimize.remesh import interpolate, place_nodes
 
 from ..inputs import Array
@@ -72,6 +75,20 @@ def with_steps_of(problem: Problem, group: Group, policy: Policy) -> Policy:
     own_steps = policy.positions.shape[1] // group.piece_count - 1
     cuts = np.full((1, group.piece_count, own_steps), group.steps_per_piece / own_steps)
     return _carried(problem, policy, _placed(cuts, group.steps_per_piece))
+
+
+def on_halved_steps(finer: Group, policy: Policy, empties_pool: Array) -> Policy:
+    """A policy of held controls on the finer mesh, without its multipliers.
+
+    A pool runs out as a piece ends, and each share then turns to 0/0. So a policy that empties one
+    gets steps that shorten towards the end of every piece.
+    """
+    by_piece = policy.controls[..., :: policy.positions.shape[1] // finer.piece_count]
+    controls = by_piece.repeat(finer.steps_per_piece + 1, axis=2)
+    positions = replace(policy, controls=policy.controls[:, :1]).halved(finer.piece_count).positions
+    if empties_pool.any():
+        positions = np.where(empties_pool[:, None], 1 - (1 - finer.even_positions) ** 2, positions)
+    return Policy(positions, controls, policy.multipliers[:, :FIRST_MULTIPLIER])
 
 
 def on_twice_the_steps(

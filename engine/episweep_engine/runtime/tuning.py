@@ -56,7 +56,7 @@ class SequentialTuning(NamedTuple):
 
     max_rough_iterations: int = 60
     max_iterations: int = 300
-    max_numbers: int = 1 << 24
+    max_numbers: int = 1 << 19
     """Attempts are searched together while their gradients have no more numbers than this."""
     max_pieces_along_caps: int = 64
     """Under a cap in a small model, Newton steps are quicker on a mesh of more pieces."""
@@ -64,19 +64,25 @@ class SequentialTuning(NamedTuple):
     """Without constraints, a smaller model's passes are too cheap to repay a quadratic program."""
     gap_divisor: float = 4.0
     """A final search's gap is held this many times closer than another method's residual."""
+    stalled_gap: float = 3.0
+    """A stalled search has still found the least cost if its gap is this multiple of `rtol`."""
     nearly_linear: float = 0.25
     """A problem has one basin if its gradient changes by less than this share, both from no effort
     and from an even effort to the optimum."""
     pool_margin: float = 10.0
     """A limit that keeps a pool from emptying is held this far inside, over the steps squared."""
-    flat_gap: float = 1e-11
+    held_pool_margin: float = 0.05
+    """Held doses cannot taper off, so a linear one is at least this far inside, times the last step's
+    share of a piece. That step would otherwise divide by next to nothing."""
+    flat_gap: float = 1e-10
     """At this gap a search ends, even if a step would still move the controls."""
     slight_step: float = 1e-4
     """A last step of up to this share of the decisions' reach is taken untried."""
 
     # The curvature.
-    rough_memory: int = 8
+    rough_memory: int = 4
     memory: int = 24
+    """The pairs that are kept. Rounded kinks are so stiff that their rough searches keep all."""
     resumed_caution: float = 0.1
     gamma_share: float = 0.3
     """The last move saw mostly the stiffest directions, so the rest get this share of that."""
@@ -87,7 +93,7 @@ class SequentialTuning(NamedTuple):
 
     # The programs.
     rough_program_gaps: tuple[float, float] = (1e-2, 1e-7)
-    program_gaps: tuple[float, float] = (1e-3, 1e-13)
+    program_gaps: tuple[float, float] = (1e-3, 1e-12)
     """A program is solved to the first share of its decrease, plus the second of the cost."""
     first_penalty: float = 1e2
     penalty_growth: float = 100.0

@@ -106,6 +106,7 @@ def _highest_in_piece(frame: Frame, layout: Layout, first: int, path: int) -> Pa
         if layout.interpolates and anywhere(turning):
             cubic = _cubic(frame, layout, node, path)
             fraction = cubic_summit(cubic)
+            fraction = where(fraction >= 0.0, fraction, 0.0)  # a place must never be NaN
             summit = where(turning, cubic_at(cubic, fraction), top[0])
             top = _raised(top, summit, 2.0 * node + fraction)
         top = _raised(top, noted[2 * count], zero + (2.0 * node + 1.0))

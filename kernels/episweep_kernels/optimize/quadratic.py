@@ -40,8 +40,10 @@ SLACK, DUAL, PER_SLACK, PER_DUAL, TARGET, SLACK_MOVE, DUAL_MOVE, IS_REAL, PAIR_S
 _MAX_ITERATIONS = 60
 # By trial: the first point lies this share of the way inside the bounds.
 _FIRST_MARGIN = 0.1
-# By trial: a step goes at most this share of the way to the nearest bound.
-_FRACTION_TO_BOUNDARY = 0.9995
+# By trial: a step stops short of the nearest bound by up to this share of the way.
+_BOUNDARY_MARGIN = 0.1
+# By trial: it goes at most this share of the way.
+_MAX_FRACTION_TO_BOUNDARY = 0.9999
 # By trial: a pair is damped if it shows less than this share of the curvature that B had along it.
 _MIN_CURVATURE_SHARE = 0.02
 # Powell's value: a pair that shows no curvature at all is given this share.
@@ -57,7 +59,14 @@ class Programs(NamedTuple):
     settings: Matrix
     limits: Matrix
     """Those of the sparse rows, then of the dense ones. An infinite limit leaves its row out."""
-    dense: Cube
+    gradients: Matrix
+    """A dense row's first entries are one of these, times its scale. Any that are not finite count
+    as zero."""
+    gradient_of: Indices
+    """By program and dense row."""
+    scales: Matrix
+    further_entries: Cube
+    """By program and dense row, those of the unknowns that lie past the length of the pairs."""
     dense_counts: Indices
     """For each program, the count of dense rows up to the last that is not left out."""
     owners: Indices
@@ -74,6 +83,7 @@ class Programs(NamedTuple):
     multipliers: Matrix
     slacks: Matrix
     """Those of the rows, after the step."""
+    iterations: Indices
 
 
 class Workspace(NamedTuple):
@@ -85,12 +95,14 @@ class Workspace(NamedTuple):
     move: Rows
     pull: Rows
     """For each unknown, its entries times the rows' multipliers."""
+    pull_move: Rows
     inverse: Rows
     """One over the diagonal, with what the bounds add to that."""
     limits: Rows
     compliance: Rows
     multipliers: Rows
     multiplier_moves: Rows
+    iterations: Rows
     pairs: Rows
     """Two for each unknown, from its bounds. Then two for each row: its limit's, and its
     excess's."""
@@ -99,6 +111,22 @@ class Workspace(NamedTuple):
 @inlined
 def _pairs_of(work: Workspace, index: int) -> tuple[Rows, Rows]:
     return work.pairs + 2 * index * PAIR_SIZE, work.pairs + (2 * index + 1) * PAIR_SIZE
+
+
+@inlined
+def _admit_row(
+    programs: Programs, entries: Rows, stride: int, index: int, row: int, lane: int
+) -> None:
+    (_, rows, further), length = programs.further_entries.shape, programs.pairs.shape[2]
+    gradient = row_of(programs.gradients, item_of(programs.gradient_of, index * rows + row))
+    scale = row_of(programs.scales, index)[row]
+    for column in range(length):
+        entries[column * stride, lane] = (
+            scale * gradient[column] if abs(gradient[column]) < HUGE else 0.0
+        )
+    for column in range(further):
+        entry = row_of(programs.further_entries, index)[row * further + column]
+        entries[(length + column) * stride, lane] = entry
 
 
 @kernel
@@ -130,9 +158,8 @@ def _admit(
                 matrices.dense[column * count + row, lane] = ring[source + column]
         for row in range(item_of(programs.dense_counts, index)):
             work.limits[sparse + 2 * updates + row, lane] = limits[sparse + row]
-            dense = matrices.dense + (2 * updates + row)
-            for column in range(unknowns if limits[sparse + row] < np.inf else 0):
-                dense[column * count, lane] = row_of(programs.dense, index)[row * unknowns + column]
+            if limits[sparse + row] < np.inf:
+                _admit_row(programs, matrices.dense + (2 * updates + row), count, index, row, lane)
 
 
 @kernel
@@ -252,7 +279,7 @@ def _move_pair(pair: Rows, slack_move: Lanes, sums: tuple[Lanes, Lanes]) -> tupl
 def _find_direction(matrices: Matrices, work: Workspace) -> tuple[Lanes, Lanes]:
     """Newton's step towards the pairs' targets. Returns the sums of `_move_pair`."""
     unknowns, count = matrices.unknowns, matrices.sparse_count + matrices.dense_count
-    moves, pull_move = work.multiplier_moves, work.pull + unknowns
+    moves, pull_move = work.multiplier_moves, work.pull_move
     for column in range(unknowns):
         (low, high), step = _pairs_of(work, column), work.step[column]
         slope = work.vectors[GRADIENT * unknowns + column] + work.pull[column]
@@ -292,7 +319,7 @@ def _advance(matrices: Matrices, work: Workspace, share: Lanes, goes_on: Mask) -
     for column in range(unknowns):
         step, pull = work.step[column], work.pull[column]
         work.step[column] = where(goes_on, step + share * work.move[column], step)
-        work.pull[column] = where(goes_on, pull + share * work.pull[unknowns + column], pull)
+        work.pull[column] = where(goes_on, pull + share * work.pull_move[column], pull)
     for row in range(count):
         old = work.multipliers[row]
         work.multipliers[row] = where(goes_on, old + share * work.multiplier_moves[row], old)
@@ -301,6 +328,7 @@ def _advance(matrices: Matrices, work: Workspace, share: Lanes, goes_on: Mask) -
 @inlined
 def _solve(matrices: Matrices, work: Workspace) -> None:
     inequalities = _begin(matrices, work)
+    work.iterations[0] = 0.0
     gap, decrease = _measure(matrices, work)
     # The residuals of the equations fall by each step's share. They are weighed like the gap.
     residual, goes_on = gap, inequalities > 0.0
@@ -316,11 +344,14 @@ def _solve(matrices: Matrices, work: Workspace) -> None:
         centre = ratio * ratio * ratio * gap / inequalities
         for index in range(2 * (matrices.unknowns + matrices.sparse_count + matrices.dense_count)):
             pair = work.pairs + index * PAIR_SIZE
-            pair[TARGET] += centre - share * pair[SLACK_MOVE] * pair[DUAL_MOVE]
+            pair[TARGET] += centre - pair[SLACK_MOVE] * pair[DUAL_MOVE]
         fall, products = _find_direction(matrices, work)
-        share = at_most(_FRACTION_TO_BOUNDARY / fall, 1.0)
+        # The better the predictor did, the nearer to a bound the step may go.
+        fraction = at_most(1.0 - _BOUNDARY_MARGIN * ratio, _MAX_FRACTION_TO_BOUNDARY)
+        share = at_most(fraction / fall, 1.0)
         goes_on = goes_on & (abs(products) < HUGE)
         _advance(matrices, work, share, goes_on)
+        work.iterations[0] += where(goes_on, 1.0, 0.0)
         residual = (1.0 - share) * residual
         gap, decrease = _measure(matrices, work)
 
@@ -335,6 +366,7 @@ def _write_out(
         work.pull[column] = work.vectors[GRADIENT * unknowns + column] + pull
     for lane in range(used):
         index = item_of(programs.order, first + lane)
+        programs.iterations[index] = int(work.iterations[0, lane])
         for column in range(unknowns):
             row_of(programs.steps, index)[column] = work.step[column, lane]
             row_of(programs.slopes, index)[column] = work.pull[column, lane]

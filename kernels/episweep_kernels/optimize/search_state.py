@@ -36,8 +36,9 @@ from ..simd.rows import Rows
     EXACTNESS,  # from 0 for the Gauss-Newton Hessian to 1 for the exact one
     PROLONGED,  # how often the search could have ended, and went on to improve its multipliers
     NONLINEARITY,  # by what share the gradient changed on the way; only SQP measures it
+    HELD_BACK,  # what SQP's margins from empty pools add to the cost
     LANE_ROWS,
-) = range(29)
+) = range(30)
 # Rows of `Search.pairs`, for each L-BFGS pair (s, y).
 (
     USABLE,  # the pair comes from an accepted move on one objective

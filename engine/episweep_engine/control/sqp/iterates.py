@@ -1,6 +1,6 @@
 """What a search knows of the attempts that are still running. Every array is by attempt."""
 
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from ...inputs import Array
 from .runs import Points
 from .working_set import WorkingSet
 
-Record = TypeVar("Record", bound=tuple[object, ...])
+Record = TypeVar("Record", bound=tuple[Any, ...])
 
 
 class Iterates(NamedTuple):
@@ -31,8 +31,6 @@ class Iterates(NamedTuple):
     """That move as a share of the program's step."""
     radius: Array
     """The trust region, as a share of each decision's reach."""
-    gamma: Array
-    """The first BFGS matrix is the Hamiltonian's curvature, plus this times the metric."""
     penalty: Array
     """What the programs charge for the largest violation."""
     merit_penalty: Array
@@ -43,17 +41,17 @@ class Iterates(NamedTuple):
 
 def take(record: Record, rows: Array) -> Record:
     """Some attempts of a named tuple of arrays, or of such tuples."""
-    parts = (take(x, rows) if isinstance(x, tuple) else np.asarray(x)[rows] for x in record)
+    parts = (take(x, rows) if isinstance(x, tuple) else x[rows] for x in record)
     return type(record)(*parts)
 
 
 def ordered_sum(values: Array) -> Array:
-    """Along the second axis. Unlike a sum in pairs, this is not changed by zeros that pad it."""
-    if values.shape[1] and values.shape[2:] in ((), (1,)):
-        return values.cumsum(axis=1)[:, -1]
-    return values.sum(axis=1)
+    """By attempt. Unlike a sum in pairs, this is not changed by zeros that pad a row."""
+    return values.cumsum(axis=1)[:, -1] if values.shape[1] else np.zeros(len(values))
 
 
 def weighted_sum(weights: Array, vectors: Array) -> Array:
-    """From weights by attempt and row, and vectors by attempt, row and decision."""
-    return ordered_sum(weights[..., None] * vectors)
+    """From weights by attempt and draw, and vectors by attempt, draw and decision."""
+    if weights.shape[1] == 1:
+        return weights * vectors[:, 0]
+    return (weights[..., None] * vectors).sum(axis=1)

@@ -5,6 +5,8 @@ effect. So under constraints a trial need only beat the worst of the last few pl
 Lampariello and Lucidi 1986).
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from episweep_kernels.optimize.armijo import MAX_BACKTRACK, MIN_BACKTRACK, SUFFICIENT_DECREASE
@@ -18,18 +20,27 @@ from .runs import Shooter
 from .working_set import excesses
 
 
+class Direction(NamedTuple):
+    """Where the attempts are to go from their plans."""
+
+    now: Iterates
+    step: Array
+    reach: Array
+    predicted: Array
+    """The merit function's change, to first order."""
+    allowance: Array
+    """By how much it may be worse than it should."""
+
+
 def search_line(
     tuning: SequentialTuning,
     shooter: Shooter,
     region: Region,
-    now: Iterates,
-    step: Array,
-    predicted: Array,
-    allowance: Array,
+    direction: Direction,
     max_violation: Array,
 ) -> Iterates:
-    """The iterates after their moves. The merit function's change should be as `predicted`, and
-    may be worse by the `allowance`. An attempt that finds no move has a share under `MIN_STEP`."""
+    """The iterates after their moves. One that finds no move has a share under `MIN_STEP`."""
+    now, step, reach, predicted, allowance = direction
     attempts, points, decisions = now.attempts, now.points, now.decisions.copy()
     merits = now.history[:, 0] + now.merit_penalty[:, None] * now.history[:, 1]
     target = (
@@ -64,9 +75,7 @@ def search_line(
         waiting = waiting[share[waiting] >= MIN_STEP]
 
     move = decisions - now.decisions
-    length = (np.abs(move) / (region.reach(attempts, now.decisions) + 1e-300)).max(
-        axis=1, initial=0
-    )
+    length = (np.abs(move) / (reach + 1e-300)).max(axis=1, initial=0)
     shrunk = np.maximum(
         tuning.radius_after_backtrack * length, tuning.min_radius_share * now.radius
     )

@@ -1,6 +1,6 @@
 """The linear limits of some attempts, as sparse rows in their decisions."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
@@ -17,6 +17,8 @@ from .unknowns import Numbering, Unknowns, sums_of_runs
 _MAX_KEPT = 32
 # As a term's span: it is not multiplied by any time.
 _INSTANT = -1
+# Every limit has this many formulas besides its coefficients: a size, a pool and three offsets.
+_COMMON_FORMULAS = 5
 
 
 def _nodes_of(limit: LinearLimit, numbering: Numbering) -> Array:
@@ -106,8 +108,8 @@ class LinearRows:
     """Rows whose products with the decisions are at most `limits`. Each is scaled by the size of
     its constraint. Of a policy's draws, the one with the least limit counts."""
 
-    def __init__(self, draws: Draws, unknowns: Unknowns, margins: Mapping[str, float]) -> None:
-        """The limits that are named in `margins` are held that far inside."""
+    def __init__(self, draws: Draws, unknowns: Unknowns, pool_margins: Array) -> None:
+        """No pool may be drained below a share of what it held. Those are by attempt, in a column."""
         group, per_piece, count = (
             unknowns.group,
             unknowns.numbering.per_piece,
@@ -117,24 +119,29 @@ class LinearRows:
         cases, first, case_of = np.unique(group.cases, return_index=True, return_inverse=True)
         found = _evaluated(draws, group, draws.of(cases))
         shape = len(cases), draws.count, group.piece_count
-        size, level, rate, jump = (_stacked(found[at * count :][:count], shape) for at in range(4))
+        parts = (_stacked(found[at * count :][:count], shape) for at in range(_COMMON_FORMULAS))
+        size, pool, level, rate, jump = parts
 
         grown = rate * unknowns.lengths[first, None, None]
         checked = ..., own.owners, own.nodes // per_piece
         offsets = (level + (grown + jump).cumsum(axis=3))[checked]
         offsets -= grown[checked] * (own.nodes % per_piece < per_piece - 1)
         tightest = offsets.argmax(axis=1)
-        sizes = size[np.arange(len(cases))[:, None], tightest, own.owners, 0]
-        inside = np.array([margins.get(each.name, 0.0) for each in draws.linear.limits])
-        limits = -offsets.max(axis=1) / sizes - inside[own.owners]
-        self.limits, self.tightest = (each[case_of, : own.count] for each in (limits, tightest))
-        self.fixed_excess = -limits[:, own.count :].min(axis=1, initial=0.0)[case_of]
+        own_draws = np.arange(len(cases))[:, None], tightest, own.owners, 0
+        sizes = size[own_draws]
+        limits = (-offsets.max(axis=1) / sizes)[case_of]
+        # Where a limit on a pool binds, the pool has its start plus the level left.
+        held, left = ((each[own_draws] / sizes)[case_of] for each in (pool, pool + level))
+        margins = np.where(held > 0, (pool_margins * held - left).clip(0), 0.0)
+        self.margins, self.tightest = margins[:, : own.count], tightest[case_of, : own.count]
+        self.limits = limits[:, : own.count] - self.margins
+        self.fixed_excess = -limits[:, own.count :].min(axis=1, initial=0.0)
         """By attempt: how far the limits are broken at times when no decision bears on them."""
         self.owners, self.nodes = own.owners[: own.count], own.nodes[: own.count]
         """For each row, its place among the linear limits, and the node at which it holds."""
 
         coefficients = _stacked(
-            [each[:, :1] if np.ndim(each) else each for each in found[4 * count :]],
+            [each[:, :1] if np.ndim(each) else each for each in found[_COMMON_FORMULAS * count :]],
             (len(cases), 1, group.piece_count),
         )
         terms = coefficients.reshape(len(cases), -1).take(own.coefficients, axis=1)[case_of]
@@ -167,7 +174,9 @@ class LinearRows:
 def shared_limits(draws: Draws, group: Group) -> LinearLimits:
     """The linear limits whose coefficients are the same in all the draws of a group."""
     limits = draws.linear.limits
-    coefficients = iter(_evaluated(draws, group, group.cases[None])[4 * len(limits) :])
+    coefficients = iter(
+        _evaluated(draws, group, group.cases[None])[_COMMON_FORMULAS * len(limits) :]
+    )
     own = [
         [next(coefficients) for part in each.parts for _ in part.coefficients] for each in limits
     ]

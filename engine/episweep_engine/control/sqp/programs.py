@@ -1,11 +1,11 @@
-"""Calls into the kernels' quadratic programs, and the curvature that a search has met so far."""
+"""Calls into the kernels' quadratic programs."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from episweep_kernels.optimize import quadratic
-from episweep_kernels.optimize.schur import TILE, Matrices
+from episweep_kernels.optimize.schur import TILE, Matrices, Pattern
 from episweep_kernels.simd.rows import allocate
 from episweep_kernels.simd.vectors import Packing
 
@@ -13,9 +13,10 @@ from ...halting import current_halt
 from ...inputs import Array
 from ...runtime.kernel_runner import lane_driver
 from .linear_rows import LinearRows
+from .runs import RowGradients
 
-# By trial: a program takes about this many iterations.
-_USUAL_ITERATIONS = 10
+# A judgement: there is room for this many more rows, so that it is seldom made anew.
+_SPARE_ROWS = 4 * TILE
 
 
 class Program(NamedTuple):
@@ -24,7 +25,15 @@ class Program(NamedTuple):
     vectors: Array
     settings: Array
     limits: Array
-    dense: Array
+    gradients: RowGradients
+    scales: Array
+    further_entries: Array
+
+    @classmethod
+    def without_dense_rows(cls, vectors: Array, settings: Array, limits: Array) -> "Program":
+        none = np.empty((len(vectors), 0))
+        gradients = RowGradients(none[:0], none.astype(np.int64))
+        return cls(vectors, settings, limits, gradients, none, none[..., None][..., :0])
 
 
 class Solution(NamedTuple):
@@ -37,57 +46,86 @@ class Solution(NamedTuple):
     slacks: Array
 
 
+class Pairs(NamedTuple):
+    """By attempt: the last few moves with their changes of gradient, and how many there have
+    been."""
+
+    ring: Array
+    counts: Array
+
+    def add(self, attempts: Array, moves: Array, changes: Array) -> None:
+        slots = 2 * self.counts[attempts] % self.ring.shape[1]
+        self.ring[attempts, slots], self.ring[attempts, slots + 1] = moves, changes
+        self.counts[attempts] += 1
+
+
 class Programs:
     """Solves the programs of one search, which have its linear rows and its BFGS updates."""
 
     def __init__(self, linear: LinearRows, packing: Packing, decisions: int, memory: int) -> None:
         self._linear, self._packing, attempts = linear, packing, len(linear.values)
-        self.pairs = np.empty((attempts, 2 * memory, decisions))
-        self.pair_counts = np.zeros(attempts, np.int64)
+        self.pairs = Pairs(
+            np.empty((attempts, 2 * memory, decisions)), np.zeros(attempts, np.int64)
+        )
         self.products = np.zeros(attempts)
         """By attempt, about how many multiplications its programs have taken."""
         self._room: tuple[Matrices, quadratic.Workspace] | None = None
-
-    def remember(self, attempts: Array, moves: Array, changes: Array) -> None:
-        """Keep a move and the change in the Lagrangian's gradient, in place of the oldest pair."""
-        slots = 2 * self.pair_counts[attempts] % self.pairs.shape[1]
-        self.pairs[attempts, slots], self.pairs[attempts, slots + 1] = moves, changes
-        self.pair_counts[attempts] += 1
 
     def solve(self, attempts: Array, program: Program) -> Solution:
         count, _, unknowns = program.vectors.shape
         is_real = program.limits[:, len(self._linear) :] < np.inf
         dense_counts = (is_real * (1 + np.arange(is_real.shape[1]))).max(axis=1, initial=0)
+        rows = dense_counts + np.minimum(2 * self.pairs.counts[attempts], self.pairs.ring.shape[1])
         solution = Solution(*np.empty((2, count, unknowns)), *np.zeros((2, *program.limits.shape)))
         programs = quadratic.Programs(
-            np.lexsort((dense_counts, self.pair_counts[attempts])),
-            *program,
+            np.argsort(rows, kind="stable"),
+            *program[:3],
+            program.gradients.table,
+            program.gradients.places.ravel(),
+            *map(np.ascontiguousarray, program[4:]),
             dense_counts,
             attempts,
             self._linear.values,
-            self.pairs,
-            self.pair_counts,
+            *self.pairs,
             *solution,
+            np.zeros(count, np.int64),
         )
-        rows = dense_counts + np.minimum(2 * self.pair_counts[attempts], self.pairs.shape[1])
-        self.products[attempts] += _USUAL_ITERATIONS * rows * rows / 2 * (unknowns + rows / 3)
-        room = self._room_for(unknowns, self.pairs.shape[1] + is_real.shape[1])
+        room = self._room_for(unknowns, self.pairs.ring.shape[1] + is_real.shape[1])
         lane_driver(quadratic.solve_programs, self._packing)(programs, *room, current_halt().flag)
         current_halt().check()
+        self.products[attempts] += programs.iterations * rows * rows / 2 * (unknowns + rows / 3)
         return solution
 
     def _room_for(self, unknowns: int, dense: int) -> tuple[Matrices, quadratic.Workspace]:
-        if self._room and self._room[0].unknowns == unknowns and self._room[0].dense_count >= dense:
-            return self._room
-        pattern, sparse, dense = self._linear.pattern(unknowns), len(self._linear), dense + 4 * TILE
-        rows = sparse + dense + TILE
-        schur = int(pattern.offsets[-1]) + (dense + TILE) * rows
-        counts = [len(pattern.rows), unknowns * (dense + TILE), schur, rows]
-        matrices = Matrices(
-            pattern, unknowns, sparse, dense, *allocate(counts, self._packing, False)
-        )
-        counts = [quadratic.VECTOR_COUNT * unknowns, quadratic.SETTING_COUNT]
-        counts += [unknowns, unknowns, 2 * unknowns, unknowns, rows, rows, rows, rows]
-        counts.append(2 * quadratic.PAIR_SIZE * (unknowns + rows))
-        self._room = matrices, quadratic.Workspace(*allocate(counts, self._packing))
+        if (
+            not self._room
+            or self._room[0].unknowns != unknowns
+            or self._room[0].dense_count < dense + TILE
+        ):
+            self._room = workspace_for(
+                self._linear.pattern(unknowns), dense + _SPARE_ROWS, self._packing
+            )
         return self._room
+
+
+def workspace_for(
+    pattern: Pattern, dense: int, packing: Packing
+) -> tuple[Matrices, quadratic.Workspace]:
+    """The memory for programs with up to this many dense rows, padding included."""
+    unknowns, sparse = len(pattern.column_starts) - 1, len(pattern.first_neighbours)
+    rows = sparse + dense
+    counts = {
+        "sparse": len(pattern.rows),
+        "dense": unknowns * dense,
+        "schur": int(pattern.offsets[-1]) + dense * rows,
+        "per_pivot": rows,
+    }
+    memory = dict(zip(counts, allocate(counts.values(), packing, False), strict=True))
+    counts = dict.fromkeys(("step", "move", "pull", "pull_move", "inverse"), unknowns)
+    counts |= dict.fromkeys(("limits", "compliance", "multipliers", "multiplier_moves"), rows)
+    counts |= {"vectors": quadratic.VECTOR_COUNT * unknowns, "settings": quadratic.SETTING_COUNT}
+    counts |= {"pairs": 2 * quadratic.PAIR_SIZE * (unknowns + rows), "iterations": 1}
+    workspace = quadratic.Workspace(
+        **dict(zip(counts, allocate(counts.values(), packing), strict=True))
+    )
+    return Matrices(pattern, unknowns, sparse, dense, **memory), workspace

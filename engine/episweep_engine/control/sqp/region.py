@@ -24,7 +24,7 @@ _PROJECTION_SETTINGS = {
 _PROJECTION_REACH = 1e6
 # A judgement: a decision within this share of its reach from a bound is on it. An interior-point
 # method only comes near.
-_ON_BOUND = 1e-9
+_ON_BOUND = 1e-8
 
 
 class Region:
@@ -38,6 +38,7 @@ class Region:
         self.lower, self.upper = (
             np.where(is_cap, 0.0, x.T)[:, unknowns.numbering.control_of] for x in bounds
         )
+        self.ranges = self.upper - self.lower
 
     def clipped(self, attempts: Array, decisions: Array) -> Array:
         return np.minimum(np.maximum(decisions, self.lower[attempts]), self.upper[attempts])
@@ -45,10 +46,10 @@ class Region:
     def reach(self, attempts: Array, decisions: Array) -> Array:
         """How far one step may move each decision. A wide bound says nothing of a plan's scale,
         unless the plan is all zeros."""
-        largest = np.abs(decisions).max(axis=1, keepdims=True, initial=0.0)
-        ranges = self.upper[attempts] - self.lower[attempts]
-        is_blank = (largest == 0) & (ranges < np.inf)
-        return np.where(is_blank, ranges, np.minimum(ranges, 1 + REACH_FACTOR * largest))
+        largest, ranges = np.abs(decisions).max(axis=1, initial=0.0), self.ranges[attempts]
+        reach, blank = np.minimum(ranges, 1 + REACH_FACTOR * largest[:, None]), largest == 0
+        reach[blank] = np.where(ranges[blank] < np.inf, ranges[blank], 1.0)
+        return reach
 
     def metric(self, attempts: Array, reach: Array) -> Array:
         """The weights of the squares in a step's length."""
@@ -70,18 +71,15 @@ class Region:
             reach = self.reach(rows, own)
             moves = self.moves(rows, own, _PROJECTION_REACH * reach)
             vectors = np.stack([0 * own, self.metric(rows, reach), *moves], axis=1)
-            settings = np.tile(
-                [*map(_PROJECTION_SETTINGS.get, range(quadratic.SETTING_COUNT))], (len(rows), 1)
-            )
-            program = Program(
-                vectors, settings, slacks[rows], np.empty((len(rows), 0, own.shape[1]))
-            )
+            settings = np.empty((len(rows), quadratic.SETTING_COUNT))
+            settings[:, list(_PROJECTION_SETTINGS)] = list(_PROJECTION_SETTINGS.values())
+            program = Program.without_dense_rows(vectors, settings, slacks[rows])
             decisions[rows] = self.clipped(rows, own + programs.solve(rows, program).steps)
             slacks[rows] = self.linear.slacks(rows, decisions[rows])
         return decisions, np.fmax(-slacks.min(axis=1, initial=0.0), self.linear.fixed_excess)
 
-    def snapped(self, attempts: Array, decisions: Array) -> Array:
-        near = _ON_BOUND * self.reach(attempts, decisions)
+    def snapped(self, attempts: Array, decisions: Array, reach: Array) -> Array:
+        near = _ON_BOUND * reach
         lower, upper = self.lower[attempts], self.upper[attempts]
         decisions = np.where(decisions - lower < near, lower, decisions)
         return np.where(upper - decisions < near, upper, decisions)

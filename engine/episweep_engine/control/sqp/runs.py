@@ -1,12 +1,14 @@
 """Calls into the kernels that run plans in every draw, and differentiate them."""
 
-from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from episweep_kernels.integrate.frame import FIRST_MULTIPLIER
 from episweep_kernels.optimize.plans import HIGHEST, Layout, Runs, run_plans
 from episweep_kernels.optimize.shooting import FIRST_TOTAL, STEP_VALUES
+from episweep_kernels.simd.lanes import HUGE
 from episweep_kernels.simd.rows import allocate
 
 from ...compiler.objective import ObjectivePasses
@@ -48,6 +50,29 @@ class Points(NamedTuple):
     """By decision, the Hamiltonian's. There are none if it is linear in every control."""
 
 
+@dataclass(frozen=True)
+class RowGradients:
+    """The gradients of some plans' rows. Most plans have far fewer rows than the longest."""
+
+    table: Array
+    """Each gradient, followed by its value."""
+    places: Array
+    """By plan and row, its place in the table."""
+
+    def __getitem__(self, plans: Array) -> "RowGradients":
+        return RowGradients(self.table, self.places[plans])
+
+    def added_to(self, sums: Array, weights: Array) -> Array:
+        """Add to each plan's vector its gradients times these weights, in place and in order."""
+        plans, rows = np.nonzero(weights)
+        if len(plans):
+            terms = self.table[self.places[plans, rows], :-1]
+            terms = np.where(np.abs(terms) < HUGE, terms, 0.0) * weights[plans, rows, None]
+            firsts = np.flatnonzero(np.diff(plans, prepend=-1))
+            sums[plans[firsts]] += np.add.reduceat(terms, firsts)
+        return sums
+
+
 def tail_weights(costs: Array, risk: float | None) -> Array:
     """Along the last axis: each cost's weight in the mean, or in that of the dearest 1 - `risk`."""
     count = costs.shape[-1]
@@ -65,9 +90,9 @@ class Shooter:
         passes: ObjectivePasses,
         draws: Draws,
         unknowns: Unknowns,
-        margins: Mapping[str, float],
+        pool_margin: float,
     ) -> None:
-        """The constraints that are named in `margins` count as that much higher."""
+        """The limits of pools count as higher by the margin."""
         self.passes, self._draws, self._unknowns = passes.shooting(draws.linear), draws, unknowns
         group, numbering, packing = unknowns.group, unknowns.numbering, passes.packing
         names, paths, self.risk = self.passes.constraints, self.passes.path_count, draws.risk
@@ -80,13 +105,14 @@ class Shooter:
         self.kinds = np.r_[1:totals, np.tile(totals + np.arange(paths), self.windows)]
         """For each column of `Points.values`."""
         self.is_limit = self.kinds != self.peak_kind
+        self.has_limits = bool(self.is_limit.any())
         self.is_floor = np.array([False, *(name in passes.floors for name in names)])[self.kinds]
-        self._margins = np.array([0.0, *(margins.get(name, 0.0) for name in names)])
+        self.margins = np.array([0.0, *(pool_margin * (x in passes.pool_limits) for x in names)])
 
         frame = draws.runner.frame(draws.cases.table, group, FIRST_TOTAL + 2 * totals)
-        counts = STEP_VALUES * paths * np.array([1, group.nodes])
+        counts = [FIRST_MULTIPLIER + STEP_VALUES * paths, STEP_VALUES * paths * group.nodes]
         scratch_rows = len(numbering) + 2 * self.windows * paths
-        seeds, noted, scratch, ends = allocate([*counts.tolist(), scratch_rows, 1], packing)
+        seeds, noted, scratch, ends = allocate([*counts, scratch_rows, 1], packing)
         self._frame = frame._replace(multipliers=seeds, constraints=noted)
         self._layout = Layout(
             address_of(self.passes.values),
@@ -112,7 +138,7 @@ class Shooter:
         runs = self._run(attempts, decisions, plans, draws, *rows, has_values=True)
         found, gradients = runs.values.reshape(shape), runs.gradients.reshape(shape)
         values, places = (
-            found[..., 2 : 2 + columns] + self._margins[self.kinds],
+            found[..., 2 : 2 + columns] + self.margins[self.kinds],
             found[..., 2 + columns :],
         )
         places = np.dstack([np.zeros((*shape[:2], columns - places.shape[2])), places])
@@ -133,23 +159,22 @@ class Shooter:
 
     def rows(
         self, attempts: Array, decisions: Array, draws: Array, kinds: Array, places: Array
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, RowGradients]:
         """The values and gradients of rows, which are given by plan and row."""
-        found = np.zeros((*kinds.shape, decisions.shape[1] + 1))
-        plans, columns = np.nonzero(kinds != NO_ROW)
-        if len(plans):
-            # Lanes walk back together, so each run's rows are taken from the latest to the first.
-            order = np.lexsort((-places[plans, columns], draws[plans, columns], plans))
-            chosen = plans, _ = plans[order], columns[order]
-            keys, width = plans * self._draws.count + draws[chosen], self._frame.case.packing.width
-            size = max(len(plans) // (_RUNS_FOR_A_LANE * width), 1)
-            firsts = np.flatnonzero(
-                (np.arange(len(keys)) - np.searchsorted(keys, keys)) % size == 0
-            )
-            rows = np.r_[firsts, len(keys)], kinds[chosen], places[chosen]
-            runs = self._run(attempts, decisions, plans[firsts], draws[chosen][firsts], *rows)
-            found[chosen] = runs.gradients
-        return found[..., -1] + self._margins[kinds], found[..., :-1]
+        values, at = np.zeros(kinds.shape), np.zeros(kinds.shape, np.int64)
+        plans, rows = np.nonzero(kinds != NO_ROW)
+        if not len(plans):
+            return values, RowGradients(np.empty((0, decisions.shape[1] + 1)), at)
+        # Lanes walk back together, so each run's rows are taken from the latest to the first.
+        order = np.lexsort((-places[plans, rows], draws[plans, rows], plans))
+        chosen = plans[order], rows[order]
+        keys, numbers = chosen[0] * self._draws.count + draws[chosen], np.arange(len(order))
+        size = max(len(keys) // (_RUNS_FOR_A_LANE * self._draws.runner.packing.width), 1)
+        firsts = np.flatnonzero((numbers - np.searchsorted(keys, keys)) % size == 0)
+        wanted = np.r_[firsts, len(keys)], kinds[chosen], places[chosen]
+        runs = self._run(attempts, decisions, *np.divmod(keys[firsts], self._draws.count), *wanted)
+        values[chosen], at[chosen] = runs.gradients[:, -1] + self.margins[kinds[chosen]], numbers
+        return values, RowGradients(runs.gradients, at)
 
     def _run(
         self,

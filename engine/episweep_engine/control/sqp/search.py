@@ -1,35 +1,29 @@
 """The iteration: solve a quadratic program for a step, search along it, and learn the curvature.
 
-This is line-search SQP with a limited-memory BFGS matrix (Nocedal and Wright 2006, ch. 18). Every
-plan that is run lies in the `region` of the linear limits. The other constraints enter the
-`subproblem` through a `working_set`.
-
-A search ends on its first-order gap: the most that the Lagrangian's tangent could fall within the
-bounds. That holds whatever the BFGS matrix has learnt, and in a convex problem it bounds the cost's
-distance from its least.
+This is line-search SQP (Nocedal and Wright 2006, ch. 18). Every plan that is run lies in the
+`region` of the linear limits. The other constraints enter the `subproblem` through a `working_set`.
 
 NumPy steers all the attempts at once, while `runs` and `programs` do the work in lanes.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
+from episweep_kernels.optimize import quadratic
 from episweep_kernels.optimize import search_state as state
 from episweep_kernels.optimize.multipliers import MIN_COST_SHARE
-from episweep_kernels.optimize.solver import ENDING, MIN_STEP
-from episweep_kernels.simd.lanes import HUGE
+from episweep_kernels.optimize.solver import ENDING
 
 from ...inputs import Array
-from ...runtime.doubling import FLOOR
 from ..attempts import Attempts
 from ..problem import Problem
-from ..stopping import stopping_rule
+from ..stopping import tolerances
 from ..traits import Traits
 from . import subproblem, working_set
+from .curvature import Curvature
 from .duals import DualsWriter
-from .iterates import Iterates, ordered_sum, take, weighted_sum
-from .line_search import search_line
+from .ending import Outcome, Referee
+from .iterates import Iterates, ordered_sum, take
+from .line_search import Direction, search_line
 from .linear_rows import LinearRows
 from .programs import Program, Programs, Solution
 from .region import Region
@@ -41,17 +35,6 @@ from .unknowns import Numbering, Unknowns
 _MAX_SLOPE = 1e6
 # The objective may rise by this share of its size, which is some dozens of roundings of a sum.
 _ROUNDING = 1e-14
-TRACE = None
-
-
-class _Outcome(NamedTuple):
-    """What an iteration's program says of each plan."""
-
-    ending: Array
-    gap: Array
-    """The first-order gap, as a share of the cost's size."""
-    is_stuck: Array
-    """Whether the penalty is too small to make the plan feasible."""
 
 
 class Search:
@@ -60,272 +43,184 @@ class Search:
     def __init__(
         self, traits: Traits, problem: Problem, attempts: Attempts, numbering: Numbering
     ) -> None:
+        self._traits, self._problem, self._attempts = traits, problem, attempts
         self._tuning = tuning = traits.tuning.sqp
-        self._is_rough, group = attempts.is_rough, attempts.group
-        max_iterations = tuning.max_rough_iterations if self._is_rough else tuning.max_iterations
-        self._rule = stopping_rule(traits, self._is_rough, max_iterations, True)
-        if not (self._is_rough or traits.checks_outputs):
-            self._rule = self._rule._replace(tolerance=self._rule.tolerance / tuning.gap_divisor)
-        self._linear_tolerance = stopping_rule(traits, False, max_iterations, True).feasibility
-        self._numbering, unknowns = numbering, Unknowns(numbering, group, attempts.policy.positions)
-        margins = dict.fromkeys(problem.passes.pool_limits, tuning.pool_margin / group.steps**2)
-        linear = LinearRows(problem.draws, unknowns, margins)
-        self._region = Region(problem, unknowns, linear)
-        self._shooter = Shooter(problem.passes, problem.draws, unknowns, margins)
-        memory = tuning.rough_memory if self._is_rough else tuning.memory
-        self._max_rows = tuning.max_entries // max(len(numbering), 1)
-        memory = max(min(memory, self._max_rows // 4), 1)
-        self._programs = Programs(linear, problem.passes.packing, len(self._numbering), memory)
-        self._steps, states = group.steps, len(problem.passes.system.x)
-        self._products_in_a_step = (
-            tuning.products_in_a_step
-            * states
-            * -(-problem.draws.count // problem.passes.packing.width)
+        group, count = attempts.group, len(attempts.group)
+        unknowns = Unknowns(numbering, group, attempts.policy.positions)
+        margin = tuning.pool_margin / group.steps**2
+        last_steps = np.diff(unknowns.positions[:, -2:]) * traits.is_held
+        linear_margin = np.broadcast_to(
+            np.maximum(margin, tuning.held_pool_margin * last_steps), (count, 1)
         )
-        self._max_work = (
-            np.inf
-            if traits.settings.steps
-            else traits.tuning.work_for_one_search * traits.tuning.max_work
-        )
-        self._min_iterations = traits.tuning.min_passes
-        self._cost_scale = problem.cases.cost_scale[group.cases]
-        self._caution = np.broadcast_to(attempts.initial.caution, len(group))
-        self._max_violation = np.broadcast_to(attempts.initial.max_violation, len(group))
+        self._region = Region(problem, unknowns, LinearRows(problem.draws, unknowns, linear_margin))
+        self._shooter = Shooter(problem.passes, problem.draws, unknowns, margin)
+        self._referee = Referee(traits, numbering, self._region, attempts.is_rough)
 
-        start = self._numbering.read(attempts.policy.controls)
-        projection = self._region.projected(self._programs, start, self._linear_tolerance)
-        self.decisions, self._excess = projection
+        self._max_rows = tuning.max_entries // max(len(numbering), 1)
+        is_short = attempts.is_rough and not traits.is_kinked
+        memory = min(tuning.rough_memory if is_short else tuning.memory, self._max_rows // 4 + 1)
+        self._programs = Programs(
+            self._region.linear, problem.passes.packing, len(numbering), memory
+        )
+        caution = np.broadcast_to(attempts.initial.caution, count)
+        self._curvature = Curvature(tuning, self._programs.pairs, caution, len(numbering.of_node))
+
+        self.decisions = numbering.read(attempts.policy.controls)
         """By attempt. Each is its start until its search has ended."""
-        self.report = np.zeros((state.LANE_ROWS, len(group)))
+        self.report = np.zeros((state.LANE_ROWS, count))
         self.duals = DualsWriter(problem, unknowns, self._region, self._shooter)
 
     def run(self) -> None:
-        now = self._begin()
-        for iteration in range(self._rule.max_passes + 1):
-            if len(now.attempts):
-                now = self._iterate(now, iteration)
+        now, iteration = self._begin(), 0
+        while len(now.attempts):
+            now, iteration = self._iterate(now, iteration), iteration + 1
         self.report[state.PASSES] = self._shooter.walks
+        self.report[state.NONLINEARITY] = self._curvature.nonlinearity
 
     @property
     def work(self) -> Array:
         """By attempt, in the budget's unit."""
-        return (
-            self._shooter.walks * self._steps + self._programs.products / self._products_in_a_step
+        passes = self._problem.passes
+        batches = -(-self._problem.draws.count // passes.packing.width)
+        in_a_step = self._tuning.products_in_a_step * len(passes.system.x) * batches
+        step_cost = max(len(passes.system.x) / self._tuning.min_states, 1)
+        steps = (
+            self._shooter.walks * self._attempts.group.steps + self._programs.products / in_a_step
         )
+        return step_cost * steps
 
     def _begin(self) -> Iterates:
         """Run the starts, and end those that are undefined or cannot meet the linear limits."""
         tuning, report, every = self._tuning, self.report, np.arange(len(self.decisions))
+        _, allowed = tolerances(self._traits, is_rough=False)
+        self.decisions, excess = self._region.projected(self._programs, self.decisions, allowed)
         points, ones = self._shooter.points(every, self.decisions), np.ones(len(every))
-        size, reach = self._size(every, points.size), self._region.reach(every, self.decisions)
-        self._start = self.decisions.copy()
-        self._first_gradient = weighted_sum(points.weights, points.gradients)
-        slopes = np.fmin(np.abs(self._first_gradient) * reach, _MAX_SLOPE * size[:, None])
-        # With a caution of one, a typical decision moves by its reach.
-        slope = slopes.sum(axis=1) / len(self._numbering.of_node) + FLOOR * size
-        self._first_gamma = self._caution * slope
-
         report[state.FIRST_VALUE] = report[state.VALUE] = points.objective
-        report[state.BEST_COST_SIZE], report[state.VIOLATION] = size, self._excess
+        report[state.BEST_COST_SIZE], report[state.VIOLATION] = points.size, excess
         report[:, ~points.is_defined], report[state.ABANDONED] = np.nan, -np.inf
-        is_infeasible = self._excess > self._linear_tolerance
-        report[ENDING] = np.where(is_infeasible, state.INFEASIBLE, state.UNDEFINED)
-        margin = tuning.first_margin if self._is_rough else tuning.resumed_margin
+        report[ENDING] = np.where(excess > allowed, state.INFEASIBLE, state.UNDEFINED)
+
+        margin = tuning.first_margin if self._attempts.is_rough else tuning.resumed_margin
+        merits = np.column_stack([points.objective, points.violation])
         now = Iterates(
             every,
             self.decisions.copy(),
             points,
             working_set.WorkingSet.empty(len(every)),
-            np.full(points.values.shape, margin),
-            points.weights,
-            pull=self._first_gradient,
-            move=0 * reach,
+            margins=np.full(points.values.shape, margin),
+            weights=points.weights,
+            pull=0 * self.decisions,
+            move=0 * self.decisions,
             share=ones,
             radius=ones,
-            gamma=self._first_gamma,
-            penalty=tuning.first_penalty * self._cost_scale,
+            penalty=0 * ones,
             merit_penalty=0 * ones,
-            history=np.dstack(
-                [np.column_stack([points.objective, points.violation])] * tuning.merit_memory
-            ),
+            history=np.dstack([merits] * tuning.merit_memory),
         )
-        is_running = points.is_defined & ~is_infeasible
+        is_running = points.is_defined & (excess <= allowed)
         return now if is_running.all() else take(now, is_running)
-
-    def _size(self, attempts: Array, sizes: Array) -> Array:
-        return sizes + MIN_COST_SHARE * self._cost_scale[attempts]
 
     def _iterate(self, now: Iterates, iteration: int) -> Iterates:
         tuning, region, attempts = self._tuning, self._region, now.attempts
-        reach = region.reach(attempts, now.decisions)
-        at = self._linearised(now, reach)
-        now, diagonal = self._with_curvature(now, at, reach, iteration)
-        now = now._replace(penalty=np.fmax(now.penalty, tuning.first_penalty * at.size))
-        moves = region.moves(attempts, now.decisions, now.radius[:, None] * reach)
-        gaps = tuning.rough_program_gaps if self._is_rough else tuning.program_gaps
-        has_violation = self._shooter.is_limit.any()
-        program = subproblem.build(
-            at, diagonal, moves, self._shooter.risk, now.penalty, has_violation, gaps
+        at, has_violation = self._linearised(now), self._shooter.has_limits
+        diagonal = self._curvature.diagonal(
+            now, at, region.metric(attempts, at.reach), not iteration
         )
+        moves = region.moves(attempts, now.decisions, now.radius[:, None] * at.reach)
+        now = now._replace(penalty=np.fmax(now.penalty, tuning.first_penalty * at.scale))
+        gaps = tuning.rough_program_gaps if self._attempts.is_rough else tuning.program_gaps
+        penalty = now.penalty if has_violation else None
+        program = subproblem.build(at, diagonal, moves, self._shooter.risk, penalty, gaps)
         solution = self._programs.solve(attempts, program)
-        outcome = self._judged(now, at, reach, program, solution, iteration)
+        is_spent = self._is_spent(attempts, iteration)
+        outcome = self._referee.judge(now, at, program, solution, has_violation, is_spent)
 
-        linear, multipliers = np.split(
-            subproblem.binding(solution, at.size), [len(region.linear)], axis=1
-        )
-        rows = at.rows._replace(multipliers=multipliers * at.per_unit)
-        wanted = tuning.merit_factor * ordered_sum(multipliers * ~at.is_cost)
-        merit_penalty = np.minimum(
-            np.maximum(wanted, (now.merit_penalty + wanted) / 2), now.penalty
-        )
-        step, gradient = solution.steps[:, : reach.shape[1]], program.vectors[:, 0]
-        now = now._replace(
-            rows=rows.only(multipliers > 0),
-            weights=at.folded,
-            pull=gradient[:, : reach.shape[1]] + weighted_sum(rows.multipliers, at.gradients),
-            penalty=np.where(outcome.is_stuck, tuning.penalty_growth, 1.0) * now.penalty,
-            merit_penalty=merit_penalty,
-        )
-        if TRACE:
-            TRACE(
-                iteration,
-                attempts,
-                now.points.objective,
-                at.violation,
-                outcome.gap,
-                now.share,
-                now.gamma / at.size,
-                (rows.kinds >= 0).sum(axis=1),
-                (multipliers > 0).sum(axis=1),
-                now.radius,
-                merit_penalty / at.size,
-                outcome.ending,
-            )
-        predicted = (gradient * solution.steps).sum(axis=1)
-        if has_violation:
-            predicted += (merit_penalty - gradient[:, -1]) * solution.steps[:, -1]
-        # Mending a linear limit that rounding has broken costs something too.
-        allowance = (_ROUNDING + gaps[1]) * at.size + (linear * (-at.slacks).clip(0)).sum(axis=1)
-        going = now, step, np.minimum(predicted, 0.0), allowance, self._max_violation[attempts]
-
+        parts = now, at, program, solution, outcome
         has_ended = outcome.ending != state.RUNNING
+        if has_ended.all():
+            self._finish(*parts)
+            return take(now, ~has_ended)
+        following = self._with_multipliers(*parts)
         if has_ended.any():
-            ended = now, at, program, solution, outcome
-            self._finish(*(ended if has_ended.all() else (take(x, has_ended) for x in ended)))
-            going = take(now, ~has_ended), *(each[~has_ended] for each in going[1:])
-        return search_line(tuning, self._shooter, region, *going) if len(going[1]) else going[0]
+            self._finish(*(take(each, has_ended) for each in parts))
+            following = take(following, ~has_ended)
+        limits = np.broadcast_to(self._attempts.initial.max_violation, len(self.decisions))
+        return search_line(tuning, self._shooter, region, following, limits[following.now.attempts])
 
-    def _linearised(self, now: Iterates, reach: Array) -> Linearisation:
+    def _linearised(self, now: Iterates) -> Linearisation:
         tuning, shooter, points = self._tuning, self._shooter, now.points
-        size = self._size(now.attempts, points.size)
-        steepest = (_MAX_SLOPE * size[:, None] / (reach + 1e-300))[:, None]
+        scale = self._problem.cases.cost_scale[self._attempts.group.cases[now.attempts]]
+        size, reach = (
+            points.size + MIN_COST_SHARE * scale,
+            self._region.reach(now.attempts, now.decisions),
+        )
+        gradients = points.gradients
+        if not (
+            np.abs(gradients).max(axis=(1, 2), initial=0) * reach.max(axis=1, initial=0)
+            <= _MAX_SLOPE * size
+        ).all():
+            steepest = (_MAX_SLOPE * size[:, None] / (reach + 1e-300))[:, None]
+            gradients = gradients.clip(-steepest, steepest)
         kinked = working_set.kinked_draws(tuning, shooter, points)
         rows = working_set.extended(tuning, shooter, now.rows, points, now.margins, kinked)
         if rows.kinds.shape[1] > self._max_rows:
             rows = rows.only(np.arange(rows.kinds.shape[1]) < self._max_rows)
-        values, gradients = shooter.rows(now.attempts, now.decisions, *rows[:3])
         return Linearisation(
             size,
+            np.fmax(size, scale),
+            reach,
             points.violation,
             points.costs,
             points.weights,
-            np.minimum(np.maximum(points.gradients, -steepest), steepest),
+            gradients,
             kinked,
             rows,
             rows.kinds == shooter.cost_kind,
-            values,
-            np.where(np.abs(gradients) < HUGE, gradients, 0.0),
+            *shooter.rows(now.attempts, now.decisions, *rows[:3]),
             self._region.linear.slacks(now.attempts, now.decisions),
         )
 
-    def _with_curvature(
-        self, now: Iterates, at: Linearisation, reach: Array, iteration: int
-    ) -> tuple[Iterates, Array]:
-        """Learn from the last move. Returns the diagonal of the first BFGS matrix too."""
-        tuning, attempts = self._tuning, now.attempts
-        metric, curvature = self._region.metric(attempts, reach), 0 * reach
-        if now.points.curvatures.size:
-            curvature = weighted_sum(at.weights, now.points.curvatures)
-            curvature = np.where((curvature > 0) & (curvature < HUGE), curvature, 0.0)
-        if iteration:
-            gradient = weighted_sum(now.weights, at.cost_gradients)
-            change = gradient + weighted_sum(at.rows.multipliers, at.gradients) - now.pull
-            self._programs.remember(attempts, now.move, change)
-            squares = now.move * now.move
-            seen = (now.move * change - curvature * squares).sum(axis=1) / (metric * squares).sum(
-                axis=1
-            )
-            gamma = np.fmax(tuning.gamma_share * seen, now.gamma / tuning.max_gamma_fall)
-            gamma = np.fmin(gamma, tuning.max_gamma_rise * now.gamma)
-            # A cautious search lengthens its steps slowly, and so follows the slope to the nearest
-            # minimum.
-            is_cautious = self._caution[attempts] > 1
-            least = (
-                is_cautious * self._first_gamma[attempts] / tuning.cautious_gamma_fall**iteration
-            )
-            now = now._replace(gamma=np.fmax(gamma, least + tuning.min_gamma * at.size))
+    def _is_spent(self, attempts: Array, iteration: int) -> Array:
+        tuning, is_last = self._traits.tuning, iteration >= self._referee.rule.max_passes
+        if is_last or iteration < tuning.min_passes or self._traits.settings.steps:
+            return np.full(len(attempts), is_last)
+        return self.work[attempts] > tuning.work_for_one_search * tuning.max_work
 
-            first = self._first_gradient[attempts]
-            # The Hamiltonian's own curvature is convex, and makes no basins.
-            unexplained = gradient - first - curvature * (now.decisions - self._start[attempts])
-            bend = (np.abs(unexplained) * reach).sum(axis=1) / (np.abs(first) * reach).sum(axis=1)
-            is_plain = (now.rows.kinds == working_set.NO_ROW).all(axis=1)
-            known = self.report[state.NONLINEARITY, attempts]
-            self.report[state.NONLINEARITY, attempts] = np.where(
-                is_plain, np.fmax(known, bend), np.inf
-            )
-        return now, curvature + now.gamma[:, None] * metric
-
-    def _judged(
+    def _with_multipliers(
         self,
         now: Iterates,
         at: Linearisation,
-        reach: Array,
         program: Program,
         solution: Solution,
-        iteration: int,
-    ) -> _Outcome:
-        tuning, region, attempts = self._tuning, self._region, now.attempts
-        moves = region.moves(attempts, now.decisions, reach)
-        gaps = subproblem.first_order_gaps(program, solution, moves)
-        has_violation, lengths = (
-            self._shooter.is_limit.any(),
-            np.abs(solution.steps[:, : reach.shape[1]]),
+        outcome: Outcome,
+    ) -> Direction:
+        """Keep the rows that bind, and price the violation by them."""
+        tuning, count = self._tuning, self.decisions.shape[1]
+        binding = subproblem.binding(solution, at.size)
+        of_linear, multipliers = np.split(binding, [len(self._region.linear)], axis=1)
+        rows = at.rows._replace(multipliers=multipliers * at.per_unit)
+        # Powell's rule: the penalty follows the multipliers up at once, and down by halves.
+        wanted = tuning.merit_factor * ordered_sum(multipliers * ~at.is_cost)
+        merit_penalty = np.minimum(
+            np.maximum(wanted, (now.merit_penalty + wanted) / 2), now.penalty
         )
-        gap = (gaps[:, :-1] if has_violation else gaps).sum(axis=1) / at.size
-        rule = self._rule
-        is_close, is_feasible = gap <= rule.tolerance, at.violation <= rule.feasibility
-        if is_close.any():
-            durations = region.durations[attempts]
-            moved = self._numbering.sums_by_control(durations * lengths)
-            totals = self._numbering.sums_by_control(
-                durations * (np.abs(now.decisions) + FLOOR * reach)
-            )
-            is_close &= (moved <= rule.drift * (totals + 1e-300)).all(axis=1) | (
-                gap <= tuning.flat_gap
-            )
-            is_reined = (lengths > reach / 2) & (
-                reach < region.upper[attempts] - region.lower[attempts]
-            )
-            is_close &= ~is_reined.any(axis=1)
-
-        is_stuck = (
-            ~is_feasible & (solution.steps[:, -1] > -at.violation / 2)
-            if has_violation
-            else ~is_feasible
+        gradient = program.vectors[:, quadratic.GRADIENT]
+        predicted = (gradient * solution.steps).sum(axis=1)
+        if self._shooter.has_limits:
+            predicted += (merit_penalty - now.penalty) * solution.steps[:, -1]
+        # Mending a linear limit that rounding has broken costs something too.
+        allowance = _ROUNDING * at.size + program.settings[:, quadratic.ABSOLUTE_GAP]
+        allowance += (of_linear * (-at.slacks).clip(0)).sum(axis=1)
+        now = now._replace(
+            rows=rows.only(multipliers > 0),
+            weights=at.folded,
+            pull=at.gradients.added_to(gradient[:, :count].copy(), rows.multipliers),
+            penalty=np.where(outcome.is_stuck, tuning.penalty_growth, 1.0) * now.penalty,
+            merit_penalty=merit_penalty,
         )
-        is_least = gaps.sum(axis=1) <= tuning.stuck_gap * now.penalty * at.violation
-        is_stuck &= is_least | (now.share < tuning.stuck_share)
-        is_hopeless = is_stuck & (
-            now.penalty >= tuning.max_penalty * np.fmax(at.size, self._cost_scale[attempts])
+        return Direction(
+            now, solution.steps[:, :count], at.reach, np.minimum(predicted, 0.0), allowance
         )
-        has_stalled = (now.share < MIN_STEP) | np.isnan(gap) | (iteration == self._rule.max_passes)
-        has_stalled |= (iteration >= self._min_iterations) & (self.work[attempts] > self._max_work)
-        endings = state.CONVERGED, state.INFEASIBLE, state.STALLED
-        ending = np.select(
-            [is_close & is_feasible, is_hopeless, has_stalled], endings, state.RUNNING
-        )
-        return _Outcome(ending, gap, is_stuck)
 
     def _finish(
         self,
@@ -333,29 +228,33 @@ class Search:
         at: Linearisation,
         program: Program,
         solution: Solution,
-        outcome: _Outcome,
+        outcome: Outcome,
     ) -> None:
         attempts, region = now.attempts, self._region
         # A slight step needs no trial. It puts the plan on the bounds and limits that it is near.
-        step, reach = (
-            solution.steps[:, : len(self._numbering)],
-            region.reach(attempts, now.decisions),
+        step = solution.steps[:, : self.decisions.shape[1]]
+        is_slight = (np.abs(step) <= self._tuning.slight_step * at.reach).all(axis=1, keepdims=True)
+        last = now.decisions + np.where(is_slight & outcome.is_short[:, None], step, 0.0)
+        self.decisions[attempts] = region.snapped(attempts, last, at.reach)
+        # Breaking a constraint a little earns no credit, and a pool's margin is not charged for.
+        of_linear, multipliers = np.split(
+            subproblem.binding(solution, at.size), [len(region.linear)], axis=1
         )
-        is_slight = (np.abs(step) <= self._tuning.slight_step * reach).all(axis=1, keepdims=True)
-        self.decisions[attempts] = region.snapped(
-            attempts, now.decisions + np.where(is_slight, step, 0.0)
-        )
-        multipliers = solution.multipliers[:, len(region.linear) :] * ~at.is_cost
+        multipliers *= ~at.is_cost
+        held_back = (of_linear * region.linear.margins[attempts]).sum(axis=1)
+        held_back += ordered_sum(multipliers * self._shooter.margins[at.rows.kinds])
+        broken = ordered_sum(multipliers * at.values.clip(0))
         found = {
             ENDING: outcome.ending,
-            state.VALUE: now.points.objective + ordered_sum(multipliers * at.values.clip(0)),
+            state.VALUE: now.points.objective + broken - held_back,
+            state.HELD_BACK: held_back,
             state.BEST_COST_SIZE: at.size,
             state.VIOLATION: at.violation,
-            state.RESIDUAL: outcome.gap,
+            state.RESIDUAL: outcome.residual,
             state.STEP: now.share,
         }
         for row, values in found.items():
             self.report[row, attempts] = values
-        if not self._is_rough:
+        if program.limits.size and not self._attempts.is_rough:
             solution = self._programs.solve(attempts, self.duals.tilted(program))
         self.duals.write(now, at, solution, self.decisions[attempts])

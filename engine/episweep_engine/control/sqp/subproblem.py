@@ -1,4 +1,4 @@
-"""The quadratic program of one iteration, and what its solution says of the plan.
+"""The quadratic program of one iteration.
 
 Its unknowns are the moves of the decisions. If some draws' costs are rows, the moves of the value
 at risk and of each such draw's excess over it follow. If there are nonlinear constraints, the last
@@ -10,18 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from episweep_kernels.optimize import quadratic
+
 from ...inputs import Array
-from .iterates import ordered_sum, weighted_sum
+from .iterates import weighted_sum
 from .programs import Program, Solution
-from .runs import NO_ROW
+from .runs import NO_ROW, RowGradients
 from .working_set import WorkingSet, threshold_of
 
 # A judgement: the curvature of the unknowns that are no decisions, which keeps pivots in range.
 _SLIGHT_CURVATURE = 1e-8
 # A judgement: the violation may rise by this much, so that its range is never empty.
 _VIOLATION_ROOM = 1e-6
-# A judgement: a row's own excess costs this many times more than the violation that all share.
-_EXCESS_PENALTY = 1e3
+# A judgement: a row's own excess costs this many times the penalty, or else the cost.
+_EXCESS_PENALTY = 1e4
 
 
 class Linearisation(NamedTuple):
@@ -29,6 +31,9 @@ class Linearisation(NamedTuple):
 
     size: Array
     """That of the cost."""
+    scale: Array
+    """That, or a cost that the bounds allow if it is more. Penalties are measured by this."""
+    reach: Array
     violation: Array
     costs: Array
     weights: Array
@@ -40,13 +45,15 @@ class Linearisation(NamedTuple):
     is_cost: Array
     """Whether each row is a draw's cost."""
     values: Array
-    gradients: Array
+    gradients: RowGradients
     slacks: Array
     """Those of the linear rows."""
 
     @property
     def folded(self) -> Array:
         """The weights of the draws that are not kinked."""
+        if not self.kinked.size:
+            return self.weights
         weights = self.weights.copy()
         np.put_along_axis(weights, self.kinked, 0.0, axis=1)
         return weights
@@ -65,7 +72,7 @@ class Columns(NamedTuple):
     lower: Array
     upper: Array
     entries: Array
-    """By attempt, dense row and unknown."""
+    """By attempt, dense row and unknown. Those of the decisions are kept apart."""
 
 
 def _tail_columns(at: Linearisation, risk: float | None) -> tuple[Columns, Array]:
@@ -96,45 +103,44 @@ def build(
     diagonal: Array,
     moves: tuple[Array, Array],
     risk: float | None,
-    penalty: Array,
-    has_violation: bool,
+    penalty: Array | None,
     gaps: tuple[float, float],
 ) -> Program:
-    """It is solved to two `gaps`: a share of the decrease, plus a share of the cost's size."""
-    gradient, entries = (
+    """The `penalty` is None if there are no nonlinear constraints.
+
+    The program is solved to two `gaps`: a share of the decrease, plus a share of the cost's size.
+    """
+    gradient, no_entries = (
         weighted_sum(at.folded, at.cost_gradients),
-        at.gradients * at.per_unit[..., None],
+        np.empty((*at.values.shape, 0)),
     )
     parts, limits = (
-        [Columns(gradient, diagonal, *moves, entries)],
+        [Columns(gradient, diagonal, *moves, no_entries)],
         at.violation[:, None] - at.values,
     )
     if at.kinked.size:
         columns, of_costs = _tail_columns(at, risk)
         parts, limits = [*parts, columns], np.where(at.is_cost, of_costs, limits)
-    penalised = sum(each.gradient.shape[1] for each in parts)
-    if has_violation:
+    settings = np.empty((len(gradient), quadratic.SETTING_COUNT))
+    settings[:, quadratic.RELATIVE_GAP], settings[:, quadratic.ABSOLUTE_GAP] = (
+        gaps[0],
+        gaps[1] * at.size,
+    )
+    settings[:, quadratic.EXCESS_PENALTY] = _EXCESS_PENALTY * (
+        at.scale if penalty is None else penalty
+    )
+    settings[:, quadratic.PENALISED] = sum(each.gradient.shape[1] for each in parts)
+    if penalty is not None:
         own = penalty, _SLIGHT_CURVATURE * at.size, -at.violation, _VIOLATION_ROOM + 0 * penalty
         parts.append(Columns(*(each[:, None] for each in own), -1.0 * ~at.is_cost[..., None]))
     limits[(at.rows.kinds == NO_ROW) | np.isnan(limits)] = np.inf
-    joined = parts[0]
-    if len(parts) > 1:
-        joined = Columns(*(np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)))
-    settings = np.broadcast_arrays(gaps[0], gaps[1] * at.size, _EXCESS_PENALTY * penalty, penalised)
-    vectors, limits = np.stack(joined[:4], axis=1), np.hstack([at.slacks, limits])
-    return Program(vectors, np.column_stack(settings), limits, np.ascontiguousarray(joined.entries))
 
-
-def first_order_gaps(program: Program, solution: Solution, moves: tuple[Array, Array]) -> Array:
-    """By attempt and unknown: how far the Lagrangian's tangent falls if the decisions make any of
-    these `moves`. The first also has what the rows' slacks are worth."""
-    slopes, count = solution.slopes, moves[0].shape[1]
-    lower, upper = (
-        np.hstack([own, program.vectors[:, row, count:]]) for row, own in enumerate(moves, 2)
-    )
-    gaps = -np.minimum(slopes * lower, slopes * upper)
-    slacks = np.where(program.limits < np.inf, np.abs(program.limits), 0.0)
-    return np.hstack([ordered_sum(solution.multipliers * slacks)[:, None], gaps])
+    *fields, entries = zip(*parts, strict=True)
+    vectors = np.empty((len(gradient), len(fields), sum(each.shape[1] for each in fields[0])))
+    for row, field in enumerate(fields):
+        np.concatenate(field, axis=1, out=vectors[:, row])
+    limits = np.hstack([at.slacks, limits])
+    return Program(vectors, settings, limits, at.gradients, at.per_unit, np.dstack(entries))
 
 
 def binding(solution: Solution, size: Array) -> Array:
