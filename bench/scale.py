@@ -12,6 +12,7 @@ import episweep as es
 from episweep.design.checked import Design
 from episweep.running.driver import run_into_store
 from episweep.running.estimate import estimate
+from episweep.running.pilot import run_pilot
 from episweep.running.plan import Plan, make_plan
 from episweep.running.schedulers import Scheduler, scheduler_for
 from episweep.store.layout import Layout
@@ -61,8 +62,9 @@ def planning(cases: int) -> dict[str, Any]:
     plan = plan_for(cases)
     planned = time.perf_counter()
     found = estimate(plan, None, None)
+    run_pilot(plan)
     return {
-        "cases": found.cases,
+        "cases": plan.design.count,
         "plan_seconds": planned - started,
         "dry_run_seconds": time.perf_counter() - started,
         "blocks": found.blocks,
@@ -126,7 +128,7 @@ def _block_cost(plan: Plan, scheduler: Scheduler) -> tuple[float, float]:
 def _block_seconds(task: str) -> float:
     """How long a block of a 10^8-case study takes."""
     plan = plan_for(10**8, task)
-    return estimate(plan, None, 1).case_seconds * plan.layout.block_cases
+    return run_pilot(plan).case_seconds * plan.layout.block_cases
 
 
 def measure(cases: int = 10**8) -> dict[str, Any]:

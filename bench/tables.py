@@ -13,6 +13,7 @@ _HEADLINES = (
     "Optimal control of sveitr, against CasADi with IPOPT",
     "10,000 values of `budget` in lockdown_budget, against IPOPT",
     "10,000 values of `beds` in flatten_the_curve, against IPOPT",
+    "256 campaigns by age and week, against SciPy's SLSQP on compiled gradients",
     "Simulation of sveitr, against heyoka",
     "Simulation of ten years of seasonal measles, against heyoka",
     "Simulation of sveitr with `cos`, `exp`, `log` and a real power, against heyoka",

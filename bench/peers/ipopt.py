@@ -26,7 +26,7 @@ _OPERATIONS = {
 }
 
 
-def _translate(roots: Sequence[Expr], values: Mapping[str, Any]) -> Any:
+def translate(roots: Sequence[Expr], values: Mapping[str, Any]) -> Any:
     known: dict[Expr, Any] = {}
     for node in walk(roots):
         if node.args:
@@ -63,7 +63,7 @@ class Ipopt:
 
         def at(roots: Sequence[Expr], node: int) -> Any:
             u = controls[:, min(node // hold, self.columns - 1) if hold else node]
-            return _translate(roots, self._values(given, states[:, node] * scale[1:], u, node * h))
+            return translate(roots, self._values(given, states[:, node] * scale[1:], u, node * h))
 
         gaps, integrals = [], 0
         for k in range(steps):
@@ -126,9 +126,7 @@ class Ipopt:
         u, u_end = (casadi.SX.sym(name, len(self.names)) for name in ("u", "u_end"))
 
         def rates(x: Any, u: Any, t: Any) -> Any:
-            return _translate(
-                [*model.equations.values(), *integrands], self._values(given, x, u, t)
-            )
+            return translate([*model.equations.values(), *integrands], self._values(given, x, u, t))
 
         k1 = rates(x, u, t)
         k2 = rates(x + h / 2 * k1[:count], (u + u_end) / 2, t + h / 2)

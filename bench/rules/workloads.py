@@ -20,16 +20,15 @@ _BOX_CASES = 128
 _SLOW_BOXES = {
     "campus_testing": 96,
     "doses_five_ages": 1,
-    "doses_five_ages_stock": 12,
-    "eight_cities": 1,
     "hiv_adams_400": 0,
-    "new_jersey_lockdown": 0,
+    "new_jersey_lockdown": 32,
     "park_ramirez": 64,
     "penicillin": 0,
     "seasonal_critical_care": 16,
+    "usa_nine_ages_weekly": 32,
 }
-# One case of these takes from half a minute to hours.
-_LEFT_OUT = ("five_incubations", "new_jersey_doses", "usa_nine_ages_weekly", "vietnam_63_provinces")
+# One case of these takes several seconds or more.
+_LEFT_OUT = ("five_incubations", "new_jersey_doses", "vietnam_63_provinces")
 
 
 @dataclass(frozen=True)
@@ -78,6 +77,7 @@ def workloads(scale: float) -> Iterator[Workload]:
     stocks = sample(32, stock=(1e5, 3e5), b=(0.025, 0.04), old=(0.03, 0.06))
     yield small("hospital_beds", beds)
     yield small("three_groups", stocks)
+    yield small("campaign_ten_ages", sample(128, q=(6, 9), doses=(5e3, 15e3)))
     gaff_schaefer = es.load_model(published["sir_gaff_schaefer"].path)
     yield Workload("sir_gaff_schaefer, wide bounds", gaff_schaefer, {"u1_max": [1, 1e6], "B2": 1})
     yield small("culling", {"horizon": [1.7, 3.3, 6.1]})
@@ -108,4 +108,5 @@ def workloads(scale: float) -> Iterator[Workload]:
     winters = sample(8, winter=(2.1, 2.3))
     yield Workload(f"{seasonal.name}, across", seasonal.model, winters, {"across": "sample"})
     # No large model has many basins and is also quick enough, so a small one is treated as large.
-    yield replace(seasonal, name=f"{seasonal.name}, as if large", tuning=Tuning(few_variables=0))
+    capped = _published(published["icu_seir_long"], scale)
+    yield replace(capped, name=f"{capped.name}, as if large", tuning=Tuning(few_variables=0))

@@ -11,9 +11,11 @@ import xarray as xr
 import episweep as es
 from episweep.builtin import builtin_studies
 from episweep.models import builtin_models
-from episweep.running import progress
+from episweep.running import pilot, progress
 from episweep.store.provenance import study_text_of
 from episweep.study import load_study
+from episweep_engine.halting import current_halt
+from episweep_engine.solving import Simulation
 from runs.kit import MODEL, finish, reference, start, write_study
 
 HEAD = 'model = "sir.toml"\ntask = "simulate"\n'
@@ -101,6 +103,17 @@ def test_a_dry_run_predicts_the_store_and_writes_nothing(study, store, clean, co
     assert "120,701" in text and f"in {len(clean)} files" in text
     megabytes = float(re.search(r"Store: +([\d.]+) MB", text)[1])
     assert megabytes == pytest.approx(sum(map(len, clean.values())) / 1e6, rel=0.02)
+
+
+def test_a_dry_run_gives_up_on_a_slow_case_and_still_sizes_the_run(study, command, monkeypatch):
+    def solve_until_halted(*_):
+        while True:
+            current_halt().check()
+
+    monkeypatch.setattr(pilot, "MAX_SECONDS", 0.01)
+    monkeypatch.setattr(Simulation, "solve", solve_until_halted)
+    status, text = command("run", study, "--dry-run")
+    assert status == 0 and "120,701" in text and "for one case" in text and "Pilot" not in text
 
 
 def test_progress_shows_the_rate_and_the_time_left(monkeypatch, capsys):

@@ -57,11 +57,11 @@ def test_a_stock_goes_to_the_group_that_gains_most():
 
 
 def test_a_large_model_gets_newton_steps_only_in_its_hard_cases():
-    model = problem("hospital_beds")
-    for beds, is_hard in (0.002, True), (0.5, False):
+    model, points = published("beds_sir_long"), PUBLISHED["beds_sir_long"].points
+    for point, is_hard in (points[0], False), (points[3], True):
         with rules_fired() as fired:
-            as_if_large = optimize_with(Tuning(few_variables=0), model, {"beds": beds})
-        assert as_if_large["cost"] == approx(optimize(model, {"beds": beds})["cost"], rel=1e-4)
+            as_if_large = optimize_with(Tuning(few_variables=0), model, point.inputs)
+        assert as_if_large["cost"] == approx(point.cost, rel=1e-4)
         assert fired["newton_if_starts_disagree"] == is_hard
 
 

@@ -66,18 +66,11 @@ class LinearLimits:
 
     def __init__(self, limits: Sequence[LinearLimit]) -> None:
         self.limits = limits
-        offsets = [
-            part.offset for parts in zip(*(x.parts for x in limits), strict=True) for part in parts
-        ]
-        coefficients = [
-            c for each in limits for part in each.parts for c in part.coefficients.values()
-        ]
-        formulas = [
-            *(each.size for each in limits),
-            *(each.pool for each in limits),
-            *offsets,
-            *coefficients,
-        ]
+        formulas = [each.size for each in limits] + [each.pool for each in limits]
+        for parts in zip(*(each.parts for each in limits), strict=True):
+            formulas += [part.offset for part in parts]
+        for each in limits:
+            formulas += [slope for part in each.parts for slope in part.coefficients.values()]
         self.evaluator, self.names = Evaluator(formulas), names_in(formulas)
         """It gives all the sizes, the pools, the offsets of the levels, of the rates and of the
         jumps, and then the coefficients of each limit in turn."""
@@ -130,13 +123,10 @@ def _as_linear(
             return None
     by_piece = names_in([level.offset]) & {each.name for each in system.timeline.row_symbols}
     can_jump = bool(by_piece or level.coefficients or not jump.is_zero)
-    drained = (
-        start for start, change, _ in pools if rate.coefficients and is_same(-change, formulas[1])
-    )
-    pool = next(drained, ZERO)
-    return LinearLimit(
-        constraint.name, is_path, level, rate, jump, constraint.size(), can_jump, pool
-    )
+    drained = (start for start, change, _ in pools if is_same(-change, formulas[1]))
+    pool = next(drained, ZERO) if rate.coefficients else ZERO
+    size = constraint.size()
+    return LinearLimit(constraint.name, is_path, level, rate, jump, size, can_jump, pool)
 
 
 def _without_states(system: System, formula: Expr) -> list[Expr] | None:
@@ -149,9 +139,8 @@ def _without_states(system: System, formula: Expr) -> list[Expr] | None:
     by_piece = {each.name for each in system.timeline.row_symbols}
     if is_triggered or names_in(weights.values()) & by_piece:
         return None
-    rates, starts = (
-        dict(zip(system.x, each, strict=False)) for each in (system.rates, system.leading_rows)
-    )
+    rates = dict(zip(system.x, system.rates, strict=False))
+    starts = dict(zip(system.x, system.leading_rows, strict=False))
     jumps = []
     for pulse in system.events.pulses:
         for x in (x for x in weights if x in pulse.changes):

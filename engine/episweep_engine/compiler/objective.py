@@ -71,28 +71,23 @@ class ObjectivePasses(Passes):
         self.constrains_states = not mixed.issuperset(path)
         """Whether some path constraint is on the states alone."""
         timed = dependents(path, [*system.x, TIME])
+        in_middles = [g if g in timed else -ONE for g in path]
         stepping = self._stepping_formulas(integrands, 0, system.has_triggers)
         self.rounding_row: int | None = None
         """That of `ROUNDING` in the table, if a search has kinks to round."""
-        searched = [
-            root
-            for name in stepping.keys() & {"rates", "jump"}
-            for part in stepping[name].results
-            for root in part
-        ]
+        moves = sorted(stepping.keys() & {"rates", "jump"})
+        searched = [root for name in moves for part in stepping[name].results for root in part]
         self._rounding: Expr | None = None
         if is_searched and find_kinks(system, [*searched, *ends, *path]):
             self.rounding_row = len(self.constants.rows)
             (self._rounding,) = self.constants.hoist([ROUNDING], [])
-        for name in stepping.keys() & {"rates", "jump"}:
+        for name in moves:
             stepping[name] = self._rounded(stepping[name])
         self._values = {
             **self._ready_to_step(stepping),
             "terminal": self._hoist(self._rounded(Formula([ends]))),
             "path": self._hoist(self._rounded(Formula([path]))),
-            "middle_path": self._hoist(
-                self._rounded(Formula([[g if g in timed else -ONE for g in path]]))
-            ),
+            "middle_path": self._hoist(self._rounded(Formula([in_middles]))),
         }
         # A plan's passes add a peak to the cost, so they need it in the cost's units.
         unscaled = [
@@ -113,9 +108,8 @@ class ObjectivePasses(Passes):
     def _rounded(self, formula: Formula) -> Formula:
         if self._rounding is None:
             return formula
-        return replace(
-            formula, results=[rounded(self.system, x, self._rounding) for x in formula.results]
-        )
+        results = [rounded(self.system, each, self._rounding) for each in formula.results]
+        return replace(formula, results=results)
 
     def _slopes_of_events(self, u: Expr) -> list[Expr]:
         """Roughly how a control moves each state, and the cost, through events: as if each fired
@@ -280,10 +274,8 @@ class ObjectivePasses(Passes):
         return not dependents([*slopes, *curvatures], u).isdisjoint([*slopes, *curvatures])
 
     def _backward(self, constants: list[Expr], shown: int = 0) -> Pass:
-        formulas = {
-            "control_scales": self._control_scales(),
-            **self._lagrangian_pullbacks(constants),
-        }
+        formulas = {"control_scales": self._control_scales()}
+        formulas |= self._lagrangian_pullbacks(constants)
         if self.system.has_triggers:  # the walk back finds each event again
             formulas |= self._values
         if self.packing.bits == 32:

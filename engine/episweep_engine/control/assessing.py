@@ -25,15 +25,11 @@ from .candidates import Candidates, Verdict
 from .plan import Plan
 from .problem import Problem, slacks_in
 from .ranking import Ranking
+from .sensitivities import awaiting_gradients, compared_sensitivities
 from .stopping import search_status
 
 _OVERRULED_BY_A_FAILED_SEARCH = [Status.OK, Status.PENDING, Status.INACCURATE]
 _NO_ROWS = np.empty(0, np.int64)
-# A price or a gradient is NaN if its estimated error is more than this share.
-_SENSITIVITY_TOLERANCE = 0.01
-# A judgement: one near zero may be further out, if doubling its input would then move the cost by
-# no more than this share of `rtol`.
-_NEGLIGIBLE_ELASTICITY = 0.1
 
 
 def assess(problem: Problem, plan: Plan, attempts: Attempts, found: Candidates) -> Verdict:
@@ -60,9 +56,9 @@ def assess(problem: Problem, plan: Plan, attempts: Attempts, found: Candidates) 
 
     ranking = _ranked(problem, plan, found, is_rough)
     ended, unfinished = _ended_and_unfinished(problem, plan, found, ranking, status, is_rough)
-    sensitivities, is_unsettled = _sensitivities(problem, plan, found)
+    sensitivities, is_unsettled = compared_sensitivities(problem, plan, found)
     if traits.settings.gradients:
-        ended, unfinished = _awaiting_gradients(
+        ended, unfinished = awaiting_gradients(
             problem, plan, found, status, is_unsettled, ended, unfinished
         )
     results = results_in(summary)[0][: problem.result_count]
@@ -124,7 +120,7 @@ def _on_fixed_steps(problem: Problem, plan: Plan, found: Candidates, is_rough: b
     """No error is estimated. Rough candidates all go on, and otherwise each leader is an answer."""
     rows = np.arange(len(found))
     if is_rough:
-        return Verdict(found, *[_NO_ROWS] * 5, rows, _NO_ROWS)
+        return Verdict(found, _NO_ROWS, _NO_ROWS, _NO_ROWS, _NO_ROWS, _NO_ROWS, rows, _NO_ROWS)
     found = found.only(_ranked(problem, plan, found, is_rough).leaders)
     summary, _ = problem.trace(found.group, found.policy)
     status = _judge(plan).status_on_fixed_steps(
@@ -185,39 +181,6 @@ def _error(problem: Problem, plan: Plan, found: Candidates, summary: Array) -> A
         worth = problem.prices(found.group, found.policy) * (-slacks).clip(0)
         error = np.maximum(error, worth.sum(axis=0) / size)
     return np.maximum(error, (results[0] - problem.cases.guess_cost[found.cases]) / size)
-
-
-def _sensitivities(problem: Problem, plan: Plan, found: Candidates) -> tuple[Array, Array]:
-    """The prices and gradients, and which of them differ too much from those of the last mesh."""
-    values, scales = problem.sensitivities(found.group, found.policy)
-    if not len(found.sensitivities):
-        return values, np.ones(values.shape, bool)
-    negligible = _NEGLIGIBLE_ELASTICITY * plan.traits.settings.rtol * found.cost_size / scales
-    error = max(plan.convergence_on(found.group).last, 1.0) * np.abs(values - found.sensitivities)
-    return values, ~(error <= _SENSITIVITY_TOLERANCE * np.abs(values) + negligible)
-
-
-def _awaiting_gradients(
-    problem: Problem,
-    plan: Plan,
-    found: Candidates,
-    status: Array,
-    is_unsettled: Array,
-    ended: Array,
-    unfinished: Array,
-) -> tuple[Array, Array]:
-    """An answer whose gradients have not settled is written, and also goes on to a finer mesh.
-    What is found there replaces it only if that is `ok` too."""
-    waits, gradients = (
-        found.history["waits"],
-        is_unsettled[len(plan.traits.passes.system.constraints) :],
-    )
-    ended = ended[(waits[ended] == 0) | (status[ended] == Status.OK)]
-    may_wait = (status == Status.OK) & (waits < plan.traits.tuning.max_meshes_for_gradients)
-    may_wait &= gradients.any(axis=0) & ~problem.cases.budget.has_spent(found.cases)
-    going = np.r_[unfinished[waits[unfinished] == 0], ended[may_wait[ended]]]
-    waits[ended] += 1
-    return ended, going[np.argsort(found.cases[going], kind="stable")]
 
 
 def _loose_error(problem: Problem, found: Candidates, rows: Array) -> Array | float:

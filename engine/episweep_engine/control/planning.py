@@ -65,7 +65,8 @@ def _methods(traits: Traits, newton: Newton | None, is_small: bool, is_forced: b
     """`docs/design.md` has these choices as a table."""
     passes, settings, lbfgs, sqp = traits.passes, traits.settings, LBFGS(traits), SQP(traits)
     if settings.method == "fbs":
-        return _Methods(*[ForwardBackward(traits)] * 3)
+        sweep = ForwardBackward(traits)
+        return _Methods(sweep, sweep, sweep)
     if settings.across:
         return _Methods(sqp, sqp, sqp)
     if newton and is_forced:
@@ -95,8 +96,7 @@ def _methods(traits: Traits, newton: Newton | None, is_small: bool, is_forced: b
 
 def _max_newton_nodes(traits: Traits, runner: KernelRunner) -> int:
     """The largest mesh on which Newton steps can be taken. Every thread needs their memory."""
-    tuning, layout = traits.tuning, runner.layout
-    settings = traits.settings
+    tuning, settings, layout = traits.tuning, traits.settings, runner.layout
     if settings.method == "fbs" or settings.across or layout.size > tuning.max_newton_variables:
         return 0
     return tuning.max_newton_bytes // (8 * runner.packing.width * layout.record_rows)
@@ -122,10 +122,8 @@ def _starts(traits: Traits, method: Method, is_plain: bool) -> tuple[tuple[Start
         usual, spare = tuple(islice(chain(usual, shapes.varied(traits)), settings.starts)), ()
     if is_plain and settings.method != "fbs":
         return usual[:1], usual[1:], spare
-    may_be_linear = (
-        isinstance(method, SQP) and traits.has_only_linear_limits and not traits.is_kinked
-    )
-    if may_be_linear and not settings.starts:
+    may_be_linear = traits.has_only_linear_limits and not traits.is_kinked
+    if isinstance(method, SQP) and may_be_linear and not settings.starts:
         count = 2 if settings.guess else 1
         return (*usual[:count], shapes.no_effort(traits)), usual[count:], spare
     return usual, (), spare

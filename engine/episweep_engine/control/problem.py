@@ -61,7 +61,8 @@ class CaseData:
         """How far above the case's best cost the dearest of its minima lies, as a share."""
 
 
-class Draws(NamedTuple):
+@dataclass(frozen=True)
+class Draws:
     """The runs by which a policy is judged: one for each draw, or just that of its own case."""
 
     cases: CaseData

@@ -87,11 +87,9 @@ class SeparateCases:
             plain = replace(policy, multipliers=policy.multipliers.copy())
             plain.multipliers[:, PENALTY] = NO_PENALTY
             parts.append(task.gradients(self.block, self.cases.table, group, plain, by_bounds).T)
-        scales = [*self.passes.sizes(values), *(values[name] for name in task.gradient_inputs)]
-        scales = [
-            each[group.cases] if np.ndim(each) else np.full(len(group), each) for each in scales
-        ]
-        scales = np.abs(np.reshape(scales, (-1, len(group))))
+        sizes = [*self.passes.sizes(values), *(values[name] for name in task.gradient_inputs)]
+        own = [each[group.cases] if np.ndim(each) else np.full(len(group), each) for each in sizes]
+        scales = np.abs(np.reshape(own, (-1, len(group))))
         return np.vstack(parts), np.where(scales > 0, scales, 1.0)
 
     def write(self, verdict: Verdict) -> None:

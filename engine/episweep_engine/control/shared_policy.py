@@ -49,7 +49,7 @@ class SharedPolicy:
         self.slack_count = count * draws.slack_count
 
         self.draws = Draws(own, draws.runner, count, self._risk, self.passes.linear_limits)
-        self.draws = self.draws._replace(linear=shared_limits(self.draws, group))
+        self.draws = replace(self.draws, linear=shared_limits(self.draws, group))
         # A policy's multipliers are those of the bounds, the draws' weights, and then each
         # constraint's in every draw.
         self._bounds = frame.FIRST_MULTIPLIER + np.arange(2 * len(model.controls))

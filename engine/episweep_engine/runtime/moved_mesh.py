@@ -33,9 +33,8 @@ def on_moved_meshes(
         is_sliver = np.argsort(np.argsort(lengths)) < count - group.piece_count
         is_valid = (lengths * is_sliver).max(axis=1) <= _MAX_SLIVER * lengths.sum(axis=1)
         if pulses:
-            now, before = (
-                (x[..., -pulses:] >= 0).sum(axis=1) for x in (pieces, group[moved.cases].pieces)
-            )
+            both = pieces, group[moved.cases].pieces
+            now, before = ((x[..., -pulses:] >= 0).sum(axis=1) for x in both)
             is_valid &= (now == before).all(axis=1)
 
         # By row, control and piece: whether a sliver has the decision of the piece on either side.
@@ -46,10 +45,8 @@ def on_moved_meshes(
         is_valid &= is_known.all(axis=(1, 2))
         if is_valid.any():
             own = policy[moved.cases[is_valid]]
-            yield (
-                moved[is_valid],
-                _with_slivers(own, is_sliver[is_valid], is_as_before[is_valid], path_rows),
-            )
+            own = _with_slivers(own, is_sliver[is_valid], is_as_before[is_valid], path_rows)
+            yield moved[is_valid], own
 
 
 def _with_slivers(policy: Policy, is_sliver: Array, is_as_before: Array, path_rows: int) -> Policy:
@@ -59,10 +56,8 @@ def _with_slivers(policy: Policy, is_sliver: Array, is_as_before: Array, path_ro
     per_piece = old_nodes // int((~is_sliver[0]).sum())
     earlier = np.cumsum(~is_sliver, axis=1) - ~is_sliver
     first_nodes = (per_piece * earlier).repeat(per_piece, axis=1)
-    within, in_sliver = (
-        np.tile(np.arange(per_piece), is_sliver.shape[1]),
-        is_sliver.repeat(per_piece, axis=1),
-    )
+    within = np.tile(np.arange(per_piece), is_sliver.shape[1])
+    in_sliver = is_sliver.repeat(per_piece, axis=1)
     nodes = np.minimum(first_nodes + within, old_nodes - 1)
 
     beside = first_nodes[:, None] - is_as_before.repeat(per_piece, axis=2)
@@ -70,9 +65,8 @@ def _with_slivers(policy: Policy, is_sliver: Array, is_as_before: Array, path_ro
     controls = np.take_along_axis(policy.controls, sources, axis=2)
     positions = np.take_along_axis(policy.positions, nodes, axis=1)
     positions = np.where(in_sliver, within / (per_piece - 1), positions)
-    terminal, path = np.split(
-        policy.multipliers, [policy.multipliers.shape[1] - path_rows * old_nodes], axis=1
-    )
+    first_of_path = policy.multipliers.shape[1] - path_rows * old_nodes
+    terminal, path = np.split(policy.multipliers, [first_of_path], axis=1)
     path = np.take_along_axis(path.reshape(rows, old_nodes, path_rows), nodes[..., None], axis=1)
     path = (path * ~in_sliver[..., None]).reshape(rows, -1)
     return Policy(positions, controls, np.hstack([terminal, path]))

@@ -72,8 +72,8 @@ class SequentialTuning(NamedTuple):
     pool_margin: float = 10.0
     """A limit that keeps a pool from emptying is held this far inside, over the steps squared."""
     held_pool_margin: float = 0.05
-    """Held doses cannot taper off, so a linear one is at least this far inside, times the last step's
-    share of a piece. That step would otherwise divide by next to nothing."""
+    """Held doses cannot taper off, so a linear one is at least this far inside, times the last
+    step's share of a piece. That step would otherwise divide by next to nothing."""
     flat_gap: float = 1e-10
     """At this gap a search ends, even if a step would still move the controls."""
     slight_step: float = 1e-4

@@ -8,6 +8,7 @@ from episweep_engine import InputError
 from ..running import clusters
 from ..running.driver import run_into_store
 from ..running.estimate import estimate
+from ..running.pilot import run_pilot
 from ..running.reusing import locations
 from ..running.schedulers import scheduler_for
 from ..study import load_study
@@ -25,7 +26,9 @@ def run(arguments: Namespace) -> None:
     part, parts = arguments.part
     if arguments.dry_run:
         threads = scheduler.threads if isinstance(scheduler, clusters.Queue) else workers
-        print(estimate(study.plan, store, threads, reuse).summary())
+        found = estimate(study.plan, store, threads, reuse)
+        print(found.summary(), flush=True)
+        print(found.timing(run_pilot(found.plan)))
         if parts > 1:
             print(f"These figures are for all {parts} parts together.")
         return

@@ -55,7 +55,8 @@ class SQP:
         """Each search finds its own."""
 
     def search(self, problem: Problem, attempts: Attempts) -> Candidates:
-        order, found = [], None
+        order: list[Array] = []
+        found = None
         for rows, numbering in by_numbering(problem.passes.system, attempts.group):
             # Each attempt keeps a gradient for every draw.
             numbers = len(rows) * problem.draws.count * attempts.policy.controls[0].size

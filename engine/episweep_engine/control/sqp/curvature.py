@@ -47,10 +47,9 @@ class Curvature:
         self._start[attempts], self._first_gradient[attempts] = now.decisions, gradient
         # With a caution of one, a typical decision moves by its reach.
         slope = (np.abs(gradient) * at.reach).sum(axis=1) / self._controls + FLOOR * at.size
-        self._gamma[attempts] = self._caution[attempts] * slope
-        self._least_gamma[attempts] = np.where(
-            self._caution[attempts] > 1, self._gamma[attempts], 0
-        )
+        caution = self._caution[attempts]
+        self._gamma[attempts] = caution * slope
+        self._least_gamma[attempts] = np.where(caution > 1, caution * slope, 0)
 
     def _learn(self, now: Iterates, at: Linearisation, own: Array | float, metric: Array) -> None:
         tuning, attempts, move = self._tuning, now.attempts, now.move
@@ -60,23 +59,18 @@ class Curvature:
 
         seen = (move * (change - own * move)).sum(axis=1) / (metric * move * move).sum(axis=1)
         last = self._gamma[attempts]
-        gamma = np.fmin(
-            np.fmax(tuning.gamma_share * seen, last / tuning.max_gamma_fall),
-            tuning.max_gamma_rise * last,
-        )
+        gamma = np.fmax(tuning.gamma_share * seen, last / tuning.max_gamma_fall)
+        gamma = np.fmin(gamma, tuning.max_gamma_rise * last)
         # A cautious search lengthens its steps slowly, and so follows the slope to the nearest
         # minimum.
         self._least_gamma[attempts] /= tuning.cautious_gamma_fall
-        self._gamma[attempts] = np.fmax(
-            gamma, self._least_gamma[attempts] + tuning.min_gamma * at.size
-        )
+        least = self._least_gamma[attempts] + tuning.min_gamma * at.size
+        self._gamma[attempts] = np.fmax(gamma, least)
 
         self.nonlinearity[attempts[now.rows.multipliers.any(axis=1)]] = np.inf
         if (self.nonlinearity[attempts] <= tuning.nearly_linear).any():
             # The Hamiltonian's own curvature is convex, and makes no basins.
             first = self._first_gradient[attempts]
             unexplained = gradient - first - own * (now.decisions - self._start[attempts])
-            shares = (np.abs(unexplained) * at.reach).sum(axis=1) / (np.abs(first) * at.reach).sum(
-                axis=1
-            )
-            self.nonlinearity[attempts] = np.fmax(self.nonlinearity[attempts], shares)
+            part, whole = ((np.abs(x) * at.reach).sum(axis=1) for x in (unexplained, first))
+            self.nonlinearity[attempts] = np.fmax(self.nonlinearity[attempts], part / whole)

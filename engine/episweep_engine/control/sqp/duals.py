@@ -40,14 +40,10 @@ class DualsWriter:
         """By attempt and draw, how far a peak in the cost lies above its cap."""
         constraints = [*passes.terminal, *passes.path]
         names = [each.name for each in constraints]
-        self._of_linear = np.array(
-            [names.index(each.name) for each in draws.linear.limits], np.int64
-        )
+        self._of_linear = np.array([names.index(x.name) for x in draws.linear.limits], np.int64)
         self._of_kind = np.array([0, *map(names.index, shooter.passes.constraints)])
         sizes = [each.size() for each in constraints if each.name == PEAK]
-        self._peak_sizes = [
-            each[draws.of(group.cases)] for each in evaluate(sizes, draws.cases.inputs)
-        ]
+        self._peak_sizes = [x[draws.of(group.cases)] for x in evaluate(sizes, draws.cases.inputs)]
 
     def tilted(self, program: Program) -> Program:
         """The program with its limits eased by uneven amounts, which differ on the next mesh.
@@ -68,9 +64,8 @@ class DualsWriter:
         slopes = solution.slopes[:, : len(unknowns.numbering)]
         by_lower = np.where(decisions <= region.lower[attempts], slopes.clip(0), 0.0)
         by_upper = np.where(decisions >= region.upper[attempts], slopes.clip(None, 0), 0.0)
-        duals.bounds[attempts] = np.stack(
-            [*map(unknowns.numbering.sums_by_control, (by_lower, by_upper))], 1
-        )
+        by_control = map(unknowns.numbering.sums_by_control, (by_lower, by_upper))
+        duals.bounds[attempts] = np.stack([*by_control], axis=1)
 
         of_linear, multipliers = np.split(binding(solution, at.size), [len(linear)], axis=1)
         constraints = self._of_linear[linear.owners]
@@ -80,22 +75,15 @@ class DualsWriter:
         np.add.at(duals.weights, (own, rows.draws), multipliers * at.is_cost)
         if shooter.peak_kind != NO_ROW:
             # The objective's passes scale the peak like any other constraint.
-            sizes, heights = (
-                self._peak_sizes[0][attempts],
-                np.where(shooter.is_limit, -np.inf, now.points.values),
-            )
+            sizes = self._peak_sizes[0][attempts]
+            heights = np.where(shooter.is_limit, -np.inf, now.points.values)
             places = np.take_along_axis(now.points.places, heights.argmax(axis=2)[..., None], 2)
             draws, peak = np.arange(sizes.shape[1]), self._of_kind[shooter.peak_kind]
             self._add(own, draws, peak, places[..., 0], at.folded * sizes)
             multipliers *= np.where(at.is_cost, np.take_along_axis(sizes, rows.draws, 1), 1.0)
             self.peaks[attempts] = heights.max(axis=2)
-        self._add(
-            own,
-            rows.draws,
-            self._of_kind[rows.kinds],
-            rows.places,
-            multipliers * (rows.kinds > COST),
-        )
+        multipliers *= rows.kinds > COST
+        self._add(own, rows.draws, self._of_kind[rows.kinds], rows.places, multipliers)
 
     def _add(self, *rows: Array) -> None:
         """Add multipliers, which are given with their attempt, draw, constraint and place.

@@ -48,9 +48,8 @@ class Referee:
         if not (is_rough or traits.checks_outputs):
             self.rule = self.rule._replace(tolerance=self.rule.tolerance / tuning.gap_divisor)
         # Another method's residual is of second order in the cost, and a gap may be of first.
-        self._stalled_residual = residual_for_cost(traits) / (
-            tuning.stalled_gap * traits.settings.rtol
-        )
+        stalled_gap = tuning.stalled_gap * traits.settings.rtol
+        self._stalled_residual = residual_for_cost(traits) / stalled_gap
 
     def judge(
         self,
@@ -102,11 +101,10 @@ class Referee:
         """Whether a decision is on its way past its reach, so that the gap says nothing; and
         whether the step is short enough for the outputs, which are of first order in it."""
         region, lengths = self._region, np.abs(solution.steps[:, : len(self._numbering)])
-        is_reined = ((lengths > at.reach / 2) & (at.reach < region.ranges[now.attempts])).any(
-            axis=1
-        )
+        is_far = (lengths > at.reach / 2) & (at.reach < region.ranges[now.attempts])
+        is_reined = np.asarray(is_far.any(axis=1))
         if self.rule.drift == np.inf:
             return is_reined, ~is_reined
         durations, sizes = region.durations[now.attempts], np.abs(now.decisions) + FLOOR * at.reach
         moved, totals = (self._numbering.sums_by_control(durations * x) for x in (lengths, sizes))
-        return is_reined, (moved <= self.rule.drift * totals).all(axis=1)
+        return is_reined, np.asarray((moved <= self.rule.drift * totals).all(axis=1))

@@ -43,17 +43,16 @@ def search_line(
     now, step, reach, predicted, allowance = direction
     attempts, points, decisions = now.attempts, now.points, now.decisions.copy()
     merits = now.history[:, 0] + now.merit_penalty[:, None] * now.history[:, 1]
-    target = (
-        merits.max(axis=1) if shooter.kinds.size or shooter.risk else merits[:, -1]
-    ) + allowance
+    has_rows = shooter.kinds.size or shooter.risk
+    target = (merits.max(axis=1) if has_rows else merits[:, -1]) + allowance
     history = np.dstack([now.history[..., 1:], now.history[..., -1:]])
     max_violation = np.maximum(max_violation, history[:, 1, -1])
-    share, waiting, margins = np.ones(len(attempts)), np.arange(len(attempts)), None
+    share, waiting, margins = np.ones(len(attempts)), np.arange(len(attempts)), now.margins
     while len(waiting):
         trial = now.decisions[waiting] + share[waiting, None] * step[waiting]
         trial = region.clipped(attempts[waiting], trial)
         tried = shooter.points(attempts[waiting], trial)
-        if margins is None:
+        if margins is now.margins:  # the whole step says how far the next may move each value
             changes = np.abs(excesses(shooter, tried) - excesses(shooter, points))
             margins = np.fmin(tuning.margin_factor * changes, 1.0) + tuning.min_margin
         merit = tried.objective + now.merit_penalty[waiting] * tried.violation
@@ -76,9 +75,7 @@ def search_line(
 
     move = decisions - now.decisions
     length = (np.abs(move) / (reach + 1e-300)).max(axis=1, initial=0)
-    shrunk = np.maximum(
-        tuning.radius_after_backtrack * length, tuning.min_radius_share * now.radius
-    )
+    shrunk = (tuning.radius_after_backtrack * length).clip(tuning.min_radius_share * now.radius)
     radius = np.where(share < 1, shrunk, np.maximum(now.radius, tuning.radius_growth * length))
     moved = now._replace(decisions=decisions, points=points, move=move, share=share)
     return moved._replace(margins=margins, radius=radius.clip(MIN_STEP, 1), history=history)

@@ -47,11 +47,9 @@ def _terms_of(limit: LinearLimit, numbering: Numbering, nodes: Array) -> Iterato
             spans = np.flatnonzero(numbering.span_controls == control)
             last = nodes if part is limit.jump else nodes - ~is_end
             rows, chosen = np.nonzero(numbering.span_nodes[spans] <= last[:, None])
-            own, span = (
-                numbering.span_nodes[spans[chosen]],
-                spans[chosen] if part is limit.rate else _INSTANT,
-            )
-            yield np.array(np.broadcast_arrays(rows, control, own, span))
+            own = spans[chosen]
+            span = own if part is limit.rate else _INSTANT
+            yield np.array(np.broadcast_arrays(rows, control, numbering.span_nodes[own], span))
 
 
 @lru_cache(_MAX_KEPT)
@@ -68,40 +66,32 @@ class _Structure:
             nodes, first = _nodes_of(limit, numbering), sum(each.shape[1] for each in checks)
             checks.append(np.array([np.full_like(nodes, owner), nodes]))
             for each in _terms_of(limit, numbering, nodes):
-                terms.append(
-                    np.vstack([each[0] + first, each[1:], np.full_like(each[0], len(terms) - 1)])
-                )
+                number = np.full_like(each[0], len(terms) - 1)
+                terms.append(np.vstack([each[0] + first, each[1:], number]))
         self.owners, self.nodes = np.hstack(checks)
         check, control, node, span, coefficient = np.hstack(terms)
 
         # Rows that share no decision cost least to factorise when they come first.
         term_counts = np.bincount(check, minlength=len(self.nodes))
         order = np.lexsort((term_counts, self.nodes, term_counts == 0))
-        self.owners, self.nodes, self.count = (
-            self.owners[order],
-            self.nodes[order],
-            int((term_counts > 0).sum()),
-        )
+        self.owners, self.nodes = self.owners[order], self.nodes[order]
+        self.count = int((term_counts > 0).sum())
         keys = numbering.of_node[control, node] * self.count + np.argsort(order)[check]
         by_key = np.argsort(keys, kind="stable")
-        self.coefficients = (coefficient * numbering.piece_count + node // numbering.per_piece)[
-            by_key
-        ]
+        pieces = node // numbering.per_piece
+        self.coefficients = (coefficient * numbering.piece_count + pieces)[by_key]
         self.spans = span[by_key]
         keys, self.first_terms = np.unique(keys[by_key], return_index=True)
         self.columns, self.rows = np.divmod(keys, max(self.count, 1))
         self.by_row = np.argsort(self.rows, kind="stable")
         self.first_of_rows = np.searchsorted(self.rows[self.by_row], np.arange(self.count))
 
-        numbers, first_of_columns = (
-            np.arange(self.count),
-            np.searchsorted(self.columns, self.columns),
-        )
+        numbers = np.arange(self.count)
+        first_of_columns = np.searchsorted(self.columns, self.columns)
         self.neighbours = numbers.copy()
         np.minimum.at(self.neighbours, self.rows, self.rows[first_of_columns])
-        self.offsets = (
-            np.r_[0, np.cumsum(numbers - self.neighbours + 1)] - np.r_[self.neighbours, 0]
-        )
+        row_starts = np.r_[0, np.cumsum(numbers - self.neighbours + 1)]
+        self.offsets = row_starts - np.r_[self.neighbours, 0]
 
 
 class LinearRows:
@@ -109,12 +99,9 @@ class LinearRows:
     its constraint. Of a policy's draws, the one with the least limit counts."""
 
     def __init__(self, draws: Draws, unknowns: Unknowns, pool_margins: Array) -> None:
-        """No pool may be drained below a share of what it held. Those are by attempt, in a column."""
-        group, per_piece, count = (
-            unknowns.group,
-            unknowns.numbering.per_piece,
-            len(draws.linear.limits),
-        )
+        """By attempt, in a column: the share of each pool that must be left in it."""
+        group, per_piece = unknowns.group, unknowns.numbering.per_piece
+        count = len(draws.linear.limits)
         self._structure = own = _Structure(draws.linear, unknowns.numbering)
         cases, first, case_of = np.unique(group.cases, return_index=True, return_inverse=True)
         found = _evaluated(draws, group, draws.of(cases))
@@ -140,17 +127,13 @@ class LinearRows:
         self.owners, self.nodes = own.owners[: own.count], own.nodes[: own.count]
         """For each row, its place among the linear limits, and the node at which it holds."""
 
-        coefficients = _stacked(
-            [each[:, :1] if np.ndim(each) else each for each in found[_COMMON_FORMULAS * count :]],
-            (len(cases), 1, group.piece_count),
-        )
+        of_first_draws = [x[:, :1] if np.ndim(x) else x for x in found[_COMMON_FORMULAS * count :]]
+        coefficients = _stacked(of_first_draws, (len(cases), 1, group.piece_count))
         terms = coefficients.reshape(len(cases), -1).take(own.coefficients, axis=1)[case_of]
-        terms *= np.hstack([unknowns.span_lengths, np.ones((len(group), 1))]).take(
-            own.spans, axis=1
-        )
-        self.values = np.ascontiguousarray(
-            sums_of_runs(terms, own.first_terms) / sizes.take(own.rows, axis=1)[case_of]
-        )
+        spans = np.hstack([unknowns.span_lengths, np.ones((len(group), 1))])
+        terms *= spans.take(own.spans, axis=1)
+        entries = sums_of_runs(terms, own.first_terms)
+        self.values = np.ascontiguousarray(entries / sizes.take(own.rows, axis=1)[case_of])
         """By attempt and entry."""
         self._by_row = self.values.take(own.by_row, axis=1), own.columns[own.by_row]
 
@@ -174,12 +157,9 @@ class LinearRows:
 def shared_limits(draws: Draws, group: Group) -> LinearLimits:
     """The linear limits whose coefficients are the same in all the draws of a group."""
     limits = draws.linear.limits
-    coefficients = iter(
-        _evaluated(draws, group, group.cases[None])[_COMMON_FORMULAS * len(limits) :]
-    )
-    own = [
-        [next(coefficients) for part in each.parts for _ in part.coefficients] for each in limits
-    ]
+    found = _evaluated(draws, group, group.cases[None])
+    values = iter(found[_COMMON_FORMULAS * len(limits) :])
+    own = [[next(values) for part in each.parts for _ in part.coefficients] for each in limits]
     is_shared = [all(np.ndim(x) == 0 or (x == x[:, :1]).all() for x in each) for each in own]
     return draws.linear.only(tuple(is_shared))
 

@@ -64,9 +64,8 @@ class Programs:
 
     def __init__(self, linear: LinearRows, packing: Packing, decisions: int, memory: int) -> None:
         self._linear, self._packing, attempts = linear, packing, len(linear.values)
-        self.pairs = Pairs(
-            np.empty((attempts, 2 * memory, decisions)), np.zeros(attempts, np.int64)
-        )
+        ring = np.empty((attempts, 2 * memory, decisions))
+        self.pairs = Pairs(ring, np.zeros(attempts, np.int64))
         self.products = np.zeros(attempts)
         """By attempt, about how many multiplications its programs have taken."""
         self._room: tuple[Matrices, quadratic.Workspace] | None = None
@@ -79,10 +78,13 @@ class Programs:
         solution = Solution(*np.empty((2, count, unknowns)), *np.zeros((2, *program.limits.shape)))
         programs = quadratic.Programs(
             np.argsort(rows, kind="stable"),
-            *program[:3],
+            program.vectors,
+            program.settings,
+            program.limits,
             program.gradients.table,
             program.gradients.places.ravel(),
-            *map(np.ascontiguousarray, program[4:]),
+            np.ascontiguousarray(program.scales),
+            np.ascontiguousarray(program.further_entries),
             dense_counts,
             attempts,
             self._linear.values,
@@ -97,14 +99,11 @@ class Programs:
         return solution
 
     def _room_for(self, unknowns: int, dense: int) -> tuple[Matrices, quadratic.Workspace]:
-        if (
-            not self._room
-            or self._room[0].unknowns != unknowns
-            or self._room[0].dense_count < dense + TILE
-        ):
-            self._room = workspace_for(
-                self._linear.pattern(unknowns), dense + _SPARE_ROWS, self._packing
-            )
+        known = self._room[0] if self._room else None
+        if not known or known.unknowns != unknowns or known.dense_count < dense + TILE:
+            pattern = self._linear.pattern(unknowns)
+            self._room = workspace_for(pattern, dense + _SPARE_ROWS, self._packing)
+        assert self._room
         return self._room
 
 
@@ -125,7 +124,5 @@ def workspace_for(
     counts |= dict.fromkeys(("limits", "compliance", "multipliers", "multiplier_moves"), rows)
     counts |= {"vectors": quadratic.VECTOR_COUNT * unknowns, "settings": quadratic.SETTING_COUNT}
     counts |= {"pairs": 2 * quadratic.PAIR_SIZE * (unknowns + rows), "iterations": 1}
-    workspace = quadratic.Workspace(
-        **dict(zip(counts, allocate(counts.values(), packing), strict=True))
-    )
-    return Matrices(pattern, unknowns, sparse, dense, **memory), workspace
+    rest = dict(zip(counts, allocate(counts.values(), packing), strict=True))
+    return Matrices(pattern, unknowns, sparse, dense, **memory), quadratic.Workspace(**rest)

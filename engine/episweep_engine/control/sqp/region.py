@@ -35,9 +35,8 @@ class Region:
         # A plan's passes add the peak itself to the cost, so its cap stays put.
         is_cap = np.array([each.name == PEAK for each in system.free_controls])
         bounds = system.bounds_in(problem.cases.table[:, unknowns.group.cases])
-        self.lower, self.upper = (
-            np.where(is_cap, 0.0, x.T)[:, unknowns.numbering.control_of] for x in bounds
-        )
+        controls = unknowns.numbering.control_of
+        self.lower, self.upper = (np.where(is_cap, 0.0, x.T)[:, controls] for x in bounds)
         self.ranges = self.upper - self.lower
 
     def clipped(self, attempts: Array, decisions: Array) -> Array:

@@ -86,11 +86,7 @@ class Shooter:
     """Runs the plans of some attempts, on their mesh."""
 
     def __init__(
-        self,
-        passes: ObjectivePasses,
-        draws: Draws,
-        unknowns: Unknowns,
-        pool_margin: float,
+        self, passes: ObjectivePasses, draws: Draws, unknowns: Unknowns, pool_margin: float
     ) -> None:
         """The limits of pools count as higher by the margin."""
         self.passes, self._draws, self._unknowns = passes.shooting(draws.linear), draws, unknowns
@@ -137,10 +133,8 @@ class Shooter:
         rows = np.arange(len(plans) + 1), np.full(len(plans), self.cost_kind), HIGHEST
         runs = self._run(attempts, decisions, plans, draws, *rows, has_values=True)
         found, gradients = runs.values.reshape(shape), runs.gradients.reshape(shape)
-        values, places = (
-            found[..., 2 : 2 + columns] + self.margins[self.kinds],
-            found[..., 2 + columns :],
-        )
+        values = found[..., 2 : 2 + columns] + self.margins[self.kinds]
+        places = found[..., 2 + columns :]
         places = np.dstack([np.zeros((*shape[:2], columns - places.shape[2])), places])
         costs, weights = gradients[..., -1], tail_weights(gradients[..., -1], self.risk)
         is_finite = np.isfinite(costs.sum(axis=1) + values.sum(axis=(1, 2)))

@@ -6,6 +6,8 @@ This is line-search SQP (Nocedal and Wright 2006, ch. 18). Every plan that is ru
 NumPy steers all the attempts at once, while `runs` and `programs` do the work in lanes.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from episweep_kernels.optimize import quadratic
@@ -37,6 +39,16 @@ _MAX_SLOPE = 1e6
 _ROUNDING = 1e-14
 
 
+class _Iteration(NamedTuple):
+    """Some plans, the program that was made at them, and what it gave."""
+
+    now: Iterates
+    at: Linearisation
+    program: Program
+    solution: Solution
+    outcome: Outcome
+
+
 class Search:
     """One search from each of some attempts, whose decisions have one numbering."""
 
@@ -49,19 +61,16 @@ class Search:
         unknowns = Unknowns(numbering, group, attempts.policy.positions)
         margin = tuning.pool_margin / group.steps**2
         last_steps = np.diff(unknowns.positions[:, -2:]) * traits.is_held
-        linear_margin = np.broadcast_to(
-            np.maximum(margin, tuning.held_pool_margin * last_steps), (count, 1)
-        )
-        self._region = Region(problem, unknowns, LinearRows(problem.draws, unknowns, linear_margin))
+        held_margin = np.maximum(margin, tuning.held_pool_margin * last_steps)
+        linear = LinearRows(problem.draws, unknowns, np.broadcast_to(held_margin, (count, 1)))
+        self._region = Region(problem, unknowns, linear)
         self._shooter = Shooter(problem.passes, problem.draws, unknowns, margin)
         self._referee = Referee(traits, numbering, self._region, attempts.is_rough)
 
         self._max_rows = tuning.max_entries // max(len(numbering), 1)
         is_short = attempts.is_rough and not traits.is_kinked
         memory = min(tuning.rough_memory if is_short else tuning.memory, self._max_rows // 4 + 1)
-        self._programs = Programs(
-            self._region.linear, problem.passes.packing, len(numbering), memory
-        )
+        self._programs = Programs(linear, problem.passes.packing, len(numbering), memory)
         caution = np.broadcast_to(attempts.initial.caution, count)
         self._curvature = Curvature(tuning, self._programs.pairs, caution, len(numbering.of_node))
 
@@ -84,10 +93,8 @@ class Search:
         batches = -(-self._problem.draws.count // passes.packing.width)
         in_a_step = self._tuning.products_in_a_step * len(passes.system.x) * batches
         step_cost = max(len(passes.system.x) / self._tuning.min_states, 1)
-        steps = (
-            self._shooter.walks * self._attempts.group.steps + self._programs.products / in_a_step
-        )
-        return step_cost * steps
+        walked = self._shooter.walks * self._attempts.group.steps
+        return step_cost * (walked + self._programs.products / in_a_step)
 
     def _begin(self) -> Iterates:
         """Run the starts, and end those that are undefined or cannot meet the linear limits."""
@@ -123,9 +130,8 @@ class Search:
     def _iterate(self, now: Iterates, iteration: int) -> Iterates:
         tuning, region, attempts = self._tuning, self._region, now.attempts
         at, has_violation = self._linearised(now), self._shooter.has_limits
-        diagonal = self._curvature.diagonal(
-            now, at, region.metric(attempts, at.reach), not iteration
-        )
+        metric = region.metric(attempts, at.reach)
+        diagonal = self._curvature.diagonal(now, at, metric, is_first=not iteration)
         moves = region.moves(attempts, now.decisions, now.radius[:, None] * at.reach)
         now = now._replace(penalty=np.fmax(now.penalty, tuning.first_penalty * at.scale))
         gaps = tuning.rough_program_gaps if self._attempts.is_rough else tuning.program_gaps
@@ -135,14 +141,14 @@ class Search:
         is_spent = self._is_spent(attempts, iteration)
         outcome = self._referee.judge(now, at, program, solution, has_violation, is_spent)
 
-        parts = now, at, program, solution, outcome
+        done = _Iteration(now, at, program, solution, outcome)
         has_ended = outcome.ending != state.RUNNING
         if has_ended.all():
-            self._finish(*parts)
+            self._finish(done)
             return take(now, ~has_ended)
-        following = self._with_multipliers(*parts)
+        following = self._with_multipliers(done)
         if has_ended.any():
-            self._finish(*(take(each, has_ended) for each in parts))
+            self._finish(take(done, has_ended))
             following = take(following, ~has_ended)
         limits = np.broadcast_to(self._attempts.initial.max_violation, len(self.decisions))
         return search_line(tuning, self._shooter, region, following, limits[following.now.attempts])
@@ -150,15 +156,10 @@ class Search:
     def _linearised(self, now: Iterates) -> Linearisation:
         tuning, shooter, points = self._tuning, self._shooter, now.points
         scale = self._problem.cases.cost_scale[self._attempts.group.cases[now.attempts]]
-        size, reach = (
-            points.size + MIN_COST_SHARE * scale,
-            self._region.reach(now.attempts, now.decisions),
-        )
-        gradients = points.gradients
-        if not (
-            np.abs(gradients).max(axis=(1, 2), initial=0) * reach.max(axis=1, initial=0)
-            <= _MAX_SLOPE * size
-        ).all():
+        size = points.size + MIN_COST_SHARE * scale
+        reach, gradients = self._region.reach(now.attempts, now.decisions), points.gradients
+        rises = np.abs(gradients).max(axis=(1, 2), initial=0) * reach.max(axis=1, initial=0)
+        if not (rises <= _MAX_SLOPE * size).all():
             steepest = (_MAX_SLOPE * size[:, None] / (reach + 1e-300))[:, None]
             gradients = gradients.clip(-steepest, steepest)
         kinked = working_set.kinked_draws(tuning, shooter, points)
@@ -186,24 +187,16 @@ class Search:
             return np.full(len(attempts), is_last)
         return self.work[attempts] > tuning.work_for_one_search * tuning.max_work
 
-    def _with_multipliers(
-        self,
-        now: Iterates,
-        at: Linearisation,
-        program: Program,
-        solution: Solution,
-        outcome: Outcome,
-    ) -> Direction:
+    def _with_multipliers(self, done: _Iteration) -> Direction:
         """Keep the rows that bind, and price the violation by them."""
+        now, at, program, solution, outcome = done
         tuning, count = self._tuning, self.decisions.shape[1]
         binding = subproblem.binding(solution, at.size)
         of_linear, multipliers = np.split(binding, [len(self._region.linear)], axis=1)
         rows = at.rows._replace(multipliers=multipliers * at.per_unit)
         # Powell's rule: the penalty follows the multipliers up at once, and down by halves.
         wanted = tuning.merit_factor * ordered_sum(multipliers * ~at.is_cost)
-        merit_penalty = np.minimum(
-            np.maximum(wanted, (now.merit_penalty + wanted) / 2), now.penalty
-        )
+        merit_penalty = np.maximum(wanted, (now.merit_penalty + wanted) / 2).clip(None, now.penalty)
         gradient = program.vectors[:, quadratic.GRADIENT]
         predicted = (gradient * solution.steps).sum(axis=1)
         if self._shooter.has_limits:
@@ -218,18 +211,11 @@ class Search:
             penalty=np.where(outcome.is_stuck, tuning.penalty_growth, 1.0) * now.penalty,
             merit_penalty=merit_penalty,
         )
-        return Direction(
-            now, solution.steps[:, :count], at.reach, np.minimum(predicted, 0.0), allowance
-        )
+        step = solution.steps[:, :count]
+        return Direction(now, step, at.reach, np.minimum(predicted, 0.0), allowance)
 
-    def _finish(
-        self,
-        now: Iterates,
-        at: Linearisation,
-        program: Program,
-        solution: Solution,
-        outcome: Outcome,
-    ) -> None:
+    def _finish(self, done: _Iteration) -> None:
+        now, at, program, solution, outcome = done
         attempts, region = now.attempts, self._region
         # A slight step needs no trial. It puts the plan on the bounds and limits that it is near.
         step = solution.steps[:, : self.decisions.shape[1]]
@@ -237,9 +223,8 @@ class Search:
         last = now.decisions + np.where(is_slight & outcome.is_short[:, None], step, 0.0)
         self.decisions[attempts] = region.snapped(attempts, last, at.reach)
         # Breaking a constraint a little earns no credit, and a pool's margin is not charged for.
-        of_linear, multipliers = np.split(
-            subproblem.binding(solution, at.size), [len(region.linear)], axis=1
-        )
+        binding = subproblem.binding(solution, at.size)
+        of_linear, multipliers = np.split(binding, [len(region.linear)], axis=1)
         multipliers *= ~at.is_cost
         held_back = (of_linear * region.linear.margins[attempts]).sum(axis=1)
         held_back += ordered_sum(multipliers * self._shooter.margins[at.rows.kinds])

@@ -2,7 +2,7 @@
 
 Its unknowns are the moves of the decisions. If some draws' costs are rows, the moves of the value
 at risk and of each such draw's excess over it follow. If there are nonlinear constraints, the last
-is the move of the largest violation, which makes every program feasible (Fletcher 1987, 14.4).
+is the move of the largest violation, which makes every program feasible.
 Costs are in units of their size, so all of these are of order one.
 """
 
@@ -98,6 +98,16 @@ def _tail_columns(at: Linearisation, risk: float | None) -> tuple[Columns, Array
     return columns, np.where(is_own.any(axis=2), limits, np.inf)
 
 
+def _violation_column(at: Linearisation, penalty: Array) -> Columns:
+    return Columns(
+        penalty[:, None],
+        _SLIGHT_CURVATURE * at.size[:, None],
+        -at.violation[:, None],
+        np.full((len(penalty), 1), _VIOLATION_ROOM),
+        -1.0 * ~at.is_cost[..., None],
+    )
+
+
 def build(
     at: Linearisation,
     diagonal: Array,
@@ -110,29 +120,20 @@ def build(
 
     The program is solved to two `gaps`: a share of the decrease, plus a share of the cost's size.
     """
-    gradient, no_entries = (
-        weighted_sum(at.folded, at.cost_gradients),
-        np.empty((*at.values.shape, 0)),
-    )
-    parts, limits = (
-        [Columns(gradient, diagonal, *moves, no_entries)],
-        at.violation[:, None] - at.values,
-    )
+    gradient = weighted_sum(at.folded, at.cost_gradients)
+    parts = [Columns(gradient, diagonal, *moves, np.empty((*at.values.shape, 0)))]
+    limits = at.violation[:, None] - at.values
     if at.kinked.size:
         columns, of_costs = _tail_columns(at, risk)
         parts, limits = [*parts, columns], np.where(at.is_cost, of_costs, limits)
     settings = np.empty((len(gradient), quadratic.SETTING_COUNT))
-    settings[:, quadratic.RELATIVE_GAP], settings[:, quadratic.ABSOLUTE_GAP] = (
-        gaps[0],
-        gaps[1] * at.size,
-    )
-    settings[:, quadratic.EXCESS_PENALTY] = _EXCESS_PENALTY * (
-        at.scale if penalty is None else penalty
-    )
+    settings[:, quadratic.RELATIVE_GAP] = gaps[0]
+    settings[:, quadratic.ABSOLUTE_GAP] = gaps[1] * at.size
+    unit = at.scale if penalty is None else penalty
+    settings[:, quadratic.EXCESS_PENALTY] = _EXCESS_PENALTY * unit
     settings[:, quadratic.PENALISED] = sum(each.gradient.shape[1] for each in parts)
     if penalty is not None:
-        own = penalty, _SLIGHT_CURVATURE * at.size, -at.violation, _VIOLATION_ROOM + 0 * penalty
-        parts.append(Columns(*(each[:, None] for each in own), -1.0 * ~at.is_cost[..., None]))
+        parts.append(_violation_column(at, penalty))
     limits[(at.rows.kinds == NO_ROW) | np.isnan(limits)] = np.inf
 
     *fields, entries = zip(*parts, strict=True)

@@ -71,9 +71,8 @@ def excesses(shooter: Shooter, points: Points) -> Array:
         return points.values
     found, is_peak = points.values.copy(), ~shooter.is_limit
     heights = found[..., is_peak]
-    found[..., is_peak] = (heights - heights.max(axis=2, keepdims=True)) / (
-        np.ptp(heights, axis=2, keepdims=True) + 1e-300
-    )
+    ranges = np.ptp(heights, axis=2, keepdims=True) + 1e-300
+    found[..., is_peak] = (heights - heights.max(axis=2, keepdims=True)) / ranges
     return found
 
 
@@ -134,11 +133,8 @@ def _merged(rows: WorkingSet) -> WorkingSet:
     """A row that all but repeats an earlier one takes that row's place, and its multiplier."""
     cells = rows.draws, rows.kinds, np.floor(rows.places * _CELLS_IN_A_STEP)
     order = np.lexsort(cells[::-1])
-    each, is_new, places = (
-        np.arange(len(order))[:, None],
-        np.ones(order.shape, bool),
-        rows.places.copy(),
-    )
+    each, is_new = np.arange(len(order))[:, None], np.ones(order.shape, bool)
+    places = rows.places.copy()
     is_same = np.all([np.diff(key[each, order]) == 0 for key in cells], axis=0)
     attempts, ranks = np.nonzero(is_same)
     earlier, later = (attempts, order[attempts, ranks]), (attempts, order[attempts, ranks + 1])
