@@ -119,24 +119,24 @@ def test_a_damaged_draft_is_passed_over(store, tmp_path):
     assert contents(store) == whole
 
 
-@pytest.mark.parametrize("driver", ["pass_driver", "solver_driver"])
+@pytest.mark.parametrize("driver", [kernel_runner.run_cases, kernel_runner.solve_cases])
 def test_a_halted_kernel_leaves_its_cases_undone(driver, monkeypatch):
-    real, written = getattr(kernel_runner, driver), []
+    real, written = kernel_runner.lane_driver, []
 
-    def halting(packing):
-        compiled = real(packing)
+    def halting(wanted, packing):
+        compiled = real(wanted, packing)
 
         def drive(*arguments):
             last = arguments[-1]
-            answers = last.summary if driver == "pass_driver" else last.controls
+            answers = last.summary if driver is kernel_runner.run_cases else last.controls
             answers[:] = -7.0
             current_halt().set()
             compiled(*arguments)
             written.append((answers != -7.0).any())
 
-        return drive
+        return drive if wanted is driver else compiled
 
-    monkeypatch.setattr(kernel_runner, driver, halting)
+    monkeypatch.setattr(kernel_runner, "lane_driver", halting)
     with Halt().heeded(), pytest.raises(Halted):
         Run(MODEL, Settings(), free=True).solve(DESIGN, 60)
     assert written == [False]

@@ -25,7 +25,7 @@ from .candidates import Candidates, Verdict
 from .plan import Plan
 from .problem import Problem, slacks_in
 from .ranking import Ranking
-from .sensitivities import awaiting_gradients, compared_sensitivities
+from .sensitivities import awaiting_sensitivities, compared_sensitivities
 from .stopping import search_status
 
 _OVERRULED_BY_A_FAILED_SEARCH = [Status.OK, Status.PENDING, Status.INACCURATE]
@@ -55,12 +55,9 @@ def assess(problem: Problem, plan: Plan, attempts: Attempts, found: Candidates) 
     status[is_stiff & (status != Status.OK)] = Status.STIFF
 
     ranking = _ranked(problem, plan, found, is_rough)
-    ended, unfinished = _ended_and_unfinished(problem, plan, found, ranking, status, is_rough)
+    rows = _ended_and_unfinished(problem, plan, found, ranking, status, is_rough)
     sensitivities, is_unsettled = compared_sensitivities(problem, plan, found)
-    if traits.settings.gradients:
-        ended, unfinished = awaiting_gradients(
-            problem, plan, found, status, is_unsettled, ended, unfinished
-        )
+    ended, unfinished = awaiting_sensitivities(problem, plan, found, status, is_unsettled, *rows)
     results = results_in(summary)[0][: problem.result_count]
     found = replace(found, results=results, sensitivities=sensitivities)
     answers = status[ended], error[ended], summary[:, ended], is_unsettled[:, ended]

@@ -25,7 +25,7 @@ def compared_sensitivities(problem: Problem, plan: Plan, found: Candidates) -> t
     return values, ~(error <= _TOLERANCE * np.abs(values) + negligible)
 
 
-def awaiting_gradients(
+def awaiting_sensitivities(
     problem: Problem,
     plan: Plan,
     found: Candidates,
@@ -34,12 +34,17 @@ def awaiting_gradients(
     ended: Array,
     unfinished: Array,
 ) -> tuple[Array, Array]:
-    """An answer whose gradients have not settled is written, and also goes on to a finer mesh.
-    What is found there replaces it only if that is `ok` too."""
-    waits, price_count = found.history["waits"], len(plan.traits.passes.system.constraints)
+    """An answer whose prices or gradients have not settled is written, and also goes on to a finer
+    mesh. What is found there replaces it only if that is `ok` too."""
+    if plan.only_integrates_on(found.group):
+        # No finer mesh has more decisions, so a price that has not settled is at a corner.
+        is_unsettled = is_unsettled[len(plan.traits.passes.system.constraints) :]
+    if not len(is_unsettled):
+        return ended, unfinished
+    waits = found.history["waits"]
     ended = ended[(waits[ended] == 0) | (status[ended] == Status.OK)]
-    may_wait = (status == Status.OK) & (waits < plan.traits.tuning.max_meshes_for_gradients)
-    may_wait &= is_unsettled[price_count:].any(axis=0)
+    may_wait = (status == Status.OK) & (waits < plan.traits.tuning.max_meshes_for_prices)
+    may_wait &= is_unsettled.any(axis=0)
     may_wait &= ~problem.cases.budget.has_spent(found.cases)
     going = np.r_[unfinished[waits[unfinished] == 0], ended[may_wait[ended]]]
     waits[ended] += 1

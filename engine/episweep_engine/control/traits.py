@@ -76,8 +76,8 @@ class Traits:
     def has_outputs(self) -> bool:
         """Whether some result is first order in the controls' error, as a least cost is not.
 
-        A draw's own cost is such a result, since the policy is not that draw's best. But under a
-        path constraint, L-BFGS cannot come close enough for it to count.
+        A draw's own cost is such a result, since the policy is not that draw's best. But along a
+        cap, no search comes close enough for it to count.
         """
         return bool(
             self.passes.system.outputs or (self.settings.across and not self.has_state_path)

@@ -360,8 +360,8 @@ class Tuning(NamedTuple):
     """On so few steps three meshes can miss a kink alike, so the outputs' error counts twice."""
     steady_levels: int = 3
     """Once the cost and outputs have held on this many meshes, slacks need not settle too."""
-    max_meshes_for_gradients: int = 2
-    """An answer goes on for up to this many more meshes while its gradients have not settled."""
+    max_meshes_for_prices: int = 2
+    """An answer goes on for up to this many more meshes, until its prices and gradients settle."""
     max_failed_levels: int = 3
     """A case is given up when its search has failed on this many meshes in a row."""
     max_infeasible_levels: int = 2

@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from episweep_engine import Status
-from episweep_engine.halting import Halted, current_halt
+from episweep_engine import Halt, Halted, Status
 
 from .plan import Plan
 
@@ -52,10 +51,9 @@ def _solve_drawn(plan: Plan, count: int) -> Pilot | None:
     }
     started = time.perf_counter()
     try:
-        with current_halt().heeded_for(MAX_SECONDS):
+        with Halt().heeded_for(MAX_SECONDS):
             status = plan.task.solve(inputs, count)["status"]
     except Halted:
-        current_halt().check()
         return None
     seconds, found = time.perf_counter() - started, np.unique(status, return_counts=True)
     statuses = {Status(code).meaning: int(times) for code, times in zip(*found, strict=True)}

@@ -1,8 +1,7 @@
 """Backtracking along a program's step, and the trust region that follows from it.
 
 A step along a curved constraint can raise the merit function although it is a good one: the Maratos
-effect. So under constraints a trial need only beat the worst of the last few plans (Grippo,
-Lampariello and Lucidi 1986).
+effect. So under constraints a trial need only beat the worst of the last few plans.
 """
 
 from typing import NamedTuple

@@ -77,8 +77,9 @@ class Region:
             slacks[rows] = self.linear.slacks(rows, decisions[rows])
         return decisions, np.fmax(-slacks.min(axis=1, initial=0.0), self.linear.fixed_excess)
 
-    def snapped(self, attempts: Array, decisions: Array, reach: Array) -> Array:
-        near = _ON_BOUND * reach
+    def snapped(self, attempts: Array, decisions: Array, reach: Array, allowed: float) -> Array:
+        """Put on its bound each decision that is nearer to it than a limit may be broken."""
+        near = min(_ON_BOUND, allowed) * reach
         lower, upper = self.lower[attempts], self.upper[attempts]
         decisions = np.where(decisions - lower < near, lower, decisions)
         return np.where(upper - decisions < near, upper, decisions)

@@ -221,7 +221,8 @@ class Search:
         step = solution.steps[:, : self.decisions.shape[1]]
         is_slight = (np.abs(step) <= self._tuning.slight_step * at.reach).all(axis=1, keepdims=True)
         last = now.decisions + np.where(is_slight & outcome.is_short[:, None], step, 0.0)
-        self.decisions[attempts] = region.snapped(attempts, last, at.reach)
+        allowed = self._referee.rule.feasibility
+        self.decisions[attempts] = region.snapped(attempts, last, at.reach, allowed)
         # Breaking a constraint a little earns no credit, and a pool's margin is not charged for.
         binding = subproblem.binding(solution, at.size)
         of_linear, multipliers = np.split(binding, [len(region.linear)], axis=1)
