@@ -21,7 +21,7 @@ _SLOW_BOXES = {
     "campus_testing": 96,
     "doses_five_ages": 1,
     "hiv_adams_400": 0,
-    "new_jersey_lockdown": 32,
+    "new_jersey_lockdown": 8,
     "park_ramirez": 64,
     "penicillin": 0,
     "seasonal_critical_care": 16,

@@ -56,6 +56,7 @@ def test_a_stock_goes_to_the_group_that_gains_most():
     assert result["doses_slack"] > -1e-4 * FOR_THE_OLD["stock"] and result["start_spread"] > 0.1
 
 
+@pytest.mark.extended
 def test_a_large_model_gets_newton_steps_only_in_its_hard_cases():
     model, points = published("beds_sir_long"), PUBLISHED["beds_sir_long"].points
     for point, is_hard in (points[0], False), (points[3], True):

@@ -109,6 +109,7 @@ def test_one_plan_for_many_draws_is_no_worse_than_that_of_any_draw():
         optimize(towns, draws, across="sample", method="fbs")
 
 
+@pytest.mark.extended
 def test_a_store_with_deliveries_is_a_linear_program():
     model = model_of("""
 horizon = 6
@@ -130,6 +131,18 @@ constraints.reserve = "store >= keep"
             -gains, np.hstack([used, 2 * used]), 0.8 + delivery * weeks[:3], bounds=bounds
         )
         assert cost == approx(best.fun, rel=1e-5)
+
+
+@pytest.mark.extended
+def test_a_stock_that_is_refilled_can_be_ridden_at_zero():
+    """It touches zero once a week, and each touch must be a row for the search to get along."""
+    text = TOWNS.replace('"U[g]" = "N[g]"', '"U[g]" = "N[g]", Q = 10').partition("stock =")[0]
+    text = text.replace("cost.running", 'equations.Q = "capacity - sum(d*S/U)"\ncost.running')
+    model = model_of(f'signed = ["Q"]\n{text}stock = "Q >= 0"\n')
+    found = optimize(model, {"capacity": [29.9, 30, 30.1], "go": 0}, gradients="Q_0")
+    assert all_ok(found) and (found["steps"] <= 512).all()
+    assert found["stock_slack"].values == approx([0, 0, 0], abs=1e-2)
+    assert found["stock_price"].values == approx(-found["cost_gradient"].values.ravel(), rel=0.01)
 
 
 OVERFLOW = """
@@ -165,6 +178,7 @@ def test_kinks_in_the_cost_and_the_equations_are_solved_to_rtol():
     assert found["cost"].item() == approx(polished.fun, rel=1e-4)
 
 
+@pytest.mark.extended
 def test_a_free_control_under_a_kink_beats_a_held_one_and_replays():
     model = model_of(OVERFLOW.replace(", period = 30", ""))
     found = optimize(model)
@@ -172,6 +186,7 @@ def test_a_free_control_under_a_kink_beats_a_held_one_and_replays():
     assert simulate(model, schedule=found, rtol=1e-8)["cost"] == approx(found["cost"], rel=1e-4)
 
 
+@pytest.mark.extended
 def test_a_weekly_plan_under_a_cap_solves_at_every_feasible_budget():
     model = model_of("""
 horizon = 100

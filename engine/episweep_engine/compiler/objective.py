@@ -27,6 +27,7 @@ from ..expressions import (
     dependents,
     if_less,
     names_in,
+    substitute,
     symbol,
     total,
     walk,
@@ -188,9 +189,9 @@ class ObjectivePasses(Passes):
         return linear_limits(self.system, [*self.terminal, *self.path])
 
     @cached_property
-    def floors(self) -> dict[str, set[str]]:
+    def _signs(self) -> dict[str, set[str]]:
         """The constraints that only keep some states, or their sum, from going below zero; with
-        the names of those states. A stock that has run out lies flat on such a limit."""
+        the names of those states."""
         found = {}
         for each in (*self.terminal, *self.path):
             nodes = walk([-each.expression])
@@ -199,11 +200,23 @@ class ObjectivePasses(Passes):
         return found
 
     @cached_property
+    def floors(self) -> set[str]:
+        """Those of `_signs` whose states have no inflow. Once they have run out they lie flat on
+        the limit, whereas a stock with deliveries rides it as it would a cap."""
+        system, found = self.system, set()
+        for name, states in self._signs.items():
+            own = {x: f for x, f in zip(system.x, system.rates, strict=False) if x.name in states}
+            (inflow,) = substitute([total(own.values())], dict.fromkeys([*own, *system.u], ZERO))
+            if inflow is ZERO:
+                found.add(name)
+        return found
+
+    @cached_property
     def pool_limits(self) -> list[str]:
-        """The floors that just keep a shared pool from emptying, where each share is 0/0."""
+        """The constraints that just keep a shared pool from emptying, where each share is 0/0."""
         system = self.system
-        drained = drained_states(system.x, system.u, system.rates) if self.floors else set()
-        return [name for name, states in self.floors.items() if states & drained]
+        drained = drained_states(system.x, system.u, system.rates) if self._signs else set()
+        return [name for name, states in self._signs.items() if states & drained]
 
     def shooting(self, linear: LinearLimits) -> ShootingPasses:
         """The passes of sequential quadratic programming, which leave out these limits."""

@@ -36,14 +36,15 @@ def awaiting_sensitivities(
 ) -> tuple[Array, Array]:
     """An answer whose prices or gradients have not settled is written, and also goes on to a finer
     mesh. What is found there replaces it only if that is `ok` too."""
-    if plan.only_integrates_on(found.group):
-        # No finer mesh has more decisions, so a price that has not settled is at a corner.
+    tuning, group = plan.traits.tuning, found.group
+    # Where no finer mesh has more decisions, a price that has not settled is at a corner.
+    if plan.only_integrates_on(group) or group.steps > tuning.max_steps_for_prices:
         is_unsettled = is_unsettled[len(plan.traits.passes.system.constraints) :]
     if not len(is_unsettled):
         return ended, unfinished
     waits = found.history["waits"]
     ended = ended[(waits[ended] == 0) | (status[ended] == Status.OK)]
-    may_wait = (status == Status.OK) & (waits < plan.traits.tuning.max_meshes_for_prices)
+    may_wait = (status == Status.OK) & (waits < tuning.max_meshes_for_prices)
     may_wait &= is_unsettled.any(axis=0)
     may_wait &= ~problem.cases.budget.has_spent(found.cases)
     going = np.r_[unfinished[waits[unfinished] == 0], ended[may_wait[ended]]]

@@ -362,6 +362,8 @@ class Tuning(NamedTuple):
     """Once the cost and outputs have held on this many meshes, slacks need not settle too."""
     max_meshes_for_prices: int = 2
     """An answer goes on for up to this many more meshes, until its prices and gradients settle."""
+    max_steps_for_prices: int = 512
+    """On a finer mesh it goes on only for gradients, since those were asked for."""
     max_failed_levels: int = 3
     """A case is given up when its search has failed on this many meshes in a row."""
     max_infeasible_levels: int = 2

@@ -49,9 +49,10 @@ class Estimate:
         seconds = self.pending * pilot.case_seconds / self.workers
         threads = f"{self.workers} thread{'s' if self.workers > 1 else ''}"
         counts = ", ".join(f"{count:,} {meaning}" for meaning, count in pilot.statuses.items())
+        doubt = ". More took too long, so the time is a rough guide" if pilot.is_cut_short else ""
         return (
             f"Time:    about {duration(seconds)} on {threads} like this machine's\n"
-            f"Pilot:   {cases(sum(pilot.statuses.values()))} drawn at random: {counts}"
+            f"Pilot:   {cases(sum(pilot.statuses.values()))} drawn at random: {counts}{doubt}"
         )
 
 

@@ -21,6 +21,8 @@ class Pilot(NamedTuple):
     case_seconds: float
     statuses: dict[str, int]
     """The count of its cases by status."""
+    is_cut_short: bool = False
+    """Whether a larger pilot was wanted, and took too long."""
 
 
 def run_pilot(plan: Plan) -> Pilot | None:
@@ -33,10 +35,10 @@ def run_pilot(plan: Plan) -> Pilot | None:
     while pilot := _solve_drawn(plan, count):
         last, seconds = pilot, count * pilot.case_seconds
         if count == most or (seconds >= _ENOUGH_SECONDS and count >= enough):
-            break
+            return pilot
         wanted = math.ceil(count * min(1.5 * _ENOUGH_SECONDS / (seconds + 1e-6), 16))
         count = min(max(wanted, enough), most)
-    return last
+    return last._replace(is_cut_short=True) if last else None
 
 
 def _solve_drawn(plan: Plan, count: int) -> Pilot | None:
