@@ -137,7 +137,9 @@ constraints.reserve = "store >= keep"
 def test_a_stock_that_is_refilled_can_be_ridden_at_zero():
     """It touches zero once a week, and each touch must be a row for the search to get along."""
     text = TOWNS.replace('"U[g]" = "N[g]"', '"U[g]" = "N[g]", Q = 10').partition("stock =")[0]
-    text = text.replace("cost.running", 'equations.Q = "capacity - sum(d[g]*S[g]/U[g])"\ncost.running')
+    text = text.replace(
+        "cost.running", 'equations.Q = "capacity - sum(d[g]*S[g]/U[g])"\ncost.running'
+    )
     model = model_of(f'signed = ["Q"]\n{text}stock = "Q >= 0"\n')
     found = optimize(model, {"capacity": [29.9, 30, 30.1], "go": 0}, gradients="Q_0")
     assert all_ok(found) and (found["steps"] <= 512).all()

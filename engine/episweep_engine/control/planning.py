@@ -78,8 +78,8 @@ def _methods(traits: Traits, newton: Newton | None, is_small: bool, is_forced: b
     # back for each decision there. Newton steps cost the cube of the states instead.
     if newton and is_small and (traits.has_state_path or traits.is_kinked):
         if traits.is_held and not (traits.is_kinked or any(passes.linear_controls)):
-            sqp = SQP(traits, traits.tuning.sqp.max_pieces_along_caps)
-            return _Methods(sqp, sqp, newton)
+            # A barrier finds the better basins, and SQP then needs fewer meshes.
+            return _Methods(newton, SQP(traits, traits.tuning.sqp.max_pieces_along_caps), newton)
         return _Methods(newton, newton, lbfgs)
     if traits.has_caps and not traits.is_held:
         return _Methods(lbfgs, lbfgs, lbfgs, bool(newton))

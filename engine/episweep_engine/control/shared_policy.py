@@ -69,9 +69,8 @@ class SharedPolicy:
         )
         self.cases.baseline_cost[:] = objective_of(own.baseline_cost, self._risk)
         self.cases.cost_scale[:] = own.cost_scale.mean()
-        (lower, upper), (lows, highs) = map(
-            self.passes.system.bounds_in, (self.cases.table, own.table)
-        )
+        lower, upper = self.passes.system.bounds_in(self.cases.table)
+        lows, highs = self.passes.system.bounds_in(own.table)
         lower[:, 0], upper[:, 0] = lows.max(axis=1), highs.min(axis=1)
         self.has_room = bool((lower <= upper).all())
         """Whether any control lies within the bounds of every draw."""
@@ -114,12 +113,8 @@ class SharedPolicy:
 
     def multipliers_of(self, duals: Duals) -> Array:
         count = len(duals.weights)
-        parts = (
-            np.ones((count, frame.FIRST_MULTIPLIER)),
-            duals.bounds,
-            duals.weights,
-            duals.constraints,
-        )
+        header = np.ones((count, frame.FIRST_MULTIPLIER))
+        parts = header, duals.bounds, duals.weights, duals.constraints
         return np.hstack([each.reshape(count, -1) for each in parts])
 
     def _weights(self, policy: Policy) -> Array:
@@ -156,9 +151,8 @@ class SharedPolicy:
         for row in range(len(group)):
             weights, sums = self._weights(policy[row : row + 1]), 0.0
             for part, own, by_bounds in self._for_each_draw(group, policy[row : row + 1]):
-                sums += (
-                    np.array(self._draws.sensitivities(part, own, by_bounds)) * weights[part.cases]
-                ).sum(axis=2)
+                found = np.array(self._draws.sensitivities(part, own, by_bounds))
+                sums += (found * weights[part.cases]).sum(axis=2)
             columns.append(sums)
         values, scales = np.stack(columns, axis=2)
         return values, scales

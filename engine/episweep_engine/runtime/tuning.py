@@ -100,7 +100,8 @@ class SequentialTuning(NamedTuple):
     max_penalty: float = 1e5
     """A problem is infeasible if a violation outlasts this penalty."""
     stuck_gap: float = 1e-3
-    """The penalty grows once the gap is under this share of what the violation is charged."""
+    """The penalty grows once the gap is under this share of what the violation is charged, or
+    once a step of full reach would mend less than this share of it."""
     stuck_share: float = 1e-4
     """It also grows if the line search takes less than this share of a step."""
 

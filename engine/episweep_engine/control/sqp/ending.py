@@ -72,10 +72,11 @@ class Referee:
 
         is_stuck = is_hopeless = ~is_feasible
         if is_stuck.any():
-            is_least = gaps.sum(axis=1) <= self._tuning.stuck_gap * now.penalty * at.violation
-            is_stuck = is_stuck & (is_least | (now.share < self._tuning.stuck_share))
-            is_stuck &= solution.steps[:, -1] > -at.violation / 2
-            is_hopeless = is_stuck & (now.penalty >= self._tuning.max_penalty * at.scale)
+            tuning, mended = self._tuning, -solution.steps[:, -1] / at.violation
+            is_least = gaps.sum(axis=1) <= tuning.stuck_gap * now.penalty * at.violation
+            is_least |= mended <= tuning.stuck_gap * now.radius
+            is_stuck = is_stuck & (is_least | (now.share < tuning.stuck_share)) & (mended < 0.5)
+            is_hopeless = is_stuck & (now.penalty >= tuning.max_penalty * at.scale)
         has_stalled = is_spent | (now.share < MIN_STEP) | np.isnan(gap)
         endings = state.CONVERGED, state.INFEASIBLE, state.STALLED
         ending = np.select([has_converged, is_hopeless, has_stalled], endings, state.RUNNING)

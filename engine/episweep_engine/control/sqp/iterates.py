@@ -54,4 +54,4 @@ def weighted_sum(weights: Array, vectors: Array) -> Array:
     """From weights by attempt and draw, and vectors by attempt, draw and decision."""
     if weights.shape[1] == 1:
         return weights * vectors[:, 0]
-    return (weights[..., None] * vectors).sum(axis=1)
+    return np.einsum("ad,adn->an", weights, vectors)
