@@ -67,6 +67,7 @@ def test_a_large_model_gets_newton_steps_only_in_its_hard_cases():
 
 
 @pytest.mark.parametrize("make_method", [SQP, LBFGS, partial(Newton, max_nodes=10_000)])
+@pytest.mark.extended
 def test_a_search_never_ends_dearer_than_a_feasible_guess(make_method):
     model, times = problem("three_groups"), np.linspace(0, 200, 201)
     rates = {"v1": 0 * times, "v2": 0 * times, "v3": 0.03 * (times < 55)}

@@ -171,6 +171,7 @@ def overflow_cost(levels):
     return x[2]
 
 
+@pytest.mark.extended
 def test_kinks_in_the_cost_and_the_equations_are_solved_to_rtol():
     found = optimize(model_of(OVERFLOW), times=[15, 45, 75, 105], keep="u")
     levels = found["u"].values

@@ -187,6 +187,7 @@ def test_whom_to_vaccinate():
     assert result["stock_price"].sel(case) == approx((less - more) / 200, rel=1e-3)
 
 
+@pytest.mark.extended
 def test_a_large_model_whose_groups_are_alike_is_its_small_twin():
     large, small = (es.parse_model(age_model(groups)) for groups in (16, 1))
     costs = [

@@ -89,6 +89,7 @@ def test_a_model_too_large_to_factorise_stays_with_rk4():
     assert result["cost"][0] == approx(radau(300)(100)[3], rel=1e-4)
 
 
+@pytest.mark.extended
 def test_gradients_and_events_in_a_stiff_case():
     result = simulate(SEEDED, {"sigma": [1e3, 1e7]}, gradients=["beta", "seed"])
     for case, sigma in enumerate([1e3, 1e7]):
