@@ -57,13 +57,11 @@ def test_a_stock_goes_to_the_group_that_gains_most():
 
 
 @pytest.mark.extended
-def test_a_large_model_gets_newton_steps_only_in_its_hard_cases():
-    model, points = published("beds_sir_long"), PUBLISHED["beds_sir_long"].points
-    for point, is_hard in (points[0], False), (points[3], True):
-        with rules_fired() as fired:
-            as_if_large = optimize_with(Tuning(few_variables=0), model, point.inputs)
+def test_lbfgs_finds_the_best_basin_under_a_cap_as_it_must_in_a_large_model():
+    model = published("beds_sir_long")
+    for point in PUBLISHED["beds_sir_long"].points:
+        as_if_large = optimize_with(Tuning(few_variables=0), model, point.inputs)
         assert as_if_large["cost"] == approx(point.cost, rel=1e-4)
-        assert fired["newton_if_starts_disagree"] == is_hard
 
 
 @pytest.mark.parametrize("make_method", [SQP, LBFGS, partial(Newton, max_nodes=10_000)])

@@ -27,13 +27,12 @@ class _Methods(NamedTuple):
     has_newton_plan: bool = False
 
 
-def make_plan(traits: Traits, runner: KernelRunner, force_newton: bool = False) -> Plan:
-    """With `force_newton`, Newton steps come first even in a large model or a regular problem."""
+def make_plan(traits: Traits, runner: KernelRunner, is_ill_conditioned: bool = False) -> Plan:
+    """Newton steps come first in a regular problem that `is_ill_conditioned`."""
     settings, tuning, max_nodes = traits.settings, traits.tuning, _max_newton_nodes(traits, runner)
     newton = Newton(traits, max_nodes) if max_nodes else None
-    is_small = force_newton or runner.layout.size <= tuning.few_variables
-    methods = _methods(traits, newton, is_small, force_newton)
-    is_ill_conditioned = force_newton and traits.is_regular
+    is_small = runner.layout.size <= tuning.few_variables
+    methods = _methods(traits, newton, is_small, is_ill_conditioned)
     is_plain = traits.is_regular and not is_ill_conditioned
     # Even a case that seemed ill-conditioned keeps to L-BFGS in singles while that serves it. Many
     # only needed a finer mesh, and Newton steps would take three times as long.
@@ -82,7 +81,7 @@ def _methods(traits: Traits, newton: Newton | None, is_small: bool, is_forced: b
             return _Methods(newton, SQP(traits, traits.tuning.sqp.max_pieces_along_caps), newton)
         return _Methods(newton, newton, lbfgs)
     if traits.has_caps and not traits.is_held:
-        return _Methods(lbfgs, lbfgs, lbfgs, bool(newton))
+        return _Methods(lbfgs, lbfgs, lbfgs)
 
     # One control that changes freely has little to share out, and L-BFGS has far cheaper steps.
     shares = len(passes.system.u) > 1 or traits.is_held or bool(passes.path)

@@ -300,9 +300,6 @@ class Tuning(NamedTuple):
     """The least and the greatest penalty with which Newton steps resume."""
 
     # Searches that are made again.
-    min_converged_share: float = 0.5
-    """In a large model, a case goes to Newton steps unless more of its starts than this
-    converge."""
     far_residual: float = 0.1
     """L-BFGS is given up in a regular problem if this residual is left after a long search."""
     long_search: int = 600

@@ -9,12 +9,8 @@ from ..plan import Plan, Rule
 from . import basins, failures, jumps
 
 
-def _is_large(plan: Plan) -> bool:
-    return plan.newton_plan is not None and not plan.traits.is_regular
-
-
 def _may_be_ill_conditioned(plan: Plan) -> bool:
-    return plan.newton_plan is not None and plan.traits.is_regular
+    return plan.newton_plan is not None
 
 
 def _adds_shapes(plan: Plan) -> bool:
@@ -33,7 +29,6 @@ def _moves_nodes(plan: Plan) -> bool:
 RULES = (
     Rule(failures.double_precision, Origin.ANY, lambda plan: plan.single_method),
     Rule(failures.newton_after_stall, Origin.ANY, lambda plan: plan.newton_fallback),
-    Rule(failures.newton_if_starts_disagree, Origin.FIRST_STARTS, _is_large),
     Rule(basins.later_starts, Origin.STARTS, lambda plan: plan.later_starts),
     Rule(basins.baseline_start, Origin.STARTS, lambda plan: len(plan.starts) > 1),
     Rule(basins.more_starts, Origin.STARTS, _adds_shapes),

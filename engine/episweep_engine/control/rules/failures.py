@@ -53,17 +53,6 @@ def newton_after_stall(solver: Solver, attempts: Attempts, found: Candidates) ->
     return found
 
 
-def newton_if_starts_disagree(solver: Solver, attempts: Attempts, found: Candidates) -> Candidates:
-    """In a large model Newton steps are dear. They go to the cases in which most of the starts
-    fail under L-BFGS, or end in different basins."""
-    traits = solver.plan.traits
-    ranking = Ranking(traits, found, is_rough=True)
-    converged = ranking.total(found.ended_as(state.CONVERGED)) / len(solver.plan.first_starts)
-    do_agree = converged > traits.tuning.min_converged_share
-    do_agree &= ranking.spread <= traits.same_cost
-    return _left_to_newton(solver, found, ranking.leaders[~do_agree])
-
-
 def newton_if_ill_conditioned(solver: Solver, attempts: Attempts, found: Candidates) -> Candidates:
     """A regular case goes to Newton steps if a long search leaves its best start far from a
     minimum."""
@@ -81,15 +70,10 @@ def newton_if_ill_conditioned(solver: Solver, attempts: Attempts, found: Candida
         method = LBFGS(replace(traits, tuning=longer))
         trial = Attempts(found.group[rows], found.policy[rows], warm(tuning), method, True)
         rows = rows[is_far(solver.search_by(method, trial))]
-    return _left_to_newton(solver, found, rows)
-
-
-def _left_to_newton(solver: Solver, found: Candidates, leaders: Array) -> Candidates:
-    """The table without the cases of these rows, which start again under the plan's Newton plan."""
-    if not len(leaders) or solver.plan.newton_plan is None:
+    if not len(rows) or solver.plan.newton_plan is None:
         return found
-    solver.start_again(solver.plan.newton_plan, found.group[leaders])
-    return found[np.flatnonzero(~np.isin(found.cases, found.cases[leaders]))]
+    solver.start_again(solver.plan.newton_plan, found.group[rows])
+    return found[np.flatnonzero(~np.isin(found.cases, found.cases[rows]))]
 
 
 def more_decisions(solver: Restarter, variant: Variant, inputs: Inputs, answers: Answers) -> None:
