@@ -43,11 +43,8 @@ def stores(scale):
 
         return call
 
-    def timing(load):
-        return lambda packing: timed(load(packing))
-
-    for name in "pass_driver", "solver_driver":
-        setattr(kernel_runner, name, timing(getattr(kernel_runner, name)))
+    load = kernel_runner.lane_driver
+    kernel_runner.lane_driver = lambda driver, packing: timed(load(driver, packing))
     rows = []
     for job, run, count, keywords in _TASKS:
         _into_store(run, count * scale / 20, 1, **keywords)
