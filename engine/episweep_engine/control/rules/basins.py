@@ -30,9 +30,8 @@ def later_starts(solver: Solver, attempts: Attempts, found: Candidates) -> Candi
     if not traits.is_regular:
         ranking = Ranking(traits, found, is_rough=True)
         bends = np.where(found.ended_as(CONVERGED), found.report[NONLINEARITY], np.inf)
-        is_linear = (ranking.largest(bends) <= traits.tuning.sqp.nearly_linear) & (
-            ranking.spread <= traits.same_cost
-        )
+        is_linear = ranking.largest(bends) <= traits.tuning.sqp.nearly_linear
+        is_linear &= ranking.spread <= traits.same_cost
         cases = cases[ranking.leaders[~is_linear]]
     return _with_starts(solver, attempts, found, solver.plan.later_starts, cases)
 

@@ -8,13 +8,13 @@ from ...compiler.passes import PEAK
 from ...expressions import evaluate
 from ...inputs import Array
 from ..problem import Duals, Problem
+from ..starts.shapes import GOLDEN_RATIO
 from .iterates import Iterates
 from .programs import Program, Solution
 from .region import Region
 from .runs import COST, NO_ROW, Shooter
 from .subproblem import Linearisation, binding
 from .unknowns import Unknowns
-from .working_set import GOLDEN_RATIO
 
 # A judgement: limits are tilted by up to this share, which is far above a program's error and far
 # below any change that a user would try.

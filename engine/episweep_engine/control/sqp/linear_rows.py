@@ -11,10 +11,8 @@ from ...compiler.linear import LinearLimit, LinearLimits
 from ...inputs import Array
 from ...runtime.policy import Group
 from ..problem import Draws
-from .unknowns import Numbering, Unknowns, sums_of_runs
+from .unknowns import MAX_NUMBERINGS, Numbering, Unknowns, sums_of_runs
 
-# A judgement: this many serve all the meshes of a few calendars.
-_MAX_KEPT = 32
 # As a term's span: it is not multiplied by any time.
 _INSTANT = -1
 # Every limit has this many formulas besides its coefficients: a size, a pool and three offsets.
@@ -52,7 +50,7 @@ def _terms_of(limit: LinearLimit, numbering: Numbering, nodes: Array) -> Iterato
             yield np.array(np.broadcast_arrays(rows, control, numbering.span_nodes[own], span))
 
 
-@lru_cache(_MAX_KEPT)
+@lru_cache(MAX_NUMBERINGS)
 class _Structure:
     """All about the rows that does not depend on a case's numbers.
 

@@ -13,7 +13,7 @@ from ...inputs import Array
 from ...runtime.policy import Group
 
 # A judgement: this many numberings serve all the meshes of a few calendars.
-_MAX_KEPT = 32
+MAX_NUMBERINGS = 32
 
 
 class Numbering:
@@ -63,7 +63,7 @@ class Numbering:
         return sums
 
 
-_remembered = lru_cache(_MAX_KEPT)(Numbering)
+_remembered = lru_cache(MAX_NUMBERINGS)(Numbering)
 
 
 def by_numbering(system: System, group: Group) -> Iterator[tuple[Array, Numbering]]:

@@ -14,10 +14,9 @@ import numpy as np
 
 from ...inputs import Array
 from ...runtime.tuning import SequentialTuning
+from ..starts.shapes import GOLDEN_RATIO
 from .runs import COST, NO_ROW, Points, Shooter
 
-GOLDEN_RATIO = 0.6180339887498949
-"""The fractional parts of its multiples are spread evenly, wherever they are cut off."""
 # A judgement: rows in the same cell of a step are as good as one. Rows that are kept would
 # otherwise pile up around each summit.
 _CELLS_IN_A_STEP = 64

@@ -9,6 +9,8 @@ from ...runtime.policy import Policy
 from ..traits import Traits
 from .start import Nodes, Start
 
+GOLDEN_RATIO = 0.6180339887498949
+"""The fractional parts of its multiples are spread evenly, wherever they are cut off."""
 Shape = Sequence[float]
 """The shares of the way from a control's lower bound to its upper, at evenly spaced times."""
 
@@ -78,5 +80,5 @@ def varied(traits: Traits) -> Iterator[Start]:
 def _scattered(number: int, control: int) -> Shape:
     # A Weyl sequence: spread out like random numbers, and the same in every version of NumPy.
     # The multiplier is the golden ratio; the two primes are arbitrary.
-    points = (number * 131 + control * 17 + np.arange(_RANDOM_KNOTS)) ** 2 * 0.6180339887498949
+    points = (number * 131 + control * 17 + np.arange(_RANDOM_KNOTS)) ** 2 * GOLDEN_RATIO
     return tuple((points % 1) ** 2)

@@ -73,10 +73,8 @@ class Nodes:
     def held_from(self) -> Array | None:
         """The node whose value each node must have: for a held control, the first of its period.
         It is None if no control is held."""
-        rows, per_piece = (
-            np.array(self.problem.runner.system.period_rows),
-            self.group.steps_per_piece + 1,
-        )
+        rows = np.array(self.problem.runner.system.period_rows)
+        per_piece = self.group.steps_per_piece + 1
         if (rows < 0).all():
             return None
         periods = self.pieces[..., FIRST_PERIOD + rows].swapaxes(1, 2).repeat(per_piece, axis=2)
