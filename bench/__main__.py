@@ -18,6 +18,7 @@ RESULTS = tables.ROOT / "bench" / "results.json"
 SECTIONS = {
     "control.by_default": ("Optimal control with default settings", True),
     "control.constraints": ("Constraints", True),
+    "learning.sweeps": ("Sweeps that learn", True),
     "plans.campaign": ("A plan by age and week", True),
     "simulation.by_default": ("Simulation with default settings", True),
     "control.against_peers": ("Optimal control on a fixed mesh", True),

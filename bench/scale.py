@@ -12,9 +12,9 @@ import episweep as es
 from episweep.design.checked import Design
 from episweep.running.driver import run_into_store
 from episweep.running.estimate import estimate
-from episweep.running.pilot import run_pilot
 from episweep.running.plan import Plan, make_plan
 from episweep.running.schedulers import Scheduler, scheduler_for
+from episweep.running.trial import run_trial
 from episweep.store.layout import Layout
 
 from .measuring import STEPS, in_new_process, peak_bytes
@@ -62,7 +62,7 @@ def planning(cases: int) -> dict[str, Any]:
     plan = plan_for(cases)
     planned = time.perf_counter()
     found = estimate(plan, None, None)
-    run_pilot(plan)
+    run_trial(plan)
     return {
         "cases": plan.design.count,
         "plan_seconds": planned - started,
@@ -128,7 +128,7 @@ def _block_cost(plan: Plan, scheduler: Scheduler) -> tuple[float, float]:
 def _block_seconds(task: str) -> float:
     """How long a block of a 10^8-case study takes."""
     plan = plan_for(10**8, task)
-    return run_pilot(plan).case_seconds * plan.layout.block_cases
+    return run_trial(plan).case_seconds * plan.layout.block_cases
 
 
 def measure(cases: int = 10**8) -> dict[str, Any]:

@@ -13,17 +13,14 @@ from episweep.running.driver import run_in_memory
 from episweep.running.plan import make_plan
 from episweep.running.schedulers import scheduler_for
 from episweep_engine import Model
-from episweep_engine.solving import Across, Run, Tuning
+from episweep_engine.solving import Across, Learner, Tuning
 
 
 def optimize_with(tuning: Tuning, model: Model, inputs=None, **keywords) -> xr.Dataset:
     """As `episweep.optimize`, in memory and on one thread."""
     plan = make_plan("optimize", Design(model, inputs), keywords)
     settings = replace(plan.settings, carries_policy=plan.carries_policy)
-    if settings.across:
-        task = Across(model, settings, tuning)
-    else:
-        task = Run(model, settings, free=True, tuning=tuning)
+    task = (Across if settings.across else Learner)(model, settings, tuning)
     done = run_in_memory(replace(plan, task=task), scheduler_for(workers=1), progress=False)
     return done.plan.schema.dataset(done.arrays, done.plan.attrs)
 

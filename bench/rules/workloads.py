@@ -62,7 +62,7 @@ def workloads(scale: float) -> Iterator[Workload]:
     def small(name: str, design: object, remark: str = "", **keywords: object) -> Workload:
         return Workload(name + remark, es.load_model(PROBLEMS / f"{name}.toml"), design, keywords)
 
-    yield small("narrow_well", {})
+    yield small("narrow_well", {}, starts=3)
     if scale < 0.1:
         return
     for name in CONTROLLED:

@@ -36,6 +36,8 @@ class Settings:
     """The dimension whose points, the draws, share one policy. A case is then all of them."""
     risk: float | None = None
     """The level of the conditional value at risk over the draws. With None, their mean counts."""
+    pilot: bool = True
+    """Whether a sweep learns from some of its cases. The engine leaves that to its caller."""
     elasticities: bool = False
     endemic: bool = True
     carries_policy: bool = False

@@ -84,8 +84,8 @@ def simulate(
         workers: Threads on this machine. Default: all that this process may use.
         client: A `dask.distributed.Client` to run on instead. With neither, a run goes to the
             scheduler that dask is set to, which is its threads unless there is a default client.
-        progress: False hides the bar and the closing count, and skips the check for cases out of
-            order. Cases that failed give a warning either way.
+        progress: False hides the bar and the closing count. Cases that failed give a warning either
+            way.
 
     Returns:
         `cost`, each output, `status` and the kept trajectories, over the design's dimensions.
@@ -116,6 +116,7 @@ def optimize(
     guess: Controls | None = None,
     across: str | None = None,
     risk: float | None = None,
+    pilot: bool = True,
     workers: int | None = None,
     client: "Client | None" = None,
     progress: bool = True,
@@ -133,6 +134,8 @@ def optimize(
             Constraints hold in every draw.
         risk: With `across`, minimise the mean of the draws past this quantile instead: with 0.9,
             of the worst tenth. That is the conditional value at risk.
+        pilot: False solves each case alone. By default a sweep solves a few cases in full, starts
+            the others from what those found, and mends any that do worse than a tighter case.
 
     Returns:
         What `simulate` does, under the optimal controls, with `passes` and `residual`.
@@ -140,11 +143,12 @@ def optimize(
         has an `objective`, and only the cost, outputs, slacks and states are by draw.
 
     Warns:
-        If a case does worse than one that differs only by a tighter bound or limit.
+        If a case does worse than one that differs only by a tighter bound or limit, and
+        could not be mended.
     """
     keywords: dict[str, object] = {"keep": keep, "times": times, "rtol": rtol, "steps": steps}
     keywords |= {"starts": starts, "method": method, "gradients": gradients, "guess": guess}
-    keywords |= {"across": across, "risk": risk, **refused}
+    keywords |= {"across": across, "risk": risk, "pilot": pilot, **refused}
     plan = _plan(OPTIMIZE, model, inputs, keywords | {"compact": compact}, store, compute)
     return _carry_out(plan, store, reuse, compute, workers, client, progress)
 

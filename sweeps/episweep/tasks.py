@@ -56,9 +56,9 @@ def _simulation(model: Model, settings: Settings) -> Task:
 
 
 def _optimization(model: Model, settings: Settings) -> Task:
-    from episweep_engine.solving import Across, Run
+    from episweep_engine.solving import Across, Learner
 
-    return Across(model, settings) if settings.across else Run(model, settings, free=True)
+    return Across(model, settings) if settings.across else Learner(model, settings)
 
 
 def _threshold(model: Model, settings: Settings) -> Task:
@@ -79,7 +79,7 @@ SIMULATE = TaskKind(
 OPTIMIZE = TaskKind(
     name="optimize",
     title="Optimal control",
-    keywords=(*_IN_TIME, "starts", "method", "guess", "across", "risk"),
+    keywords=(*_IN_TIME, "starts", "method", "guess", "across", "risk", "pilot"),
     make=_optimization,
     typical_seconds=5e-5,
     slowdown=lambda model, settings: _CONSTRAINT_FACTOR if model.is_constrained else 1,

@@ -11,7 +11,7 @@ import xarray as xr
 import episweep as es
 from episweep.builtin import builtin_studies
 from episweep.models import builtin_models
-from episweep.running import pilot, progress
+from episweep.running import progress, trial
 from episweep.store.provenance import study_text_of
 from episweep.study import load_study
 from episweep_engine.halting import current_halt
@@ -110,10 +110,10 @@ def test_a_dry_run_gives_up_on_a_slow_case_and_still_sizes_the_run(study, comman
         while True:
             current_halt().check()
 
-    monkeypatch.setattr(pilot, "MAX_SECONDS", 0.01)
+    monkeypatch.setattr(trial, "MAX_SECONDS", 0.01)
     monkeypatch.setattr(Simulation, "solve", solve_until_halted)
     status, text = command("run", study, "--dry-run")
-    assert status == 0 and "120,701" in text and "for one case" in text and "Pilot" not in text
+    assert status == 0 and "120,701" in text and "for one case" in text and "Trial" not in text
 
 
 def test_progress_shows_the_rate_and_the_time_left(monkeypatch, capsys):

@@ -17,6 +17,7 @@ from episweep.running import blocks, progress
 from episweep.running.plan import Plan
 from episweep.running.work import Work
 from episweep_engine import Halt, Halted, Settings
+from episweep_engine.control.learning.guide import NO_GUIDE
 from episweep_engine.halting import current_halt
 from episweep_engine.runtime import kernel_runner
 from episweep_engine.solving import Run
@@ -35,10 +36,11 @@ def slow(monkeypatch):
     solve, counts = Run.solve, []
 
     def watch(before_slice):
-        def solving(self, inputs, count):
-            before_slice(counts)
-            counts.append(count)
-            return solve(self, inputs, count)
+        def solving(self, inputs, count, guide=NO_GUIDE):
+            if guide.optima is None:  # the pilot's cases are in no block
+                before_slice(counts)
+                counts.append(count)
+            return solve(self, inputs, count, guide)
 
         monkeypatch.setattr(Run, "solve", solving)
         return counts
@@ -228,7 +230,7 @@ def test_a_block_far_slower_than_the_last_is_begun_again_in_slices(small_blocks,
 
 
 def test_a_block_that_has_proved_slow_ignores_that_others_were_quick():
-    work = Work(0, (600,), {"beta": np.arange(600.0)}, ())
+    work = Work(0, (600,), {"beta": np.arange(600.0)}, (), solve=None)
     count = work.take(whole=False, may_leap=True)[2]
     work.pace(count, seconds=10.0, wanted=3.0)
     assert work.take(whole=True, may_leap=True)[2] <= 8

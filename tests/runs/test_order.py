@@ -264,21 +264,24 @@ def test_a_sound_run_says_so_and_other_designs_say_nothing(tmp_path, store, comm
 
 
 def test_a_run_warns_as_it_does_of_failures(store, monkeypatch, capsys):
-    solve = Optimization.solve
+    solve = Optimization.solve_guided
 
-    def wrong(self, inputs, count):
-        answers = solve(self, inputs, count)
+    def wrong(self, guide, inputs, count):
+        answers = solve(self, guide, inputs, count)
         answers["cost"][inputs["u_max"] == 0.3] = 1e6
         return answers
 
-    monkeypatch.setattr(Optimization, "solve", wrong)
+    monkeypatch.setattr(Optimization, "solve_guided", wrong)
     design = {"u_max": [0.3, 0.1, 0.2]}
     for place in (None, store, store):
-        with pytest.warns(UserWarning, match=r"3 ok\nOut of order: 1 case along u_max") as caught:
+        with pytest.warns(
+            UserWarning, match=r"(?s)3 ok\n.*Out of order: 1 case along u_max"
+        ) as caught:
             told = es.optimize(MODEL, design, store=place)
         assert caught[0].filename == __file__
     with warnings.catch_warnings(action="error"):
-        xr.testing.assert_identical(es.optimize(MODEL, design, progress=False), told)
+        alone = es.optimize(MODEL, design, pilot=False, progress=False)
+        xr.testing.assert_equal(alone, told)
         es.optimize(MODEL, {"u_max": [0.1, 0.2]})
     assert capsys.readouterr().err == ""
 
@@ -287,7 +290,7 @@ def test_the_advice_mends_a_case_that_missed_the_best_policy():
     fixed = {"beta1": 0.15, "u1_max": 0.8}
     design = fixed | {"u2_max": [0.4, 1.0]}
     with pytest.warns(UserWarning, match=r"(?s)u2_max=1, costs .* tighter u2_max=0.4 .*starts=32"):
-        missed = es.optimize("two_dose", design, starts=1)
+        missed = es.optimize("two_dose", design, starts=1, pilot=False)
     least = 1.0002 * float(missed["cost"][0])
     tighter = es.optimize("two_dose", fixed | {"u2_max": 0.4}, starts=1)
     assert es.optimize("two_dose", fixed | {"u2_max": 1}, starts=1, guess=tighter)["cost"] < least

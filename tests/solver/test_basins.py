@@ -118,7 +118,7 @@ def test_jumps_that_must_move_together_are_followed():
 def test_a_case_past_its_work_is_flagged_whatever_its_neighbours():
     model, beds = problem("flatten_the_curve"), {"beds": [0.1, 0.5]}
     usual = optimize(model, beds)
-    tuning = Tuning(max_work=15_000)
+    tuning = Tuning(max_work=12_000)
     short = optimize_with(tuning, model, beds)
     assert statuses(short) == ["unconverged", "ok"] and np.isnan(short["cost"][0])
     assert short["steps"][0] < usual["steps"][0] and "work" in es.Status.UNCONVERGED.advice

@@ -19,7 +19,6 @@ from episweep_kernels.optimize import search_state as state
 from episweep_kernels.optimize.solver import ENDING
 from solver.kit import approx, problem
 from solver.test_newton import held_beds
-from solver.test_policies import flattening_cost
 
 
 def solve(model, inputs=None, settings=None, **changes):
@@ -47,43 +46,13 @@ class Watched:
 def test_a_new_start_finds_a_basin_that_the_others_miss():
     model, elsewhere = problem("narrow_well"), {"u_baseline": 0.0}
     inside = Start("in the well", Tuning().cautious, lambda nodes: nodes.policy(0.8))
-    assert solve(model, elsewhere)["cost"] > 1.8
+    unsearched = Settings(starts=3)
+    assert solve(model, elsewhere, unsearched)["cost"] > 1.8
     # In the well u is 0.8 throughout, to within the well's width.
     best = 0.25 + (1 - np.exp(-0.8)) / 0.8
-    assert solve(model, elsewhere, later_starts=(inside,))["cost"] == approx(best, rel=1e-4)
-
-
-@pytest.mark.parametrize("steps_per_piece", [64, 50], ids=["as it is", "on other steps"])
-def test_a_start_brings_its_own_mesh_and_multipliers(steps_per_piece):
-    model = problem("flatten_the_curve")
-    newton = Optimization(model, Settings()).plan.final_method
-    first, second = Watched(newton), Watched(newton)
-    cold = solve(model, final_method=first)
-    known = first.searches[0][1].policy[:1]
-    assert known.positions.shape == (1, 65) and known.multipliers[:, FIRST_MULTIPLIER:].any()
-
-    start = Start("known", Tuning().cautious, lambda nodes: known, False, lambda _: steps_per_piece)
-    warm = solve(model, first_starts=(start,), spare_starts=(), start_method=second)
-    given = second.searches[0][0].policy
-    assert given.positions.shape == (1, steps_per_piece + 1)
-    spread = np.interp(np.linspace(0, 64, steps_per_piece + 1), range(65), known.positions[0])
-    np.testing.assert_allclose(given.positions[0], spread, atol=1e-12)
-    sums = [each.multipliers[0, FIRST_MULTIPLIER:].mean() for each in (given, known)]
-    assert sums[0] == approx(sums[1], rel=0.2)
-    assert warm["status"] == Status.OK and warm["cost"] == approx(flattening_cost(0.1), rel=1e-4)
-    assert warm["passes"] < cold["passes"]
-
-
-def test_a_start_with_its_own_mesh_still_ends_on_fixed_steps():
-    def crowded(nodes):
-        return replace(nodes.policy(0.2), positions=nodes.positions**2)
-
-    model, start = problem("flatten_the_curve"), Start("crowded", Tuning().bold, crowded)
-    for steps in 40, 200:  # the first leaves no room for a coarser mesh
-        settings = Settings(steps=steps, starts=1)
-        own = solve(model, settings=settings, first_starts=(start,))
-        assert own["steps"] == steps
-        assert own["cost"] == approx(solve(model, settings=settings)["cost"], rel=1e-4)
+    assert solve(model, elsewhere, unsearched, later_starts=(inside,))["cost"] == approx(
+        best, rel=1e-4
+    )
 
 
 def test_a_start_cannot_break_a_bound_or_a_period():
@@ -138,7 +107,7 @@ def test_a_plan_prints_its_choices():
         for name in ("flatten_the_curve", "transfer")
     )
     assert "start_method: Newton steps" in capped and "single_method: None" in capped
-    assert "first_starts: middle, lower bounds, upper bounds, early, late" in capped
+    assert "first_starts: middle, lower bounds, upper bounds\n" in capped
     assert "rules: double_precision, newton_after_stall, later_starts" in free
     assert "\n    start_method: Newton steps" in free
 

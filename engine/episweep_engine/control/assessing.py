@@ -6,7 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from episweep_kernels.integrate import frame
-from episweep_kernels.optimize.search_state import ABANDONED, CONVERGED, FIRST_VALUE
+from episweep_kernels.optimize.search_state import (
+    ABANDONED,
+    CONVERGED,
+    DECREASE,
+    FIRST_VALUE,
+    STALLED,
+)
 
 from ..compiler.passes import FIRST_RESULT, NEGATIVITY
 from ..inputs import Array
@@ -42,17 +48,16 @@ def assess(problem: Problem, plan: Plan, attempts: Attempts, found: Candidates) 
     if traits.settings.steps:
         return _on_fixed_steps(problem, plan, found, is_rough)
 
-    summary, profile = problem.trace(found.group, found.policy, profiled=True)
+    # Few predicted cases go on from their second mesh, so those are profiled apart.
+    is_profiled = not (traits.is_predicted and attempts.coarser)
+    summary, profile = problem.trace(found.group, found.policy, is_profiled)
     error = _error(problem, plan, found, summary)
     if not is_rough:
         is_misjudged = cases.in_singles[found.cases] & _is_mismatched(plan, found, summary)
         error[is_misjudged], cases.in_singles[found.cases[is_misjudged]] = np.inf, False
     status = _status(problem, plan, found, summary, error)
-    # The controls that were found may be far stiffer than any that chose the first mesh.
-    stability_limit = traits.passes.integrator.stability_limit
-    stable_steps = np.nansum(profile[frame.STIFFNESS], axis=1) / stability_limit
-    is_stiff = stable_steps > np.fmax(cases.max_explicit_steps[found.cases], found.group.steps)
-    status[is_stiff & (status != Status.OK)] = Status.STIFF
+    if is_profiled:
+        status[_is_stiff(problem, plan, found, profile) & (status != Status.OK)] = Status.STIFF
 
     ranking = _ranked(problem, plan, found, is_rough)
     rows = _ended_and_unfinished(problem, plan, found, ranking, status, is_rough)
@@ -61,17 +66,52 @@ def assess(problem: Problem, plan: Plan, attempts: Attempts, found: Candidates) 
     results = results_in(summary)[0][: problem.result_count]
     found = replace(found, results=results, sensitivities=sensitivities)
     answers = status[ended], error[ended], summary[:, ended], is_unsettled[:, ended]
-    return Verdict(found, ended, *answers, unfinished, profile[frame.BEND])
+    bends = profile[frame.BEND][unfinished] if is_profiled else _NO_ROWS
+    if len(unfinished) and not is_profiled:
+        bends = problem.trace(found.group[unfinished], found.policy[unfinished], True)[1][
+            frame.BEND
+        ]
+    return Verdict(found, ended, *answers, unfinished, bends)
+
+
+def _is_stiff(problem: Problem, plan: Plan, found: Candidates, profile: Array) -> Array:
+    """The controls that were found may be far stiffer than any that chose the first mesh."""
+    stability_limit = plan.traits.passes.integrator.stability_limit
+    stable_steps = np.nansum(profile[frame.STIFFNESS], axis=1) / stability_limit
+    return stable_steps > np.fmax(problem.cases.max_explicit_steps[found.cases], found.group.steps)
 
 
 def best_of_starts(problem: Problem, plan: Plan, found: Candidates, is_rough: bool) -> Candidates:
     """Of the ends of each case's starts, the few that could yet be its answer."""
-    margin = plan.first_cost_margin if is_rough else 0.0
-    rows = _ranked(problem, plan, found, is_rough).contenders(margin, plan.traits.same_cost)
+    ranking, limits = (
+        _ranked(problem, plan, found, is_rough),
+        (plan.first_cost_margin, plan.traits.same_cost),
+    )
+    rows = ranking.contenders(*limits)
+    stalled = found.ended_as(STALLED) & ranking.is_feasible
+    np.minimum.at(problem.cases.stalled_cost, found.cases[stalled], found.objective[stalled])
+    # A search can find a cost that only the coarse mesh makes possible. That must not put out a
+    # true minimum, though it goes on too, since a finer mesh may yet bear it out.
+    leaders = ranking.leaders[ranking.total(np.ones(len(found))) > ranking.count(limits[0])]
+    leaders = leaders[_is_mirage(problem, plan, found[leaders])] if len(leaders) else leaders
+    if len(leaders):
+        others = np.flatnonzero(np.isin(found.cases, found.cases[leaders]))
+        others = others[~_is_mirage(problem, plan, found[others])]
+        if len(others):
+            rows = np.union1d(rows, others[Ranking(plan.traits, found[others], is_rough).leaders])
+            rows = rows[np.argsort(found.cases[rows], kind="stable")]
     found = found.only(rows)
     found.history["cost_margin"] = plan.first_cost_margin / 2
     found.history["is_from_starts"] = True
     return found
+
+
+def _is_mirage(problem: Problem, plan: Plan, found: Candidates) -> Array:
+    """Whether each policy's cost rises far when its steps are halved."""
+    group = found.group
+    summary, _ = problem.trace(group.halved(), found.policy.halved(group.piece_count))
+    allowed = plan.traits.tuning.restart_cost_change * found.cost_size
+    return ~(summary[FIRST_RESULT] <= found.objective + allowed)
 
 
 def with_history(plan: Plan, coarser: Candidates, found: Candidates) -> Candidates:
@@ -91,6 +131,8 @@ def with_history(plan: Plan, coarser: Candidates, found: Candidates) -> Candidat
     # Carried to the finer mesh, the same control has another cost; the search then lowers it.
     carried = found.report[FIRST_VALUE]
     parts = np.abs(carried - coarser.objective) + np.abs(carried - found.objective)
+    if plan.traits.needs_only_cost:  # that search stopped early, and this change is all there is
+        parts, size = parts + found.report[DECREASE], np.abs(found.objective) + 1e-300
     history["cost_change"] = parts / size
     # A minimum that a search gave up for its incumbent still counts in the spread.
     np.fmax(found.report[ABANDONED], coarser.report[ABANDONED], out=found.report[ABANDONED])
@@ -117,7 +159,7 @@ def _on_fixed_steps(problem: Problem, plan: Plan, found: Candidates, is_rough: b
     """No error is estimated. Rough candidates all go on, and otherwise each leader is an answer."""
     rows = np.arange(len(found))
     if is_rough:
-        return Verdict(found, _NO_ROWS, _NO_ROWS, _NO_ROWS, _NO_ROWS, _NO_ROWS, rows, _NO_ROWS)
+        return Verdict(found, _NO_ROWS, _NO_ROWS, _NO_ROWS, _NO_ROWS, _NO_ROWS, rows)
     found = found.only(_ranked(problem, plan, found, is_rough).leaders)
     summary, _ = problem.trace(found.group, found.policy)
     status = _judge(plan).status_on_fixed_steps(
@@ -129,7 +171,7 @@ def _on_fixed_steps(problem: Problem, plan: Plan, found: Candidates, is_rough: b
     )
     status = np.where(status == Status.OK, search_status(plan.traits, found), status)
     error = np.full(len(found), np.nan)
-    return Verdict(found, rows[: len(found)], status, error, summary, _NO_ROWS, _NO_ROWS, _NO_ROWS)
+    return Verdict(found, rows[: len(found)], status, error, summary, _NO_ROWS, _NO_ROWS)
 
 
 def _is_mismatched(plan: Plan, found: Candidates, summary: Array) -> Array:
@@ -161,7 +203,8 @@ def _error(problem: Problem, plan: Plan, found: Candidates, summary: Array) -> A
 
     error = estimate(slice(None), "change", history["cost_change"] if plan.is_plain else 0.0)
     if traits.has_outputs and found.group.steps <= traits.tuning.few_steps:
-        error *= 2
+        # The pilot has measured how far a predicted case's first change can be trusted.
+        error *= np.where(traits.is_predicted & (history["level"] == 1), 1, 2)
     if problem.firm_count < count:
         firm_error = estimate(slice(problem.firm_count), "firm_change", 0.0)
         has_held = firm_error <= traits.settings.rtol
@@ -197,6 +240,7 @@ def _status(problem: Problem, plan: Plan, found: Candidates, summary: Array, err
     # An estimate may take three meshes, however fine the first had to be.
     is_last = is_finest(group, group.steps, tuning.optimum_steps.finest, is_endless(summary, True))
     is_last = (is_last & (history["level"] >= 2)) | problem.cases.budget.has_spent(found.cases)
+    is_last |= plan.traits.is_predicted & (history["level"] + 1 >= tuning.pilot.max_meshes)
     status = _judge(plan).status(summary, error, history["dip"], is_last)
     history["dip"] = summary[NEGATIVITY]
 

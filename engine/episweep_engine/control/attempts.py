@@ -1,5 +1,6 @@
 """Searches that are to be made, and the seam for the methods that make them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import Flag, auto
 from typing import ClassVar, NamedTuple, Protocol
@@ -60,6 +61,24 @@ class Attempts:
         """Some of the attempts, for a rule to make again."""
         initial = InitialState(*(np.take(x, rows) if np.ndim(x) else x for x in self.initial))
         return Attempts(self.group[rows], self.policy[rows], initial, self.method, self.is_rough)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Attempts"]) -> "Attempts":
+        """Attempts by one method on meshes of one shape, one after another."""
+        if len(parts) == 1:
+            return parts[0]
+        initial = (
+            np.concatenate(
+                [np.broadcast_to(each.initial[field], len(each.group)) for each in parts]
+            )
+            for field in range(len(InitialState._fields))
+        )
+        return replace(
+            parts[0],
+            group=parts[0].group.of_cases(np.concatenate([each.group.cases for each in parts])),
+            policy=Policy.joined([each.policy for each in parts]),
+            initial=InitialState(*initial),
+        )
 
     def stopping_at(self, residual: float) -> "Attempts":
         return replace(self, initial=self.initial._replace(early_residual=residual))

@@ -129,5 +129,5 @@ class Verdict(NamedTuple):
     """By price and then gradient: whether it cannot be trusted."""
     unfinished: Array
     """The rows that go on to a finer mesh, in order of case."""
-    bends: Array
-    """By row of the table and node: how much the controls and states bend in the next step."""
+    bends: Array = np.empty(0)
+    """By unfinished row and node: how much the controls and states bend in the next step."""

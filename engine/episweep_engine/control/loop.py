@@ -17,12 +17,14 @@ from .proposing import from_starts, on_finer_mesh
 _log = logging.getLogger(__name__)
 
 
-def solve(problem: Problem, plan: Plan, group: Group) -> None:
-    """Solve these cases from the group's mesh onwards, and write their answers."""
-    pending = [(plan, from_starts(problem, plan, group))]
+def solve(problem: Problem, plan: Plan, first: Attempts, found: Candidates | None = None) -> None:
+    """Solve the cases of these attempts, and write their answers. Their searches may have been
+    `found` already."""
+    pending = [(plan, first)]
     while pending:
         plan, attempts = pending.pop()
-        candidates = Solver(problem, plan, plan.rules, pending).search(attempts)
+        solver = Solver(problem, plan, plan.rules, pending)
+        candidates, found = solver.search(attempts, found), None
         if len(candidates):
             verdict = assess(problem, plan, attempts, candidates)
             problem.write(verdict)
@@ -44,8 +46,8 @@ class Solver:
     """What the loop has yet to search."""
     caller: str = "loop"
 
-    def search(self, attempts: Attempts) -> Candidates:
-        found = self._search_once(attempts)
+    def search(self, attempts: Attempts, found: Candidates | None = None) -> Candidates:
+        found = self._search_once(attempts) if found is None else found
         for at, rule in enumerate(self.rules):
             if attempts.origin in rule.follows and len(found):
                 earlier = replace(self, rules=self.rules[:at], caller=rule.name)

@@ -41,8 +41,6 @@ class Plan:
     first_starts: tuple[Start, ...]
     later_starts: tuple[Start, ...]
     """Every case gets these too, but drops each one as soon as it joins the first."""
-    spare_starts: tuple[Start, ...]
-    """For the cases whose starts disagree."""
     is_ill_conditioned: bool
     """Whether this is the plan for the cases of a regular problem in which L-BFGS gets nowhere."""
     convergence: Convergence
@@ -57,6 +55,23 @@ class Plan:
         return self.traits.is_regular and not self.is_ill_conditioned
 
     @property
+    def can_predict(self) -> bool:
+        """Whether a case may begin from a prediction. An optimum beside a trigger has no basin that
+        a search keeps to, and the textbook sweep is asked for as it stands."""
+        has_triggers = any(event.when for event in self.traits.passes.system.model.events)
+        return not has_triggers and self.traits.settings.method != "fbs"
+
+    @property
+    def predicts_meshes(self) -> bool:
+        """Whether a predicted case skips the coarse meshes.
+
+        Without curvature, L-BFGS takes more passes the finer its mesh, so it needs them.
+        """
+        method = self.start_method
+        is_scaled = self.traits.is_regular or method.is_second_order or method.works_in_decisions
+        return is_scaled and not self.traits.settings.steps
+
+    @property
     def starts(self) -> tuple[Start, ...]:
         return self.first_starts + self.later_starts
 
@@ -69,17 +84,22 @@ class Plan:
         return self.traits.is_held and self.method_for(group, False).works_in_decisions
 
     def convergence_on(self, group: Group) -> Convergence:
+        usual = self.convergence
         if self.only_integrates_on(group) and self.traits.is_smooth:
-            return HELD.at_order(self.traits.passes.integrator.order)
-        return self.convergence
+            usual = HELD.at_order(self.traits.passes.integrator.order)
+        if self.traits.care is None:
+            return usual
+        # The pilot has shown that these meshes are fine enough, which a further one would have to.
+        multiple = self.traits.tuning.pilot.error_share * usual.last
+        if self.is_plain or self.traits.has_outputs:
+            return usual._replace(only=multiple)
+        return Convergence(multiple * self.traits.care, 0.0, multiple * self.traits.care)
 
     def __str__(self) -> str:
         lines = []
         for name in (field.name for field in fields(self)[1:]):
             value = getattr(self, name)
-            if name == "spare_starts":
-                value = len(value)
-            elif name.endswith(("starts", "rules")):
+            if name.endswith(("starts", "rules")):
                 value = ", ".join(each.name for each in value)
             elif isinstance(value, Plan):
                 value = f"\n{value}".replace("\n", "\n    ")

@@ -1,7 +1,6 @@
 """From a problem's traits to its plan: which methods, starts and rules it gets."""
 
 from dataclasses import replace
-from itertools import chain, islice
 from typing import NamedTuple
 
 from ..runtime.doubling import CURVED, CURVED_COST, GRADED, JUMPING, Convergence
@@ -14,6 +13,7 @@ from .methods.sqp import SQP
 from .plan import Plan
 from .rules import RULES
 from .starts import SOURCES, shapes
+from .starts.evolved import evolved
 from .starts.start import Start
 from .traits import Traits
 
@@ -37,8 +37,11 @@ def make_plan(traits: Traits, runner: KernelRunner, is_ill_conditioned: bool = F
     # Even a case that seemed ill-conditioned keeps to L-BFGS in singles while that serves it. Many
     # only needed a finer mesh, and Newton steps would take three times as long.
     in_singles = traits.is_regular and _suits_singles(traits)
-    first, later, spare = _starts(traits, methods.start, is_plain)
-    margins = tuning.first_cost_margin
+    first, later = _starts(traits, methods.start, is_plain)
+    margin = tuning.first_cost_margin.regular if is_plain else tuning.first_cost_margin.other
+    margin = (
+        tuning.pilot.cost_margin * settings.rtol if traits.is_predicted and is_plain else margin
+    )
     plan = Plan(
         traits,
         methods.start,
@@ -48,10 +51,9 @@ def make_plan(traits: Traits, runner: KernelRunner, is_ill_conditioned: bool = F
         newton_fallback=newton,
         first_starts=first,
         later_starts=later,
-        spare_starts=spare,
         is_ill_conditioned=is_ill_conditioned,
         convergence=_convergence(traits, is_plain),
-        first_cost_margin=margins.regular if is_plain else margins.other,
+        first_cost_margin=margin,
         # Across draws under a path constraint, a finer mesh is dear and seldom settles the rest.
         steady_levels=1 if settings.across and traits.has_state_path else tuning.steady_levels,
         newton_plan=make_plan(traits, runner, True) if methods.has_newton_plan else None,
@@ -110,22 +112,18 @@ def _suits_singles(traits: Traits) -> bool:
 
 
 def _starts(traits: Traits, method: Method, is_plain: bool) -> tuple[tuple[Start, ...], ...]:
-    """The first starts, the later ones, and the spare ones."""
-    settings, tuning = traits.settings, traits.tuning
+    """The first starts, and the later ones."""
+    settings = traits.settings
     usual = tuple(start for source in SOURCES for start in source(traits))
-    count = tuning.more_starts
-    if traits.is_constrained:
-        count = tuning.more_constrained_starts * tuning.max_rounds_of_starts
-    spare = tuple(islice(shapes.varied(traits), count))
     if settings.starts:
-        usual, spare = tuple(islice(chain(usual, shapes.varied(traits)), settings.starts)), ()
+        usual = (*usual[: settings.starts], *evolved(traits, range(settings.starts - len(usual))))
     if is_plain and settings.method != "fbs":
-        return usual[:1], usual[1:], spare
+        return usual[:1], usual[1:]
     may_be_linear = traits.has_only_linear_limits and not traits.is_kinked
     if isinstance(method, SQP) and may_be_linear and not settings.starts:
         count = 2 if settings.guess else 1
-        return (*usual[:count], shapes.no_effort(traits)), usual[count:], spare
-    return usual, (), spare
+        return (*usual[:count], shapes.no_effort(traits)), usual[count:]
+    return usual, ()
 
 
 def _convergence(traits: Traits, is_plain: bool) -> Convergence:

@@ -21,15 +21,18 @@ class Budget:
     """The work that each case has had. Its unit is one step of one pass, forward and back."""
 
     def __init__(self, count: int, max_work: float) -> None:
-        self.passes, self._work = np.zeros((2, count))
+        self.passes, self.work = np.zeros((2, count))
         self._max_work = max_work
 
     def charge(self, cases: Array, passes: Array, work: Array) -> None:
         self.passes += np.bincount(cases, passes, len(self.passes))
-        self._work += np.bincount(cases, work, len(self.passes))
+        self.work += np.bincount(cases, work, len(self.passes))
+
+    def restore(self, cases: Array, earlier: "Budget") -> None:
+        self.passes[cases], self.work[cases] = earlier.passes[cases], earlier.work[cases]
 
     def has_spent(self, cases: Array, share: float = 1.0) -> Array:
-        return self._work[cases] >= share * self._max_work
+        return self.work[cases] >= share * self._max_work
 
 
 @dataclass
@@ -57,6 +60,12 @@ class CaseData:
         """A cost that the bounds allow, by which penalties and barriers are measured."""
         self.in_singles = np.zeros(count, bool)
         """Whether the case is still searched in single precision."""
+        self.stalled_cost = np.full(count, np.inf)
+        """The least cost at which a feasible start stalled, as it does where the cost jumps."""
+        self.is_wide = True
+        """Whether cases get a global search though their starts agree."""
+        self.search_gain = np.zeros(count)
+        """The share of the cost that a global search has saved."""
         self.start_spread = np.full(count, np.nan)
         """How far above the case's best cost the dearest of its minima lies, as a share."""
 
@@ -118,6 +127,9 @@ class Problem(Protocol):
         It returns the frame's rows `OBJECTIVE`, `COST_SIZE` and `COMPLEMENTARITY`, by policy. The
         objective is the cost plus the constraints' terms, at the policy's multipliers and penalty.
         """
+
+    def evolve(self, group: Group, policy: Policy, populations: Array, *moves: Array) -> None:
+        """A global search, which is not charged to the budget. It changes the `populations`."""
 
     def multipliers_of(self, duals: Duals) -> Array:
         """As a `Policy` has them."""

@@ -46,8 +46,6 @@ def begin(
             positions = remeshing.first_positions(problem, traits, group)
     nodes, method = Nodes(problem, group, positions), plan.method_for(group, is_rough)
     group, policy = lay(starts, nodes)
-    if not is_rough and not np.array_equal(policy.positions, positions):
-        policy = remeshing.on_even_steps(problem, group, policy)
     fields = ("damping", "barrier", "caution", "max_violation")
     approaches = [start.approach for start in starts]
     initial = InitialState(
@@ -94,7 +92,7 @@ def on_finer_mesh(problem: Problem, plan: Plan, verdict: Verdict) -> Iterator[At
         elif plan.only_integrates_on(finer):
             policy = remeshing.on_halved_steps(finer, coarser.policy, coarser.report[HELD_BACK] > 0)
         else:
-            mesh = coarser.group, coarser.policy, verdict.bends[rows]
+            mesh = coarser.group, coarser.policy, verdict.bends[part]
             policy = remeshing.on_twice_the_steps(problem, plan.traits, *mesh)
         attempts = resume(plan, replace(coarser, group=finer[part], policy=policy))
         yield replace(attempts, origin=Origin.COARSER_MESH, coarser=coarser)

@@ -21,8 +21,9 @@ class Ranking:
     def __init__(self, traits: Traits, found: Candidates, is_rough: bool) -> None:
         cases, violation = found.cases, np.fmin(found.report[state.VIOLATION], np.inf)
         allowed = traits.tuning.nearly_feasible * tolerances(traits, is_rough)[1]
+        self.is_feasible = violation <= allowed
         # The objective, unlike the cost, gives no credit for breaking a constraint a little.
-        costs = np.where(violation <= allowed, found.objective, np.inf)
+        costs = np.where(self.is_feasible, found.objective, np.inf)
         self.order, is_first = np.arange(len(cases)), np.ones(len(cases), bool)
         if not (cases[1:] > cases[:-1]).all():
             self.order = np.lexsort((np.where(costs < np.inf, 0.0, violation), costs, cases))
@@ -32,6 +33,8 @@ class Ranking:
         self.leader = np.empty_like(self.order)
         """For each row, the best of its case."""
         self.leader[self.order] = self.leaders[is_first.cumsum() - 1]
+        self.least = costs[self.leaders]
+        """For each case, its least cost; infinite if no row is feasible."""
         # Where no constraint binds, the least cost may be zero, and rounding is no disagreement.
         scale = found.policy.multipliers[:, MULTIPLIER_SCALE] if traits.is_constrained else 0.0
         self._size = (found.cost_size + FLOOR * scale + 1e-300)[self.leader]

@@ -35,7 +35,7 @@ def _placed(cuts: Array, steps: int) -> Array:
     return places.reshape(len(places), -1)
 
 
-def _at(places: Array, values: Array) -> Array:
+def values_at(places: Array, values: Array) -> Array:
     """Trajectories at those places, by case, row and node."""
     found = np.empty((max(len(values), len(places)), values.shape[1], places.shape[1]))
     array_driver(interpolate)(np.ascontiguousarray(values), places, found)
@@ -70,11 +70,20 @@ def on_even_steps(problem: Problem, group: Group, policy: Policy) -> Policy:
     return _carried(problem, policy, places, group.even_positions)
 
 
+def with_steps(group: Group, values: Array) -> Array:
+    """Trajectories carried to the group's count of steps, which are spread as their own were."""
+    return values_at(_even_places(group, values.shape[2]), values)
+
+
 def with_steps_of(problem: Problem, group: Group, policy: Policy) -> Policy:
-    """A policy carried to the group's count of steps, which are spread as its own were."""
-    own_steps = policy.positions.shape[1] // group.piece_count - 1
+    """The same for a policy."""
+    return _carried(problem, policy, _even_places(group, policy.positions.shape[1]))
+
+
+def _even_places(group: Group, nodes: int) -> Array:
+    own_steps = nodes // group.piece_count - 1
     cuts = np.full((1, group.piece_count, own_steps), group.steps_per_piece / own_steps)
-    return _carried(problem, policy, _placed(cuts, group.steps_per_piece))
+    return _placed(cuts, group.steps_per_piece)
 
 
 def on_halved_steps(finer: Group, policy: Policy, empties_pool: Array) -> Policy:
@@ -113,11 +122,11 @@ def on_twice_the_steps(
     return _carried(problem, policy, _placed(cuts, 2 * steps))
 
 
-def _path_multipliers(problem: Problem, policy: Policy) -> Array:
+def path_multipliers(problem: Problem, policy: Policy) -> Array:
     """By case, node and row."""
-    per_node = 2 * problem.runner.path_count
-    rows = policy.multipliers[:, -per_node * policy.positions.shape[1] :]
-    return rows.reshape(len(rows), -1, per_node)
+    shape = len(policy.multipliers), policy.positions.shape[1], 2 * problem.runner.path_count
+    first = FIRST_MULTIPLIER + problem.runner.terminal_count
+    return policy.multipliers[:, first:].reshape(shape)
 
 
 def _multiplier_shares(problem: Problem, group: Group, policy: Policy) -> Array:
@@ -127,7 +136,7 @@ def _multiplier_shares(problem: Problem, group: Group, policy: Policy) -> Array:
     are first order in that time.
     """
     shape = -1, group.piece_count, group.steps_per_piece + 1
-    at_nodes = _path_multipliers(problem, policy).sum(axis=2).reshape(shape)
+    at_nodes = path_multipliers(problem, policy).sum(axis=2).reshape(shape)
     mass = (at_nodes[..., 1:] + at_nodes[..., :-1]) * np.diff(policy.positions.reshape(shape))
     return mass / (mass.sum(axis=2, keepdims=True) + 1e-300)
 
@@ -137,9 +146,9 @@ def _carried(
 ) -> Policy:
     multipliers = policy.multipliers
     if problem.runner.path_count:
-        given = _path_multipliers(problem, policy)
-        found = _at(places, given.swapaxes(1, 2)).swapaxes(1, 2).reshape(len(given), -1)
+        given = path_multipliers(problem, policy)
+        found = values_at(places, given.swapaxes(1, 2)).swapaxes(1, 2).reshape(len(given), -1)
         multipliers = np.hstack([multipliers[:, : -given[0].size], found])
     if positions is None:
-        positions = _at(places, policy.positions[:, None])[:, 0]
-    return Policy(positions, _at(places, policy.controls), multipliers)
+        positions = values_at(places, policy.positions[:, None])[:, 0]
+    return Policy(positions, values_at(places, policy.controls), multipliers)

@@ -12,7 +12,7 @@ from .problem import Problem, slacks_in
 from .separate_cases import NO_SIZE, SeparateCases
 from .starts.given import guess
 from .starts.laying import trace_starts
-from .starts.shapes import constants, shaped
+from .starts.shapes import constants, level
 from .starts.start import Start
 from .traits import Traits
 
@@ -44,7 +44,7 @@ def scale_constraints(problem: SeparateCases, traits: Traits, group: Group) -> N
     unknown = np.flatnonzero(np.isnan(scales).any(axis=0))
     if len(unknown):
         # The bounds are so wide that only small controls leave the states meaningful.
-        small = [shaped(traits, "small", "bold", [share]) for share in _SMALL_SHARES]
+        small = [level("small", traits.tuning.bold, share) for share in _SMALL_SHARES]
         found = np.fmax.reduce(_sizes(problem, small, group[unknown])[1][1:], axis=2)
         scales[:, unknown] = np.where(np.isnan(scales[:, unknown]), found, scales[:, unknown])
     for each, scale in zip(constraints, scales, strict=True):
@@ -77,9 +77,14 @@ def _scale_peak(problem: SeparateCases, traits: Traits, group: Group) -> None:
 
 
 def cost_of_guess(problem: Problem, traits: Traits, group: Group) -> Array:
-    """By case, the cost of the user's guess; infinite if its run fails or breaks a constraint."""
+    """By case, the cost of the user's guess, if that is feasible."""
     steps = max(2 * group.steps_per_piece, -(-traits.tuning.steps_for_guess // group.piece_count))
     summary = trace_starts(problem, guess(traits), group.with_steps(steps))[..., 0]
+    return feasible_cost(problem, traits, summary)
+
+
+def feasible_cost(problem: Problem, traits: Traits, summary: Array) -> Array:
+    """The cost of each run of a trace; infinite if it fails or breaks a constraint."""
     slacks, sizes = slacks_in(problem, summary)
     is_met = slacks >= -traits.settings.rtol / 10 * sizes
     if any(each.name == PEAK for each in traits.passes.path):  # that cap is no limit of the user's

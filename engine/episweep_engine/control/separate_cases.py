@@ -1,5 +1,6 @@
 """The usual problem: each case of a block has a policy of its own."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -53,6 +54,8 @@ class SeparateCases:
         )
         self.draws = Draws(self.cases, self.runner, 1, None, self.passes.linear_limits)
         self._trace_table = block.table(task.derived.trace_rows)
+        self.on_write: Callable[[Verdict], None] = lambda verdict: None
+        """Is shown each verdict by which some case ends."""
 
     def tabulate(self, cases: Array) -> None:
         """Work out the kernels' constants again, once hidden inputs of these cases have changed."""
@@ -66,6 +69,9 @@ class SeparateCases:
     def evaluate(self, group: Group, policy: Policy) -> Array:
         forward, table = address_of(self.passes.forward), self.cases.table
         return self.runner.run([forward], table, group, policy, written_rows=BACKWARD).summary
+
+    def evolve(self, group: Group, policy: Policy, populations: Array, *moves: Array) -> None:
+        self.task.evolve(self._trace_table, group, policy, populations, *moves)
 
     def multipliers_of(self, duals: Duals) -> Array:
         return np.hstack(
@@ -96,6 +102,7 @@ class SeparateCases:
         found, rows, task = verdict.candidates, verdict.ended, self.task
         if not len(rows):
             return
+        self.on_write(verdict)
         group = found.group[rows]
         task.write_results(self.block, group, verdict.status, verdict.summary)
         write_diagnostics(self.block, group.cases, self.cases, verdict)
@@ -169,5 +176,7 @@ def write_diagnostics(block: Block, rows: Array | slice, data: CaseData, verdict
     answers[variables.RESIDUAL.name][rows] = verdict.candidates.report[RESIDUAL, verdict.ended]
     answers[variables.PASSES.name][rows] = data.budget.passes[cases]
     answers[variables.START_SPREAD.name][rows] = data.start_spread[cases]
+    if variables.STALLED_COST.name in answers:
+        answers[variables.STALLED_COST.name][rows] = data.stalled_cost[cases]
     if variables.ERROR.name in answers:
         answers[variables.ERROR.name][rows] = verdict.error

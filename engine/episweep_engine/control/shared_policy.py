@@ -111,6 +111,10 @@ class SharedPolicy:
         summaries, profiles = zip(*runs, strict=True)
         return np.column_stack([self._pooled(each) for each in summaries]), np.hstack(profiles)
 
+    def evolve(self, group: Group, policy: Policy, populations: Array, *moves: Array) -> None:
+        """The first draw stands for them all."""
+        self._draws.evolve(group, policy, populations, *moves)
+
     def multipliers_of(self, duals: Duals) -> Array:
         count = len(duals.weights)
         header = np.ones((count, frame.FIRST_MULTIPLIER))

@@ -36,14 +36,19 @@ def stopping_rule(
         violation *= tuning.violation_for_outputs
     checks_drift = traits.checks_outputs and not is_rough
     stiff_residual = tuning.stiff_residual * rtol**0.5
+    ease, decrease = 1.0, -1.0
+    if traits.care and traits.is_regular and not (is_rough or traits.settings.steps):
+        ease = max(tuning.pilot.easing / traits.care, 1.0)
+        decrease = tuning.pilot.decrease * rtol / traits.care if traits.needs_only_cost else -1.0
     return state.StoppingRule(
         max_passes=max_passes,
-        tolerance=residual,
-        drift=rtol / tuning.residual_divisor if checks_drift else np.inf,
+        tolerance=ease * residual,
+        drift=ease * rtol / tuning.residual_divisor if checks_drift else np.inf,
         stiff_tolerance=stiff_residual if traits.passes.constrains_states else 0.0,
         feasibility=violation,
         multipliers=np.inf if is_rough else tuning.multiplier_error**2,
         same_cost=violation if is_rough else rtol / 2,
+        decrease=decrease,
     )
 
 

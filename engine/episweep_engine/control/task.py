@@ -2,7 +2,8 @@
 
 import logging
 from collections.abc import Mapping
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -10,9 +11,10 @@ from episweep_kernels.integrate.integrator import Integrator
 from episweep_kernels.integrate.rk4 import RK4
 
 from ..compiler.edges import GRADING
+from ..compiler.passes import MAX_EXPLICIT_STEPS
 from ..compiler.timeline import DEPTH
 from ..expressions import Evaluator
-from ..inputs import Array, Inputs
+from ..inputs import Array, Inputs, select
 from ..model import Model
 from ..runtime import variables
 from ..runtime.block import Block
@@ -22,13 +24,16 @@ from ..runtime.policy import Group
 from ..runtime.restarts import FAILURES
 from ..runtime.tuning import DEFAULT_TUNING, Tuning
 from ..status import Status
-from ..task import Settings
+from ..task import Settings, put_answers
 from . import loop, remeshing
 from .attempts import Origin
 from .first_mesh import SPANS, first_levels, steps_at_bounds
+from .learning.guide import NO_GUIDE, Guide
+from .learning.predicted import solve_predicted
 from .plan import Plan
 from .planning import make_plan
 from .problem import Problem, in_parts
+from .proposing import from_starts
 from .rules import RULES
 from .scaling import cost_of_guess, scale_constraints
 from .separate_cases import SeparateCases
@@ -63,6 +68,8 @@ class Optimization(Integration):
         self.variables += tuple(variables.prices(model))
         if settings.carries_policy:
             self.variables += (variables.DECISIONS,)
+        if any(event.when for event in model.events) and not settings.steps:
+            self.variables += (variables.STALLED_COST,)
         if settings.across:
             self.variables += (variables.WEIGHT, variables.OWN_STATUS)
 
@@ -98,18 +105,35 @@ class Optimization(Integration):
         depth = np.where(decays > tuning.ungraded_decays, np.fmin(depth, _MAX_GRADING_DEPTH), 0)
         return super()._block({**given, DEPTH: depth}, answers)
 
-    def _solve_block(self, block: Block) -> None:
-        problem = SeparateCases(self, block)
+    def solve_guided(self, guide: Guide, inputs: Inputs, count: int) -> dict[str, Array]:
+        """A case that no prediction settles goes the full way, unless the guide only `tests`."""
+        answers = self._in_blocks(partial(self._solve_block, guide=guide), inputs, count)
+        if guide.prior and guide.prior.basins and not guide.tests:
+            # A stiff case is left to the implicit method, if that is still to come.
+            is_left = answers["status"] == Status.STIFF
+            is_left &= np.isfinite(inputs.get(MAX_EXPLICIT_STEPS.name, np.inf))
+            rest = np.flatnonzero((answers["status"] != Status.OK) & ~is_left)
+            plain = guide._replace(prior=guide.prior._replace(basins=[]))
+            put_answers(answers, rest, self.solve_guided(plain, select(inputs, rest), len(rest)))
+        return answers
+
+    def _solve_block(self, block: Block, guide: Guide = NO_GUIDE) -> None:
+        problem, prior = SeparateCases(self, block), guide.prior
+        problem.on_write = partial(guide.record, problem, self.plan.traits)
+        problem.cases.is_wide = prior is None or prior.is_wide
+        if self.plan.single_method:
+            problem.cases.in_singles[:] = self._fit_singles(problem.cases.table)
         if self.settings.across:
             self._solve_as_draws(problem)
-        else:
+        elif prior and prior.basins:
+            traits = replace(self.plan.traits, care=prior.care)
+            solve_predicted(problem, make_plan(traits, self.objective_runner), prior)
+        elif not guide.tests:
             self._solve_separately(problem)
 
     def _solve_separately(self, problem: SeparateCases) -> None:
         block, data, traits = problem.block, problem.cases, self.plan.traits
         levels = self._levels_for_starts(problem, first_levels(problem, traits))
-        if self.plan.single_method:
-            data.in_singles[:] = self._fit_singles(data.table)
         for same_end in block.groups(block.pending, data.final_steps[block.pending]):
             for group in block.groups(same_end.cases, levels[same_end.cases]):
                 scale_constraints(problem, traits, group)
@@ -142,14 +166,11 @@ class Optimization(Integration):
         largest = group.with_steps(max(final_steps, group.steps_per_piece))
         starts = plan.starts if plan.traits.is_regular else plan.first_starts
         for rows in in_parts(problem, largest, len(starts)):
-            loop.solve(problem, plan, group[rows])
+            loop.solve(problem, plan, from_starts(problem, plan, group[rows]))
 
     def _levels_for_starts(self, problem: Problem, stable: Array) -> Array:
         """By case, the steps to a piece on which the starts run, given the fewest that are
         stable."""
-        for start in self.plan.starts:
-            if start.min_steps:
-                stable = np.maximum(stable, start.min_steps(problem))
         if not self.settings.steps:
             return stable
         levels = final = problem.cases.final_steps

@@ -20,6 +20,12 @@ class Traits:
     passes: ObjectivePasses
     settings: Settings
     tuning: Tuning
+    care: float | None = None
+    """If cases begin from a prior, that prior's `care`."""
+
+    @property
+    def is_predicted(self) -> bool:
+        return self.care is not None
 
     @cached_property
     def is_constrained(self) -> bool:
@@ -82,6 +88,13 @@ class Traits:
         return bool(
             self.passes.system.outputs or (self.settings.across and not self.has_state_path)
         )
+
+    @property
+    def needs_only_cost(self) -> bool:
+        """Whether a predicted case shows nothing that is first order in its controls' error."""
+        settings = self.settings
+        shows_more = self.has_outputs or settings.keep or settings.gradients or settings.steps
+        return self.is_predicted and self.is_regular and not shows_more
 
     @property
     def checks_outputs(self) -> bool:

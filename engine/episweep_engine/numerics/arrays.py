@@ -11,6 +11,9 @@ from ..inputs import Array
 Entries = dict[tuple[int, int], Expr]
 """The entries of a matrix that are not zero whatever the inputs."""
 
+GOLDEN_RATIO = 0.6180339887498949
+"""The fractional parts of its multiples are spread evenly, wherever they are cut off."""
+
 
 def sparse_jacobian(formulas: Sequence[Expr], by: Sequence[str]) -> Entries:
     return jacobian_entries(formulas, [symbol(name) for name in by])

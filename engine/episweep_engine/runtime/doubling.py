@@ -105,6 +105,15 @@ def plain_status(summary: Array, adjoint_matters: bool) -> Array:
     return status
 
 
+def sound_limits(stability_limit: float) -> Array:
+    """The least and greatest of each row before the results, in a stable run of an optimum whose
+    `plain_status` is OK."""
+    least, greatest = limits = np.repeat([[-np.inf], [np.inf]], FIRST_RESULT, axis=1)
+    least[DEFINED], greatest[NEGATIVITY], greatest[CROSSED] = 1, _NEGATIVE, 0
+    greatest[MISSED], greatest[STIFFNESS] = np.nextafter(IN_COST, 0), stability_limit
+    return limits
+
+
 def is_unstable(summary: Array, halved: Array, count: int, share: float = _UNSTABLE) -> Array:
     """Whether a trace's `count` results, or its final states, change much on halved steps."""
     (values, _), (better, sizes) = map(results_in, (summary, halved))

@@ -1,12 +1,13 @@
 """What simulation and optimisation share: the loop over blocks, the trace, and writing answers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from episweep_kernels.integrate.integrator import Integrator
+from episweep_kernels.optimize.evolution import Merit
 
 from ..compiler.derived import Derived, derive
 from ..compiler.implicit import can_factorise
@@ -21,6 +22,7 @@ from ..status import Status
 from ..task import STATUS, Settings, Variable, blank_answers
 from . import variables
 from .block import Block
+from .doubling import sound_limits
 from .gradients import Gradients
 from .kernel_runner import (
     AdaptiveSteps,
@@ -135,13 +137,18 @@ class Integration(ABC):
 
     def solve(self, inputs: Inputs, count: int) -> dict[str, Array]:
         """With the hidden input `MAX_EXPLICIT_STEPS`, a case that needs more ends as stiff."""
+        return self._in_blocks(self._solve_block, inputs, count)
+
+    def _in_blocks(
+        self, solve_block: Callable[[Block], None], inputs: Inputs, count: int
+    ) -> dict[str, Array]:
         answers = blank_answers(self, count)
         size = self._cases_at_once(inputs)
         with np.errstate(all="ignore"):
             for first in range(0, count, size):
                 part = slice(first, first + size)
                 block = self._block(select(inputs, part), select(answers, part))
-                self._solve_block(block)
+                solve_block(block)
                 self._blank_failures(block)
         return answers
 
@@ -199,11 +206,9 @@ class Integration(ABC):
         return values
 
     def first_level(self, block: Block, stable_steps: Array) -> Array:
-        """The steps to a piece: a power of two or 1.5 times one, so that many cases share it."""
+        """By case, the steps to a piece of its first mesh."""
         steps = np.clip(stable_steps, self.limits.coarsest, self.limits.finest / 4)
-        per_piece = block.steps_per_piece(steps)
-        power = 1 << np.ceil(np.log2(per_piece)).astype(np.int64)
-        return np.where(4 * per_piece <= 3 * power, 3 * power // 4, power)
+        return shared_level(block.steps_per_piece(steps))
 
     def max_spans(self, group: Group) -> int:
         """In each piece. Spans that are to be cut leave room for three levels within the limit."""
@@ -240,6 +245,19 @@ class Integration(ABC):
             levels=levels,
             adaptive=AdaptiveSteps(adaptive, self.max_spans(group), marks),
         )
+
+    def evolve(
+        self, table: Array, group: Group, policy: Policy, populations: Array, *moves: Array
+    ) -> None:
+        """A global search by traces. The kernels' `Evolution` says what the arrays are."""
+        tracing, end = self.tracing, FIRST_RESULT + len(self.measured)
+        slack_rows = np.arange(end - len(self.model.constraints), end)
+        size_offset = (tracing.trace.summary_rows - FIRST_RESULT) // 2
+        limits = sound_limits(self.integrator.stability_limit)
+        merit = Merit(limits, FIRST_RESULT, slack_rows, size_offset)
+        job = self._addresses[0], merit, *moves, populations
+        runner = KernelRunner(self.system, self.integrator, tracing.packing)
+        runner.evolve(table, group, policy, tracing.written_rows, job)
 
     def write_results(
         self, block: Block, group: Group, status: Array, summary: Array, steps: Array | None = None
@@ -283,6 +301,12 @@ class Integration(ABC):
                 block.answers[variable.name][failed & (block.status != Status.INFEASIBLE)] = np.nan
             elif variable not in self.diagnostics:
                 block.answers[variable.name][failed] = np.nan
+
+
+def shared_level(steps: Array) -> Array:
+    """Steps rounded up to a power of two or 1.5 times one, so that many cases share a count."""
+    power = 1 << np.ceil(np.log2(steps)).astype(np.int64)
+    return np.where(4 * steps <= 3 * power, 3 * power // 4, power)
 
 
 def _flag_undefined(block: Block, cases: Array) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,8 +11,11 @@ from episweep_kernels.integrate.batch import Batch, PassJob, run_cases
 from episweep_kernels.integrate.frame import BACKWARD, FIRST_MULTIPLIER, PROFILE_ROWS, Frame
 from episweep_kernels.integrate.integrator import Integrator
 from episweep_kernels.optimize.ddp_memory import NewtonLayout
+from episweep_kernels.optimize.evolution import Evolution, evolve
+from episweep_kernels.optimize.products import ROWS_AT_ONCE, multiply
 from episweep_kernels.optimize.search_state import LANE_ROWS, PAIR_ROWS, Interior, Options, Search
 from episweep_kernels.optimize.solver import Answers, solve_cases
+from episweep_kernels.simd.cpu import register_width
 from episweep_kernels.simd.rows import allocate
 from episweep_kernels.simd.vectors import Packing
 
@@ -53,6 +56,17 @@ def pass_driver(packing: Packing) -> Callable[[Frame, Batch, PassJob], None]:
 def array_driver(driver: Callable[..., None]) -> Callable[..., None]:
     """For a kernel that takes only NumPy arrays."""
     return lane_driver(driver, Packing(1))
+
+
+def product(left: Array, right: Array) -> Array:
+    """`left @ right`, with each row the same whichever others it comes with."""
+    (rows, terms), columns, packing = left.shape, right.shape[1], Packing(2 * register_width())
+    vectors = -(-columns // packing.width)
+    (padded,) = allocate([terms * vectors], packing)
+    (found,) = allocate([(rows + ROWS_AT_ONCE) * vectors], packing, zeroed=False)
+    padded.array.reshape(terms, vectors * packing.width)[:, :columns] = right
+    lane_driver(multiply, packing)(np.ascontiguousarray(left, float), padded, vectors, found)
+    return found.array.reshape(rows + ROWS_AT_ONCE, vectors * packing.width)[:rows, :columns]
 
 
 class Samples(NamedTuple):
@@ -152,7 +166,7 @@ class KernelRunner:
         if not len(samples.rows):
             samples = samples._replace(times=samples.times[:0])
         max_spans = adaptive.max_spans if adaptive.address else 0
-        frame = self.frame(table, group, written_rows, samples, max_spans)
+        frame = self.frame(table, group, written_rows, samples, max_spans, profiled)
         count = levels * len(group)
         job = PassJob(
             np.array(passes, np.int64),
@@ -202,6 +216,17 @@ class KernelRunner:
         current_halt().check()
         return Policy(start.positions, answers.controls, answers.multipliers), answers.report
 
+    def evolve(
+        self, table: Array, group: Group, policy: Policy, summary_rows: int, job: Sequence[Any]
+    ) -> None:
+        """A global search. The `job` is an `Evolution` without its working memory."""
+        _, members, levels = job[-1].shape
+        counts = policy.controls[0].size, (members + 1) * levels, members
+        frame, batch = self.frame(table, group, summary_rows), self.batch(table, group, policy)
+        memory = allocate(counts, self.packing)
+        lane_driver(evolve, self.packing)(frame, batch, Evolution(*job, *memory))
+        current_halt().check()
+
     def search(self, group: Group, memory: int, ddp_rows: int) -> Search:
         """The solver's working memory. `ddp_rows` is 0 unless it takes Newton steps."""
         controls, packing = len(self.system.u), self.packing
@@ -226,12 +251,13 @@ class KernelRunner:
         summary: int,
         samples: Samples = _NO_SAMPLES,
         max_spans: int = 0,
+        profiled: bool = False,
     ) -> Frame:
         """The working memory of the passes."""
         times = samples.times
         piece_rows, controls = group.meshes.rows.shape[2], len(self.system.u) * group.nodes
         nodes = group.nodes if self.differentiates else 0
-        traced = group.nodes if controls and not nodes else 0
+        traced = group.nodes if profiled else 0
         states = len(self.system.x)
         tape_rows = self.integrator.tape_rows(states)
         counts = {
@@ -264,7 +290,15 @@ class KernelRunner:
             rows["times"].array[:] = times[:, None]
         pieces, steps = group.piece_count, group.steps_per_piece
         return Frame(
-            steps, pieces, piece_rows, group.nodes, tape_rows, len(times), max_spans, **rows
+            steps,
+            pieces,
+            piece_rows,
+            group.nodes,
+            tape_rows,
+            len(times),
+            max_spans,
+            profiled,
+            **rows,
         )
 
     def batch(self, table: Array, group: Group, policy: Policy) -> Batch:

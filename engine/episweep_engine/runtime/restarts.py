@@ -39,6 +39,8 @@ class Variant(NamedTuple):
     """A case that needs more steps than this for stability ends as stiff."""
     slots: int
     """The firings of a trigger that have decisions of their own."""
+    held_off: frozenset[str] = frozenset()
+    """The triggers that are kept from firing, by constraints."""
 
 
 Restart = Callable[["Restarter", Variant, Inputs, Answers], None]

@@ -131,6 +131,119 @@ class SequentialTuning(NamedTuple):
     """For the budget: a step of a pass costs as much as this many products for each state."""
 
 
+class GlobalTuning(NamedTuple):
+    """The numbers of the global search, by differential evolution."""
+
+    islands: int = 8
+    """For a case whose starts disagree."""
+    wide_islands: int = 16
+    """The further ones for a case that is searched widely."""
+    max_islands: int = 64
+    population: int = 8
+    generations: int = 30
+    """Under constraints there are half as many, since each trial is run twice."""
+    max_stages: int = 10
+    min_stages: int = 2
+    levels: int = 32
+    """With many controls, the stages are fewer, so that a policy has about this many levels."""
+    crossover: float = 0.6
+    weights: tuple[float, float] = (0.4, 0.9)
+    """The least and the greatest share of a move that is taken."""
+    fine: float = 5.0
+    """The charge for a relative violation of 1, as a multiple of the cost's scale."""
+    reach: float = 6.0
+    """An infinite bound stands this many units from the other, or from zero."""
+    powers: tuple[float, ...] = (1.0, 0.1, 0.3)
+    """Random shares of the way to the upper bound are raised to these, island by island."""
+    window_radii: tuple[float, float] = (0.08, 0.25)
+    """The least and the greatest, as shares of the horizon."""
+    slow_stages: int = 3
+    ripple: float = 0.2
+    """A slow policy holds for that many stages, but for a ripple of this share."""
+
+
+class PilotTuning(NamedTuple):
+    """The numbers by which a sweep learns. Errors and costs are multiples of `rtol`."""
+
+    # The cases that are solved in full.
+    max_cases_alone: int = 16
+    probe_factor: float = 1.5
+    probe_share: float = 3e-4
+    """The first times the fourth root of the sweep's cases, or this share, are searched widely."""
+    telling_gain: float = 1e-3
+    """If that saves this share of any cost, all the cases that go the full way are searched so."""
+    min_cases: int = 256
+    min_work: float = 6e6
+    """A sweep with fewer cases or less work would not repay a prediction's fit and audit."""
+    implicit_work: float = 10.0
+    """An implicit step counts as this many."""
+    size_factor: float = 1.25
+    """Times the root of the sweep's cases, these are the pilot."""
+    max_size: int = 2048
+    pool_factor: int = 6
+    audit_share: float = 0.33
+    """Of the pilot's size, for each audit."""
+    max_audits: int = 3
+
+    # What an audit allows.
+    same_cost: float = 2.0
+    max_error: float = 0.7
+    max_usual_error: float = 0.5
+    """That of 99 cases in 100. With errors near `rtol`, one change can be small by chance."""
+    max_unchecked_care: float = 2.0
+    """If errors must be cut by more than this factor, there is another audit."""
+
+    # Basins.
+    min_basin_gap: float = 0.1
+    basin_gap_factor: float = 4.0
+    """Optima are in two basins if the gap between them exceeds the first, and the second times the
+    usual gap."""
+    enough_gaps: int = 8
+    """Fewer do not show what is usual."""
+    neighbours: int = 14
+    """A case tries the basins of this many pilot cases. Each audit that finds more doubles it."""
+    lesson_points: int = 64
+    """A lesson takes its neighbours from this many cases, spread over the sweep."""
+    lesson_care: float = 4.0
+    """No audit checks a lesson, so its meshes are finer."""
+
+    # Fits.
+    max_terms: int = 32
+    max_mesh_terms: int = 10
+    fitted_steps: float = 1.5
+    """Controls are fitted on this multiple of the usual count of first steps."""
+    max_extrapolation: float = 0.1
+
+    # The first mesh.
+    first_error: ByKind[float] = ByKind(3.0, 40.0)
+    """The error that a case solved alone would estimate on twice its steps."""
+    output_order: float = 2.0
+    cost_order: float = 3.0
+    """The powers of the steps' length by which errors are taken to fall."""
+    max_coarsening: float = 64.0
+    """It has no fewer steps than a pilot case's final mesh, over this."""
+    min_steps: int = 24
+    rounding_down: float = 1.05
+    """A count of steps this near above a shared one is rounded down to it."""
+    stability_margin: float = 1.4
+    least_stability_margin: float = 1.15
+    stable_share: float = 0.98
+    """The steps are laid with the first margin. This share of the pilot must keep the second."""
+
+    # Predicted cases.
+    easing: float = 4.0
+    """A regular search stops at this multiple of the usual residual."""
+    decrease: float = 0.2
+    """If only the cost is wanted, it also stops once that can fall by no more than this."""
+    quick_passes: int = 10
+    """A search that takes more shows a flat cost, so it is not eased."""
+    cost_margin: float = 20.0
+    """A regular case's basin may trail by this on the first mesh, and still go on."""
+    error_share: float = 0.25
+    """The share of the usual multiple of a change that is taken for the error."""
+    max_meshes: int = 5
+
+
 class Tuning(NamedTuple):
     """Costs and changes in cost are relative, unless a field says otherwise."""
 
@@ -215,6 +328,8 @@ class Tuning(NamedTuple):
     """Short first steps, which tend to end at the nearest minimum."""
     tethered: Approach = Approach(30.0, 300.0, 3000.0, 1e-4, 1.0, 100.0, 0.03)
     """A stiff penalty, which keeps a feasible start feasible."""
+    predicted: Approach = Approach(0.3, 30.0, 300.0, 1e-3, 1e-2, 0.1, 1.0)
+    """For a start that is near a minimum, and has its multipliers."""
     feasibility_bisections: int = 6
     """A tethered start is brought this many halvings from the edge of the feasible set."""
     max_solo_starts: int = 6
@@ -225,11 +340,6 @@ class Tuning(NamedTuple):
     """It is dropped if no control then differs from the first start's by this share of its size."""
     baseline_margin: float = 0.01
     """The baselines become a start if they are within this of being as cheap as another's end."""
-    more_starts: int = 5
-    """The starts that are added where the first ones disagree."""
-    more_constrained_starts: int = 8
-    max_rounds_of_starts: int = 8
-    """Under constraints, starts are added again while a case has many basins, up to this often."""
     many_basins: int = 4
     near_basins: float = 0.05
     """Only the basins whose costs are within this of the best are counted."""
@@ -257,6 +367,8 @@ class Tuning(NamedTuple):
     """The residual allowed at the largest penalty, as a multiple of the root of `rtol`."""
 
     sqp: SequentialTuning = SequentialTuning()
+    evolution: GlobalTuning = GlobalTuning()
+    pilot: PilotTuning = PilotTuning()
 
     # L-BFGS.
     max_passes: ByKind[int] = ByKind(600, 2000)
@@ -303,6 +415,10 @@ class Tuning(NamedTuple):
     far_residual: float = 0.1
     """L-BFGS is given up in a regular problem if this residual is left after a long search."""
     long_search: int = 600
+    stalled_margin: float = 0.02
+    """How far the cost at which a start stalled may be from the least that is near it."""
+    trigger_margin: float = 0.3
+    """A trigger is held off by this multiple of `rtol`, as a share of its threshold."""
     restart_cost_change: float = 0.05
     """The starts run again on a finer mesh if refining changes the cost by more than this."""
     restart_cost_change_for_pulses: float = 0.005

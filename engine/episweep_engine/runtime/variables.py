@@ -31,7 +31,8 @@ WEIGHT = Variable("@weight", "What a draw's cost counts for in the objective")
 OWN_STATUS = Variable("@own status", "A draw's status, if not that of its policy", "uint8")
 DECISIONS = Variable("@decisions", "By control, the `Decisions` of an optimum", "object")
 FIRINGS = Variable("@firings", "The most firings of any trigger that has decisions")
-DIAGNOSTICS = (STATUS, STEPS, ERROR, PASSES, RESIDUAL, OWN_STATUS)
+STALLED_COST = Variable("@stalled cost", "The least cost at which the search of a start stalled")
+DIAGNOSTICS = (STATUS, STEPS, ERROR, PASSES, RESIDUAL, OWN_STATUS, STALLED_COST)
 """What a failed case still reports."""
 
 _OURS = {each.name for each in (*DIAGNOSTICS, COST, START_SPREAD, COST_GRADIENT, EXACT_POLICY)}

@@ -11,6 +11,8 @@ from episweep_kernels.integrate.integrator import Integrator
 
 from ..compiler.passes import PEAK
 from ..control import task as control
+from ..control.learning.guide import NO_GUIDE, Guide
+from ..control.rules.triggers import holding_off
 from ..errors import InputError
 from ..expressions import ZERO, symbol
 from ..inputs import Array, Inputs, moving_inputs, resolve_inputs, select
@@ -61,8 +63,20 @@ class _Posed:
     """The tasks for one count of slots, and the readings that follow from what they keep."""
 
     def __init__(
-        self, model: Model, settings: Settings, free: bool, even: bool, tuning: Tuning, slots: int
+        self,
+        model: Model,
+        settings: Settings,
+        free: bool,
+        even: bool,
+        tuning: Tuning,
+        slots: int,
+        held_off: frozenset[str],
     ) -> None:
+        if held_off:
+            # The constraints are met to this `rtol`, which the margin must exceed.
+            margin = tuning.trigger_margin * settings.rtol
+            settings = replace(settings, rtol=max(margin / 2, variables.TIGHTEST_RTOL))
+            model = holding_off(model, held_off, margin)
         if free:
             counted = [each.name for each in model.triggered_controls]
             schedule: dict[str, Series] = {}
@@ -112,11 +126,10 @@ class Run:
     ) -> None:
         self.model, self._settings, self._free = model, settings, free
         self._posed = cache(partial(_Posed, model, settings, free, even, tuning))
-        self._first = first = self._posed(tuning.decision_slots[0])
+        self._first = first = self._posed(tuning.decision_slots[0], frozenset())
         self.task = first.task_for(EXPLICIT)
         """The task that every case is given to first."""
-        restarts = control.RESTARTS if free else simulation.RESTARTS
-        self._restarter = Restarter(self._solve_once, self.task, restarts)
+        self._restarts = control.RESTARTS if free else simulation.RESTARTS
         paths = [*first.kept.values(), *first.readings.variables, *first.adjoints.values()]
         plain = [each for each in self.task.variables if each.dims != ("time",)]
         plain = [each for each in plain if not is_hidden(each.name) or each in _FOR_POOLING]
@@ -136,15 +149,16 @@ class Run:
         if self._burn_in:
             self._burn_in.prepare()
 
-    def solve(self, inputs: Inputs, count: int) -> dict[str, Array]:
+    def solve(self, inputs: Inputs, count: int, guide: Guide = NO_GUIDE) -> dict[str, Array]:
+        restarter = Restarter(partial(self._solve_once, guide), self.task, self._restarts)
         if not self._burn_in:
-            return self._finished(inputs, self._restarter.solve(inputs, count))
+            return self._finished(inputs, restarter.solve(inputs, count))
         answers = blank_answers(self, count)
         x, answers["status"][:], error = self._burn_in(inputs, count)
         cases = np.flatnonzero(answers["status"] == Status.OK)
         if len(cases) >= (count if self._settings.across else 1):
             given, x = select(inputs, cases), x[cases]
-            found = self._restarter.solve(given | starting_at(self.model, x), len(cases))
+            found = restarter.solve(given | starting_at(self.model, x), len(cases))
             if self._inputs:
                 own, by_start = np.split(found[_GRADIENT], [len(self._inputs)], axis=1)
                 slopes = self._burn_in.slopes(given, x, self._inputs)
@@ -154,9 +168,15 @@ class Run:
             np.fmax(answers[_ERROR], error, out=answers[_ERROR])
         return answers
 
-    def _solve_once(self, variant: Variant, inputs: Inputs, count: int) -> dict[str, Array]:
-        posed = self._posed(variant.slots)
-        found = posed.task_for(variant.integrator).solve(inputs, count)
+    def _solve_once(
+        self, guide: Guide, variant: Variant, inputs: Inputs, count: int
+    ) -> dict[str, Array]:
+        posed = self._posed(variant.slots, variant.held_off)
+        task = posed.task_for(variant.integrator)
+        if isinstance(task, control.Optimization):
+            found = task.solve_guided(NO_GUIDE if variant.held_off else guide, inputs, count)
+        else:
+            found = task.solve(inputs, count)
         if posed.readings.names:
             values = resolve_inputs(self.model, inputs)
             found |= posed.readings(values, self.coordinates["time"], found)

@@ -71,6 +71,8 @@ class Frame(NamedTuple):
     time_count: int
     max_spans: int
     """The most spans that one piece may have, if the steps are adaptive."""
+    is_profiled: bool
+    """Whether a trace of controls fills in `profile`."""
     case: Rows
     """Initial states, lower bounds, upper bounds, then the constants of the formulas."""
     pieces: Rows

@@ -81,7 +81,7 @@ def make_trace(integrator: Integrator, formulas: Formulas) -> Pass:
 
     @inlined
     def note_node(frame: Frame, node: Node) -> None:
-        if controls:
+        if controls and frame.is_profiled:
             rate = fastest_rate(node.x, node.u, node.t, frame.case, node.piece)
             store_all(frame.tape + node.row * (states + 1), (node.x, rate))
 
@@ -166,7 +166,7 @@ def make_trace(integrator: Integrator, formulas: Formulas) -> Pass:
         frame.summary[0] = summary(
             x, u, t, case, piece, integrals, lowest, largest, highest, highest_at, h, steepest
         )
-        if controls:
+        if controls and frame.is_profiled:
             fill_profile(frame)
 
     return trace

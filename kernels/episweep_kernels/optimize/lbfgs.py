@@ -20,6 +20,7 @@ from .search_state import (
     ACCEPTED,
     ALPHA,
     CROSS,
+    DECREASE,
     DRIFT,
     GAMMA,
     NOISE,
@@ -77,7 +78,7 @@ def absorb_trial(frame: Frame, bounds: Rows, controls: int, search: Search, slot
     residual, drift, noise, sy, yy, sg = ZERO, ZERO, ZERO, ZERO, ZERO, ZERO
     older = (slot - 1) % search.memory
     older_s, older_y = search.s + older * controls * nodes, search.y + older * controls * nodes
-    older_sg, older_sy, cross = ZERO, ZERO, ZERO
+    older_sg, older_sy, cross, decrease = ZERO, ZERO, ZERO, ZERO
     tiny = by_precision(lane, _TINY_IN_DOUBLES, _TINY_IN_SINGLES)
     for control in range(controls):
         lower, upper = bounds[control], bounds[controls + control]
@@ -106,6 +107,7 @@ def absorb_trial(frame: Frame, bounds: Rows, controls: int, search: Search, slot
             last_y, last_scaling = y, signed
             distance += weight * gap * gap
             gap_integral += weight * gap
+            decrease -= weight * gap * g
             max_gap_integral = at_least(max_gap_integral, abs(gap_integral))
             size += weight * u * u
             scalings += weight * scaling
@@ -127,6 +129,7 @@ def absorb_trial(frame: Frame, bounds: Rows, controls: int, search: Search, slot
         reach = at_most(upper - lower, 1.0 + REACH_FACTOR * sqrt(size / duration))
         search.reach[control] = reach
     lane[RESIDUAL], lane[DRIFT], lane[NOISE] = sqrt(residual), drift, noise
+    lane[DECREASE] = decrease
 
     convex = paired & (sy > 0.0) & (yy > 0.0)
     search.pairs[slot * PAIR_ROWS + USABLE] = lane[PAIRED]

@@ -39,14 +39,12 @@ def interpolate(given: Cube, places: Matrix, found: Cube) -> None:
     cases, rows, nodes = found.shape
     given_nodes = given.shape[2]
     for case in range(cases):
-        source, target = row_of(given, min(case, given.shape[0] - 1)), row_of(found, case)
         own_places = row_of(places, min(case, places.shape[0] - 1))
-        for node in range(nodes):
-            left = int(own_places[node])
-            share = own_places[node] - left
-            right = left + (share > 0.0)
-            for row in range(rows):
-                value = source[row * given_nodes + left]
-                target[row * nodes + node] = value + share * (
-                    source[row * given_nodes + right] - value
-                )
+        for row in range(rows):
+            source, first = row_of(given, min(case, given.shape[0] - 1)), row * given_nodes
+            target, at = row_of(found, case), row * nodes
+            for node in range(nodes):
+                left = int(own_places[node])
+                share = own_places[node] - left
+                value = source[first + left]
+                target[at + node] = value + share * (source[first + left + (share > 0.0)] - value)

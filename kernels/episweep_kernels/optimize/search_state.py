@@ -17,6 +17,7 @@ from ..simd.rows import Rows
     BEST_COST_SIZE,  # the cost's size at the best control
     RESIDUAL,  # the relative distance of the best control from optimality
     DRIFT,  # the residual of the controls' running integrals, which is what the states feel
+    DECREASE,  # the objective's fall, to first order, if the controls moved to their law
     NOISE,  # the residual that the slopes' rounding could cause, or hide
     EARLY_RESIDUAL,  # this search's own tolerance, which counts if it is above the common one
     FIRST_VALUE,  # the objective at the start
@@ -38,7 +39,7 @@ from ..simd.rows import Rows
     NONLINEARITY,  # by what share the gradient changed on the way; only SQP measures it
     HELD_BACK,  # what SQP's margins from empty pools add to the cost
     LANE_ROWS,
-) = range(30)
+) = range(31)
 # Rows of `Search.pairs`, for each L-BFGS pair (s, y).
 (
     USABLE,  # the pair comes from an accepted move on one objective
@@ -80,6 +81,8 @@ class StoppingRule(NamedTuple):
     """The square of the relative error that Newton steps may leave in the multipliers."""
     same_cost: float
     """The share of the cost by which a feasible control must beat the end of its search."""
+    decrease: float = -1.0
+    """L-BFGS has also converged if its `DECREASE` is under this share of the objective."""
 
 
 class Options(NamedTuple):

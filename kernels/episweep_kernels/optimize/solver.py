@@ -28,6 +28,7 @@ from .search_state import (
     CASE,
     CONVERGED,
     DAMPING,
+    DECREASE,
     DRIFT,
     EARLY_RESIDUAL,
     FIRST_RESIDUAL,
@@ -48,6 +49,7 @@ from .search_state import (
     UNDEFINED,
     UPDATED_AT,
     USABLE,
+    VALUE,
     VIOLATION,
     Options,
     Request,
@@ -110,6 +112,7 @@ def _advance(frame: Frame, constraint_rows: int, state: Rows, options: Options, 
     )
     drift = options.stop.drift * tolerance / options.stop.tolerance
     is_close = (state[RESIDUAL, lane] <= tolerance) & (state[DRIFT, lane] <= drift)
+    is_close |= state[DECREASE, lane] < options.stop.decrease * abs(state[VALUE, lane])
     if accepted & feasible & is_close:
         update_multipliers(frame, constraint_rows, lane)
         return CONVERGED

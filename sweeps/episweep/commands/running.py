@@ -8,9 +8,9 @@ from episweep_engine import InputError
 from ..running import clusters
 from ..running.driver import run_into_store
 from ..running.estimate import estimate
-from ..running.pilot import run_pilot
 from ..running.reusing import locations
 from ..running.schedulers import scheduler_for
+from ..running.trial import run_trial
 from ..study import load_study
 
 
@@ -28,7 +28,7 @@ def run(arguments: Namespace) -> None:
         threads = scheduler.threads if isinstance(scheduler, clusters.Queue) else workers
         found = estimate(study.plan, store, threads, reuse)
         print(found.summary(), flush=True)
-        print(found.timing(run_pilot(found.plan)))
+        print(found.timing(run_trial(found.plan)))
         if parts > 1:
             print(f"These figures are for all {parts} parts together.")
         return

@@ -9,6 +9,7 @@ from ..design.labelled import Arrays, Labelled
 from ..order.check import check_order
 from ..order.sweep import Sweep
 from ..quantities import cases
+from ..running.record import told
 from ..running.tally import Tally
 from ..store.protocol import Store
 
@@ -34,6 +35,8 @@ def status(arguments: Namespace) -> None:
     coords = _coordinates(arguments.store) if tally.firsts else {}
     dims, count = tuple(store.catalogue.dims), len(layout.shape)
     print(tally.summary(dims[:count], coords, pending, has_draws=len(dims) > count))
+    for line in told(attrs):
+        print(line)
     if store.catalogue.is_ready and (order := check_order(Sweep.of_store(store))):
         print(order.summary())
     if pending:

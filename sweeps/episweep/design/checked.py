@@ -184,6 +184,23 @@ def cut(columns: Mapping[str, Array], region: Sequence[slice | Array]) -> dict[s
     return cuts
 
 
+def at_places(columns: Mapping[str, Array], places: Sequence[Array]) -> dict[str, Array]:
+    """The inputs of some cases, which are given by their places along each dimension."""
+    first = np.zeros(len(places[0]) if len(places) else 1, int)  # a lone policy has only draws
+    return {
+        name: column[None][(first, *(p % n for p, n in zip(places, column.shape, strict=False)))]
+        if column.ndim
+        else column
+        for name, column in columns.items()
+    }
+
+
+def drawn(columns: Mapping[str, Array], shape: tuple[int, ...], count: int) -> dict[str, Array]:
+    """The inputs of `count` different cases, which are drawn at random, and the same every time."""
+    numbers = np.random.default_rng(0).choice(math.prod(shape), count, replace=False)
+    return at_places(columns, np.unravel_index(numbers, shape) if shape else ())
+
+
 def _is_level(column: Array) -> bool:
     """Whether it is the same in all the draws of each case."""
     return np.array_equal(column, np.broadcast_to(column[..., :1], column.shape), equal_nan=True)

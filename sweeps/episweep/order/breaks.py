@@ -20,6 +20,8 @@ from .sweep import MAX_VALUES, Sweep
 
 # As in the accuracy that `ok` promises: a cost counts as no smaller than this share of its terms.
 _FLOOR = 1e-6
+# A judgement: a sweep learns from this many of the worst at a time.
+_MAX_KEPT = 16
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,8 @@ class Breaks:
         self.sign = sign
         self.count = self.infeasible = 0
         self.broken: list[Chain] = []
-        self.worst: Break | None = None
+        self.worst: list[Break] = []
+        """The worst few, in order."""
         self.has_unread = False
         """Whether some case is ok, yet has no cost."""
         self._dims, self._shape = tuple(sweep.sizes), tuple(sweep.sizes.values())
@@ -138,13 +141,12 @@ class Breaks:
         self.infeasible += int(np.count_nonzero(is_new & np.isinf(cost)))
         if not self.broken or self.broken[-1] is not chain:
             self.broken.append(chain)
-        # Of equally bad cases the first is named, however the result is cut into boxes.
-        ties = np.flatnonzero(excess == excess.max())
-        at = ties[flat[ties].argmin()]
-        place = tuple(map(int, np.unravel_index(flat[at], self._shape)))
-        found, old = Break(excess[at], place, cost[at], chain, levels[at]), self.worst
-        if old is None or (-found.excess, found.place) < (-old.excess, old.place):
-            self.worst = found
+        # Of equally bad cases the first is kept, however the result is cut into boxes.
+        for at in np.lexsort((flat, -excess))[:_MAX_KEPT]:
+            place = tuple(map(int, np.unravel_index(flat[at], self._shape)))
+            self.worst.append(Break(excess[at], place, cost[at], chain, levels[at]))
+        self.worst.sort(key=lambda each: (-each.excess, each.place))
+        del self.worst[_MAX_KEPT:]
 
     def cheapest_tighter(self, case: Break) -> tuple[float, int]:
         """The cost and the place along its chain of the best case that is tighter than `case`."""

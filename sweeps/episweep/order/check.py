@@ -18,12 +18,16 @@ from .sweep import Sweep
 _MAX_NAMES_SHOWN = 8
 _MORE_STARTS = 32
 
+Place = tuple[int, ...]
+
 
 class Order(NamedTuple):
     breaks: int
     """How many cases do worse than a tighter one."""
     lines: list[str]
     """The finding, then any details, as plain sentences."""
+    pairs: list[tuple[Place, Place]]
+    """The worst few, each with the cheapest case that is tighter."""
 
     def summary(self) -> str:
         return "\n  ".join(self.lines)
@@ -56,10 +60,15 @@ def check_order(sweep: Sweep, model: Model | None = None) -> Order | None:
         infeasible = f" ({breaks.infeasible:,} infeasible)" if breaks.infeasible else ""
         harm = "lower the greatest" if model.maximize else "raise the least"
         lines[0] = f"{lines[0][:-1]}{infeasible}. Loosening cannot {harm} cost."
-        lines += [_worst(sweep, breaks, breaks.worst), _advice(settings)]
+        lines += [_worst(sweep, breaks, breaks.worst[0]), _advice(settings)]
     if breaks.has_unread:
         lines.append("Some costs could not be read. See: episweep status STORE --verify")
-    return Order(breaks.count, lines)
+    return Order(breaks.count, lines, [_pair(sweep, breaks, each) for each in breaks.worst])
+
+
+def _pair(sweep: Sweep, breaks: Breaks, case: Break) -> tuple[Place, Place]:
+    axis, (_, at) = list(sweep.sizes).index(case.chain.dim), breaks.cheapest_tighter(case)
+    return case.place, (*case.place[:axis], at, *case.place[axis + 1 :])
 
 
 def _relative(model: Model, settings: Settings) -> float:

@@ -9,20 +9,26 @@ A slow block can follow a quick one. Timing a few cases of every block first wou
 quick ones. Instead a slice far larger than those timed so far is given up if it runs long.
 """
 
+import math
 import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING, cast
 
-from episweep_engine import Array, Halt, Halted, Task
+from episweep_engine import Array, Halt, Halted, Status, Task
 
 from ..reuse.source import Source
 from ..store.layout import Layout
 from ..store.protocol import Store
 from ..store.schema import Field
 from .tally import Tally
-from .work import Slice, Work
+from .work import Slice, Work, by_case
+
+if TYPE_CHECKING:
+    from episweep_engine.solving import Learner, Prior
 
 # A judgement: the work that a kill may cost, against the writes of a block that is not finished.
 _DRAFT_SECONDS = 30
@@ -68,11 +74,17 @@ class BlockRunner:
     _wary_until: float = 0.0
 
     def __call__(
-        self, layout: Layout, block: int, columns: Mapping[str, Array], halt: Halt
+        self,
+        layout: Layout,
+        block: int,
+        columns: Mapping[str, Array],
+        halt: Halt,
+        prior: "Prior | None" = None,
     ) -> Outcome:
         """Fill a block, given the design's columns cut to its region."""
         halt.check()
-        work = Work(block, layout.extent(block), columns, self.fields)
+        solve = partial(self.learner.solve_from, prior) if prior else self.task.solve
+        work = Work(block, layout.extent(block), columns, self.fields, solve)
         self._in_hand.append(work)
         try:
             # Another run on the same store may have finished it since this one was planned.
@@ -89,6 +101,28 @@ class BlockRunner:
         finally:
             self._in_hand.remove(work)
             self._count_spare(1)
+
+    def try_lesson(
+        self, layout: Layout, block: int, columns: Mapping[str, Array], halt: Halt, lesson: "Prior"
+    ) -> Outcome:
+        """What a lesson makes of a block's cases, if it solves any. Nothing is written."""
+        extent = layout.extent(block)
+        self.prepare(halt)
+        with halt.heeded():
+            inputs = by_case(columns, extent)
+            answers = self.learner.solve_from(lesson, inputs, math.prod(extent), tests=True)
+        fields = self.fields if (answers["status"] == Status.OK).any() else ()
+        return Outcome(block, Tally(), {each.name: each.gather(answers, extent) for each in fields})
+
+    @property
+    def learner(self) -> "Learner":
+        return cast("Learner", self.task)
+
+    def prepare(self, halt: Halt) -> None:
+        with self._preparing, halt.heeded():
+            if not self._is_prepared:
+                self.task.prepare()
+                self._is_prepared = True
 
     def share_threads(self, threads: int, blocks: int) -> None:
         """Let slow blocks use those of a run's threads for which no block is left."""
@@ -112,10 +146,7 @@ class BlockRunner:
                     work.reused += len(cases)
 
     def _solve_rest(self, work: Work, halt: Halt) -> None:
-        with self._preparing, halt.heeded():
-            if not self._is_prepared:
-                self.task.prepare()
-                self._is_prepared = True
+        self.prepare(halt)
         begun, helpers = time.monotonic(), list[Future[None]]()
         try:
             with ThreadPoolExecutor(self._threads, thread_name_prefix="episweep-helper") as pool:
@@ -150,7 +181,7 @@ class BlockRunner:
     def _solve_slice(self, work: Work, taken: Slice, halt: Halt) -> None:
         started = time.monotonic()
         try:
-            answers = self._answers(taken, self.paces and work.is_leap(taken.size), halt)
+            answers = self._answers(work, taken, self.paces and work.is_leap(taken.size), halt)
         except BaseException:
             work.abandon()
             raise
@@ -164,12 +195,14 @@ class BlockRunner:
             if time.monotonic() - work.saved_at > _DRAFT_SECONDS:
                 self._save(work)
 
-    def _answers(self, taken: Slice, is_leap: bool, halt: Halt) -> Mapping[str, Array] | None:
+    def _answers(
+        self, work: Work, taken: Slice, is_leap: bool, halt: Halt
+    ) -> Mapping[str, Array] | None:
         """None if it was a leap, and the cases proved far slower than those before."""
         limit = _PATIENCE * self._slice_seconds
         try:
             with halt.heeded_for(limit) if is_leap else halt.heeded():
-                return self.task.solve(taken.inputs, taken.size)
+                return work.solve(taken.inputs, taken.size)
         except Halted:
             halt.check()
             if not is_leap:

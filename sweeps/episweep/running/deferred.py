@@ -15,8 +15,9 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Task
 
-from episweep_engine import Array
+from episweep_engine import Array, Inputs
 
 from ..design.checked import cut
 from ..store.chunked import EvenlyChunked
@@ -27,6 +28,7 @@ from ..store.schema import Field
 from .blocks import BlockRunner
 from .graph import BlockGraph
 from .jobs import Job, runner_for
+from .learning import Course, pool_of
 from .plan import Plan
 from .preparing import prepare
 from .queries import watch_queries
@@ -113,7 +115,12 @@ class _Selections:
             most = math.sqrt(math.prod(sizes.values()) * plan.case_seconds / _GRAPH_SECONDS)
             layout = choose_layout(sizes, plan.case_seconds, plan.case_bytes, 1, most_chunks=most)
         columns = cut(plan.design.columns, [*map(_as_index, spans)])
-        blocks = BlockGraph(name, self.job, layout, columns, range(layout.blocks))
+        # A selection learns from its own cases, when its first block is needed.
+        prior = None
+        if pool := pool_of(plan, columns, layout.shape):
+            course, count = Course.of(plan, self.job), math.prod(layout.shape)
+            prior = Task(f"{name}-pilot", _prior, course, pool, count)
+        blocks = BlockGraph(name, self.job, layout, columns, range(layout.blocks), prior)
         graph = HighLevelGraph({name: blocks}, {name: set()})
         meta = np.empty((0,) * len(spans), object)
         solved = da.Array(graph, name, layout.chunks, meta=meta, shape=layout.shape)
@@ -164,6 +171,10 @@ class _View:
         )
         array.episweep_view = array.name, self
         return array
+
+
+def _prior(course: Course, pool: Inputs, count: int) -> object:
+    return course.learnt(pool, count).prior
 
 
 def _as_index(places: range | Array) -> slice | Array:

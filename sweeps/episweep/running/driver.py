@@ -4,27 +4,31 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
-from dask.callbacks import Callback
-
-from episweep_engine import Array, InputError
+from episweep_engine import Array, InputError, Inputs
 
 from ..order.check import Order, check_order
 from ..order.sweep import Sweep
 from ..quantities import cases, duration, size
 from ..store.files import Location
 from ..store.protocol import Store
-from ..store.provenance import REUSED, versions_in
+from ..store.provenance import PILOT, REUSED, versions_in
 from .blocks import BlockRunner, Outcome
-from .graph import BlockGraph
-from .jobs import Job
+from .learning import learnt_in, pool_of
+from .mending import Result, mend
 from .plan import Plan
 from .preparing import prepare
 from .progress import Progress
+from .record import record_of, told
 from .resources import allowed_memory, worker_bytes
-from .reusing import earlier_stores, sources_for, with_earlier_draws
+from .reusing import MAX_LOOKED_UP, earlier_stores, held_count, sources_for, with_earlier_draws
 from .schedulers import Local, Scheduler
+from .session import Session
 from .tally import Tally
+
+if TYPE_CHECKING:
+    from episweep_engine.solving import Learnt
 
 _OTHER_WORDS = (
     "\nThe store keeps the labels and units that it began with. For the new ones, run into a new "
@@ -47,13 +51,22 @@ class Run:
     was_shown: bool = False
     """Whether it ran long enough for its progress to be told."""
     order: Order | None = None
-    """Checked only if the run is to be told of, and is not one part of several."""
+    """Checked once the result is whole, if the sweep learns or the run is to be told of."""
+    learnt: "Learnt | None" = None
+    out_of_order: int = 0
+    """The cases that were out of order before any was mended."""
     has_other_words: bool = False
     """Whether the store's labels or units are not those of the model that was given."""
 
     @property
     def needs_attention(self) -> bool:
         return bool(self.tally.firsts or (self.order and self.order.breaks))
+
+    @property
+    def record(self) -> dict[str, str]:
+        """The result's attribute `pilot`, if it learnt anything."""
+        has_learnt = self.learnt or self.out_of_order
+        return {PILOT: record_of(self.learnt, self.out_of_order)} if has_learnt else {}
 
     def summary(self) -> str:
         schema = self.plan.schema
@@ -64,7 +77,11 @@ class Run:
         earlier = ", ".join(f"{count:,} {what}" for what, count in parts.items() if count)
         earlier = earlier and f" ({earlier})"
         order = f"\n{self.order.summary()}" if self.order else ""
-        notes = order + (_OTHER_WORDS if self.has_other_words else "")
+        notes = (
+            "".join(f"\n{line}" for line in told(self.record))
+            + order
+            + (_OTHER_WORDS if self.has_other_words else "")
+        )
         return f"{cases(self.tally.cases)}{earlier} in {duration(self.seconds)}: {counts}{notes}"
 
 
@@ -86,11 +103,18 @@ def run_in_memory(
     fields = plan.schema.fields
     run = Run(plan, arrays={each.name: each.blank(plan.layout.shape) for each in fields})
     runner = BlockRunner(plan.task, fields, None, sources, progress or not is_alone)
-    _execute(run, scheduler, runner, range(plan.layout.blocks), progress)
-    run.plan = replace(plan, attrs={**plan.attrs, REUSED: run.reused})
-    if progress:
-        sweep = Sweep.of_arrays(plan.schema, run.arrays, plan.attrs)
-        run.order = check_order(sweep, plan.design.model)
+
+    def read(block: int) -> dict[str, Array]:
+        return {name: each[plan.layout.region(block)] for name, each in run.arrays.items()}
+
+    def check() -> Order | None:
+        return check_order(Sweep.of_arrays(plan.schema, run.arrays, plan.attrs), plan.design.model)
+
+    with Session(plan, scheduler, runner, plan.layout.blocks) as session:
+        _execute(run, session, runner, range(plan.layout.blocks), progress)
+        # What is read is a view, so there is nothing more to write.
+        _check(run, session, Result(None, check, read, lambda block, arrays: None), progress)
+    run.plan = replace(plan, attrs={**plan.attrs, REUSED: run.reused, **run.record})
     return run
 
 
@@ -108,25 +132,37 @@ def run_into_store(
     plan, store = ready.plan, ready.store
     run = Run(plan, ready.tally, resumed=ready.tally.cases)
     run.has_other_words = (given.labels, given.units) != (used.labels, used.units)
-    if ready.pending:
-        runner = BlockRunner(plan.task, plan.schema.fields, store, ready.sources)
-        _execute(run, scheduler, runner, ready.pending, progress)
-        # Another version that signed at the same moment may have written over this one.
-        store = store.signed(versions_in(plan.attrs))
-    if store.unfinished(range(part[0] - 1, plan.layout.blocks, part[1])):
-        raise InputError(
-            f"{store.files.location} has lost blocks that were finished, as when a store is "
-            "deleted and begun again during a run. Run again to finish it."
-        )
+    runner = BlockRunner(plan.task, plan.schema.fields, store, ready.sources)
+
+    def check() -> Order | None:
+        return check_order(Sweep.of_store(store), plan.design.model)
+
+    with Session(plan, scheduler, runner, len(ready.pending), (part[0] - 1) / part[1]) as session:
+        if ready.pending:
+            _execute(run, session, runner, ready.pending, progress)
+            # Another version that signed at the same moment may have written over this one.
+            store = store.signed(versions_in(plan.attrs))
+        if store.unfinished(range(part[0] - 1, plan.layout.blocks, part[1])):
+            raise InputError(
+                f"{store.files.location} has lost blocks that were finished, as when a store is "
+                "deleted and begun again during a run. Run again to finish it."
+            )
+        # Of several parts, whichever finds the store whole checks it.
+        if part[1] == 1 or not store.unfinished(range(plan.layout.blocks)):
+            run.learnt = run.learnt or learnt_in(store)
+            _check(
+                run, session, Result(store, check, store.read_block, store.write_block), progress
+            )
+            store = store.signed([], **run.record)
+            if part[1] > 1 and not (run.order and run.order.breaks):
+                run.order = None  # a part's count is not that of the whole
     store.tidy()
     run.store = store.afresh()
-    if progress and part[1] == 1:
-        run.order = check_order(Sweep.of_store(store), plan.design.model)
     return run
 
 
 def _execute(
-    run: Run, scheduler: Scheduler, runner: BlockRunner, blocks: Sequence[int], progress: bool
+    run: Run, session: Session, runner: BlockRunner, blocks: Sequence[int], progress: bool
 ) -> None:
     started, plan = time.perf_counter(), run.plan
     finished: set[int] = set()
@@ -146,23 +182,32 @@ def _execute(
         return run.tally.cases + sum(n for at, n in begun.copy().items() if at not in finished)
 
     runner.on_slice = begun.__setitem__
-    job = Job.of(plan, runner)
-    graph = BlockGraph(f"episweep-solve-{job.token}", job, plan.layout, plan.design.columns, blocks)
-    # dask's five hooks are start, start_state, pretask, posttask and finish.
-    hooks = None, None, None, lambda key, outcome, *_: collect(outcome), None
     total = run.resumed + sum(math.prod(plan.layout.extent(block)) for block in blocks)
-    try:
-        with (
-            Progress(total, run.resumed, progress and total > 1) as bar,
-            bar.following(cases_done),
-            scheduler.started(plan, job, runner, len(blocks)) as get,
-        ):
-            outcomes = get(graph, list(graph), callbacks=[*Callback.active, hooks])
-    except BaseException:
-        runner.stop()
-        raise
-    # A scheduler of the user's own need not call back.
-    for outcome in outcomes:
-        if outcome.block not in finished:
-            collect(outcome)
+    with Progress(total, run.resumed, progress and total > 1) as bar, bar.following(cases_done):
+        run.learnt = session.learnt(_pool(plan, runner))
+        session.solve(blocks, run.learnt.prior if run.learnt else None, collect)
     run.seconds, run.was_shown = time.perf_counter() - started, bar.has_spoken
+
+
+def _pool(plan: Plan, runner: BlockRunner) -> Inputs | None:
+    """There is none if so many cases are reused that the rest are too few for a pilot."""
+    pool = pool_of(plan, plan.design.columns, plan.layout.shape)
+    if pool and runner.sources:
+        reused = held_count(runner.sources, plan, range(plan.layout.blocks), MAX_LOOKED_UP) or 0
+        return pool if plan.learner.pool_size(plan.design.count - reused) else None
+    return pool
+
+
+def _check(run: Run, session: Session, result: Result, progress: bool) -> None:
+    """The order check. A sweep that learns mends what that finds, and so always makes it."""
+    plan, started = run.plan, time.perf_counter()
+    if not plan.learns:
+        run.order = result.check() if progress else None
+        return
+    prior = run.learnt.prior if run.learnt else None
+    run.order, run.out_of_order = mend(plan, result, session, prior)
+    if run.out_of_order:
+        run.seconds += time.perf_counter() - started
+        run.tally = Tally()
+        for block in range(plan.layout.blocks):
+            run.tally.add(Tally.of(plan.layout, block, result.read(block)["status"]))

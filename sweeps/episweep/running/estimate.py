@@ -9,12 +9,12 @@ from ..quantities import cases, duration, size
 from ..store.catalogue import catalogue_for
 from ..store.files import Location, files_at
 from ..store.protocol import Store
-from .pilot import MAX_SECONDS, Pilot
 from .plan import Plan
 from .preparing import refuse_if_no_room
 from .resources import PROCESS_BYTES, default_workers, worker_bytes
 from .resuming import resumed, without_notes
 from .reusing import earlier_stores, held_count, sources_for, with_earlier_draws
+from .trial import MAX_SECONDS, Trial
 
 
 @dataclass(frozen=True)
@@ -43,16 +43,17 @@ class Estimate:
             f"{self.obstacle}"
         ).rstrip()
 
-    def timing(self, pilot: Pilot | None) -> str:
-        if pilot is None:
+    def timing(self, trial: Trial | None) -> str:
+        if trial is None:
             return f"Time:    over {duration(MAX_SECONDS)} for one case. Run a few to time them"
-        seconds = self.pending * pilot.case_seconds / self.workers
+        seconds = self.pending * trial.case_seconds / self.workers
         threads = f"{self.workers} thread{'s' if self.workers > 1 else ''}"
-        counts = ", ".join(f"{count:,} {meaning}" for meaning, count in pilot.statuses.items())
-        doubt = ". More took too long, so the time is a rough guide" if pilot.is_cut_short else ""
+        counts = ", ".join(f"{count:,} {meaning}" for meaning, count in trial.statuses.items())
+        less = ", or a fraction of that if a pilot can predict" if self.plan.has_pilot else ""
+        doubt = ". More took too long, so the time is a rough guide" if trial.is_cut_short else ""
         return (
-            f"Time:    about {duration(seconds)} on {threads} like this machine's\n"
-            f"Pilot:   {cases(sum(pilot.statuses.values()))} drawn at random: {counts}{doubt}"
+            f"Time:    about {duration(seconds)} on {threads} like this machine's{less}\n"
+            f"Trial:   {cases(sum(trial.statuses.values()))} drawn at random: {counts}{doubt}"
         )
 
 

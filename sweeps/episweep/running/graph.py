@@ -1,7 +1,7 @@
 """The one dask graph of every run, lazy or not: a task for each block that is to be solved."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence, Set
-from typing import cast
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence, Set
+from typing import TYPE_CHECKING, cast
 
 from dask.highlevelgraph import Layer, MaterializedLayer
 from dask.task_spec import Task
@@ -15,10 +15,22 @@ from .blocks import Outcome
 from .jobs import Job, runner_for
 from .queries import halt_of_query
 
+if TYPE_CHECKING:
+    from episweep_engine.solving import Prior
 
-def run_block(job: Job, layout: Layout, block: int, columns: Mapping[str, Array]) -> Outcome:
+Columns = Mapping[str, Array]
+
+
+def run_block(
+    job: Job, layout: Layout, block: int, columns: Columns, prior: "Prior | None"
+) -> Outcome:
     runner = runner_for(job)
-    return runner(layout, block, columns, halt_of_query() or runner.halt)
+    return runner(layout, block, columns, halt_of_query() or runner.halt, prior)
+
+
+def try_lesson(job: Job, layout: Layout, block: int, columns: Columns, lesson: "Prior") -> Outcome:
+    runner = runner_for(job)
+    return runner.try_lesson(layout, block, columns, runner.halt, lesson)
 
 
 class BlockGraph(Layer):
@@ -34,28 +46,40 @@ class BlockGraph(Layer):
         name: str,
         job: Job,
         layout: Layout,
-        columns: Mapping[str, Array],
+        columns: Columns,
         blocks: Sequence[int],
+        prior: "Prior | Task | None" = None,
+        function: Callable[..., Outcome] = run_block,
     ) -> None:
+        """If the `prior` is a task, that is part of the graph, and every block waits for it."""
         super().__init__()
         self.name, self.job = name, job
         self._layout, self._columns, self._blocks = layout, columns, blocks
+        self._function, self._first = (
+            function,
+            {prior.key: prior} if isinstance(prior, Task) else {},
+        )
+        self._prior = prior.ref() if isinstance(prior, Task) else prior
 
     def __len__(self) -> int:
-        return len(self._blocks)
+        return len(self._first) + len(self._blocks)
 
     def __iter__(self) -> Iterator[Key]:
-        return ((self.name, *self._layout.position(block)) for block in self._blocks)
+        yield from self._first
+        for block in self._blocks:
+            yield (self.name, *self._layout.position(block))
 
     def __contains__(self, key: object) -> bool:
-        return isinstance(key, tuple) and key[0] == self.name
+        return key in self._first or (isinstance(key, tuple) and key[0] == self.name)
 
     def __getitem__(self, key: Key) -> Task:
         if key not in self:
             raise KeyError(key)
+        if key in self._first:
+            return self._first[key]
         block = self._layout.block_at(cast(tuple[int, ...], key)[1:])
         columns = cut(self._columns, self._layout.region(block))
-        return Task(key, run_block, self.job, self._layout, block, columns)
+        return Task(key, self._function, self.job, self._layout, block, columns, self._prior)
 
     def is_materialized(self) -> bool:
         return False
@@ -67,4 +91,6 @@ class BlockGraph(Layer):
         self, keys: set[Key], all_hlg_keys: Collection[Key]
     ) -> tuple[Layer, Mapping[Key, set[Key]]]:
         tasks = {key: self[key] for key in keys if key in self}
-        return MaterializedLayer(tasks, self.annotations), {key: set() for key in tasks}
+        tasks |= self._first if tasks else {}
+        needs = {key: set(task.dependencies) for key, task in tasks.items()}
+        return MaterializedLayer(tasks, self.annotations), needs

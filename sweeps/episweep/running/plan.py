@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, cast
 
 from episweep_engine import InputError, Model, Settings, Task
 from episweep_engine.language import refuse_beyond_tables
@@ -15,9 +16,15 @@ from ..store.schema import Schema, has_exact_policy
 from ..tasks import TASKS
 from .settings import make_settings, read_switch
 
+if TYPE_CHECKING:
+    from episweep_engine.solving import Learner
+
 MAX_CARRIED_POLICIES = 10_000
 """The cases of the largest sweep that carries each exact policy. A judgement: at some kilobytes
 each, they would make the store of a larger one many times the size that was asked for."""
+# A judgement, which only sizes blocks: from this many cases, a pilot saves this factor in time.
+_MANY_CASES = 4096
+_GAIN_OF_PREDICTION = 4
 
 
 @dataclass(frozen=True)
@@ -38,6 +45,21 @@ class Plan:
     @property
     def carries_policy(self) -> bool:
         return has_exact_policy(self.schema.fields)
+
+    @property
+    def learns(self) -> bool:
+        """Whether its cases may learn from each other. Policies for draws are too few and dear."""
+        chooses_controls = TASKS[str(self.attrs["task"])].chooses_controls
+        return chooses_controls and self.settings.pilot and not self.settings.across
+
+    @property
+    def learner(self) -> "Learner":
+        """The task, if it `learns`."""
+        return cast("Learner", self.task)
+
+    @property
+    def has_pilot(self) -> bool:
+        return self.learns and self.learner.pool_size(self.design.count) > 0
 
     def for_one_worker(self) -> "Plan":
         """For a run in memory, whose layout no other machine has to agree with."""
@@ -83,6 +105,8 @@ def plan_with(
     if design.count >= 1 << 62:
         raise InputError(f"The design has {design.count:,} cases. Use a sample instead.")
     seconds = kind.case_seconds(design.model, settings) * _draw_count(design)
+    if kind.chooses_controls and settings.pilot and design.count >= _MANY_CASES:
+        seconds /= _GAIN_OF_PREDICTION
     attrs = describe(name, design, settings, study_text, schema.is_compact)
     return Plan(design, settings, task, schema, _layout(design, schema, seconds), attrs, seconds)
 

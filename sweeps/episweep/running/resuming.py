@@ -19,7 +19,7 @@ from ..design.notes import is_note
 from ..store import differences
 from ..store.catalogue import catalogue_for
 from ..store.protocol import Store
-from ..store.provenance import settings_from
+from ..store.provenance import MODEL_RULES, settings_from
 from .plan import Plan
 
 # Judgements, of how far two CPUs can differ: after a few calls of exp and log, and in a quantile.
@@ -40,6 +40,8 @@ def resumed(plan: Plan, store: Store) -> tuple[Plan, Store]:
     stored = store.catalogue.attrs
     model = differences.stored_model(stored, plan.design.model)
     settings = _settings_like(plan.settings, settings_from(stored))
+    if MODEL_RULES not in stored:  # it is finished as it was begun, with each case alone
+        settings = replace(settings, pilot=settings_from(stored).pilot)
     is_alike = _is_alike(model, plan)
     if is_alike and (model is not plan.design.model or settings != plan.settings):
         with suppress(InputError):  # the design sets an input that is new, as is said below

@@ -14,7 +14,7 @@ import dask.threaded
 
 from episweep_engine import InputError
 
-from .blocks import BlockRunner, Outcome
+from .blocks import BlockRunner
 from .jobs import Job
 from .plan import Plan
 from .remote import Remote
@@ -24,7 +24,7 @@ from .settings import is_count
 if TYPE_CHECKING:
     from distributed import Client
 
-Get = Callable[..., Sequence[Outcome]]
+Get = Callable[..., Sequence[Any]]
 """A scheduler as dask has it: a function of a graph, the keys that are wanted, and callbacks."""
 
 

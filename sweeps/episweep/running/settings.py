@@ -62,7 +62,7 @@ def read_keyword(design: Design, name: str, value: object) -> Any:
         return as_series(design.model, name, value)
     if name == "times":
         return _times(design, value)
-    if name in ("elasticities", "endemic"):
+    if name in ("elasticities", "endemic", "pilot"):
         return read_switch(name, value)
     return value.item() if isinstance(value, np.generic) else value
 

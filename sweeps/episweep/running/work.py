@@ -7,7 +7,7 @@ loses little. No answer depends on which cases it was solved with.
 import math
 import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +31,16 @@ class Slice(NamedTuple):
     size: int
 
 
+def by_case(columns: Mapping[str, Array], extent: tuple[int, ...]) -> Inputs:
+    """A block's columns as the engine takes them, with one axis for all its cases."""
+
+    def flat(column: Array) -> Array:
+        draws = column.shape[len(extent) :]
+        return np.broadcast_to(column, (*extent, *draws)).reshape(math.prod(extent), *draws)
+
+    return {name: flat(column) if column.ndim else column for name, column in columns.items()}
+
+
 class Work:
     def __init__(
         self,
@@ -38,7 +48,9 @@ class Work:
         extent: tuple[int, ...],
         columns: Mapping[str, Array],
         fields: Sequence[Field],
+        solve: Callable[[Inputs, int], Mapping[str, Array]],
     ) -> None:
+        self.solve = solve
         self.block, self.extent, self.count = block, extent, math.prod(extent)
         self.done = self.reused = self.saved = 0
         """Cases that have answers; those of them that were copied; and those in a draft."""
@@ -82,10 +94,7 @@ class Work:
         """Some waiting cases; if `whole`, all of them, unless slices of it have been timed."""
         with self._lock:
             if self._inputs is None:
-                self._inputs = {
-                    name: self._by_case(column) if column.ndim else column
-                    for name, column in self._columns.items()
-                }
+                self._inputs = by_case(self._columns, self.extent)
             size = self.count if whole and not self._timed else self._slice
             size = size if may_leap else min(size, self._most_safe // 2)
             if self._waiting is None and not self.done and 2 * size >= self.count:
@@ -99,10 +108,6 @@ class Work:
                 cases, self._waiting = cases[np.sort(chosen)], np.delete(cases, chosen)
                 self.is_slow = self.is_slow or self._timed > 0
         return Slice(cases, select(self._inputs, cases), len(cases)) if len(cases) else None
-
-    def _by_case(self, column: Array) -> Array:
-        draws = column.shape[len(self.extent) :]
-        return np.broadcast_to(column, (*self.extent, *draws)).reshape(self.count, *draws)
 
     @property
     def _most_safe(self) -> int:

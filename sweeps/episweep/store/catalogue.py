@@ -12,7 +12,7 @@ from episweep_engine import InputError
 from .arrays import METADATA, StoredArray, disk_names, plain_attrs, storable
 from .files import Files
 from .layout import Layout, choose_layout
-from .provenance import COMPACT_FORMAT, FORMAT_KEY, PLAIN_FORMAT, REUSED, versions_in
+from .provenance import COMPACT_FORMAT, FORMAT_KEY, PILOT, PLAIN_FORMAT, REUSED, versions_in
 from .schema import Schema
 
 _OWN_KEY = "episweep_store"
@@ -64,7 +64,9 @@ class Catalogue:
 
         A random name would not do, since every run of a study must write the same bytes.
         """
-        attrs = {key: each for key, each in self.attrs.items() if key not in (REUSED, "versions")}
+        attrs = {
+            key: each for key, each in self.attrs.items() if key not in (REUSED, PILOT, "versions")
+        }
         arrays = {name: each.metadata() for name, each in self.arrays.items()}
         facts = attrs, versions_in(self.attrs)[0], arrays
         return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()

@@ -109,6 +109,8 @@ def obstacles_to_reuse(
 ) -> list[str]:
     """Why no case of a store, whose model is `old`, could serve a study, whatever its design."""
     reasons = setting_differences(found.attrs, wanted)
+    if settings_from(wanted).pilot:  # a case that was solved alone serves any sweep
+        reasons = [each for each in reasons if not each.startswith("pilot:")]
     if not same_dynamics(old, new, settings_from(wanted).keep, in_order=True):
         return (model_differences(found.attrs, wanted) or [reordered(old, new)]) + reasons
     if old.has_old_rules != new.has_old_rules and (change := changed_rule(new, wanted["task"])):

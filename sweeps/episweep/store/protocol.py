@@ -3,12 +3,14 @@
 Everyone who runs a study writes the same bytes, each file appears whole, and a block's status is
 written after its other chunks. So a block is finished exactly when its status chunk is sound.
 
-Until the store is whole, two kinds of note lie beside the statuses, where zarr does not look: a
-slow block's draft, and how many of a block's cases were reused.
+What a sweep has learnt lies beside the statuses, where zarr does not look. So do some notes, until
+the store is whole: a slow block's draft, a piece of the pilot, and how many of a block's cases were
+reused.
 """
 
 import errno
 import re
+import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -26,7 +28,7 @@ from .lazy import LazyArray
 from .ownership import OwnedFiles
 from .provenance import REUSED, Versions, with_versions
 
-_NOTE = re.compile(r".*/(?:draft\.\d+|reused\.(\d+)\.(\d+))")
+_NOTE = re.compile(r".*/(?:draft\.\d+|piece\.\w+|reused\.(\d+)\.(\d+))")
 
 
 @dataclass(frozen=True)
@@ -83,12 +85,11 @@ class Store:
             self.files.write({f"{array.name}/{METADATA}": [as_json(array.metadata())]})
         return self if self.catalogue.is_ready else self.signed([])
 
-    def signed(self, versions: Iterable[Versions], reused: int = 0) -> "Store":
-        """Put on record these versions, and the count of reused cases unless there is one."""
+    def signed(self, versions: Iterable[Versions], **counts: object) -> "Store":
+        """Put on record these versions, and each of the `counts` unless there is one."""
         now = self.afresh().catalogue
         attrs = with_versions(now.attrs, versions)
-        if reused and not attrs.get(REUSED):
-            attrs[REUSED] = reused
+        attrs |= {key: count for key, count in counts.items() if not attrs.get(key)}
         wanted = replace(now, attrs=attrs, is_ready=True)
         if wanted != now:
             self.files.write({METADATA: [wanted.document()]})
@@ -105,7 +106,8 @@ class Store:
 
     def write_block(self, block: int, arrays: Mapping[str, Array], reused: int = 0) -> None:
         files: dict[str, Sequence[bytes]] = {}
-        for name in sorted(arrays, key=lambda name: name == "status"):
+        # A mended case is known by its cost, so that changes only once all else has.
+        for name in sorted(arrays, key=lambda name: (name == "status", name == "cost")):
             array = self.catalogue.variables[name]
             if reused and array is self._status:
                 files[f"{array.name}/reused.{block}.{reused}"] = []
@@ -118,6 +120,27 @@ class Store:
                 f"Cannot write to {self.files.location}: {error.strerror or error}. Finished "
                 "blocks are kept: make room or restore access, and run again to resume.",
             ) from error
+
+    def read_block(self, block: int) -> dict[str, Array]:
+        """A copy of every variable of a finished block."""
+        return {
+            name: np.array(self.lazy(name).values[array.layout.region(block)])
+            for name, array in self.catalogue.variables.items()
+        }
+
+    def recall(self, name: str) -> bytes | None:
+        """What `remember` was given, or None unless that is there and sound."""
+        with suppress(zlib.error):
+            return zlib.decompress(self.files.read(f"{self._status.name}/{name}") or b"")
+        return None
+
+    def remember(self, name: str, data: bytes) -> bytes:
+        """Keep something that was learnt. If another run was first, its own is returned."""
+        if known := self.recall(name):
+            return known
+        # Level 0 only adds a checksum. Such numbers would hardly shrink.
+        self.files.write({f"{self._status.name}/{name}": [zlib.compress(data, 0)]})
+        return data
 
     def write_draft(self, block: int, arrays: Mapping[str, Array], reused: int) -> None:
         """Keep a block that is part done. In its own chunks it could overwrite a finished one."""
@@ -208,7 +231,7 @@ class Store:
         if all(self._status.key(block) in keys for block in range(self._status.layout.blocks)):
             # The count goes first, so a run that has missed some of the notes finds it there.
             if reused := self._noted_as_reused(keys):
-                self.signed([], reused)
+                self.signed([], reused=reused)
             for key in filter(_NOTE.fullmatch, keys):
                 self.files.delete(key)
             self.files.place.tidy()

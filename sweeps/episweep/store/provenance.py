@@ -25,6 +25,8 @@ PLAIN_FORMAT, COMPACT_FORMAT = 1, 2
 """A store has the lowest format that can hold it, so that older releases open what they can."""
 FORMAT_KEY = "episweep_format"
 REUSED = "reused"
+PILOT = "pilot"
+"""What a sweep learnt from its own cases, as counts."""
 MODEL_RULES = "model_rules"
 """The edition of the rules by which the model was read. Stores of 0.2 and before have none."""
 
@@ -40,6 +42,8 @@ def describe(
 ) -> dict[str, object]:
     """A result's attributes. They are text and integers, so they survive a save as netCDF."""
     keywords = {key: value for key, value in vars(settings).items() if key != "carries_policy"}
+    if settings.pilot:  # the default is left out, so that 0.2 can read the settings
+        del keywords["pilot"]
     attrs = {
         FORMAT_KEY: COMPACT_FORMAT if is_compact else PLAIN_FORMAT,
         "task": task,
@@ -126,7 +130,9 @@ def settings_from(attrs: Mapping[str, object]) -> Settings:
     try:
         for key in ("schedule", "guess"):
             values[key] = {name: Series(**_tuples(each)) for name, each in values[key].items()}
-        return Settings(**_tuples(values))
+        # 0.2 and before solved each case alone.
+        is_alone = MODEL_RULES not in attrs and attrs.get("task") == "optimize"
+        return Settings(**{"pilot": not is_alone, **_tuples(values)})
     except (AttributeError, KeyError, TypeError):
         raise InputError("The result's settings are damaged. Run its study again.") from None
 

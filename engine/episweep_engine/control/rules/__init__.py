@@ -6,19 +6,24 @@
 from ...runtime.restarts import implicit_method
 from ..attempts import Origin
 from ..plan import Plan, Rule
-from . import basins, failures, jumps
+from . import basins, failures, jumps, triggers
 
 
 def _may_be_ill_conditioned(plan: Plan) -> bool:
     return plan.newton_plan is not None
 
 
-def _adds_shapes(plan: Plan) -> bool:
-    return bool(plan.spare_starts) and not plan.is_ill_conditioned
+def _adds_starts(plan: Plan) -> bool:
+    return not plan.traits.settings.starts
+
+
+def _searches_widely(plan: Plan) -> bool:
+    """Across draws, every start costs as much as a sweep."""
+    return _adds_starts(plan) and not plan.traits.settings.across
 
 
 def _adds_splices(plan: Plan) -> bool:
-    return bool(plan.spare_starts) and plan.is_ill_conditioned
+    return _adds_starts(plan) and plan.is_ill_conditioned
 
 
 def _moves_nodes(plan: Plan) -> bool:
@@ -31,7 +36,8 @@ RULES = (
     Rule(failures.newton_after_stall, Origin.ANY, lambda plan: plan.newton_fallback),
     Rule(basins.later_starts, Origin.STARTS, lambda plan: plan.later_starts),
     Rule(basins.baseline_start, Origin.STARTS, lambda plan: len(plan.starts) > 1),
-    Rule(basins.more_starts, Origin.STARTS, _adds_shapes),
+    Rule(basins.global_search, Origin.STARTS, _adds_starts),
+    Rule(basins.wide_search, Origin.STARTS, _searches_widely),
     Rule(basins.spliced_starts, Origin.STARTS, _adds_splices),
     Rule(failures.newton_if_ill_conditioned, Origin.FIRST_STARTS, _may_be_ill_conditioned),
     Rule(jumps.follow_drift, Origin.COARSER_MESH, _moves_nodes),
@@ -39,4 +45,5 @@ RULES = (
     Rule(basins.restart_on_finer_mesh, Origin.COARSER_MESH),
     Rule(implicit_method, Origin.WHOLE_CASE),
     Rule(failures.more_decisions, Origin.WHOLE_CASE),
+    Rule(triggers.held_off_triggers, Origin.WHOLE_CASE),
 )

@@ -1,6 +1,7 @@
 """Rules that look for a better basin: each adds starts to the cases that seem to need them."""
 
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from ..proposing import begin, from_starts, resume
 from ..ranking import Ranking
 from ..remeshing import on_even_steps
 from ..starts import given, shapes
+from ..starts.evolved import evolved
 from ..starts.start import Nodes, Start
 
 
@@ -29,11 +31,18 @@ def later_starts(solver: Solver, attempts: Attempts, found: Candidates) -> Candi
     traits, cases = solver.plan.traits, found.cases
     if not traits.is_regular:
         ranking = Ranking(traits, found, is_rough=True)
-        bends = np.where(found.ended_as(CONVERGED), found.report[NONLINEARITY], np.inf)
-        is_linear = ranking.largest(bends) <= traits.tuning.sqp.nearly_linear
-        is_linear &= ranking.spread <= traits.same_cost
-        cases = cases[ranking.leaders[~is_linear]]
+        cases = cases[ranking.leaders[~_is_nearly_linear(solver, found, ranking)]]
     return _with_starts(solver, attempts, found, solver.plan.later_starts, cases)
+
+
+def _is_nearly_linear(solver: Solver, found: Candidates, ranking: Ranking) -> Array:
+    """By case: whether it is a plan whose gradient hardly changed on the way to its one optimum."""
+    traits = solver.plan.traits
+    if traits.is_regular or not solver.plan.later_starts:
+        return np.zeros(len(ranking.leaders), bool)
+    bends = np.where(found.ended_as(CONVERGED), found.report[NONLINEARITY], np.inf)
+    is_straight = ranking.largest(bends) <= traits.tuning.sqp.nearly_linear
+    return is_straight & (ranking.spread <= traits.same_cost)
 
 
 def baseline_start(solver: Solver, attempts: Attempts, found: Candidates) -> Candidates:
@@ -52,31 +61,72 @@ def baseline_start(solver: Solver, attempts: Attempts, found: Candidates) -> Can
     return _with_starts(solver, attempts, found, [given.baseline(traits)], cases[is_new])
 
 
-def more_starts(solver: Solver, attempts: Attempts, found: Candidates) -> Candidates:
-    """A case whose starts disagree gets more. It gets further rounds for as long as it has many
-    minima near its best, which few starts have reached."""
-    traits, tuning, spare = solver.plan.traits, solver.plan.traits.tuning, solver.plan.spare_starts
-    size = tuning.more_constrained_starts if traits.is_constrained else tuning.more_starts
+def global_search(solver: Solver, attempts: Attempts, found: Candidates) -> Candidates:
+    """A case that shows any sign of a second basin gets the starts of a global search."""
+    traits = solver.plan.traits
     ranking = Ranking(traits, found, attempts.is_rough)
-    cases, is_wanted = found.cases[ranking.leaders], ranking.spread > traits.same_cost
+    cases = found.cases[ranking.leaders]
+    is_wanted = (ranking.spread > traits.same_cost) | traits.passes.system.has_triggers
     if traits.is_constrained:
         is_wanted |= ranking.largest(~found.ended_as(CONVERGED))
-    best = found.objective[ranking.leaders]
-    fruitless = np.where(best < np.inf, 0, 1)
-    for first in range(0, len(spare), size):
-        if first:
-            ranking, last = Ranking(traits, found, attempts.is_rough), best
-            best = found.objective[ranking.leaders]
-            fruitless = np.where(
-                best < last - traits.same_cost / 4 * np.abs(best), 0, fruitless + 1
-            )
-            is_wanted &= fruitless < tuning.max_fruitless_rounds
-            is_wanted &= ranking.basins(tuning.near_basins, traits.same_cost) >= tuning.many_basins
-            is_wanted &= ranking.count(traits.same_cost) < tuning.enough_agreeing_starts
+    is_wanted &= ~solver.problem.cases.budget.has_spent(cases, traits.tuning.work_for_starts)
+    if not is_wanted.any():
+        return found
+    starts = evolved(traits, range(traits.tuning.evolution.islands))
+    return _more_rounds(
+        solver, attempts, _with_starts(solver, attempts, found, starts, cases[is_wanted])
+    )
+
+
+def wide_search(solver: Solver, attempts: Attempts, found: Candidates) -> Candidates:
+    """Starts can all agree, and all be wrong. So a case gets more of a global search with no sign,
+    unless its sweep has shown that to be needless and its best start has converged.
+
+    If that gains nothing, the case goes on just as if it had not had it.
+    """
+    traits, data = solver.plan.traits, solver.problem.cases
+    if not data.is_wide and found.ended_as(CONVERGED).all():
+        return found
+    ranking, tuning = Ranking(traits, found, attempts.is_rough), traits.tuning.evolution
+    cases, least = found.cases[ranking.leaders], ranking.least
+    is_wanted = data.is_wide | ~found.ended_as(CONVERGED)[ranking.leaders]
+    is_wanted &= ~_is_nearly_linear(solver, found, ranking)
+    is_wanted &= ~data.budget.has_spent(cases, traits.tuning.work_for_starts)
+    if not is_wanted.any():
+        return found
+    count, budget, in_singles = len(found), deepcopy(data.budget), data.in_singles.copy()
+    starts = evolved(traits, range(tuning.islands, tuning.islands + tuning.wide_islands))
+    found = _with_starts(solver, attempts, found, starts, cases[is_wanted])
+    ranking = Ranking(traits, found, attempts.is_rough)
+    gains = (least - ranking.least) / found.cost_size[ranking.leaders]
+    data.search_gain[cases] = np.fmax(data.search_gain[cases], gains)
+    unchanged = cases[~(gains > traits.same_cost)]
+    data.budget.restore(unchanged, budget)
+    data.in_singles[unchanged] = in_singles[unchanged]
+    return found.only(
+        np.flatnonzero((np.arange(len(found)) < count) | ~np.isin(found.cases, unchanged))
+    )
+
+
+def _more_rounds(solver: Solver, attempts: Attempts, found: Candidates) -> Candidates:
+    """Further islands, for as long as a case has many minima near its best, which few starts have
+    reached."""
+    traits, tuning = solver.plan.traits, solver.plan.traits.tuning
+    ranking, size = Ranking(traits, found, attempts.is_rough), tuning.evolution.islands
+    cases, fruitless = found.cases[ranking.leaders], np.zeros(len(ranking.leaders), int)
+    is_wanted = np.ones(len(cases), bool)
+    for first in range(size + tuning.evolution.wide_islands, tuning.evolution.max_islands, size):
+        is_wanted &= fruitless < tuning.max_fruitless_rounds
+        is_wanted &= ranking.basins(tuning.near_basins, traits.same_cost) >= tuning.many_basins
+        is_wanted &= ranking.count(traits.same_cost) < tuning.enough_agreeing_starts
         is_wanted &= ~solver.problem.cases.budget.has_spent(cases, tuning.work_for_starts)
         if not is_wanted.any():
             break
-        found = _with_starts(solver, attempts, found, spare[first : first + size], cases[is_wanted])
+        starts, last = evolved(traits, range(first, first + size)), ranking.least
+        found = _with_starts(solver, attempts, found, starts, cases[is_wanted])
+        ranking = Ranking(traits, found, attempts.is_rough)
+        has_gained = ranking.least < last - traits.same_cost / 4 * np.abs(ranking.least)
+        fruitless = np.where(has_gained, 0, fruitless + 1)
     return found
 
 

@@ -7,8 +7,8 @@ from episweep_kernels.optimize.quadratic import RELATIVE_GAP
 from ...compiler.passes import PEAK
 from ...expressions import evaluate
 from ...inputs import Array
+from ...numerics.arrays import GOLDEN_RATIO
 from ..problem import Duals, Problem
-from ..starts.shapes import GOLDEN_RATIO
 from .iterates import Iterates
 from .programs import Program, Solution
 from .region import Region

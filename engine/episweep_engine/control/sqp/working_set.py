@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...inputs import Array
+from ...numerics.arrays import GOLDEN_RATIO
 from ...runtime.tuning import SequentialTuning
-from ..starts.shapes import GOLDEN_RATIO
 from .runs import COST, NO_ROW, Points, Shooter
 
 # A judgement: rows in the same cell of a step are as good as one. Rows that are kept would

@@ -1,6 +1,6 @@
 """The policies from which searches begin. `start.py` says what a start must provide.
 
-This is multistart (Martí 2003), with nothing drawn at random.
+This is multistart (Martí 2003).
 """
 
 from collections.abc import Callable, Sequence
@@ -12,7 +12,6 @@ from .start import Start
 SOURCES: Sequence[Callable[[Traits], list[Start]]] = (
     given.guess,
     shapes.constants,
-    shapes.early_and_late,
     shapes.one_at_a_time,
 )
 """Each gives the starts, if any, that it has for a kind of problem.

@@ -8,7 +8,6 @@ import numpy as np
 from ...inputs import Array
 from ...runtime.policy import Group, Policy
 from ..problem import Problem, in_parts, slacks_in
-from ..remeshing import with_steps_of
 from ..traits import Traits
 from .shapes import constants
 from .start import Nodes, Start
@@ -20,9 +19,8 @@ def lay(starts: Sequence[Start], nodes: Nodes) -> tuple[Group, Policy]:
     for start in starts:
         policy = start.propose(nodes)
         _check_shapes(start, nodes, policy)
-        if policy.positions.shape[1] != group.nodes:
-            policy = with_steps_of(nodes.problem, group, policy)
-        controls = np.minimum(np.maximum(policy.controls, nodes.bounds[0]), nodes.bounds[1])
+        controls = np.maximum(policy.controls, nodes.bounds[0])
+        np.minimum(controls, nodes.bounds[1], out=controls)
         if nodes.held_from is not None:
             controls = np.take_along_axis(controls, nodes.held_from, axis=2)
         controls = np.ascontiguousarray(controls)
@@ -33,12 +31,10 @@ def lay(starts: Sequence[Start], nodes: Nodes) -> tuple[Group, Policy]:
 
 def _check_shapes(start: Start, nodes: Nodes, policy: Policy) -> None:
     """The kernels would read past the end of an array that is too short."""
-    runner, cases, count = nodes.problem.runner, len(nodes.group), policy.positions.shape[1]
+    runner, cases, count = nodes.problem.runner, len(nodes.group), nodes.group.nodes
     wanted = (cases, len(runner.system.u), count), (cases, runner.multiplier_rows(count))
-    if count % nodes.group.piece_count or len(policy.positions) not in (1, cases):
-        raise ValueError(
-            f"The start {start.name!r} must give every case as many nodes in each piece."
-        )
+    if policy.positions.shape not in ((1, count), (cases, count)):
+        raise ValueError(f"The start {start.name!r} must give every case {count} nodes.")
     if (policy.controls.shape, policy.multipliers.shape) != wanted:
         raise ValueError(
             f"The start {start.name!r} must have controls and multipliers of shapes {wanted}."

@@ -16,15 +16,15 @@ from ...runtime.tuning import Approach
 from ..problem import Problem
 
 
-def finite_range(lower: Array, upper: Array) -> tuple[Array, Array]:
-    """The bounds, with an infinite one moved in to a unit or so from the other, or from zero."""
+def finite_range(lower: Array, upper: Array, units: Array | float = 1.0) -> tuple[Array, Array]:
+    """The bounds, with an infinite one moved in to some `units` from the other, or from zero."""
     anchor = np.clip(0.0, lower, upper)
-    reach = np.maximum(np.abs(anchor), 1.0)
+    reach = units * np.maximum(np.abs(anchor), 1.0)
     low = np.where(np.isfinite(lower), lower, anchor - reach)
     return low, np.where(np.isfinite(upper), upper, anchor + reach)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Nodes:
     """The mesh on which some cases' starts are wanted.
 
@@ -34,6 +34,10 @@ class Nodes:
     problem: Problem
     group: Group
     positions: Array
+
+    def __getitem__(self, rows: Array) -> "Nodes":
+        positions = self.positions[rows] if len(self.positions) > 1 else self.positions
+        return Nodes(self.problem, self.group[rows], positions)
 
     @cached_property
     def bounds(self) -> tuple[Array, Array]:
@@ -91,14 +95,13 @@ class Nodes:
 
 
 class Start(NamedTuple):
-    """A policy from which every case is searched. It must follow from that case's inputs alone.
+    """A policy from which every case is searched. It may not depend on the other cases in hand.
 
     `propose` usually returns `nodes.policy(controls)`. The controls are then brought within their
     bounds, and held for their periods. To choose among policies, `problem.evaluate` prices them.
 
-    It may instead return a `Policy` with its own mesh, which has as many nodes in each piece, and
-    with the multipliers that a search left on that mesh. The policy is carried to the first mesh's
-    count of steps, spread as its own were. Its penalty is set by the approach.
+    It may instead return a `Policy` with its own positions for those nodes, and its own
+    multipliers. Its penalty is set by the approach.
     """
 
     name: str
@@ -107,5 +110,3 @@ class Start(NamedTuple):
     propose: Callable[[Nodes], Policy]
     is_made_feasible: bool = False
     """Whether it is first moved towards a constant control, until it is as feasible as that."""
-    min_steps: Callable[[Problem], Array | int] | None = None
-    """By case, the steps to a piece that the first mesh must have for this start's sake."""

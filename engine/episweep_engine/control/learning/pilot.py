@@ -1,0 +1,125 @@
+"""How a sweep learns: it solves a pilot in full, fits a prior to that, and audits the prior.
+
+The work is asked for and not done here, so that the caller can share it out and keep it. All of it
+comes before any other case is solved, so what an audit finds is learnt in time for them all.
+"""
+
+import logging
+from collections.abc import Generator
+from typing import NamedTuple
+
+import numpy as np
+
+from ...inputs import Array, Inputs, select
+from ...runtime.tuning import PilotTuning
+from ..plan import Plan
+from .fitting import basins_near, fit_basins
+from .optimum import Optima, Optimum
+from .prior import Prior, Scales, spread_out
+
+_log = logging.getLogger(__name__)
+
+
+class Request(NamedTuple):
+    """Cases whose optima are wanted. With no prior, each is searched as widely as one alone."""
+
+    inputs: Inputs
+    size: int
+    prior: Prior | None = None
+    tests: bool = False
+    """Whether they are solved from the prior's basins or not at all."""
+
+
+class Learnt(NamedTuple):
+    prior: Prior
+    pilot: int
+    """The cases that were first solved in full."""
+    audited: int = 0
+    """The further cases that were solved both in full and from a prior."""
+    found: int = 0
+    """How many of those had a better optimum than that prior led to."""
+
+
+def pool_size(tuning: PilotTuning, count: int) -> int:
+    """From how many of a sweep's cases its pilot is chosen. It is 0 if there is no pilot."""
+    if count <= tuning.max_cases_alone:
+        return 0
+    return min(tuning.pool_factor * _pilot_size(tuning, count), count)
+
+
+def _pilot_size(tuning: PilotTuning, count: int) -> int:
+    return min(round(tuning.size_factor * count**0.5), tuning.max_size)
+
+
+def learn(plan: Plan, pool: Inputs, count: int) -> Generator[Request, Optima, Learnt]:
+    """The `pool` is a random sample of a sweep of `count` cases."""
+    tuning = plan.traits.tuning.pilot
+    points, size = Scales.of(pool)(pool), _pilot_size(tuning, count)
+    # The audits take the first of the pool, and the pilot is spread over the rest.
+    batch = round(tuning.audit_share * size) if count >= tuning.min_cases else 0
+    audits = np.arange(tuning.max_audits * batch).reshape(tuning.max_audits, batch)
+    others = points[:, audits.size :]
+
+    wanted = max(tuning.probe_factor * count**0.25, min(tuning.probe_share * count, size))
+    probes = audits.size + spread_out(others, round(wanted))
+    optima = yield Request(select(pool, probes), len(probes))
+    solved = [each for each in optima if each]
+    is_wide = any(each.search_gain > tuning.telling_gain for each in solved)
+    plain = Prior.plain(is_wide)
+    work = count * np.mean([each.work for each in solved] or [np.inf])
+    if not (batch and plan.can_predict and (is_wide or work >= tuning.min_work)):
+        return Learnt(plain, len(probes))
+    cases = audits.size + spread_out(others, size)
+    return (yield from _audited(plan, pool, plain, cases, audits, optima))
+
+
+def _audited(
+    plan: Plan, pool: Inputs, plain: Prior, cases: Array, audits: Array, optima: Optima
+) -> Generator[Request, Optima, Learnt]:
+    """Fit and audit, until an audit has nothing to teach. The first cases have their `optima`."""
+    tuning, rtol = plan.traits.tuning.pilot, plan.traits.settings.rtol
+    prior = plain._replace(scales=Scales.of(pool))
+    points, size = prior.scales(pool), len(cases)
+    misses, neighbours, found = np.zeros(size, int), tuning.neighbours, 0
+    for audit in audits:
+        known, cases = points[:, cases], np.r_[cases, audit]
+        new = cases[len(optima) :]
+        optima = optima + (yield Request(select(pool, new), len(new), plain))
+        basins, labels = fit_basins(plan, known, optima[: -len(audit)], misses)
+        if not basins:
+            return Learnt(plain, size)
+        # Beside a case that failed, others are likely to fail too, and would do so twice.
+        tries = basins_near(known, labels, neighbours) & (labels >= 0)[:, None]
+        prior = prior._replace(points=known, tries=tries, basins=basins)
+        tried = yield Request(select(pool, cases), len(cases), prior, tests=True)
+
+        excess, errors = np.transpose(list(map(_gaps, tried, optima))) / rtol
+        is_missed, is_better = excess > tuning.same_cost, excess < -tuning.same_cost
+        more_care = _more_care(tuning, errors[~(is_missed | is_better)])
+        prior = prior._replace(care=prior.care * more_care)
+        found += int(is_missed[-len(audit) :].sum())
+        counts = len(cases), len(basins), is_missed.sum(), is_better.sum(), prior.care
+        _log.debug("Audit of %d cases in %d basins: %d dearer, %d cheaper; care %.2g", *counts)
+        is_sound = is_missed.sum() <= is_better.sum() and more_care <= tuning.max_unchecked_care
+        if is_sound and not is_better.any():
+            break
+        optima = [new if b else old for old, new, b in zip(optima, tried, is_better, strict=True)]
+        misses, neighbours = np.r_[misses, 0 * audit] + is_missed, 2 * neighbours
+    return Learnt(prior if is_sound else plain, size, len(cases) - size, found)
+
+
+def _gaps(tried: Optimum | None, full: Optimum | None) -> tuple[float, float]:
+    """By what share a predicted case is dearer than a full solve, and its results' largest error.
+
+    One that did not settle would have gone the full way.
+    """
+    if tried is None or full is None:
+        return (-np.inf if tried else 0.0), 0.0
+    gaps = (tried.results - full.results) / full.sizes
+    return gaps[0], np.abs(gaps).max()
+
+
+def _more_care(tuning: PilotTuning, errors: Array) -> float:
+    """The factor by which these errors, as multiples of `rtol`, are too large to be safe."""
+    largest, usual = np.quantile(np.r_[0.0, errors], [1.0, 0.99])
+    return float(max(largest / tuning.max_error, usual / tuning.max_usual_error, 1.0))

@@ -1,0 +1,150 @@
+"""Cases that begin from a prior. They go through the usual loop, but from predicted starts."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from episweep_kernels.optimize.search_state import PASSES
+
+from ...inputs import Array
+from ...runtime.integration import shared_level
+from ...runtime.policy import Group, Policy
+from ...status import Status
+from .. import loop
+from ..assessing import best_of_starts
+from ..attempts import Attempts, Origin
+from ..candidates import Candidates
+from ..first_mesh import first_levels
+from ..plan import Plan
+from ..planning import make_plan
+from ..problem import in_parts
+from ..proposing import begin, resume
+from ..remeshing import with_steps_of
+from ..scaling import cost_of_guess, feasible_cost, scale_constraints
+from ..separate_cases import SeparateCases
+from ..starts.given import baseline
+from ..starts.laying import lay
+from ..starts.start import Nodes, Start
+from ..stopping import search_status
+from .prior import Basin, Prior
+
+
+def solve_predicted(problem: SeparateCases, plan: Plan, prior: Prior) -> None:
+    """Solve the cases of a block for which the prior has a basin. The others stay pending."""
+    block, traits = problem.block, plan.traits
+    variables = prior.scales(block.values)
+    tries = _fitting_basins(problem, prior, prior.basins_to_try(variables))
+    levels = np.zeros(block.count, np.int64)
+    if not traits.is_regular:
+        # The predicted multipliers are those of constraints that were scaled on this mesh.
+        levels = first_levels(problem, traits)
+        for group in block.groups(block.pending, levels[block.pending]):
+            scale_constraints(problem, traits, group)
+    cases = block.pending[tries[block.pending].any(axis=1)]
+    for group in block.groups(
+        cases, np.maximum(levels, _levels(problem, prior, variables, tries))[cases]
+    ):
+        for rows in in_parts(problem, group):
+            part = group[rows]
+            if traits.settings.guess and not traits.settings.steps:
+                problem.cases.guess_cost[part.cases] = cost_of_guess(problem, traits, part)
+            each = [
+                _attempts(problem, plan, basin, variables, part[is_tried])
+                for basin, is_tried in zip(prior.basins, tries[part.cases].T, strict=True)
+                if is_tried.any()
+            ]
+            _polish(problem, plan, Attempts.joined(each))
+
+
+def _polish(problem: SeparateCases, plan: Plan, attempts: Attempts) -> None:
+    """A case is left if any of its searches fails, or its baselines are cheaper than them all."""
+    found = loop.Solver(problem, plan, (), [], "prediction").search(attempts)
+    margin = plan.traits.settings.rtol * found.cost_size
+    is_sound = problem.cases.baseline_cost[found.cases] > found.objective - margin
+    is_kept = np.zeros(problem.block.count, bool)
+    is_kept[found.cases[is_sound]] = True
+    if not attempts.is_rough:
+        is_kept[found.cases[search_status(plan.traits, found) != Status.OK]] = False
+    if not is_kept[found.cases].all():
+        rows = np.flatnonzero(is_kept[found.cases])
+        attempts, found = attempts[rows], found[rows]
+    if not len(found):
+        return
+    if plan.traits.needs_only_cost:
+        _confirm(problem, plan, found)
+    else:
+        loop.solve(problem, plan, attempts, found)
+
+
+def _confirm(problem: SeparateCases, plan: Plan, found: Candidates) -> None:
+    """The search has given the cost, so its mesh needs no trace. On halved steps, one pass shows
+    the error of that cost, and how far it could still fall.
+
+    A slow search is a sign that the cost is flat, and that more is left than one pass can show.
+    """
+    found, traits = best_of_starts(problem, plan, found, is_rough=False), plan.traits
+    is_slow = np.isin(
+        found.cases, found.cases[found.report[PASSES] > traits.tuning.pilot.quick_passes]
+    )
+    if is_slow.any():
+        usual = make_plan(replace(traits, care=None), problem.runner)
+        loop.solve(problem, usual, resume(usual, found[np.flatnonzero(is_slow)]))
+        found = found[np.flatnonzero(~is_slow)]
+    if len(found):
+        found, finer = replace(found, results=found.objective[None]), found.group.halved()
+        halved = replace(found, group=finer, policy=with_steps_of(problem, finer, found.policy))
+        attempts = replace(resume(plan, halved), origin=Origin.COARSER_MESH, coarser=found)
+        loop.solve(problem, plan, attempts)
+
+
+def _fitting_basins(problem: SeparateCases, prior: Prior, tries: Array) -> Array:
+    """Those whose meshes and controls are the case's own. If they are all implicit, so is it."""
+    block, task = problem.block, problem.task
+    kinds = np.reshape([each.kind for each in prior.basins], (-1, 3))
+    is_implicit, piece_counts, control_counts = kinds.T
+    if not task.integrator.is_implicit:
+        is_stiff = tries.any(axis=1) & ~(tries & (is_implicit == 0)).any(axis=1)
+        block.status[is_stiff & (block.status == Status.PENDING)] = Status.STIFF
+    fits = (is_implicit == task.integrator.is_implicit) & (control_counts == len(task.system.u))
+    return tries & fits & (piece_counts == block.piece_counts[:, None])
+
+
+def _levels(problem: SeparateCases, prior: Prior, variables: Array, tries: Array) -> Array:
+    """By case, the steps to a piece that serve all its basins."""
+    task = problem.task
+    if task.settings.steps:
+        return problem.cases.final_steps
+    steps = problem.block.steps_per_piece(task.tuning.pilot.min_steps).astype(float)
+    for basin, is_tried in zip(prior.basins, tries.T, strict=True):
+        wanted = np.fmin(
+            basin.steps(variables[:, is_tried]) * prior.care**0.5, task.limits.finest / 4
+        )
+        steps[is_tried] = np.maximum(steps[is_tried], wanted)
+    return shared_level(np.ceil(steps / task.tuning.pilot.rounding_down))
+
+
+def _attempts(
+    problem: SeparateCases, plan: Plan, basin: Basin, variables: Array, group: Group
+) -> Attempts:
+    traits = plan.traits
+    # The optimum of a lone case may be far from this one's, and must not lose its basin on the way.
+    approach = (
+        traits.tuning.predicted if len(basin.trajectories.factors) else traits.tuning.tethered
+    )
+    start = Start("prediction", approach, partial(_predicted, basin, variables))
+    attempts = begin(
+        problem, plan, [start], group, not (plan.predicts_meshes or traits.settings.steps)
+    )
+    if basin.has_rivals or not traits.is_regular:
+        baselines = lay([baseline(traits)], Nodes(problem, group, attempts.policy.positions))
+        summary = problem.trace(*baselines)[0]
+        problem.cases.baseline_cost[group.cases] = feasible_cost(problem, traits, summary)
+    return attempts
+
+
+def _predicted(basin: Basin, variables: Array, nodes: Nodes) -> Policy:
+    policy = basin.policy(variables[:, nodes.group.cases], nodes.group)
+    if nodes.problem.cases.final_steps.any():
+        return replace(policy, positions=nodes.positions)
+    return policy
