@@ -83,27 +83,35 @@ def _is_stiff(problem: Problem, plan: Plan, found: Candidates, profile: Array) -
 
 def best_of_starts(problem: Problem, plan: Plan, found: Candidates, is_rough: bool) -> Candidates:
     """Of the ends of each case's starts, the few that could yet be its answer."""
-    ranking, limits = (
-        _ranked(problem, plan, found, is_rough),
-        (plan.first_cost_margin, plan.traits.same_cost),
-    )
-    rows = ranking.contenders(*limits)
+    ranking, data = _ranked(problem, plan, found, is_rough), problem.cases
     stalled = found.ended_as(STALLED) & ranking.is_feasible
-    np.minimum.at(problem.cases.stalled_cost, found.cases[stalled], found.objective[stalled])
-    # A search can find a cost that only the coarse mesh makes possible. That must not put out a
-    # true minimum, though it goes on too, since a finer mesh may yet bear it out.
-    leaders = ranking.leaders[ranking.total(np.ones(len(found))) > ranking.count(limits[0])]
-    leaders = leaders[_is_mirage(problem, plan, found[leaders])] if len(leaders) else leaders
-    if len(leaders):
-        others = np.flatnonzero(np.isin(found.cases, found.cases[leaders]))
-        others = others[~_is_mirage(problem, plan, found[others])]
-        if len(others):
-            rows = np.union1d(rows, others[Ranking(plan.traits, found[others], is_rough).leaders])
-            rows = rows[np.argsort(found.cases[rows], kind="stable")]
+    np.minimum.at(data.stalled_cost, found.cases[stalled], found.objective[stalled])
+    data.is_contested[found.cases[ranking.rivals()]] = True
+    rows = ranking.contenders(plan.first_cost_margin, plan.traits.same_cost)
+    if len(true := _true_minima(problem, plan, found, ranking, is_rough)):
+        rows = np.union1d(rows, true)
+        rows = rows[np.argsort(found.cases[rows], kind="stable")]
     found = found.only(rows)
     found.history["cost_margin"] = plan.first_cost_margin / 2
     found.history["is_from_starts"] = True
     return found
+
+
+def _true_minima(
+    problem: Problem, plan: Plan, found: Candidates, ranking: Ranking, is_rough: bool
+) -> Array:
+    """Where a leader's cost is one that only the coarse mesh makes possible: the best other row.
+
+    The leader goes on too, since a finer mesh may yet bear it out.
+    """
+    puts_out_others = ranking.total(np.ones(len(found))) > ranking.count(plan.first_cost_margin)
+    rows = ranking.leaders[puts_out_others]
+    if len(rows):
+        cases = found.cases[rows[_is_mirage(problem, plan, found[rows])]]
+        rows = np.flatnonzero(np.isin(found.cases, cases))
+    if len(rows):
+        rows = rows[~_is_mirage(problem, plan, found[rows])]
+    return rows[Ranking(plan.traits, found[rows], is_rough).leaders] if len(rows) else rows
 
 
 def _is_mirage(problem: Problem, plan: Plan, found: Candidates) -> Array:

@@ -38,7 +38,11 @@ def awaiting_sensitivities(
     mesh. What is found there replaces it only if that is `ok` too."""
     tuning, group = plan.traits.tuning, found.group
     # Where no finer mesh has more decisions, a price that has not settled is at a corner.
-    if plan.only_integrates_on(group) or group.steps > tuning.max_steps_for_prices:
+    # But a predicted case's first mesh may have been too coarse to compare with.
+    is_second = plan.traits.is_predicted and (found.history["level"] == 1).all()
+    if (
+        plan.only_integrates_on(group) and not is_second
+    ) or group.steps > tuning.max_steps_for_prices:
         is_unsettled = is_unsettled[len(plan.traits.passes.system.constraints) :]
     if not len(is_unsettled):
         return ended, unfinished

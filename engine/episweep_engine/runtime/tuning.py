@@ -180,9 +180,12 @@ class PilotTuning(NamedTuple):
     size_factor: float = 1.25
     """Times the root of the sweep's cases, these are the pilot."""
     max_size: int = 2048
-    pool_factor: int = 6
+    pool_factor: int = 5
     audit_share: float = 0.33
     """Of the pilot's size, for each audit."""
+    min_audit: int = 32
+    max_audit_share: float = 0.03
+    """An audit has at least the first, unless that is over this share of the sweep."""
     max_audits: int = 3
 
     # What an audit allows.
@@ -454,6 +457,10 @@ class Tuning(NamedTuple):
     same_constrained_cost: float = 1e-3
     same_controls: float = 0.02
     """Controls that differ by less than this share, on average, are in one basin."""
+    rival_cost: float = 0.5
+    rival_gap: float = 0.3
+    """A minimum is a rival if it is dearer by under the first, and a control's running integral
+    differs by the second, as a share of its total."""
     nearly_feasible: float = 10
     """A candidate within this multiple of the allowed violation is ranked by its cost."""
     first_cost_margin: ByKind[float] = ByKind(0.01, 0.05)

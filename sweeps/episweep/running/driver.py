@@ -110,10 +110,13 @@ def run_in_memory(
     def check() -> Order | None:
         return check_order(Sweep.of_arrays(plan.schema, run.arrays, plan.attrs), plan.design.model)
 
-    with Session(plan, scheduler, runner, plan.layout.blocks) as session:
-        _execute(run, session, runner, range(plan.layout.blocks), progress)
+    blocks = range(plan.layout.blocks)
+    with Session(plan, scheduler, runner, len(blocks)) as session:
+        _execute(run, session, runner, blocks, progress)
         # What is read is a view, so there is nothing more to write.
-        _check(run, session, Result(None, check, read, lambda block, arrays: None), progress)
+        _check(
+            run, session, Result(None, check, read, lambda block, arrays: None), blocks, progress
+        )
     run.plan = replace(plan, attrs={**plan.attrs, REUSED: run.reused, **run.record})
     return run
 
@@ -142,7 +145,7 @@ def run_into_store(
             _execute(run, session, runner, ready.pending, progress)
             # Another version that signed at the same moment may have written over this one.
             store = store.signed(versions_in(plan.attrs))
-        if store.unfinished(range(part[0] - 1, plan.layout.blocks, part[1])):
+        if store.unfinished(own := range(part[0] - 1, plan.layout.blocks, part[1])):
             raise InputError(
                 f"{store.files.location} has lost blocks that were finished, as when a store is "
                 "deleted and begun again during a run. Run again to finish it."
@@ -150,9 +153,8 @@ def run_into_store(
         # Of several parts, whichever finds the store whole checks it.
         if part[1] == 1 or not store.unfinished(range(plan.layout.blocks)):
             run.learnt = run.learnt or learnt_in(store)
-            _check(
-                run, session, Result(store, check, store.read_block, store.write_block), progress
-            )
+            result = Result(store, check, store.read_block, store.write_block)
+            _check(run, session, result, own, progress)
             store = store.signed([], **run.record)
             if part[1] > 1 and not (run.order and run.order.breaks):
                 run.order = None  # a part's count is not that of the whole
@@ -198,8 +200,11 @@ def _pool(plan: Plan, runner: BlockRunner) -> Inputs | None:
     return pool
 
 
-def _check(run: Run, session: Session, result: Result, progress: bool) -> None:
-    """The order check. A sweep that learns mends what that finds, and so always makes it."""
+def _check(run: Run, session: Session, result: Result, blocks: range, progress: bool) -> None:
+    """The order check. A sweep that learns mends what that finds, and so always makes it.
+
+    The run's count is of these `blocks`.
+    """
     plan, started = run.plan, time.perf_counter()
     if not plan.learns:
         run.order = result.check() if progress else None
@@ -209,5 +214,5 @@ def _check(run: Run, session: Session, result: Result, progress: bool) -> None:
     if run.out_of_order:
         run.seconds += time.perf_counter() - started
         run.tally = Tally()
-        for block in range(plan.layout.blocks):
+        for block in blocks:
             run.tally.add(Tally.of(plan.layout, block, result.read(block)["status"]))

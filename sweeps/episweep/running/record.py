@@ -33,4 +33,4 @@ def told(attrs: Mapping[str, object]) -> Iterator[str]:
             f"a better optimum to learn.{end}"
         )
     if count := counts.get("out_of_order"):
-        yield f"Solved again from tighter cases' optima: {cases(count)} and their neighbours."
+        yield f"Solved again from tighter cases' optima: {cases(count)}, and others nearby."

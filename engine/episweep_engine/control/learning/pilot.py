@@ -13,7 +13,7 @@ import numpy as np
 from ...inputs import Array, Inputs, select
 from ...runtime.tuning import PilotTuning
 from ..plan import Plan
-from .fitting import basins_near, fit_basins
+from .fitting import basins_to_try, fit_basins
 from .optimum import Optima, Optimum
 from .prior import Prior, Scales, spread_out
 
@@ -44,11 +44,19 @@ def pool_size(tuning: PilotTuning, count: int) -> int:
     """From how many of a sweep's cases its pilot is chosen. It is 0 if there is no pilot."""
     if count <= tuning.max_cases_alone:
         return 0
-    return min(tuning.pool_factor * _pilot_size(tuning, count), count)
+    audited = tuning.max_audits * _audit_size(tuning, count)
+    return min(audited + tuning.pool_factor * _pilot_size(tuning, count), count)
 
 
 def _pilot_size(tuning: PilotTuning, count: int) -> int:
     return min(round(tuning.size_factor * count**0.5), tuning.max_size)
+
+
+def _audit_size(tuning: PilotTuning, count: int) -> int:
+    """It is 0 if the sweep is too small for predictions."""
+    least = min(tuning.min_audit, tuning.max_audit_share * count)
+    wanted = max(tuning.audit_share * _pilot_size(tuning, count), least)
+    return round(wanted) if count >= tuning.min_cases else 0
 
 
 def learn(plan: Plan, pool: Inputs, count: int) -> Generator[Request, Optima, Learnt]:
@@ -56,7 +64,7 @@ def learn(plan: Plan, pool: Inputs, count: int) -> Generator[Request, Optima, Le
     tuning = plan.traits.tuning.pilot
     points, size = Scales.of(pool)(pool), _pilot_size(tuning, count)
     # The audits take the first of the pool, and the pilot is spread over the rest.
-    batch = round(tuning.audit_share * size) if count >= tuning.min_cases else 0
+    batch = _audit_size(tuning, count)
     audits = np.arange(tuning.max_audits * batch).reshape(tuning.max_audits, batch)
     others = points[:, audits.size :]
 
@@ -88,8 +96,7 @@ def _audited(
         basins, labels = fit_basins(plan, known, optima[: -len(audit)], misses)
         if not basins:
             return Learnt(plain, size)
-        # Beside a case that failed, others are likely to fail too, and would do so twice.
-        tries = basins_near(known, labels, neighbours) & (labels >= 0)[:, None]
+        tries = basins_to_try(known, labels, optima[: -len(audit)], neighbours)
         prior = prior._replace(points=known, tries=tries, basins=basins)
         tried = yield Request(select(pool, cases), len(cases), prior, tests=True)
 
@@ -101,10 +108,15 @@ def _audited(
         counts = len(cases), len(basins), is_missed.sum(), is_better.sum(), prior.care
         _log.debug("Audit of %d cases in %d basins: %d dearer, %d cheaper; care %.2g", *counts)
         is_sound = is_missed.sum() <= is_better.sum() and more_care <= tuning.max_unchecked_care
-        if is_sound and not is_better.any():
+        is_contested = [bool(each and each.is_contested) for each in optima]
+        is_news = any(is_contested) and not any(is_contested[: -len(audit)])
+        if is_sound and not (is_news or is_better.any()):
             break
         optima = [new if b else old for old, new, b in zip(optima, tried, is_better, strict=True)]
-        misses, neighbours = np.r_[misses, 0 * audit] + is_missed, 2 * neighbours
+        misses, neighbours = (
+            np.r_[misses, 0 * audit] + is_missed,
+            neighbours * (2 if is_missed.any() else 1),
+        )
     return Learnt(prior if is_sound else plain, size, len(cases) - size, found)
 
 

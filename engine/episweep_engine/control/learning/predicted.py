@@ -35,16 +35,15 @@ def solve_predicted(problem: SeparateCases, plan: Plan, prior: Prior) -> None:
     block, traits = problem.block, plan.traits
     variables = prior.scales(block.values)
     tries = _fitting_basins(problem, prior, prior.basins_to_try(variables))
-    levels = np.zeros(block.count, np.int64)
+    levels = _levels(problem, prior, variables, tries)
     if not traits.is_regular:
-        # The predicted multipliers are those of constraints that were scaled on this mesh.
-        levels = first_levels(problem, traits)
-        for group in block.groups(block.pending, levels[block.pending]):
+        # The predicted multipliers are those of constraints that were scaled on the usual mesh.
+        usual = first_levels(problem, traits)
+        for group in block.groups(block.pending, usual[block.pending]):
             scale_constraints(problem, traits, group)
+        levels = levels if traits.settings.steps else np.maximum(levels, usual)
     cases = block.pending[tries[block.pending].any(axis=1)]
-    for group in block.groups(
-        cases, np.maximum(levels, _levels(problem, prior, variables, tries))[cases]
-    ):
+    for group in block.groups(cases, levels[cases]):
         for rows in in_parts(problem, group):
             part = group[rows]
             if traits.settings.guess and not traits.settings.steps:
@@ -84,9 +83,8 @@ def _confirm(problem: SeparateCases, plan: Plan, found: Candidates) -> None:
     A slow search is a sign that the cost is flat, and that more is left than one pass can show.
     """
     found, traits = best_of_starts(problem, plan, found, is_rough=False), plan.traits
-    is_slow = np.isin(
-        found.cases, found.cases[found.report[PASSES] > traits.tuning.pilot.quick_passes]
-    )
+    is_slow = found.report[PASSES] > traits.tuning.pilot.quick_passes
+    is_slow = np.isin(found.cases, found.cases[is_slow])
     if is_slow.any():
         usual = make_plan(replace(traits, care=None), problem.runner)
         loop.solve(problem, usual, resume(usual, found[np.flatnonzero(is_slow)]))
@@ -117,26 +115,21 @@ def _levels(problem: SeparateCases, prior: Prior, variables: Array, tries: Array
         return problem.cases.final_steps
     steps = problem.block.steps_per_piece(task.tuning.pilot.min_steps).astype(float)
     for basin, is_tried in zip(prior.basins, tries.T, strict=True):
-        wanted = np.fmin(
-            basin.steps(variables[:, is_tried]) * prior.care**0.5, task.limits.finest / 4
-        )
-        steps[is_tried] = np.maximum(steps[is_tried], wanted)
+        wanted = basin.steps(variables[:, is_tried]) * prior.care**0.5
+        steps[is_tried] = np.maximum(steps[is_tried], np.fmin(wanted, task.limits.finest / 4))
     return shared_level(np.ceil(steps / task.tuning.pilot.rounding_down))
 
 
 def _attempts(
     problem: SeparateCases, plan: Plan, basin: Basin, variables: Array, group: Group
 ) -> Attempts:
-    traits = plan.traits
+    traits, tuning = plan.traits, plan.traits.tuning
     # The optimum of a lone case may be far from this one's, and must not lose its basin on the way.
-    approach = (
-        traits.tuning.predicted if len(basin.trajectories.factors) else traits.tuning.tethered
-    )
+    approach = tuning.predicted if len(basin.trajectories.factors) else tuning.tethered
     start = Start("prediction", approach, partial(_predicted, basin, variables))
-    attempts = begin(
-        problem, plan, [start], group, not (plan.predicts_meshes or traits.settings.steps)
-    )
-    if basin.has_rivals or not traits.is_regular:
+    is_rough = not (plan.predicts_meshes or traits.settings.steps)
+    attempts = begin(problem, plan, [start], group, is_rough)
+    if basin.has_spread or not traits.is_regular:
         baselines = lay([baseline(traits)], Nodes(problem, group, attempts.policy.positions))
         summary = problem.trace(*baselines)[0]
         problem.cases.baseline_cost[group.cases] = feasible_cost(problem, traits, summary)
@@ -145,6 +138,6 @@ def _attempts(
 
 def _predicted(basin: Basin, variables: Array, nodes: Nodes) -> Policy:
     policy = basin.policy(variables[:, nodes.group.cases], nodes.group)
-    if nodes.problem.cases.final_steps.any():
+    if nodes.problem.cases.final_steps[0]:  # fixed steps are even
         return replace(policy, positions=nodes.positions)
     return policy

@@ -61,7 +61,7 @@ class Basin(NamedTuple):
     is_implicit: bool
     piece_count: int
     control_count: int
-    has_rivals: bool
+    has_spread: bool
     """Whether any search in its cases ended in another basin."""
     low: Array
     high: Array

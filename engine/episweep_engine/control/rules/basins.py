@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from episweep_kernels.optimize.search_state import CONVERGED, NONLINEARITY
+from episweep_kernels.optimize.search_state import CONVERGED, NONLINEARITY, STALLED
 
 from ...inputs import Array
 from ...runtime.policy import Policy
@@ -80,16 +80,16 @@ def global_search(solver: Solver, attempts: Attempts, found: Candidates) -> Cand
 
 def wide_search(solver: Solver, attempts: Attempts, found: Candidates) -> Candidates:
     """Starts can all agree, and all be wrong. So a case gets more of a global search with no sign,
-    unless its sweep has shown that to be needless and its best start has converged.
+    unless its sweep has shown that to be needless and its best start has not stalled.
 
     If that gains nothing, the case goes on just as if it had not had it.
     """
     traits, data = solver.plan.traits, solver.problem.cases
-    if not data.is_wide and found.ended_as(CONVERGED).all():
+    if not (data.is_wide or found.ended_as(STALLED).any()):
         return found
     ranking, tuning = Ranking(traits, found, attempts.is_rough), traits.tuning.evolution
     cases, least = found.cases[ranking.leaders], ranking.least
-    is_wanted = data.is_wide | ~found.ended_as(CONVERGED)[ranking.leaders]
+    is_wanted = data.is_wide | (found.ended_as(STALLED) & ranking.is_feasible)[ranking.leaders]
     is_wanted &= ~_is_nearly_linear(solver, found, ranking)
     is_wanted &= ~data.budget.has_spent(cases, traits.tuning.work_for_starts)
     if not is_wanted.any():
@@ -103,9 +103,8 @@ def wide_search(solver: Solver, attempts: Attempts, found: Candidates) -> Candid
     unchanged = cases[~(gains > traits.same_cost)]
     data.budget.restore(unchanged, budget)
     data.in_singles[unchanged] = in_singles[unchanged]
-    return found.only(
-        np.flatnonzero((np.arange(len(found)) < count) | ~np.isin(found.cases, unchanged))
-    )
+    is_kept = (np.arange(len(found)) < count) | ~np.isin(found.cases, unchanged)
+    return found.only(np.flatnonzero(is_kept))
 
 
 def _more_rounds(solver: Solver, attempts: Attempts, found: Candidates) -> Candidates:
