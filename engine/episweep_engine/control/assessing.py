@@ -86,7 +86,6 @@ def best_of_starts(problem: Problem, plan: Plan, found: Candidates, is_rough: bo
     ranking, data = _ranked(problem, plan, found, is_rough), problem.cases
     stalled = found.ended_as(STALLED) & ranking.is_feasible
     np.minimum.at(data.stalled_cost, found.cases[stalled], found.objective[stalled])
-    data.is_contested[found.cases[ranking.rivals()]] = True
     rows = ranking.contenders(plan.first_cost_margin, plan.traits.same_cost)
     if len(true := _true_minima(problem, plan, found, ranking, is_rough)):
         rows = np.union1d(rows, true)

@@ -60,8 +60,6 @@ class CaseData:
         """A cost that the bounds allow, by which penalties and barriers are measured."""
         self.in_singles = np.zeros(count, bool)
         """Whether the case is still searched in single precision."""
-        self.is_contested = np.zeros(count, bool)
-        """Whether some start ended at a policy of another kind, which could win nearby."""
         self.stalled_cost = np.full(count, np.inf)
         """The least cost at which a feasible start stalled, as it does where the cost jumps."""
         self.is_wide = True

@@ -50,19 +50,6 @@ class Ranking:
         abandoned = (found.report[state.ABANDONED] - found.objective[self.leader]) / self._size
         return self.largest(np.fmax(np.where(is_minimum, self._excess, 0), abandoned))
 
-    def rivals(self) -> Array:
-        """The rows that are minima of another kind than their leaders, at costs that are not far
-        above. A policy that only chatters otherwise has much the same running integral."""
-        tuning, found = self._tuning, self._found
-        is_near = (self._excess > tuning.same_constrained_cost) & (self._excess < tuning.rival_cost)
-        rows = np.flatnonzero(is_near & found.ended_as(state.CONVERGED))
-        one, other = found.policy.controls[rows], found.policy.controls[self.leader[rows]]
-        gaps = np.abs((one - other).cumsum(axis=2)).max(axis=2, initial=0)
-        sizes = np.maximum(np.abs(one), np.abs(other)).sum(axis=2)
-        # Beside the others, a control that is hardly used may differ by rounding.
-        sizes += FLOOR**0.5 * sizes.sum(axis=1, keepdims=True)
-        return rows[(gaps > tuning.rival_gap * sizes).any(axis=1)]
-
     def count(self, within: float) -> Array:
         """For each case, how many rows are `within` this share of its leader's cost."""
         return self.total(self._excess < within)

@@ -234,6 +234,10 @@ class PilotTuning(NamedTuple):
     """The steps are laid with the first margin. This share of the pilot must keep the second."""
 
     # Predicted cases.
+    max_stray: float = 0.25
+    overshoot: float = 3.0
+    """A search that moves its controls' running sums by the first share of their total is made
+    again, from the second times as far on the other side of the prediction."""
     easing: float = 4.0
     """A regular search stops at this multiple of the usual residual."""
     decrease: float = 0.2
@@ -457,10 +461,6 @@ class Tuning(NamedTuple):
     same_constrained_cost: float = 1e-3
     same_controls: float = 0.02
     """Controls that differ by less than this share, on average, are in one basin."""
-    rival_cost: float = 0.5
-    rival_gap: float = 0.3
-    """A minimum is a rival if it is dearer by under the first, and a control's running integral
-    differs by the second, as a share of its total."""
     nearly_feasible: float = 10
     """A candidate within this multiple of the allowed violation is ranked by its cost."""
     first_cost_margin: ByKind[float] = ByKind(0.01, 0.05)

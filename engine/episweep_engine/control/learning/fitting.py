@@ -75,21 +75,13 @@ def _fit_basin(points: Array, line: Line, signatures: Array, plan: Plan) -> Basi
     )
 
 
-def basins_to_try(points: Array, labels: Array, optima: Optima, neighbours: int) -> Array:
+def basins_to_try(points: Array, labels: Array, neighbours: int) -> Array:
     """By case and basin: whether the case or one of its nearest neighbours is in that basin.
 
-    A rival that was met may win between the cases. So near one, a second basin is tried: the
-    nearest, or else whatever the full way finds. Beside a case that failed, others are likely to
-    fail too, and would do so twice.
+    Beside a case that failed, others are likely to fail too, and would do so twice.
     """
     is_in = labels[:, None] == np.arange(labels.max() + 1)
-    is_contested = np.array([bool(each and each.is_contested) for each in optima])
-    if (labels == labels[0]).all() and not is_contested.any():
+    if (labels == labels[0]).all():
         return is_in
     nearest = np.argsort(farness(points, points), axis=1, kind="stable")
-    tries = is_in | is_in[nearest[:, : neighbours + 1]].any(axis=1)
-    is_rivalled = is_contested[nearest[:, : 2 * neighbours + 1]].any(axis=1)
-    for case in np.flatnonzero(is_rivalled & (tries.sum(axis=1) == 1)):
-        others = [each for each in labels[nearest[case]] if each >= 0 and not tries[case, each]]
-        tries[case, others[0] if others else labels[case]] = bool(others)
-    return tries & (labels >= 0)[:, None]
+    return (is_in | is_in[nearest[:, : neighbours + 1]].any(axis=1)) & (labels >= 0)[:, None]

@@ -27,8 +27,6 @@ class Optimum(NamedTuple):
     """The share of the cost that a wide search saved."""
     has_spread: bool
     """Whether some search of the case ended at a dearer minimum."""
-    is_contested: bool
-    """Whether such a minimum was a policy of another kind, at a cost that is not far above."""
     is_implicit: bool
     piece_count: int
     positions: Array
@@ -71,7 +69,6 @@ def optima_of(problem: Problem, traits: Traits, verdict: Verdict) -> list[Optimu
         (data.budget.work[group.cases] * (implicit_work if is_implicit else 1)).tolist(),
         data.search_gain[group.cases].tolist(),
         (data.start_spread[group.cases] > traits.same_cost).tolist(),
-        data.is_contested[group.cases].tolist(),
         [is_implicit] * len(group),
         [group.piece_count] * len(group),
         policy.own_positions,

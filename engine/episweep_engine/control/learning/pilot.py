@@ -96,7 +96,7 @@ def _audited(
         basins, labels = fit_basins(plan, known, optima[: -len(audit)], misses)
         if not basins:
             return Learnt(plain, size)
-        tries = basins_to_try(known, labels, optima[: -len(audit)], neighbours)
+        tries = basins_to_try(known, labels, neighbours)
         prior = prior._replace(points=known, tries=tries, basins=basins)
         tried = yield Request(select(pool, cases), len(cases), prior, tests=True)
 
@@ -108,9 +108,7 @@ def _audited(
         counts = len(cases), len(basins), is_missed.sum(), is_better.sum(), prior.care
         _log.debug("Audit of %d cases in %d basins: %d dearer, %d cheaper; care %.2g", *counts)
         is_sound = is_missed.sum() <= is_better.sum() and more_care <= tuning.max_unchecked_care
-        is_contested = [bool(each and each.is_contested) for each in optima]
-        is_news = any(is_contested) and not any(is_contested[: -len(audit)])
-        if is_sound and not (is_news or is_better.any()):
+        if is_sound and not is_better.any():
             break
         optima = [new if b else old for old, new, b in zip(optima, tried, is_better, strict=True)]
         misses, neighbours = (

@@ -20,6 +20,7 @@ from ..plan import Plan
 from ..planning import make_plan
 from ..problem import in_parts
 from ..proposing import begin, resume
+from ..ranking import Ranking
 from ..remeshing import with_steps_of
 from ..scaling import cost_of_guess, feasible_cost, scale_constraints
 from ..separate_cases import SeparateCases
@@ -53,12 +54,15 @@ def solve_predicted(problem: SeparateCases, plan: Plan, prior: Prior) -> None:
                 for basin, is_tried in zip(prior.basins, tries[part.cases].T, strict=True)
                 if is_tried.any()
             ]
-            _polish(problem, plan, Attempts.joined(each))
+            _polish(problem, plan, Attempts.joined(each), any(b.has_spread for b in prior.basins))
 
 
-def _polish(problem: SeparateCases, plan: Plan, attempts: Attempts) -> None:
+def _polish(problem: SeparateCases, plan: Plan, attempts: Attempts, may_fold: bool) -> None:
     """A case is left if any of its searches fails, or its baselines are cheaper than them all."""
-    found = loop.Solver(problem, plan, (), [], "prediction").search(attempts)
+    solver = loop.Solver(problem, plan, (), [], "prediction")
+    found = solver.search(attempts)
+    if may_fold:
+        found = _across_folds(solver, attempts, found)
     margin = plan.traits.settings.rtol * found.cost_size
     is_sound = problem.cases.baseline_cost[found.cases] > found.objective - margin
     is_kept = np.zeros(problem.block.count, bool)
@@ -67,13 +71,32 @@ def _polish(problem: SeparateCases, plan: Plan, attempts: Attempts) -> None:
         is_kept[found.cases[search_status(plan.traits, found) != Status.OK]] = False
     if not is_kept[found.cases].all():
         rows = np.flatnonzero(is_kept[found.cases])
-        attempts, found = attempts[rows], found[rows]
+        found = found[rows]
     if not len(found):
         return
     if plan.traits.needs_only_cost:
         _confirm(problem, plan, found)
     else:
         loop.solve(problem, plan, attempts, found)
+
+
+def _across_folds(solver: loop.Solver, attempts: Attempts, found: Candidates) -> Candidates:
+    """Where a basin folds over itself, its fit lies between two optima, and a search slides to
+    either. So a case that has gone far from its prediction is searched from the other side too."""
+    traits, tuning = solver.plan.traits, solver.plan.traits.tuning
+    rows = Ranking(traits, found, attempts.is_rough).leaders
+    start, end = attempts.policy.controls[rows], found.policy.controls[rows]
+    # Running sums hardly differ between two policies that only chatter differently.
+    gaps = np.abs((end - start).cumsum(axis=2)).max(axis=2).sum(axis=1)
+    has_strayed = gaps > tuning.pilot.max_stray * np.fmax(abs(start), abs(end)).sum(axis=(1, 2))
+    if not has_strayed.any():
+        return found
+    rows, opposite = rows[has_strayed], (start + tuning.pilot.overshoot * (start - end))
+    policy = replace(attempts.policy[rows], controls=opposite[has_strayed])
+    starts = [Start("opposite", tuning.predicted, lambda _: policy)]
+    mesh = found.group[rows], attempts.is_rough, policy.positions
+    more = solver.search(begin(solver.problem, solver.plan, starts, *mesh))
+    return found.extended(more[np.flatnonzero(search_status(traits, more) == Status.OK)])
 
 
 def _confirm(problem: SeparateCases, plan: Plan, found: Candidates) -> None:
