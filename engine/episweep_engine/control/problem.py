@@ -64,8 +64,8 @@ class CaseData:
         """The least cost at which a feasible start stalled, as it does where the cost jumps."""
         self.is_wide = True
         """Whether cases get a global search though their starts agree."""
-        self.search_gain = np.zeros(count)
-        """The share of the cost that a global search has saved."""
+        self.has_gained = np.zeros(count, bool)
+        """Whether that has lowered the cost."""
         self.start_spread = np.full(count, np.nan)
         """How far above the case's best cost the dearest of its minima lies, as a share."""
 

@@ -170,8 +170,6 @@ class PilotTuning(NamedTuple):
     probe_factor: float = 1.5
     probe_share: float = 3e-4
     """The first times the fourth root of the sweep's cases, or this share, are searched widely."""
-    telling_gain: float = 1e-3
-    """If that saves this share of any cost, all the cases that go the full way are searched so."""
     min_cases: int = 256
     min_work: float = 6e6
     """A sweep with fewer cases or less work would not repay a prediction's fit and audit."""
@@ -228,8 +226,8 @@ class PilotTuning(NamedTuple):
     min_steps: int = 24
     rounding_down: float = 1.05
     """A count of steps this near above a shared one is rounded down to it."""
-    stability_margin: float = 1.4
-    least_stability_margin: float = 1.15
+    stability_margin: float = 1.5
+    least_stability_margin: float = 1.3
     stable_share: float = 0.98
     """The steps are laid with the first margin. This share of the pilot must keep the second."""
 

@@ -23,8 +23,8 @@ class Optimum(NamedTuple):
     """What the error of each result is measured against."""
     error: float
     work: float
-    search_gain: float
-    """The share of the cost that a wide search saved."""
+    has_gained: bool
+    """Whether a wide search lowered the cost on the first mesh."""
     has_spread: bool
     """Whether some search of the case ended at a dearer minimum."""
     is_implicit: bool
@@ -67,7 +67,7 @@ def optima_of(problem: Problem, traits: Traits, verdict: Verdict) -> list[Optimu
         np.maximum(np.abs(results), FLOOR * sizes + 1e-300),
         verdict.error.tolist(),
         (data.budget.work[group.cases] * (implicit_work if is_implicit else 1)).tolist(),
-        data.search_gain[group.cases].tolist(),
+        data.has_gained[group.cases].tolist(),
         (data.start_spread[group.cases] > traits.same_cost).tolist(),
         [is_implicit] * len(group),
         [group.piece_count] * len(group),

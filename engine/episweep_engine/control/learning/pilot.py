@@ -72,13 +72,26 @@ def learn(plan: Plan, pool: Inputs, count: int) -> Generator[Request, Optima, Le
     probes = audits.size + spread_out(others, round(wanted))
     optima = yield Request(select(pool, probes), len(probes))
     solved = [each for each in optima if each]
-    is_wide = any(each.search_gain > tuning.telling_gain for each in solved)
+    is_wide = yield from _needs_wide_search(plan, select(pool, probes), optima)
     plain = Prior.plain(is_wide)
     work = count * np.mean([each.work for each in solved] or [np.inf])
     if not (batch and plan.can_predict and (is_wide or work >= tuning.min_work)):
         return Learnt(plain, len(probes))
     cases = audits.size + spread_out(others, size)
     return (yield from _audited(plan, pool, plain, cases, audits, optima))
+
+
+def _needs_wide_search(
+    plan: Plan, probes: Inputs, optima: Optima
+) -> Generator[Request, Optima, bool]:
+    """Whether some probe is dearer without it. A gain on the first mesh may be gone by the last."""
+    gainers = [case for case, each in enumerate(optima) if each and each.has_gained]
+    if not gainers:
+        return False
+    plain = yield Request(select(probes, np.array(gainers)), len(gainers), Prior.plain(False))
+    allowed = plan.traits.tuning.pilot.same_cost * plan.traits.settings.rtol
+    pairs = zip(plain, gainers, strict=True)
+    return any(each is None or _gaps(each, optima[case])[0] > allowed for each, case in pairs)
 
 
 def _audited(

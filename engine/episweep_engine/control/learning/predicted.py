@@ -30,13 +30,20 @@ from ..starts.start import Nodes, Start
 from ..stopping import search_status
 from .prior import Basin, Prior
 
+# A judgement: an optimum is compared with its prediction by each control's sum over so many spans.
+_SPANS = 8
+
 
 def solve_predicted(problem: SeparateCases, plan: Plan, prior: Prior) -> None:
     """Solve the cases of a block for which the prior has a basin. The others stay pending."""
     block, traits = problem.block, plan.traits
     variables = prior.scales(block.values)
-    tries = _fitting_basins(problem, prior, prior.basins_to_try(variables))
-    levels = _levels(problem, prior, variables, tries)
+    steps = _first_steps(problem, prior, variables)
+    tries = _fitting_basins(problem, prior, steps)
+    levels = problem.cases.final_steps
+    if not traits.settings.steps:
+        most = steps.max(axis=1, where=tries, initial=2)
+        levels = shared_level(np.ceil(most / traits.tuning.pilot.rounding_down))
     if not traits.is_regular:
         # The predicted multipliers are those of constraints that were scaled on the usual mesh.
         usual = first_levels(problem, traits)
@@ -85,14 +92,17 @@ def _across_folds(solver: loop.Solver, attempts: Attempts, found: Candidates) ->
     either. So a case that has gone far from its prediction is searched from the other side too."""
     traits, tuning = solver.plan.traits, solver.plan.traits.tuning
     rows = Ranking(traits, found, attempts.is_rough).leaders
-    start, end = attempts.policy.controls[rows], found.policy.controls[rows]
+    spans = np.unique(np.arange(_SPANS) * found.group.nodes // _SPANS)
+    start, end = (
+        np.add.reduceat(x.policy.controls, spans, axis=2)[rows] for x in (attempts, found)
+    )
     # Running sums hardly differ between two policies that only chatter differently.
     gaps = np.abs((end - start).cumsum(axis=2)).max(axis=2).sum(axis=1)
-    has_strayed = gaps > tuning.pilot.max_stray * np.fmax(abs(start), abs(end)).sum(axis=(1, 2))
-    if not has_strayed.any():
+    rows = rows[gaps > tuning.pilot.max_stray * np.fmax(abs(start), abs(end)).sum(axis=(1, 2))]
+    if not len(rows):
         return found
-    rows, opposite = rows[has_strayed], (start + tuning.pilot.overshoot * (start - end))
-    policy = replace(attempts.policy[rows], controls=opposite[has_strayed])
+    policy = attempts.policy[rows]
+    policy.controls[:] += tuning.pilot.overshoot * (policy.controls - found.policy.controls[rows])
     starts = [Start("opposite", tuning.predicted, lambda _: policy)]
     mesh = found.group[rows], attempts.is_rough, policy.positions
     more = solver.search(begin(solver.problem, solver.plan, starts, *mesh))
@@ -119,28 +129,27 @@ def _confirm(problem: SeparateCases, plan: Plan, found: Candidates) -> None:
         loop.solve(problem, plan, attempts)
 
 
-def _fitting_basins(problem: SeparateCases, prior: Prior, tries: Array) -> Array:
-    """Those whose meshes and controls are the case's own. If they are all implicit, so is it."""
-    block, task = problem.block, problem.task
+def _first_steps(problem: SeparateCases, prior: Prior, variables: Array) -> Array:
+    """By case and basin, the steps to a piece. They are infinite if the basin is not to be tried."""
+    task, tries = problem.task, prior.basins_to_try(variables)
+    steps = np.full(tries.shape, np.inf)
+    for basin, own, is_tried in zip(prior.basins, steps.T, tries.T, strict=True):
+        wanted = basin.steps(variables[:, is_tried]) * prior.care**0.5
+        own[is_tried] = np.fmin(wanted, task.limits.finest / 4)
+    return np.maximum(steps, problem.block.steps_per_piece(task.tuning.pilot.min_steps)[:, None])
+
+
+def _fitting_basins(problem: SeparateCases, prior: Prior, steps: Array) -> Array:
+    """Those whose meshes and controls are the case's own. If the cheapest is implicit, so is it."""
+    block, task, tries = problem.block, problem.task, steps < np.inf
     kinds = np.reshape([each.kind for each in prior.basins], (-1, 3))
     is_implicit, piece_counts, control_counts = kinds.T
     if not task.integrator.is_implicit:
-        is_stiff = tries.any(axis=1) & ~(tries & (is_implicit == 0)).any(axis=1)
+        work = steps * np.where(is_implicit, task.tuning.pilot.implicit_work, 1)
+        is_stiff = tries.any(axis=1) & (is_implicit[work.argmin(axis=1)] == 1)
         block.status[is_stiff & (block.status == Status.PENDING)] = Status.STIFF
     fits = (is_implicit == task.integrator.is_implicit) & (control_counts == len(task.system.u))
     return tries & fits & (piece_counts == block.piece_counts[:, None])
-
-
-def _levels(problem: SeparateCases, prior: Prior, variables: Array, tries: Array) -> Array:
-    """By case, the steps to a piece that serve all its basins."""
-    task = problem.task
-    if task.settings.steps:
-        return problem.cases.final_steps
-    steps = problem.block.steps_per_piece(task.tuning.pilot.min_steps).astype(float)
-    for basin, is_tried in zip(prior.basins, tries.T, strict=True):
-        wanted = basin.steps(variables[:, is_tried]) * prior.care**0.5
-        steps[is_tried] = np.maximum(steps[is_tried], np.fmin(wanted, task.limits.finest / 4))
-    return shared_level(np.ceil(steps / task.tuning.pilot.rounding_down))
 
 
 def _attempts(

@@ -99,7 +99,7 @@ def wide_search(solver: Solver, attempts: Attempts, found: Candidates) -> Candid
     found = _with_starts(solver, attempts, found, starts, cases[is_wanted])
     ranking = Ranking(traits, found, attempts.is_rough)
     gains = (least - ranking.least) / found.cost_size[ranking.leaders]
-    data.search_gain[cases] = np.fmax(data.search_gain[cases], gains)
+    data.has_gained[cases[gains > traits.same_cost]] = True
     unchanged = cases[~(gains > traits.same_cost)]
     data.budget.restore(unchanged, budget)
     data.in_singles[unchanged] = in_singles[unchanged]
