@@ -105,16 +105,17 @@ def on_twice_the_steps(
 ) -> Policy:
     """A policy carried to a mesh of twice the group's steps, by the `bends` of its trace."""
     tuning, steps = traits.tuning, group.steps_per_piece
+    min_cut = (tuning.pilot if traits.is_predicted and traits.is_regular else tuning).min_cut
     bends = bends.reshape(len(group), group.piece_count, -1)[..., :-1]
     if traits.passes.path and traits.has_outputs:
         shares = _multiplier_shares(problem, group, policy)
         bends = bends + tuning.multiplier_weight * shares * bends.sum(axis=2, keepdims=True)
     # A control may leave its bound for an instant at either end, where no node would show it.
-    max_extra, at_ends = tuning.max_cut - tuning.min_cut, np.zeros(bends.shape[1:])
+    max_extra, at_ends = tuning.max_cut - min_cut, np.zeros(bends.shape[1:])
     extra = min(max_extra, traits.choose(tuning.steps_for_ends) * steps)
     at_ends[0, 0] += extra
     at_ends[-1, -1] += extra
-    gain = ((2 - tuning.min_cut) * steps - at_ends.sum(axis=1)) / bends.sum(axis=2)
+    gain = ((2 - min_cut) * steps - at_ends.sum(axis=1)) / bends.sum(axis=2)
     cuts = np.minimum(gain[..., None] * bends, max_extra)
     cuts[~((gain > 0) & (gain < np.inf))] = 0.0
     cuts += at_ends

@@ -236,7 +236,10 @@ class PilotTuning(NamedTuple):
     overshoot: float = 3.0
     """A search that moves its controls' running sums by the first share of their total is made
     again, from the second times as far on the other side of the prediction."""
-    easing: float = 4.0
+    min_cut: float = 1.0
+    """Where the cost is curved, the pilot's mesh is right but for a case's own kinks. So all the
+    new steps of a finer mesh may go to those."""
+    easing: float = 2.0
     """A regular search stops at this multiple of the usual residual."""
     decrease: float = 0.2
     """If only the cost is wanted, it also stops once that can fall by no more than this."""

@@ -130,7 +130,7 @@ def _confirm(problem: SeparateCases, plan: Plan, found: Candidates) -> None:
 
 
 def _first_steps(problem: SeparateCases, prior: Prior, variables: Array) -> Array:
-    """By case and basin, the steps to a piece. They are infinite if the basin is not to be tried."""
+    """By case and basin, the steps to a piece. They are infinite if it is not to be tried."""
     task, tries = problem.task, prior.basins_to_try(variables)
     steps = np.full(tries.shape, np.inf)
     for basin, own, is_tried in zip(prior.basins, steps.T, tries.T, strict=True):
