@@ -68,6 +68,7 @@ class Referee:
         is_short = has_converged
         if has_converged.any():
             is_reined, is_short = self._lengths(now, at, solution)
+            is_short = is_short & has_converged
             has_converged = has_converged & ~is_reined & (is_short | (gap <= self._tuning.flat_gap))
 
         is_stuck = is_hopeless = ~is_feasible
