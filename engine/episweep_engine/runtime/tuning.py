@@ -193,6 +193,10 @@ class PilotTuning(NamedTuple):
     """That of 99 cases in 100. With errors near `rtol`, one change can be small by chance."""
     max_unchecked_care: float = 2.0
     """If errors must be cut by more than this factor, there is another audit."""
+    max_care: float = 16.0
+    """With more, the errors are not the mesh's, as when the least cost leaves an output loose."""
+    negligible_output: float = 1e-3
+    """An output is judged as if it were at least this share of its largest value in the pilot."""
 
     # Basins.
     min_basin_gap: float = 0.1

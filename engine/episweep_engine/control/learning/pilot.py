@@ -89,9 +89,9 @@ def _needs_wide_search(
     if not gainers:
         return False
     plain = yield Request(select(probes, np.array(gainers)), len(gainers), Prior.plain(False))
-    allowed = plan.traits.tuning.pilot.same_cost * plan.traits.settings.rtol
-    pairs = zip(plain, gainers, strict=True)
-    return any(each is None or _gaps(each, optima[case])[0] > allowed for each, case in pairs)
+    tuning = plan.traits.tuning.pilot
+    excess, _ = _gaps(tuning, plain, [optima[case] for case in gainers]) / plan.traits.settings.rtol
+    return not all(plain) or bool(excess.max() > tuning.same_cost)
 
 
 def _audited(
@@ -113,7 +113,7 @@ def _audited(
         prior = prior._replace(points=known, tries=tries, basins=basins)
         tried = yield Request(select(pool, cases), len(cases), prior, tests=True)
 
-        excess, errors = np.transpose(list(map(_gaps, tried, optima))) / rtol
+        excess, errors = _gaps(tuning, tried, optima) / rtol
         is_missed, is_better = excess > tuning.same_cost, excess < -tuning.same_cost
         more_care = _more_care(tuning, errors[~(is_missed | is_better)])
         prior = prior._replace(care=prior.care * more_care)
@@ -121,6 +121,8 @@ def _audited(
         counts = len(cases), len(basins), is_missed.sum(), is_better.sum(), prior.care
         _log.debug("Audit of %d cases in %d basins: %d dearer, %d cheaper; care %.2g", *counts)
         is_sound = is_missed.sum() <= is_better.sum() and more_care <= tuning.max_unchecked_care
+        if prior.care > tuning.max_care or not _saves_work(tried, optima):
+            return Learnt(plain, size, len(cases) - size, found)
         if is_sound and not is_better.any():
             break
         optima = [new if b else old for old, new, b in zip(optima, tried, is_better, strict=True)]
@@ -131,15 +133,26 @@ def _audited(
     return Learnt(prior if is_sound else plain, size, len(cases) - size, found)
 
 
-def _gaps(tried: Optimum | None, full: Optimum | None) -> tuple[float, float]:
-    """By what share a predicted case is dearer than a full solve, and its results' largest error.
+def _gaps(tuning: PilotTuning, tried: Optima, full: Optima) -> Array:
+    """By what share each case is dearer than its full solve, and its results' largest error.
 
     One that did not settle would have gone the full way.
     """
-    if tried is None or full is None:
-        return (-np.inf if tried else 0.0), 0.0
-    gaps = (tried.results - full.results) / full.sizes
-    return gaps[0], np.abs(gaps).max()
+    floors = tuning.negligible_output * np.max([each.sizes for each in full if each], axis=0)
+    floors[0], found = 0.0, np.zeros((2, len(full)))
+    for case, (one, other) in enumerate(zip(tried, full, strict=True)):
+        if one and other:
+            gaps = (one.results - other.results) / np.maximum(other.sizes, floors)
+            found[:, case] = gaps[0], np.abs(gaps).max()
+        elif one:
+            found[0, case] = -np.inf
+    return found
+
+
+def _saves_work(tried: Optima, full: Optima) -> bool:
+    """A prediction that fails is taken to have cost as much as a full solve."""
+    pairs = [(one, other) for one, other in zip(tried, full, strict=True) if other]
+    return sum(other.work - one.work if one else -other.work for one, other in pairs) > 0
 
 
 def _more_care(tuning: PilotTuning, errors: Array) -> float:
