@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..runtime.doubling import HELD, Convergence
 from ..runtime.policy import Group
 from .attempts import Method, Origin
@@ -93,7 +95,9 @@ class Plan:
         multiple = self.traits.tuning.pilot.error_share * usual.last
         if self.is_plain or self.traits.has_outputs:
             return usual._replace(only=multiple)
-        return Convergence(multiple * self.traits.care, 0.0, multiple * self.traits.care)
+        multiple *= self.traits.care
+        # A rough search leaves its cost loose, so the change from that may be small by chance.
+        return Convergence(multiple, 0.0, multiple if self.predicts_meshes else np.nan)
 
     def __str__(self) -> str:
         lines = []

@@ -14,7 +14,7 @@ from ...inputs import Array, Inputs, select
 from ...runtime.tuning import PilotTuning
 from ..plan import Plan
 from .fitting import basins_to_try, fit_basins
-from .optimum import Optima, Optimum
+from .optimum import Optima
 from .prior import Prior, Scales, spread_out
 
 _log = logging.getLogger(__name__)
