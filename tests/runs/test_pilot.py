@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 
 import episweep as es
+from bench.control import PROBLEMS
 from bench.designs import along_case, varied
 from bench.published.catalogue import load_problems
 from bench.tuned import optimize_with
@@ -232,3 +233,13 @@ def test_predictions_serve_fixed_steps_trajectories_and_gradients(keywords):
     assert_agree(ds, alone, ["cost", "infections"])
     for name in {"v1", "cost_gradient"} & set(ds):
         np.testing.assert_allclose(ds[name], alone[name], rtol=0.01, atol=0.005)
+
+
+@pytest.mark.extended
+def test_nothing_is_predicted_where_many_plans_have_the_least_cost():
+    """Some ages get no doses at all, and others get doses that hardly matter."""
+    model = es.load_model(PROBLEMS / "campaign_ten_ages.toml")
+    design = es.sample({"q": (6, 9), "doses": (5e3, 15e3), "capacity": (1500, 3500)}, 512, seed=1)
+    ds = optimize_with(Tuning(pilot=PilotTuning(min_work=0)), model, design)
+    assert record(ds)["audited"] == 15 and not record(ds)["basins"]
+    xr.testing.assert_equal(ds, es.optimize(model, design, **QUIET))

@@ -1,5 +1,6 @@
 """The global search, and the numerics by which a sweep learns, against independent answers."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -7,33 +8,25 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import episweep as es
+from bench.control import PROBLEMS
+from bench.tuned import optimize_with
 from episweep_engine.control.learning.packing import packed, unpacked
 from episweep_engine.control.learning.polynomials import Polynomial, fit_polynomial
 from episweep_engine.control.learning.prior import spread_out
 from episweep_engine.runtime.kernel_runner import product
+from episweep_engine.runtime.tuning import PilotTuning, Tuning
 from solver.kit import approx, problem
 
 PUBLISHED = Path(__file__).parents[2] / "bench" / "published" / "models"
-SEASON = """
-name = "season"
-horizon = 60
-states = { S = 9990, I = 10 }
-controls.u = { max = 0.9 }
-definitions.new = "1.29*where(t >= 20, 0.3, 1)*(1 - u)*S*I/10000"
-equations = { S = "-new", I = "new - 0.25*I" }
-cost.running = "I + 1000*u^2"
-constraints.effort = "integral(u) <= 10"
-"""
-ALARM = """
-name = "alarm"
-horizon = 100
-states = { S = 0.99, I = 0.01, closed = 0 }
-parameters = { level = 0.2, fine = 10 }
-controls.u = { max = 0.9 }
-definitions.new = "0.3*(1 - u)*(1 - 0.3*closed)*S*I"
-equations = { S = "-new", I = "new - 0.1*I", closed = "0" }
-cost.running = "I + u^2"
-outputs.top = "peak(I)"
+CUSP = """
+name = "cusp"
+horizon = 1
+states = { level = 3 }
+parameters = { depth = 1, tilt = 0 }
+controls.u = { min = -2, max = 2 }
+definitions.x = "level - 3"
+equations.level = "u"
+cost = { running = "2 + u^2/2", terminal = "x^4/4 - (1 + depth)*x^2/2 - tilt*x" }
 """
 
 
@@ -67,20 +60,31 @@ def test_a_budget_is_spent_to_outlast_a_season():
             return [-new, new - 0.25 * y[1], y[1] + 1000 * u * u]
 
         y = solve_ivp(slope, span, y, "DOP853", rtol=1e-10, atol=1e-12).y[:, -1]
-    model = es.parse_model(SEASON)
+    model = problem("season_budget")
     assert es.optimize(model)["cost"] < y[2] < 0.95 * es.optimize(model, starts=3)["cost"]
 
 
 @pytest.mark.extended
 def test_an_optimum_stays_under_a_trigger_only_where_that_pays():
-    event = 'events.alarm = { when = "I > level", set = { closed = 1 }, cost = "fine" }'
-    model, fines = es.parse_model(ALARM + event), {"fine": [0, 10]}
-    ds = es.optimize(model, fines, keep="u")
-    capped = es.optimize(es.parse_model(ALARM + 'constraints.quiet = "I <= level"'))["cost"].item()
+    model, text = problem("alarm"), (PROBLEMS / "alarm.toml").read_text()
+    ds = es.optimize(model, {"fine": [0, 10]}, keep="u")
+    with_cap = text.partition("[events")[0] + '[constraints]\nquiet = "I <= level"'
+    capped = es.optimize(es.parse_model(with_cap))["cost"].item()
     assert ds["cost"][0] < 0.9 * capped and ds["top"][0] > 0.2
     assert ds["cost"][1].item() == approx(capped, rel=1e-4)
     replayed = es.simulate(model, schedule=ds.isel(fine=1))
     assert replayed["top"] < 0.2 and replayed["cost"].item() == approx(capped, rel=2e-4)
+
+
+@pytest.mark.extended
+def test_predictions_across_a_fold_end_in_the_deeper_well():
+    """The optima are joined where `depth` is negative, and jump where `tilt` changes its sign."""
+    design = es.sample({"depth": (-2, 0.5), "tilt": (-0.5, 1)}, 4096, seed=0)
+    ds = optimize_with(Tuning(pilot=PilotTuning(min_work=0)), es.parse_model(CUSP), design)
+    depth, tilt, x = ds["depth"].values, ds["tilt"].values, np.linspace(-2, 2, 4001)[:, None]
+    least = 2 + (x**4 / 4 - depth * x**2 / 2 - tilt * x).min(axis=0)
+    assert json.loads(ds.attrs["pilot"])["basins"]
+    np.testing.assert_allclose(ds["cost"], least, rtol=1e-4)
 
 
 def test_a_product_is_right_and_no_row_depends_on_the_others():

@@ -203,3 +203,25 @@ constraints = { effort = "integral(u) <= budget", capacity = "I <= 0.1" }
     found = optimize(model, xr.Dataset(coords={"budget": np.arange(1.0, 50)}))
     assert statuses(found) == ["infeasible"] * 2 + ["ok"] * 47
     assert (found["cost"][2:].diff("budget") < 1e-4 * found["cost"][3:]).all()
+
+
+@pytest.mark.extended
+def test_an_infeasible_plan_ends_alike_beside_one_that_converges():
+    model = es.parse_model("""
+        name = "fortnights"
+        horizon = 140
+        states = { S = 0.995, I = 0.005 }
+        parameters = { b = 0.3, cap = 0.1, budget = 20 }
+        controls.u = { max = 0.7, period = 14 }
+        equations = { S = "-b*(1 - u)*S*I", I = "b*(1 - u)*S*I - 0.14*I" }
+        cost = { running = "0.02*u^2", terminal = "1 - S" }
+        outputs = { top = "peak(I)", left = "final(S)" }
+        constraints = { beds = "I <= cap", money = "integral(u) <= budget" }
+    """)
+    ranges = {"b": (0.2, 0.4), "cap": (0.02, 0.15), "budget": (5, 90)}
+    design = es.sample(ranges, 1000, seed=0)
+    together = optimize(model, design, pilot=False, starts=3)
+    failed = {"sample": np.flatnonzero(together["status"] == es.Status.INFEASIBLE)}
+    apart = optimize(model, design.isel(failed), pilot=False, starts=3)
+    assert len(failed["sample"]) > 50
+    xr.testing.assert_equal(apart, together.isel(failed))

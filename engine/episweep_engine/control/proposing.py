@@ -66,7 +66,7 @@ def begin(
 def warm(tuning: Tuning) -> InitialState:
     """How a search begins from controls that are near a minimum."""
     own = {"caution": tuning.sqp.resumed_caution, "max_violation": tuning.sqp.resumed_violation}
-    return InitialState(tuning.resumed_damping, tuning.resumed_barrier, **own)
+    return InitialState(tuning.resumed_damping, tuning.resumed_barrier, is_convex=True, **own)
 
 
 def resume(plan: Plan, earlier: Candidates, is_rough: bool = False) -> Attempts:

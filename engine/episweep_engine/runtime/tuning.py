@@ -237,9 +237,9 @@ class PilotTuning(NamedTuple):
 
     # Predicted cases.
     max_stray: float = 0.25
-    overshoot: float = 3.0
-    """A search that moves its controls' running sums by the first share of their total is made
-    again, from the second times as far on the other side of the prediction."""
+    overshoots: tuple[float, ...] = (1.0, 3.0)
+    """A search that moves its controls' running sums by this share of their total is made again,
+    from each of these times as far on the other side of the prediction."""
     min_cut: float = 1.0
     """Where the cost is curved, the pilot's mesh is right but for a case's own kinks. So all the
     new steps of a finer mesh may go to those."""

@@ -19,6 +19,7 @@ from ..simd.rows import Rows, by_precision, store_all
 from .search_state import (
     ACCEPTED,
     ALPHA,
+    CONVEX,
     CROSS,
     DECREASE,
     DRIFT,
@@ -132,6 +133,7 @@ def absorb_trial(frame: Frame, bounds: Rows, controls: int, search: Search, slot
     lane[DECREASE] = decrease
 
     convex = paired & (sy > 0.0) & (yy > 0.0)
+    lane[CONVEX] = where(paired, where(convex, 1.0, 0.0), lane[CONVEX])
     search.pairs[slot * PAIR_ROWS + USABLE] = lane[PAIRED]
     store_all(search.pairs + (older * PAIR_ROWS + SQ), (older_sg, older_sy, cross))
     store_all(search.pairs + (slot * PAIR_ROWS + SQ), (sg, where(convex, sy, 0.0)))

@@ -18,6 +18,7 @@ from ..simd.rows import Rows
     RESIDUAL,  # the relative distance of the best control from optimality
     DRIFT,  # the residual of the controls' running integrals, which is what the states feel
     DECREASE,  # the objective's fall, to first order, if the controls moved to their law
+    CONVEX,  # the objective curved upwards along the last move, so this is no ridge
     NOISE,  # the residual that the slopes' rounding could cause, or hide
     EARLY_RESIDUAL,  # this search's own tolerance, which counts if it is above the common one
     FIRST_VALUE,  # the objective at the start
@@ -39,7 +40,7 @@ from ..simd.rows import Rows
     NONLINEARITY,  # by what share the gradient changed on the way; only SQP measures it
     HELD_BACK,  # what SQP's margins from empty pools add to the cost
     LANE_ROWS,
-) = range(31)
+) = range(32)
 # Rows of `Search.pairs`, for each L-BFGS pair (s, y).
 (
     USABLE,  # the pair comes from an accepted move on one objective
@@ -82,7 +83,7 @@ class StoppingRule(NamedTuple):
     same_cost: float
     """The share of the cost by which a feasible control must beat the end of its search."""
     decrease: float = -1.0
-    """L-BFGS has also converged if its `DECREASE` is under this share of the objective."""
+    """L-BFGS has also converged if it is `CONVEX`, with a `DECREASE` under this share."""
 
 
 class Options(NamedTuple):

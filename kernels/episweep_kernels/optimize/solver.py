@@ -27,6 +27,7 @@ from .search_state import (
     BEST_COST_SIZE,
     CASE,
     CONVERGED,
+    CONVEX,
     DAMPING,
     DECREASE,
     DRIFT,
@@ -70,7 +71,7 @@ class Answers(NamedTuple):
     multipliers: Matrix
     report: Matrix
     """The last `Search.lane`, by row and case. On the way in, it has the `DAMPING`,
-    `BARRIER`, `EARLY_RESIDUAL` and `BEST_COST_SIZE` with which each case begins."""
+    `BARRIER`, `EARLY_RESIDUAL`, `BEST_COST_SIZE` and `CONVEX` with which each case begins."""
 
 
 @inlined
@@ -112,7 +113,8 @@ def _advance(frame: Frame, constraint_rows: int, state: Rows, options: Options, 
     )
     drift = options.stop.drift * tolerance / options.stop.tolerance
     is_close = (state[RESIDUAL, lane] <= tolerance) & (state[DRIFT, lane] <= drift)
-    is_close |= state[DECREASE, lane] < options.stop.decrease * abs(state[VALUE, lane])
+    is_flat = state[DECREASE, lane] < options.stop.decrease * abs(state[VALUE, lane])
+    is_close |= is_flat & (state[CONVEX, lane] > 0.0)
     if accepted & feasible & is_close:
         update_multipliers(frame, constraint_rows, lane)
         return CONVERGED
@@ -180,7 +182,7 @@ def solve_cases(
             weigh_nodes(frame)
         for which in range(listed):
             _begin(frame, batch, search, options, begun, lanes[which])
-            for row in (DAMPING, BARRIER, EARLY_RESIDUAL, BEST_COST_SIZE):
+            for row in (DAMPING, BARRIER, EARLY_RESIDUAL, BEST_COST_SIZE, CONVEX):
                 state[row, lanes[which]] = row_of(answers.report, row)[begun]
             begun += 1
 

@@ -13,6 +13,10 @@ from .optimum import Optima
 from .polynomials import fit_polynomial
 from .prior import Basin, farness, rising
 
+# A judgement: a case this far from a basin is at the other end of some variable, as is one that has
+# a control switched off where the basin has it on.
+_OPPOSITE = 1.9
+
 
 def fit_basins(
     plan: Plan, points: Array, optima: Optima, apart: Array
@@ -84,4 +88,8 @@ def basins_to_try(points: Array, labels: Array, neighbours: int) -> Array:
     if (labels == labels[0]).all():
         return is_in
     nearest = np.argsort(farness(points, points), axis=1, kind="stable")
-    return (is_in | is_in[nearest[:, : neighbours + 1]].any(axis=1)) & (labels >= 0)[:, None]
+    tries = is_in | is_in[nearest[:, : neighbours + 1]].any(axis=1)
+    for is_tried, is_member in zip(tries.T, is_in.T, strict=True):
+        low, high = (end(points[:, is_member], axis=1, keepdims=True) for end in (np.min, np.max))
+        is_tried &= (np.abs(points - points.clip(low, high)) < _OPPOSITE).all(axis=0)
+    return tries & (labels >= 0)[:, None]

@@ -61,15 +61,13 @@ def solve_predicted(problem: SeparateCases, plan: Plan, prior: Prior) -> None:
                 for basin, is_tried in zip(prior.basins, tries[part.cases].T, strict=True)
                 if is_tried.any()
             ]
-            _polish(problem, plan, Attempts.joined(each), any(b.has_spread for b in prior.basins))
+            _polish(problem, plan, Attempts.joined(each))
 
 
-def _polish(problem: SeparateCases, plan: Plan, attempts: Attempts, may_fold: bool) -> None:
+def _polish(problem: SeparateCases, plan: Plan, attempts: Attempts) -> None:
     """A case is left if any of its searches fails, or its baselines are cheaper than them all."""
     solver = loop.Solver(problem, plan, (), [], "prediction")
-    found = solver.search(attempts)
-    if may_fold:
-        found = _across_folds(solver, attempts, found)
+    found = _across_folds(solver, attempts, solver.search(attempts))
     margin = plan.traits.settings.rtol * found.cost_size
     is_sound = problem.cases.baseline_cost[found.cases] > found.objective - margin
     is_kept = np.zeros(problem.block.count, bool)
@@ -102,11 +100,22 @@ def _across_folds(solver: loop.Solver, attempts: Attempts, found: Candidates) ->
     if not len(rows):
         return found
     policy = attempts.policy[rows]
-    policy.controls[:] += tuning.pilot.overshoot * (policy.controls - found.policy.controls[rows])
-    starts = [Start("opposite", tuning.predicted, lambda _: policy)]
+    move = found.policy.controls[rows] - policy.controls
+    starts = [
+        Start(
+            "opposite",
+            tuning.predicted,
+            partial(_with_controls, policy, policy.controls - k * move),
+        )
+        for k in tuning.pilot.overshoots
+    ]
     mesh = found.group[rows], attempts.is_rough, policy.positions
     more = solver.search(begin(solver.problem, solver.plan, starts, *mesh))
     return found.extended(more[np.flatnonzero(search_status(traits, more) == Status.OK)])
+
+
+def _with_controls(policy: Policy, controls: Array, _: Nodes) -> Policy:
+    return replace(policy, controls=controls)
 
 
 def _confirm(problem: SeparateCases, plan: Plan, found: Candidates) -> None:

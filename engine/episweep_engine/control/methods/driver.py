@@ -44,6 +44,7 @@ def run_solver(
         state.BARRIER: attempts.initial.barrier,
         state.BEST_COST_SIZE: attempts.initial.cost_size,
         state.EARLY_RESIDUAL: attempts.initial.early_residual,
+        state.CONVEX: attempts.initial.is_convex,
     }
     table = problem.cases.table
     policy, report = runner.solve(options, memory, table, group, attempts.policy, initial)
