@@ -41,7 +41,7 @@ class InitialState(NamedTuple):
     max_violation: Array | float = 0.0
     early_residual: Array | float = 0.0
     """A residual at which the search may stop, though it is above the tolerance."""
-    is_convex: Array | bool = False
+    is_convex: Array | float = False
     """Whether the start is known to be near a minimum, and not on a ridge between two."""
 
 
