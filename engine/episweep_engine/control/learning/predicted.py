@@ -82,7 +82,7 @@ def _polish(problem: SeparateCases, plan: Plan, attempts: Attempts) -> None:
     if plan.traits.needs_only_cost:
         _confirm(problem, plan, found)
     else:
-        loop.solve(problem, plan, attempts, found)
+        loop.solve(problem, plan, resume(plan, found, attempts.is_rough), found)
 
 
 def _across_folds(solver: loop.Solver, attempts: Attempts, found: Candidates) -> Candidates:
