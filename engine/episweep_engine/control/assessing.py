@@ -49,7 +49,7 @@ def assess(problem: Problem, plan: Plan, attempts: Attempts, found: Candidates) 
         return _on_fixed_steps(problem, plan, found, is_rough)
 
     # Few predicted cases go on from their second mesh, so those are profiled apart.
-    is_profiled = not (traits.is_predicted and attempts.coarser)
+    is_profiled = not (traits.care and attempts.coarser)
     summary, profile = problem.trace(found.group, found.policy, is_profiled)
     error = _error(problem, plan, found, summary)
     if not is_rough:
@@ -211,7 +211,7 @@ def _error(problem: Problem, plan: Plan, found: Candidates, summary: Array) -> A
     error = estimate(slice(None), "change", history["cost_change"] if plan.is_plain else 0.0)
     if traits.has_outputs and found.group.steps <= traits.tuning.few_steps:
         # The pilot has measured how far a predicted case's first change can be trusted.
-        error *= np.where(traits.is_predicted & (history["level"] == 1), 1, 2)
+        error *= np.where(bool(traits.care) & (history["level"] == 1), 1, 2)
     if problem.firm_count < count:
         firm_error = estimate(slice(problem.firm_count), "firm_change", 0.0)
         has_held = firm_error <= traits.settings.rtol
@@ -247,7 +247,7 @@ def _status(problem: Problem, plan: Plan, found: Candidates, summary: Array, err
     # An estimate may take three meshes, however fine the first had to be.
     is_last = is_finest(group, group.steps, tuning.optimum_steps.finest, is_endless(summary, True))
     is_last = (is_last & (history["level"] >= 2)) | problem.cases.budget.has_spent(found.cases)
-    is_last |= plan.traits.is_predicted & (history["level"] + 1 >= tuning.pilot.max_meshes)
+    is_last |= bool(plan.traits.care) & (history["level"] + 1 >= tuning.pilot.max_meshes)
     status = _judge(plan).status(summary, error, history["dip"], is_last)
     history["dip"] = summary[NEGATIVITY]
 

@@ -71,7 +71,7 @@ class Plan:
         """
         method = self.start_method
         is_scaled = self.traits.is_regular or method.is_second_order or method.works_in_decisions
-        return is_scaled and not self.traits.settings.steps
+        return is_scaled and method is self.final_method and not self.traits.settings.steps
 
     @property
     def starts(self) -> tuple[Start, ...]:
@@ -92,10 +92,9 @@ class Plan:
         if self.traits.care is None:
             return usual
         # The pilot has shown that these meshes are fine enough, which a further one would have to.
-        multiple = self.traits.tuning.pilot.error_share * usual.last
+        multiple = self.traits.tuning.pilot.error_share * usual.last * self.traits.care
         if self.is_plain or self.traits.has_outputs:
             return usual._replace(only=multiple)
-        multiple *= self.traits.care
         # A rough search leaves its cost loose, so the change from that may be small by chance.
         return Convergence(multiple, 0.0, multiple if self.predicts_meshes else np.nan)
 

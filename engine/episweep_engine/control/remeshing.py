@@ -105,7 +105,7 @@ def on_twice_the_steps(
 ) -> Policy:
     """A policy carried to a mesh of twice the group's steps, by the `bends` of its trace."""
     tuning, steps = traits.tuning, group.steps_per_piece
-    min_cut = (tuning.pilot if traits.is_predicted and traits.is_regular else tuning).min_cut
+    min_cut = (tuning.pilot if traits.care and traits.is_regular else tuning).min_cut
     bends = bends.reshape(len(group), group.piece_count, -1)[..., :-1]
     if traits.passes.path and traits.has_outputs:
         shares = _multiplier_shares(problem, group, policy)

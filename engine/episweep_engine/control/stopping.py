@@ -4,6 +4,7 @@ import numpy as np
 
 from episweep_kernels.optimize import search_state as state
 from episweep_kernels.optimize.solver import MIN_STEP
+from episweep_kernels.simd.lanes import HUGE
 
 from ..inputs import Array
 from ..status import Status
@@ -49,6 +50,7 @@ def stopping_rule(
         multipliers=np.inf if is_rough else tuning.multiplier_error**2,
         same_cost=violation if is_rough else rtol / 2,
         decrease=decrease,
+        max_move=tuning.max_regular_move if traits.is_regular and is_rough else HUGE,
     )
 
 

@@ -126,7 +126,7 @@ class Optimization(Integration):
         if self.settings.across:
             self._solve_as_draws(problem)
         elif prior and prior.basins:
-            traits = replace(self.plan.traits, care=prior.care)
+            traits = replace(self.plan.traits, is_predicted=True, care=prior.care)
             solve_predicted(problem, make_plan(traits, self.objective_runner), prior)
         elif not guide.tests:
             self._solve_separately(problem)

@@ -20,12 +20,10 @@ class Traits:
     passes: ObjectivePasses
     settings: Settings
     tuning: Tuning
+    is_predicted: bool = False
+    """Whether cases begin from a prior."""
     care: float | None = None
-    """If cases begin from a prior, that prior's `care`."""
-
-    @property
-    def is_predicted(self) -> bool:
-        return self.care is not None
+    """If an audit allows them looser checks, that prior's `care`."""
 
     @cached_property
     def is_constrained(self) -> bool:
@@ -94,7 +92,7 @@ class Traits:
         """Whether a predicted case shows nothing that is first order in its controls' error."""
         settings = self.settings
         shows_more = self.has_outputs or settings.keep or settings.gradients or settings.steps
-        return self.is_predicted and self.is_regular and not shows_more
+        return bool(self.care and self.is_regular and not shows_more)
 
     @property
     def checks_outputs(self) -> bool:

@@ -193,8 +193,8 @@ class PilotTuning(NamedTuple):
     """That of 99 cases in 100. With errors near `rtol`, one change can be small by chance."""
     max_unchecked_care: float = 2.0
     """If errors must be cut by more than this factor, there is another audit."""
-    max_care: float = 16.0
-    """With more, the errors are not the mesh's, as when the least cost leaves an output loose."""
+    max_care: float = 5.0
+    """If it would take more, predicted cases are searched and checked as closely as any other."""
     negligible_output: float = 1e-3
     """An output is judged as if it were at least this share of its largest value in the pilot."""
 
@@ -207,6 +207,8 @@ class PilotTuning(NamedTuple):
     """Fewer do not show what is usual."""
     neighbours: int = 14
     """A case tries the basins of this many pilot cases. Each audit that finds more doubles it."""
+    tie_spreads: tuple[float, float] = (1e-3, 0.05)
+    """Two minima nearly tie if their costs differ by a share between these. Less may be noise."""
     lesson_points: int = 64
     """A lesson takes its neighbours from this many cases, spread over the sweep."""
     lesson_care: float = 4.0
@@ -342,6 +344,9 @@ class Tuning(NamedTuple):
     """A stiff penalty, which keeps a feasible start feasible."""
     predicted: Approach = Approach(0.3, 30.0, 300.0, 1e-3, 1e-2, 0.1, 1.0)
     """For a start that is near a minimum, and has its multipliers."""
+    max_regular_move: float = 0.15
+    """The share of its range by which a rough L-BFGS step may move a control. From full effort, a
+    whole step would leap the basin in which an epidemic is only just suppressed."""
     feasibility_bisections: int = 6
     """A tethered start is brought this many halvings from the edge of the feasible set."""
     max_solo_starts: int = 6

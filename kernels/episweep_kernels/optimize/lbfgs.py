@@ -167,7 +167,9 @@ def _corrections(search: Search, newer: int, older: int, yr: Pair) -> Pair:
 
 
 @kernel
-def propose_trial(frame: Frame, bounds: Rows, controls: int, search: Search, newest: int) -> None:
+def propose_trial(
+    frame: Frame, bounds: Rows, controls: int, search: Search, newest: int, max_move: float
+) -> None:
     """The two-loop recursion over the free controls.
 
     Memory traffic dominates the time. So each loop over the nodes applies two pairs at once, and
@@ -230,11 +232,12 @@ def propose_trial(frame: Frame, bounds: Rows, controls: int, search: Search, new
     step, predicted = search.lane[STEP], ZERO
     for control in range(controls):
         lower, upper = bounds[control], bounds[controls + control]
+        longest = max_move * search.reach[control]
         for node in range(nodes):
             at = control * nodes + node
             u, g, scaling = search.best[at], search.slope[at], search.scaling[at]
             r = direction[at] + by_a * all_s[a * size + at] + by_b * all_s[b * size + at]
-            r = where(scaling > 0.0, r, -gamma * scaling * g)
+            r = clip(where(scaling > 0.0, r, -gamma * scaling * g), -longest, longest)
             frame.controls[at] = trial = clip(where(step > 0.0, u - step * r, u), lower, upper)
             predicted += weights[node] * g * (trial - u)
     search.lane[PREDICTED] = predicted

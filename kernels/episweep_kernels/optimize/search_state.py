@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from ..integrate.batch import Batch
 from ..integrate.frame import Frame, Matrix
+from ..simd.lanes import HUGE
 from ..simd.rows import Rows
 
 # Rows of `Search.lane`.
@@ -84,6 +85,8 @@ class StoppingRule(NamedTuple):
     """The share of the cost by which a feasible control must beat the end of its search."""
     decrease: float = -1.0
     """L-BFGS has also converged if it is `CONVEX`, with a `DECREASE` under this share."""
+    max_move: float = HUGE
+    """No step of L-BFGS moves a control by more than this share of its reach."""
 
 
 class Options(NamedTuple):

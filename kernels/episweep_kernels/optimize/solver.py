@@ -218,5 +218,5 @@ def solve_cases(
         if options.forward_backward:
             propose_average(frame, bounds, controls, search)
         elif not options.newton:
-            propose_trial(frame, bounds, controls, search, slot)
+            propose_trial(frame, bounds, controls, search, slot, options.stop.max_move)
     restore_subnormals(mode)

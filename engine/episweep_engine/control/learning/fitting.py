@@ -32,7 +32,7 @@ def fit_basins(
     for pairs in alike.values():
         cases, own = (list(each) for each in zip(*pairs, strict=True))
         signatures, parts = Line(own).signatures(), [np.arange(len(own))]
-        if any(each.has_spread for each in own):
+        if any(each.spread for each in own):
             parts = _separated(signatures, plan.traits.tuning.pilot)
         for part in parts:
             chosen = np.take(cases, part)
@@ -69,7 +69,7 @@ def _fit_basin(points: Array, line: Line, signatures: Array, plan: Plan) -> Basi
     terminal = np.array([each.terminal_multipliers for each in optima])
     return Basin(
         *optima[0].kind,
-        any(each.has_spread for each in optima),
+        any(each.spread for each in optima),
         points.min(axis=1) - tuning.max_extrapolation,
         points.max(axis=1) + tuning.max_extrapolation,
         mesh.log_steps,

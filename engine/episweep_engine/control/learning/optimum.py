@@ -25,8 +25,8 @@ class Optimum(NamedTuple):
     work: float
     has_gained: bool
     """Whether a wide search lowered the cost on the first mesh."""
-    has_spread: bool
-    """Whether some search of the case ended at a dearer minimum."""
+    spread: float
+    """By what share the dearest minimum that a search met is dearer. It is 0 if all were alike."""
     is_implicit: bool
     piece_count: int
     positions: Array
@@ -62,13 +62,14 @@ def optima_of(problem: Problem, traits: Traits, verdict: Verdict) -> list[Optimu
     )
     results, sizes = (each[: problem.firm_count].T for each in results_in(verdict.summary))
     stiffness = problem.trace(group, policy, profiled=True)[1][STIFFNESS]
+    spreads = data.start_spread[group.cases]
     columns = (
         results,
         np.maximum(np.abs(results), FLOOR * sizes + 1e-300),
         verdict.error.tolist(),
         (data.budget.work[group.cases] * (implicit_work if is_implicit else 1)).tolist(),
         data.has_gained[group.cases].tolist(),
-        (data.start_spread[group.cases] > traits.same_cost).tolist(),
+        np.where(spreads > traits.same_cost, spreads, 0.0).tolist(),
         [is_implicit] * len(group),
         [group.piece_count] * len(group),
         policy.own_positions,

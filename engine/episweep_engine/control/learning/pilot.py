@@ -15,7 +15,7 @@ from ...runtime.tuning import PilotTuning
 from ..plan import Plan
 from .fitting import basins_to_try, fit_basins
 from .optimum import Optima
-from .prior import Prior, Scales, spread_out
+from .prior import Prior, Scales, farness, spread_out
 
 _log = logging.getLogger(__name__)
 
@@ -115,13 +115,16 @@ def _audited(
 
         excess, errors = _gaps(tuning, tried, optima) / rtol
         is_missed, is_better = excess > tuning.same_cost, excess < -tuning.same_cost
-        more_care = _more_care(tuning, errors[~(is_missed | is_better)])
-        prior = prior._replace(care=prior.care * more_care)
+        more_care = _more_care(tuning, errors[~(is_missed | is_better)]) if prior.care else 1.0
+        care = prior.care and prior.care * more_care
+        prior = prior._replace(care=care if care and care <= tuning.max_care else None)
+        if (excess * rtol < -plan.traits.same_cost).any():  # so the usual starts can miss a basin
+            plain, prior = plain._replace(is_wide=True), prior._replace(is_wide=True)
         found += int(is_missed[-len(audit) :].sum())
         counts = len(cases), len(basins), is_missed.sum(), is_better.sum(), prior.care
-        _log.debug("Audit of %d cases in %d basins: %d dearer, %d cheaper; care %.2g", *counts)
+        _log.debug("Audit of %d cases in %d basins: %d dearer, %d cheaper; care %s", *counts)
         is_sound = is_missed.sum() <= is_better.sum() and more_care <= tuning.max_unchecked_care
-        if prior.care > tuning.max_care or not _saves_work(tried, optima):
+        if not _saves_work(tried, optima):
             return Learnt(plain, size, len(cases) - size, found)
         if is_sound and not is_better.any():
             break
@@ -130,7 +133,24 @@ def _audited(
             np.r_[misses, 0 * audit] + is_missed,
             neighbours * (2 if is_missed.any() else 1),
         )
-    return Learnt(prior if is_sound else plain, size, len(cases) - size, found)
+    prior = _clear_of_ties(plan, prior, points[:, cases], optima) if is_sound else plain
+    return Learnt(prior, size, len(cases) - size, found)
+
+
+def _clear_of_ties(plan: Plan, prior: Prior, points: Array, optima: Optima) -> Prior:
+    """Around a case whose two minima nearly tie, either may win, so cases go the full way.
+
+    That is for a regular problem. Others have many such minima, which differ only in detail.
+    """
+    if not plan.traits.is_regular:
+        return prior
+    tuning, tries = plan.traits.tuning, prior.tries.copy()
+    least, most = tuning.pilot.tie_spreads
+    is_tied = [bool(each and least < each.spread < most) for each in optima]
+    if any(is_tied):
+        nearest = np.argsort(farness(points[:, is_tied], prior.points), axis=1, kind="stable")
+        tries[nearest[:, : 2 * tuning.pilot.neighbours]] = False
+    return prior._replace(tries=tries)
 
 
 def _gaps(tuning: PilotTuning, tried: Optima, full: Optima) -> Array:

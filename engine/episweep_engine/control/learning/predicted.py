@@ -128,7 +128,7 @@ def _confirm(problem: SeparateCases, plan: Plan, found: Candidates) -> None:
     is_slow = found.report[PASSES] > traits.tuning.pilot.quick_passes
     is_slow = np.isin(found.cases, found.cases[is_slow])
     if is_slow.any():
-        usual = make_plan(replace(traits, care=None), problem.runner)
+        usual = make_plan(replace(traits, is_predicted=False, care=None), problem.runner)
         loop.solve(problem, usual, resume(usual, found[np.flatnonzero(is_slow)]))
         found = found[np.flatnonzero(~is_slow)]
     if len(found):
@@ -143,7 +143,7 @@ def _first_steps(problem: SeparateCases, prior: Prior, variables: Array) -> Arra
     task, tries = problem.task, prior.basins_to_try(variables)
     steps = np.full(tries.shape, np.inf)
     for basin, own, is_tried in zip(prior.basins, steps.T, tries.T, strict=True):
-        wanted = basin.steps(variables[:, is_tried]) * prior.care**0.5
+        wanted = basin.steps(variables[:, is_tried]) * (prior.care or 1.0) ** 0.5
         own[is_tried] = np.fmin(wanted, task.limits.finest / 4)
     return np.maximum(steps, problem.block.steps_per_piece(task.tuning.pilot.min_steps)[:, None])
 

@@ -124,8 +124,9 @@ class Prior(NamedTuple):
     tries: Array
     """By pilot case and basin."""
     basins: list[Basin]
-    care: float
-    """The factor by which the errors of predicted cases must be cut, as the audit has shown."""
+    care: float | None
+    """Predicted cases have looser checks, and the audit has shown that their errors must be cut by
+    this factor. With None, they have the usual checks."""
     is_wide: bool
     """Whether a case that goes the full way is searched as widely as one alone."""
 
