@@ -82,6 +82,8 @@ def workloads(scale: float) -> Iterator[Workload]:
     yield Workload("sir_gaff_schaefer, wide bounds", gaff_schaefer, {"u1_max": [1, 1e6], "B2": 1})
     yield small("season_budget", sample(16, beta=(1.2, 1.4), budget=(9, 11)))
     yield small("alarm", sample(16, level=(0.1, 0.25), fine=(2, 12)))
+    horizons = sample(1000, beta=(0.2, 0.3), harm=(1, 6), horizon=(100, 200))
+    yield small("suppress_or_mitigate", horizons)
     yield small("culling", {"horizon": [1.7, 3.3, 6.1]})
     yield small("transfer", {"common": [0, 1e5, 1e9], "level": [0, 1e5, 1e8]})
     yield Workload(

@@ -1,11 +1,13 @@
 """The global search, and the numerics by which a sweep learns, against independent answers."""
 
 import json
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.optimize import minimize
 
 import episweep as es
 from bench.control import PROBLEMS
@@ -85,6 +87,42 @@ def test_predictions_across_a_fold_end_in_the_deeper_well():
     least = 2 + (x**4 / 4 - depth * x**2 / 2 - tilt * x).min(axis=0)
     assert json.loads(ds.attrs["pilot"])["basins"]
     np.testing.assert_allclose(ds["cost"], least, rtol=1e-4)
+
+
+@pytest.mark.extended
+def test_the_first_starts_do_not_leap_the_basin_of_suppression():
+    def cost(plan):
+        y, edges = [0.999, 0.001, 0], [0, *range(10, 140, 14), 140]
+        for u, span in zip([0, *plan], pairwise(edges), strict=True):
+
+            def slope(t, y, u=u):
+                new = 0.2886 * (1 - u) ** 2 * y[0] * y[1]
+                return [-new, new - 0.12 * y[1], u * u + 2.26 * y[1]]
+
+            y = solve_ivp(slope, span, y, "DOP853", rtol=1e-9, atol=1e-12).y[:, -1]
+        return y[2]
+
+    mitigated, suppressed = (
+        minimize(cost, [u] * 10, method="SLSQP", bounds=[(0, 0.7)] * 10, tol=1e-8).fun
+        for u in (0, 0.3)
+    )
+    ds = es.optimize(problem("suppress_or_mitigate"), starts=3)
+    assert suppressed < 0.97 * mitigated
+    assert ds["cost"].item() == approx(suppressed, rel=1e-4)
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sweep_of_horizons_has_the_better_of_two_minima_nearly_everywhere(seed):
+    model = problem("suppress_or_mitigate")
+    ranges = {"beta": (0.2, 0.3), "harm": (1, 6), "horizon": (100, 200)}
+    design = es.sample(ranges, 10_000, seed=seed)
+    ds, alone = (
+        es.optimize(model, design),
+        es.optimize(model, design.head(sample=1000), starts=9, pilot=False),
+    )
+    assert (ds["status"] == es.Status.OK).all() and json.loads(ds.attrs["pilot"])["audited"]
+    assert (ds["cost"][:1000] > 1.0002 * alone["cost"]).sum() <= 3
 
 
 def test_a_product_is_right_and_no_row_depends_on_the_others():

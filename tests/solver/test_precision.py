@@ -82,8 +82,7 @@ def test_a_start_that_is_already_best_is_on_its_bound():
 def test_singles_and_dropped_starts_lose_nothing_against_a_close_search(name):
     model = es.load_model(name)
     design = along_case(varied(model, 200, seed=5))
-    usual = optimize(model, design, pilot=False)
-    close = optimize(model, design, starts=8, rtol=3e-6)
+    usual, close = optimize(model, design), optimize(model, design, starts=8, rtol=3e-6)
     assert all_ok(usual) and (usual["start_spread"] > 1e-4).any()
     np.testing.assert_allclose(usual["cost"], close["cost"], rtol=1e-4)
     # Two minima may cost nearly the same, and then outputs are not promised.

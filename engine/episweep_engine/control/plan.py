@@ -92,8 +92,11 @@ class Plan:
         if self.traits.care is None:
             return usual
         # The pilot has shown that these meshes are fine enough, which a further one would have to.
-        multiple = self.traits.tuning.pilot.error_share * usual.last * self.traits.care
-        if self.is_plain or self.traits.has_outputs:
+        multiple = self.traits.tuning.pilot.error_share * usual.last
+        if self.is_plain:  # more care has made its meshes finer, and its searches closer
+            return usual._replace(only=multiple)
+        multiple *= self.traits.care
+        if self.traits.has_outputs:
             return usual._replace(only=multiple)
         # A rough search leaves its cost loose, so the change from that may be small by chance.
         return Convergence(multiple, 0.0, multiple if self.predicts_meshes else np.nan)

@@ -50,6 +50,7 @@ def stopping_rule(
         multipliers=np.inf if is_rough else tuning.multiplier_error**2,
         same_cost=violation if is_rough else rtol / 2,
         decrease=decrease,
+        noise=rtol**2 if traits.is_regular else 0.0,
         max_move=tuning.max_regular_move if traits.is_regular and is_rough else HUGE,
     )
 

@@ -20,6 +20,7 @@ from .search_state import (
     PREDICTED,
     STEP,
     VALUE,
+    Options,
 )
 
 # This is the value of c1 that Nocedal and Wright suggest.
@@ -43,7 +44,7 @@ def armijo_allowance(state: Rows, before: Real, predicted: Real, size: Real) -> 
 
 
 @inlined
-def judge_trial(summary: Rows, controls: int, state: Rows, accepts_all: bool, lane: int) -> None:
+def judge_trial(summary: Rows, controls: int, state: Rows, options: Options, lane: int) -> None:
     """Accept or reject a lane's trial, and choose the length of its next step."""
     value, fresh = summary[OBJECTIVE, lane], state[FRESH, lane] > 0.0
     checked = abs(value)
@@ -51,10 +52,11 @@ def judge_trial(summary: Rows, controls: int, state: Rows, accepts_all: bool, la
         checked += summary[BACKWARD + control, lane]
     defined = checked < np.inf
     rise, predicted = value - state[VALUE, lane], min(state[PREDICTED, lane], 0.0)
-    lower = rise <= armijo_allowance(
-        state, state[VALUE, lane], predicted, state[BEST_COST_SIZE, lane]
+    size = state[BEST_COST_SIZE, lane]
+    allowed = (
+        armijo_allowance(state, state[VALUE, lane], predicted, size) + options.stop.noise * size
     )
-    accepted = defined & (fresh | accepts_all | lower)
+    accepted = defined & (fresh | options.forward_backward | (rise <= allowed))
     if state[PASSES, lane] == 0.0:
         state[FIRST_VALUE, lane] = value
     state[PASSES, lane] += 1.0

@@ -85,6 +85,9 @@ class StoppingRule(NamedTuple):
     """The share of the cost by which a feasible control must beat the end of its search."""
     decrease: float = -1.0
     """L-BFGS has also converged if it is `CONVEX`, with a `DECREASE` under this share."""
+    noise: float = 0.0
+    """The share of the cost by which a step of L-BFGS may raise it. Where large states cancel, the
+    cost loses its last digits while the gradient can still lead the way."""
     max_move: float = HUGE
     """No step of L-BFGS moves a control by more than this share of its reach."""
 

@@ -195,7 +195,7 @@ def solve_cases(
             pool_periods(frame, batch.period_rows, frame.gradient)
             pool_periods(frame, batch.period_rows, frame.curvature)
             for lane in range(width):
-                judge_trial(frame.summary, controls, state, options.forward_backward, lane)
+                judge_trial(frame.summary, controls, state, options, lane)
             slot = (slot + 1) % search.memory
             absorb_trial(frame, bounds, controls, search, slot)
             measure_violation(frame, constraint_rows, state)
