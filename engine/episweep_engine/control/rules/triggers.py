@@ -32,10 +32,12 @@ def holding_off(model: Model, names: frozenset[str], margin: float) -> Model:
 def _thresholds(model: Model, event: Event) -> list[tuple[Expr, Expr]]:
     """Values and their limits, such that the event fires when any value passes its own.
 
-    There are none if its condition has another form, or if it has decisions of its own.
+    There are none if its condition has another form, if its effects read a control, or if the
+    model has no cost but those of events.
     """
     found, condition = [], event.when
-    if names_in(event.effects) & {each.name for each in model.triggered_controls}:
+    has_cost = any(cost is not ZERO for cost in replace(model, events=()).costs)
+    if not has_cost or names_in(event.effects) & {each.name for each in model.controls}:
         return []
     while condition and condition.op == "where" and condition.args[1] is ONE:
         low, high = condition.args[0].args
