@@ -89,7 +89,7 @@ def _fastest_sweep(cases, count, wanted, meshes):
                 fitting.append((work, run, f"{steps} steps, a weight of {weight}"))
         if fitting:
             return min(fitting, key=lambda each: each[0])[1:]
-    raise AssertionError("No tuning of the sweep agrees with our answers.")
+    raise AssertionError("No tuning of the sweep agrees with a close solve.")
 
 
 def _against_sweep(model, cases, scale):
@@ -99,7 +99,14 @@ def _against_sweep(model, cases, scale):
         return es.optimize(model, design, workers=1, progress=False)
 
     result = ours()
-    wanted = np.array([result[name][:count] for name in ("cost", "infections", "final_R")])
+    close = es.optimize(model, design.head(case=count), pilot=False, rtol=3e-6, progress=False)
+    found, wanted = (
+        np.array([each[name][:count] for name in ("cost", "infections", "final_R")])
+        for each in (result, close)
+    )
+    # Two minima may have the same cost to many digits, and yet other outputs.
+    errors = np.abs(found / wanted - 1)
+    assert errors[0].max() <= 1e-4 and (errors > 1e-4).any(axis=0).mean() <= 0.01
     for what, checked in ("the cost and outputs", wanted), ("the cost alone", wanted[:1]):
         run, tuning = _fastest_sweep(cases, count, checked, _SWEEP_MESHES)
         seconds, others = side_by_side(ours, run, 3)

@@ -195,6 +195,10 @@ class PilotTuning(NamedTuple):
     """If errors must be cut by more than this factor, there is another audit."""
     max_care: float = 5.0
     """If it would take more, predicted cases are searched and checked as closely as any other."""
+    work_if_missed: float = 0.4
+    """Predictions that have missed a basin are worth the risk only for this share of the work."""
+    rare_share: float = 0.01
+    """If predictions beat more of the full solves than this, those get the wide search."""
     negligible_output: float = 1e-3
     """An output is judged as if it were at least this share of its largest value in the pilot."""
 

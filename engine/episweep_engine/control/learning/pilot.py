@@ -118,13 +118,13 @@ def _audited(
         more_care = _more_care(tuning, errors[~(is_missed | is_better)]) if prior.care else 1.0
         care = prior.care and prior.care * more_care
         prior = prior._replace(care=care if care and care <= tuning.max_care else None)
-        if (excess * rtol < -plan.traits.same_cost).any():  # so the usual starts can miss a basin
+        if np.mean(excess * rtol < -plan.traits.same_cost) > tuning.rare_share:
             plain, prior = plain._replace(is_wide=True), prior._replace(is_wide=True)
         found += int(is_missed[-len(audit) :].sum())
         counts = len(cases), len(basins), is_missed.sum(), is_better.sum(), prior.care
         _log.debug("Audit of %d cases in %d basins: %d dearer, %d cheaper; care %s", *counts)
         is_sound = is_missed.sum() <= is_better.sum() and more_care <= tuning.max_unchecked_care
-        if not _saves_work(tried, optima):
+        if _work_share(tried, optima) > (tuning.work_if_missed if found else 1.0):
             return Learnt(plain, size, len(cases) - size, found)
         if is_sound and not is_better.any():
             break
@@ -169,10 +169,11 @@ def _gaps(tuning: PilotTuning, tried: Optima, full: Optima) -> Array:
     return found
 
 
-def _saves_work(tried: Optima, full: Optima) -> bool:
-    """A prediction that fails is taken to have cost as much as a full solve."""
+def _work_share(tried: Optima, full: Optima) -> float:
+    """The predictions' work over that of full solves. One that fails counts as two of those."""
     pairs = [(one, other) for one, other in zip(tried, full, strict=True) if other]
-    return sum(other.work - one.work if one else -other.work for one, other in pairs) > 0
+    work = sum(one.work if one else 2 * other.work for one, other in pairs)
+    return work / sum(other.work for _, other in pairs)
 
 
 def _more_care(tuning: PilotTuning, errors: Array) -> float:
