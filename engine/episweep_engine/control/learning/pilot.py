@@ -13,6 +13,7 @@ import numpy as np
 from ...inputs import Array, Inputs, select
 from ...runtime.tuning import PilotTuning
 from ..plan import Plan
+from .audit import compare
 from .fitting import basins_to_try, fit_basins
 from .optimum import Optima
 from .prior import Prior, Scales, farness, spread_out
@@ -89,16 +90,15 @@ def _needs_wide_search(
     if not gainers:
         return False
     plain = yield Request(select(probes, np.array(gainers)), len(gainers), Prior.plain(False))
-    tuning = plan.traits.tuning.pilot
-    excess, _ = _gaps(tuning, plain, [optima[case] for case in gainers]) / plan.traits.settings.rtol
-    return not all(plain) or bool(excess.max() > tuning.same_cost)
+    findings = compare(plan.traits, plain, [optima[case] for case in gainers])
+    return not all(plain) or bool(findings.is_missed.any())
 
 
 def _audited(
     plan: Plan, pool: Inputs, plain: Prior, cases: Array, audits: Array, optima: Optima
 ) -> Generator[Request, Optima, Learnt]:
     """Fit and audit, until an audit has nothing to teach. The first cases have their `optima`."""
-    tuning, rtol = plan.traits.tuning.pilot, plan.traits.settings.rtol
+    tuning = plan.traits.tuning.pilot
     prior = plain._replace(scales=Scales.of(pool))
     points, size = prior.scales(pool), len(cases)
     misses, neighbours, found = np.zeros(size, int), tuning.neighbours, 0
@@ -113,19 +113,19 @@ def _audited(
         prior = prior._replace(points=known, tries=tries, basins=basins)
         tried = yield Request(select(pool, cases), len(cases), prior, tests=True)
 
-        excess, errors = _gaps(tuning, tried, optima) / rtol
-        is_missed, is_better = excess > tuning.same_cost, excess < -tuning.same_cost
-        more_care = _more_care(tuning, errors[~(is_missed | is_better)]) if prior.care else 1.0
+        findings = compare(plan.traits, tried, optima)
+        is_missed, is_better = findings.is_missed, findings.is_better
+        more_care = findings.more_care if prior.care else 1.0
         care = prior.care and prior.care * more_care
         prior = prior._replace(care=care if care and care <= tuning.max_care else None)
-        if np.mean(excess * rtol < -plan.traits.same_cost) > tuning.rare_share:
+        if findings.share_in_worse_basins > tuning.rare_share:
             plain, prior = plain._replace(is_wide=True), prior._replace(is_wide=True)
         found += int(is_missed[-len(audit) :].sum())
         counts = len(cases), len(basins), is_missed.sum(), is_better.sum(), prior.care
         _log.debug("Audit of %d cases in %d basins: %d dearer, %d cheaper; care %s", *counts)
-        is_sound = is_missed.sum() <= is_better.sum() and more_care <= tuning.max_unchecked_care
-        if _work_share(tried, optima) > (tuning.work_if_missed if found else 1.0):
+        if findings.share_of_work > (tuning.work_if_missed if found else 1.0):
             return Learnt(plain, size, len(cases) - size, found)
+        is_sound = is_missed.sum() <= is_better.sum() and more_care <= tuning.max_unchecked_care
         if is_sound and not is_better.any():
             break
         optima = [new if b else old for old, new, b in zip(optima, tried, is_better, strict=True)]
@@ -151,32 +151,3 @@ def _clear_of_ties(plan: Plan, prior: Prior, points: Array, optima: Optima) -> P
         nearest = np.argsort(farness(points[:, is_tied], prior.points), axis=1, kind="stable")
         tries[nearest[:, : 2 * tuning.pilot.neighbours]] = False
     return prior._replace(tries=tries)
-
-
-def _gaps(tuning: PilotTuning, tried: Optima, full: Optima) -> Array:
-    """By what share each case is dearer than its full solve, and its results' largest error.
-
-    One that did not settle would have gone the full way.
-    """
-    floors = tuning.negligible_output * np.max([each.sizes for each in full if each], axis=0)
-    floors[0], found = 0.0, np.zeros((2, len(full)))
-    for case, (one, other) in enumerate(zip(tried, full, strict=True)):
-        if one and other:
-            gaps = (one.results - other.results) / np.maximum(other.sizes, floors)
-            found[:, case] = gaps[0], np.abs(gaps).max()
-        elif one:
-            found[0, case] = -np.inf
-    return found
-
-
-def _work_share(tried: Optima, full: Optima) -> float:
-    """The predictions' work over that of full solves. One that fails counts as two of those."""
-    pairs = [(one, other) for one, other in zip(tried, full, strict=True) if other]
-    work = sum(one.work if one else 2 * other.work for one, other in pairs)
-    return work / sum(other.work for _, other in pairs)
-
-
-def _more_care(tuning: PilotTuning, errors: Array) -> float:
-    """The factor by which these errors, as multiples of `rtol`, are too large to be safe."""
-    largest, usual = np.quantile(np.r_[0.0, errors], [1.0, 0.99])
-    return float(max(largest / tuning.max_error, usual / tuning.max_usual_error, 1.0))

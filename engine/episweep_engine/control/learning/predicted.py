@@ -75,8 +75,7 @@ def _polish(problem: SeparateCases, plan: Plan, attempts: Attempts) -> None:
     if not attempts.is_rough:
         is_kept[found.cases[search_status(plan.traits, found) != Status.OK]] = False
     if not is_kept[found.cases].all():
-        rows = np.flatnonzero(is_kept[found.cases])
-        found = found[rows]
+        found = found[np.flatnonzero(is_kept[found.cases])]
     if not len(found):
         return
     if plan.traits.needs_only_cost:
@@ -101,20 +100,14 @@ def _across_folds(solver: loop.Solver, attempts: Attempts, found: Candidates) ->
         return found
     policy = attempts.policy[rows]
     move = found.policy.controls[rows] - policy.controls
-    starts = [
-        Start(
-            "opposite",
-            tuning.predicted,
-            partial(_with_controls, policy, policy.controls - k * move),
-        )
-        for k in tuning.pilot.overshoots
-    ]
+    opposites = (policy.controls - times * move for times in tuning.pilot.overshoots)
+    starts = [Start("opposite", tuning.predicted, partial(_with, policy, x)) for x in opposites]
     mesh = found.group[rows], attempts.is_rough, policy.positions
     more = solver.search(begin(solver.problem, solver.plan, starts, *mesh))
     return found.extended(more[np.flatnonzero(search_status(traits, more) == Status.OK)])
 
 
-def _with_controls(policy: Policy, controls: Array, _: Nodes) -> Policy:
+def _with(policy: Policy, controls: Array, _: Nodes) -> Policy:
     return replace(policy, controls=controls)
 
 
