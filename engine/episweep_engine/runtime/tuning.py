@@ -170,7 +170,7 @@ class PilotTuning(NamedTuple):
     probe_factor: float = 1.5
     probe_share: float = 3e-4
     """The first times the fourth root of the sweep's cases, or this share, are searched widely."""
-    min_cases: int = 256
+    min_cases: ByKind[int] = ByKind(1000, 256)
     min_work: float = 6e6
     """A sweep with fewer cases or less work would not repay a prediction's fit and audit."""
     implicit_work: float = 10.0

@@ -57,7 +57,7 @@ def _audit_size(tuning: PilotTuning, count: int) -> int:
     """It is 0 if the sweep is too small for predictions."""
     least = min(tuning.min_audit, tuning.max_audit_share * count)
     wanted = max(tuning.audit_share * _pilot_size(tuning, count), least)
-    return round(wanted) if count >= tuning.min_cases else 0
+    return round(wanted) if count >= min(tuning.min_cases) else 0
 
 
 def learn(plan: Plan, pool: Inputs, count: int) -> Generator[Request, Optima, Learnt]:
@@ -76,7 +76,10 @@ def learn(plan: Plan, pool: Inputs, count: int) -> Generator[Request, Optima, Le
     is_wide = yield from _needs_wide_search(plan, select(pool, probes), optima)
     plain = Prior.plain(is_wide)
     work = count * np.mean([each.work for each in solved] or [np.inf])
-    if not (batch and plan.can_predict and (is_wide or work >= tuning.min_work)):
+    is_large = count >= plan.traits.choose(tuning.min_cases) and (
+        is_wide or work >= tuning.min_work
+    )
+    if not (batch and is_large and plan.can_predict):
         return Learnt(plain, len(probes))
     cases = audits.size + spread_out(others, size)
     return (yield from _audited(plan, pool, plain, cases, audits, optima))
