@@ -48,7 +48,10 @@ class Ranking:
         found = self._found
         is_minimum = found.ended_as(state.CONVERGED) & (self._excess < np.inf)
         abandoned = (found.report[state.ABANDONED] - found.objective[self.leader]) / self._size
-        return self.largest(np.fmax(np.where(is_minimum, self._excess, 0), abandoned))
+        # Where the cost is nearly linear, a search is above its minimum by nearly all of its gap.
+        is_straight = found.report[state.NONLINEARITY] <= self._tuning.sqp.nearly_linear
+        excess = self._excess - np.where(is_straight, found.report[state.RESIDUAL], 0)
+        return self.largest(np.fmax(np.where(is_minimum, excess, 0).clip(0), abandoned))
 
     def count(self, within: float) -> Array:
         """For each case, how many rows are `within` this share of its leader's cost."""

@@ -48,6 +48,7 @@ def run_solver(
     }
     table = problem.cases.table
     policy, report = runner.solve(options, memory, table, group, attempts.policy, initial)
+    report[state.NONLINEARITY] = np.inf  # these methods do not measure it
     problem.cases.budget.charge(group.cases, report[state.PASSES], work * report[state.PASSES])
     return Candidates.new(group, policy, report)
 
