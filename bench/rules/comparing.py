@@ -24,7 +24,6 @@ DEVICES = {
     "Single precision": {"min_single_rtol": np.inf},
     "Dropping starts that join": {"joining_distance": 0},
     "Starts with one control alone": {"max_solo_starts": 0},
-    "Further rounds of starts": {"max_fruitless_rounds": 0},
     "Several candidates": {"max_candidates": 1},
     "A first mesh graded by the rates": {"min_steps_to_grade": np.inf},
     "Short first and last steps": {"min_steps_for_opening": np.inf},

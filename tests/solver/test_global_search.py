@@ -6,12 +6,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 from scipy.integrate import solve_ivp
 from scipy.optimize import minimize
 
 import episweep as es
 from bench.control import PROBLEMS
-from bench.tuned import optimize_with
+from bench.tuned import optimize_with, rules_fired, without
 from episweep_engine.control.learning.packing import packed, unpacked
 from episweep_engine.control.learning.polynomials import Polynomial, fit_polynomial
 from episweep_engine.control.learning.prior import spread_out
@@ -64,6 +65,46 @@ def test_a_budget_is_spent_to_outlast_a_season():
         y = solve_ivp(slope, span, y, "DOP853", rtol=1e-10, atol=1e-12).y[:, -1]
     model = problem("season_budget")
     assert es.optimize(model)["cost"] < y[2] < 0.95 * es.optimize(model, starts=3)["cost"]
+
+
+@pytest.mark.extended
+def test_hops_find_a_cheaper_train_of_pulses_that_keeps_to_the_cap():
+    model = es.load_model(PUBLISHED / "seasonal_critical_care.toml")
+    ds = es.optimize(model, keep="u", times=np.arange(104) + 0.5)
+    y, most = [9999, 1, 0, 0, 0], 0
+    for week, u in enumerate(ds["u"].values):
+
+        def slope(t, y, u=u):
+            season = 0.85 + 0.15 * np.cos(2 * np.pi * (t - 3.8) / 52)
+            new = (1 - u) * 2.2 * season * 1.4 * y[0] * y[2] / 1e4
+            e, i, h, c = 7 / np.array([4.6, 5, 6, 10]) * y[1:]
+            return [-new, new - e, e - i, 0.0132 * i - h, h - c]
+
+        times = np.linspace(week, week + 1, 101)
+        run = solve_ivp(slope, times[[0, -1]], y, "DOP853", times, rtol=1e-11, atol=1e-13).y
+        y, most = run[:, -1], max(most, run[4].max())
+    assert most < 0.89 * (1 + 1e-4) and ds["cost"].item() == approx(ds["u"].sum().item(), rel=1e-4)
+    assert ds["cost"] < (1 - 5e-4) * optimize_with(without("basin_hopping"), model)["cost"]
+
+
+@pytest.mark.extended
+def test_a_case_hops_alike_whatever_its_neighbours():
+    model, beds = es.load_model(PUBLISHED / "seasonal_critical_care.toml"), [0.9, 1.2, 1.5]
+    with rules_fired() as fired:
+        together = es.optimize(model, {"beds": beds}, keep="u")
+    assert fired["basin_hopping"]
+    alone = es.optimize(model, {"beds": beds[1:2]}, keep="u")
+    xr.testing.assert_equal(together.isel(beds=[1]), alone)
+
+
+@pytest.mark.extended
+def test_unfinished_searches_of_a_nearly_linear_plan_are_not_taken_for_basins():
+    model = problem("campaign_ten_ages")
+    design = es.sample({"q": (6, 9), "doses": (5e3, 15e3), "capacity": (1500, 3500)}, 256, seed=0)
+    with rules_fired() as fired:
+        usual = es.optimize(model, design)
+    assert not fired["global_search"] and usual["start_spread"].max() < 1e-4
+    np.testing.assert_allclose(usual["cost"], es.optimize(model, design, starts=12)["cost"], 1e-4)
 
 
 @pytest.mark.extended

@@ -138,7 +138,6 @@ class GlobalTuning(NamedTuple):
     """For a case whose starts disagree."""
     wide_islands: int = 16
     """The further ones for a case that is searched widely."""
-    max_islands: int = 64
     population: int = 8
     generations: int = 30
     """Under constraints there are half as many, since each trial is run twice."""
@@ -160,6 +159,23 @@ class GlobalTuning(NamedTuple):
     slow_stages: int = 3
     ripple: float = 0.2
     """A slow policy holds for that many stages, but for a ripple of this share."""
+
+
+class HopTuning(NamedTuple):
+    """The numbers of basin hopping."""
+
+    many_basins: int = 4
+    near_basins: float = 0.05
+    """Only the basins whose costs are within this of the best are counted."""
+    enough_agreeing_starts: int = 5
+    in_a_round: int = 8
+    max_rounds: int = 24
+    max_fruitless_rounds: int = 5
+    min_gain: float = 0.25
+    """A round is fruitless unless it gains this share of the difference between two basins."""
+    window_radii: tuple[float, float] = (0.05, 0.25)
+    """The least and the greatest, as shares of the horizon."""
+    max_delay: float = 0.04
 
 
 class PilotTuning(NamedTuple):
@@ -361,11 +377,6 @@ class Tuning(NamedTuple):
     """It is dropped if no control then differs from the first start's by this share of its size."""
     baseline_margin: float = 0.01
     """The baselines become a start if they are within this of being as cheap as another's end."""
-    many_basins: int = 4
-    near_basins: float = 0.05
-    """Only the basins whose costs are within this of the best are counted."""
-    enough_agreeing_starts: int = 5
-    max_fruitless_rounds: int = 3
     work_for_starts: float = 0.25
     """No starts are added after this share of `max_work`."""
     splice_times: tuple[float, ...] = (0.1, 0.17, 0.3, 0.55)
@@ -389,6 +400,7 @@ class Tuning(NamedTuple):
 
     sqp: SequentialTuning = SequentialTuning()
     evolution: GlobalTuning = GlobalTuning()
+    hops: HopTuning = HopTuning()
     pilot: PilotTuning = PilotTuning()
 
     # L-BFGS.

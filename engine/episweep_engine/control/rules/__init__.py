@@ -6,7 +6,7 @@
 from ...runtime.restarts import implicit_method
 from ..attempts import Origin
 from ..plan import Plan, Rule
-from . import basins, failures, jumps, triggers
+from . import basins, failures, hopping, jumps, triggers
 
 
 def _may_be_ill_conditioned(plan: Plan) -> bool:
@@ -38,7 +38,8 @@ RULES = (
     Rule(basins.baseline_start, Origin.STARTS, lambda plan: len(plan.starts) > 1),
     Rule(basins.global_search, Origin.STARTS, _adds_starts),
     Rule(basins.wide_search, Origin.STARTS, _searches_widely),
-    Rule(basins.spliced_starts, Origin.STARTS, _adds_splices),
+    Rule(hopping.basin_hopping, Origin.STARTS, _adds_starts),
+    Rule(hopping.spliced_starts, Origin.STARTS, _adds_splices),
     Rule(failures.newton_if_ill_conditioned, Origin.FIRST_STARTS, _may_be_ill_conditioned),
     Rule(jumps.follow_drift, Origin.COARSER_MESH, _moves_nodes),
     Rule(jumps.slide_jumps, Origin.COARSER_MESH, _moves_nodes),

@@ -1,6 +1,6 @@
 """Rules that look for a better basin: each adds starts to the cases that seem to need them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import replace
 
@@ -9,7 +9,6 @@ import numpy as np
 from episweep_kernels.optimize.search_state import CONVERGED, NONLINEARITY, STALLED
 
 from ...inputs import Array
-from ...runtime.policy import Policy
 from ..assessing import best_of_starts, with_history
 from ..attempts import Attempts, Origin
 from ..candidates import Candidates
@@ -20,7 +19,7 @@ from ..ranking import Ranking
 from ..remeshing import on_even_steps
 from ..starts import given, shapes
 from ..starts.evolved import evolved
-from ..starts.start import Nodes, Start
+from ..starts.start import Start
 
 
 def later_starts(solver: Solver, attempts: Attempts, found: Candidates) -> Candidates:
@@ -73,9 +72,7 @@ def global_search(solver: Solver, attempts: Attempts, found: Candidates) -> Cand
     if not is_wanted.any():
         return found
     starts = evolved(traits, range(traits.tuning.evolution.islands))
-    return _more_rounds(
-        solver, attempts, _with_starts(solver, attempts, found, starts, cases[is_wanted])
-    )
+    return _with_starts(solver, attempts, found, starts, cases[is_wanted])
 
 
 def wide_search(solver: Solver, attempts: Attempts, found: Candidates) -> Candidates:
@@ -105,28 +102,6 @@ def wide_search(solver: Solver, attempts: Attempts, found: Candidates) -> Candid
     data.in_singles[unchanged] = in_singles[unchanged]
     is_kept = (np.arange(len(found)) < count) | ~np.isin(found.cases, unchanged)
     return found.only(np.flatnonzero(is_kept))
-
-
-def _more_rounds(solver: Solver, attempts: Attempts, found: Candidates) -> Candidates:
-    """Further islands, for as long as a case has many minima near its best, which few starts have
-    reached."""
-    traits, tuning = solver.plan.traits, solver.plan.traits.tuning
-    ranking, size = Ranking(traits, found, attempts.is_rough), tuning.evolution.islands
-    cases, fruitless = found.cases[ranking.leaders], np.zeros(len(ranking.leaders), int)
-    is_wanted = np.ones(len(cases), bool)
-    for first in range(size + tuning.evolution.wide_islands, tuning.evolution.max_islands, size):
-        is_wanted &= fruitless < tuning.max_fruitless_rounds
-        is_wanted &= ranking.basins(tuning.near_basins, traits.same_cost) >= tuning.many_basins
-        is_wanted &= ranking.count(traits.same_cost) < tuning.enough_agreeing_starts
-        is_wanted &= ~solver.problem.cases.budget.has_spent(cases, tuning.work_for_starts)
-        if not is_wanted.any():
-            break
-        starts, last = evolved(traits, range(first, first + size)), ranking.least
-        found = _with_starts(solver, attempts, found, starts, cases[is_wanted])
-        ranking = Ranking(traits, found, attempts.is_rough)
-        has_gained = ranking.least < last - traits.same_cost / 4 * np.abs(ranking.least)
-        fruitless = np.where(has_gained, 0, fruitless + 1)
-    return found
 
 
 def _with_starts(
@@ -160,41 +135,6 @@ def _have_joined(solver: Solver, first: Candidates, others: Candidates) -> Array
         is_near &= (positions == first.policy.positions).all(axis=2)
     least = first.objective - traits.same_cost * first.cost_size
     return is_near & (others.objective.reshape(-1, len(first)) >= least) & first.ended_as(CONVERGED)
-
-
-def spliced_starts(solver: Solver, attempts: Attempts, found: Candidates) -> Candidates:
-    """Starts that follow the leader for a while and then keep to a bound are added while they gain.
-
-    Where the controls must hold a system in balance, no fixed start finds that balance, and a
-    search that loses it once cannot undo that.
-    """
-    problem, plan, tuning = solver.problem, solver.plan, solver.plan.traits.tuning
-    rows = Ranking(plan.traits, found, attempts.is_rough).leaders
-    while True:
-        leaders = found[
-            rows[~problem.cases.budget.has_spent(found.cases[rows], tuning.work_for_splices)]
-        ]
-        if not len(leaders):
-            return found
-        starts = [
-            Start("splice", tuning.cautious, _spliced(leaders.policy, bound, share))
-            for bound in shapes.constants(plan.traits)[1:]
-            for share in tuning.splice_times
-        ]
-        mesh = leaders.group, attempts.is_rough, leaders.policy.positions
-        found = found.extended(solver.search(begin(problem, plan, starts, *mesh)))
-        rows = Ranking(plan.traits, found, attempts.is_rough).leaders
-        rows = rows[np.isin(found.cases[rows], leaders.cases)]
-        gains = leaders.objective - found.objective[rows]
-        rows = rows[gains > tuning.min_splice_gain * leaders.cost_size]
-
-
-def _spliced(leaders: Policy, bound: Start, share: float) -> Callable[[Nodes], Policy]:
-    def propose(nodes: Nodes) -> Policy:
-        is_early = nodes.times < share * nodes.horizon
-        return nodes.policy(np.where(is_early, leaders.controls, bound.propose(nodes).controls))
-
-    return propose
 
 
 def restart_on_finer_mesh(solver: Solver, attempts: Attempts, found: Candidates) -> Candidates:

@@ -61,7 +61,7 @@ def _best_policies(traits: Traits, nodes: Nodes, islands: range) -> Array:
     return found.reshape(-1, copies, controls, group.nodes)
 
 
-def _dice(seed: int) -> np.random.RandomState:
+def dice_of(seed: int) -> np.random.RandomState:
     """NumPy promises that this generator's numbers will never change."""
     return np.random.RandomState(seed)
 
@@ -73,7 +73,7 @@ def _first_shares(tuning: GlobalTuning, island: int, controls: int, stages: int)
     Islands that began alike would all end in the widest basin. So they differ in how strong their
     controls are, and every other one acts only within a window of time.
     """
-    dice, kind, shape = _dice(1 + island), island // 2, (tuning.population, controls, stages)
+    dice, kind, shape = dice_of(1 + island), island // 2, (tuning.population, controls, stages)
     shares = dice.random_sample(shape)
     if island % 2:
         middles = (kind + 0.25 + np.arange(controls) * dice.random_sample()) * GOLDEN_RATIO % 1
@@ -88,7 +88,7 @@ def _first_shares(tuning: GlobalTuning, island: int, controls: int, stages: int)
 @lru_cache(16)
 def _moves(tuning: GlobalTuning, generations: int, levels: int) -> tuple[Array, Array]:
     """By trial: the members that steer it, and the share of the move that each level takes."""
-    dice, trials = _dice(0), generations * tuning.population
+    dice, trials = dice_of(0), generations * tuning.population
     partners = np.argsort(dice.random_sample((trials, tuning.population)))[:, :PARTNERS]
     crosses = dice.random_sample((trials, levels)) < tuning.crossover
     return partners.ravel(), crosses * dice.uniform(*tuning.weights, (trials, 1))
