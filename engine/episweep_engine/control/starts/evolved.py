@@ -71,13 +71,13 @@ def _first_shares(tuning: GlobalTuning, island: int, controls: int, stages: int)
     """By member, control and stage: the share of the way from the lower bound to the upper.
 
     Islands that began alike would all end in the widest basin. So they differ in how strong their
-    controls are, and every other one acts only within a window of time.
+    controls are, and every other one acts only within one window of time.
     """
     dice, kind, shape = dice_of(1 + island), island // 2, (tuning.population, controls, stages)
     shares = dice.random_sample(shape)
     if island % 2:
-        middles = (kind + 0.25 + np.arange(controls) * dice.random_sample()) * GOLDEN_RATIO % 1
-        distances = np.abs((np.arange(stages) + 0.5) / stages - middles[:, None])
+        middle = (kind + 0.25) * GOLDEN_RATIO % 1
+        distances = np.abs((np.arange(stages) + 0.5) / stages - middle)
         shares *= distances <= max(dice.uniform(*tuning.window_radii), 0.5 / stages)
     else:  # these change slowly at first
         slow = dice.random_sample(shape).repeat(tuning.slow_stages, axis=2)[..., :stages]
