@@ -15,7 +15,7 @@ from bench.published.catalogue import load_problems
 from bench.tuned import optimize_with
 from episweep.running import learning
 from episweep.store.protocol import Store
-from episweep_engine.runtime.tuning import PilotTuning, Tuning
+from episweep_engine.runtime.tuning import ByKind, PilotTuning, Tuning
 from episweep_engine.solving import Learner
 from runs.kit import contents, write_study
 
@@ -216,8 +216,10 @@ def test_a_box_that_crosses_basins_has_the_best_on_both_sides(two_basins):
 def test_an_audit_teaches_a_pilot_that_was_too_small(two_basins):
     model, design, alone = two_basins
     small = PilotTuning(size_factor=0.04, probe_factor=0.2, audit_share=40, pool_factor=400)
+    small = small._replace(min_probes=ByKind(0, 0), work_if_missed=np.inf)
     ds = optimize_with(Tuning(pilot=small), model, design)
     assert record(ds)["cases"] == 1 and record(ds)["found"] and record(ds)["audited"] > 40
+    assert record(ds)["basins"] >= 2
     excess = ds["cost"].head(sample=200) / alone["cost"] - 1
     assert (excess > 1e-4).mean() <= 0.01
 

@@ -68,6 +68,32 @@ def test_a_budget_is_spent_to_outlast_a_season():
 
 
 @pytest.mark.extended
+@pytest.mark.parametrize("count", [32, 64, 256, 4096])
+def test_a_sweep_of_any_size_finds_the_narrow_basin_of_a_budget(count):
+    model = problem("season_budget")
+    ranges = {"beta": (0.8, 1.5), "budget": (6, 14)}
+    for seed in range(3):
+        design = es.sample(ranges, count, seed=seed)
+        first = design.head(sample=400)
+        wide, narrow = (es.optimize(model, first, starts=n, pilot=False)["cost"] for n in (40, 3))
+        assert (narrow > 1.01 * wide).any()
+        assert (es.optimize(model, design)["cost"][:400] > 1.001 * wide).mean() <= 0.005
+
+
+@pytest.mark.extended
+def test_a_stock_that_only_just_suppresses_an_epidemic_goes_to_the_spreaders():
+    """The usual starts all end by protecting the old, for a third more deaths."""
+    model = es.load_model(PUBLISHED / "doses_five_ages_stock.toml")
+    inputs = {"stock": 14.77e6, "R0": 1.62, "efficacy": 0.922}
+    times, days = np.arange(301.0), np.array([[25], [33], [11], [0], [0]])
+    ages = {"age": ["child", "young", "middle", "senior", "old"], "time": times}
+    plan = xr.Dataset({"v": (("age", "time"), 0.02 * (times < days))}, ages)
+    known, found = es.simulate(model, inputs, schedule=plan), es.optimize(model, inputs)
+    assert known["supply_slack"] > 0
+    assert found["cost"] < known["cost"] < es.optimize(model, inputs, starts=8)["cost"]
+
+
+@pytest.mark.extended
 def test_hops_find_a_cheaper_train_of_pulses_that_keeps_to_the_cap():
     model = es.load_model(PUBLISHED / "seasonal_critical_care.toml")
     ds = es.optimize(model, keep="u", times=np.arange(104) + 0.5)

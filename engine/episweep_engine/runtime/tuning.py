@@ -182,10 +182,12 @@ class PilotTuning(NamedTuple):
     """The numbers by which a sweep learns. Errors and costs are multiples of `rtol`."""
 
     # The cases that are solved in full.
-    max_cases_alone: int = 16
+    max_cases_alone: ByKind[int] = ByKind(16, 48)
     probe_factor: float = 1.5
     probe_share: float = 3e-4
     """The first times the fourth root of the sweep's cases, or this share, are searched widely."""
+    min_probes: ByKind[int] = ByKind(0, 24)
+    """Under a limit, a basin that no usual start finds can win in a tenth of a design."""
     min_cases: ByKind[int] = ByKind(1000, 256)
     min_work: float = 6e6
     """A sweep with fewer cases or less work would not repay a prediction's fit and audit."""
@@ -201,6 +203,9 @@ class PilotTuning(NamedTuple):
     max_audit_share: float = 0.03
     """An audit has at least the first, unless that is over this share of the sweep."""
     max_audits: int = 3
+    wide_audit_factor: int = 4
+    """Basins that only the wide search finds are narrow, and predictions can miss them in a few
+    cases of a hundred. An audit is then this many times larger."""
 
     # What an audit allows.
     same_cost: float = 2.0

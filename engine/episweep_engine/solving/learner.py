@@ -31,7 +31,7 @@ class Learner(Run):
 
     def pool_size(self, count: int) -> int:
         """How many cases `learn` needs from a sweep of `count`. It is 0 if there is no pilot."""
-        return pilot.pool_size(self.task.tuning.pilot, count)
+        return pilot.pool_size(self._plan, count)
 
     def learn(self, pool: Inputs, count: int) -> Generator[Request, Optima, Learnt]:
         """The `pool` is a random sample of a sweep of `count` cases."""

@@ -41,11 +41,12 @@ class Learnt(NamedTuple):
     """How many of those had a better optimum than that prior led to."""
 
 
-def pool_size(tuning: PilotTuning, count: int) -> int:
+def pool_size(plan: Plan, count: int) -> int:
     """From how many of a sweep's cases its pilot is chosen. It is 0 if there is no pilot."""
-    if count <= tuning.max_cases_alone:
+    tuning = plan.traits.tuning.pilot
+    if count <= plan.traits.choose(tuning.max_cases_alone):
         return 0
-    audited = tuning.max_audits * _audit_size(tuning, count)
+    audited = tuning.max_audits * tuning.wide_audit_factor * _audit_size(tuning, count)
     return min(audited + tuning.pool_factor * _pilot_size(tuning, count), count)
 
 
@@ -66,22 +67,24 @@ def learn(plan: Plan, pool: Inputs, count: int) -> Generator[Request, Optima, Le
     points, size = Scales.of(pool)(pool), _pilot_size(tuning, count)
     # The audits take the first of the pool, and the pilot is spread over the rest.
     batch = _audit_size(tuning, count)
-    audits = np.arange(tuning.max_audits * batch).reshape(tuning.max_audits, batch)
+    shape = tuning.max_audits, tuning.wide_audit_factor, batch
+    audits = np.arange(np.prod(shape)).reshape(shape)
     others = points[:, audits.size :]
 
     wanted = max(tuning.probe_factor * count**0.25, min(tuning.probe_share * count, size))
-    probes = audits.size + spread_out(others, round(wanted))
+    wanted = max(round(wanted), plan.traits.choose(tuning.min_probes))
+    probes = audits.size + spread_out(others, wanted)
     optima = yield Request(select(pool, probes), len(probes))
     solved = [each for each in optima if each]
     is_wide = yield from _needs_wide_search(plan, select(pool, probes), optima)
     plain = Prior.plain(is_wide)
     work = count * np.mean([each.work for each in solved] or [np.inf])
-    is_large = count >= plan.traits.choose(tuning.min_cases) and (
-        is_wide or work >= tuning.min_work
-    )
+    is_large = count >= plan.traits.choose(tuning.min_cases) and work >= tuning.min_work
+    if is_wide:  # predictions would save much, but a small audit cannot show that they are safe
+        is_large = batch >= tuning.min_audit
     if not (batch and is_large and plan.can_predict):
         return Learnt(plain, len(probes))
-    cases = audits.size + spread_out(others, size)
+    cases = audits.size + spread_out(others, max(size, wanted))
     return (yield from _audited(plan, pool, plain, cases, audits, optima))
 
 
@@ -105,7 +108,8 @@ def _audited(
     prior = plain._replace(scales=Scales.of(pool))
     points, size = prior.scales(pool), len(cases)
     misses, neighbours, found = np.zeros(size, int), tuning.neighbours, 0
-    for audit in audits:
+    for batches in audits:
+        audit = batches.ravel() if prior.is_wide else batches[0]
         known, cases = points[:, cases], np.r_[cases, audit]
         new = cases[len(optima) :]
         optima = optima + (yield Request(select(pool, new), len(new), plain))
