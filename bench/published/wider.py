@@ -46,9 +46,12 @@ def compared(statuses: np.ndarray, usual: np.ndarray, wide: np.ndarray) -> dict[
     ok = statuses[0] == es.Status.OK
     checked = ok & (statuses[1] == es.Status.OK)
     excess = ((usual - wide) / np.maximum(np.abs(wide), 1e-300))[checked]
-    return {
+    cells = {
         "Feasible cases": f"{feasible.sum():,}",
         "`ok`": amount(100 * ok[feasible].mean(), "%"),
-        "Within 1e-3": f"{amount(100 * np.mean(excess <= _SAME_BASIN), '%')} of {len(excess):,}",
-        "Worst": f"{excess.max(initial=0):.0e}",
     }
+    if not len(excess):
+        return cells | {"Within 1e-3": "", "Worst": ""}
+    within = amount(100 * np.mean(excess <= _SAME_BASIN), "%")
+    worst = excess.max(initial=0)
+    return cells | {"Within 1e-3": f"{within} of {len(excess):,}", "Worst": f"{worst:.0e}"}
