@@ -172,6 +172,7 @@ def test_rt_with_strata_is_a_spectral_radius():
         assert found == approx(np.abs(np.linalg.eigvals(matrix)).max(), rel=1e-9)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("new", "lost"),
     [
