@@ -232,6 +232,9 @@ class PilotTuning(NamedTuple):
     """Fewer do not show what is usual."""
     neighbours: int = 14
     """A case tries the basins of this many pilot cases. Each audit that finds more doubles it."""
+    opposite: float = 1.9
+    """Variables run from -1 to 1. A case does not try a basin that is this far off in one of them,
+    as where it has a control switched off and the basin has it on."""
     tie_spreads: tuple[float, float] = (1e-3, 0.05)
     """Two minima nearly tie if their costs differ by a share between these. Less may be noise."""
     lesson_points: int = 64

@@ -13,10 +13,6 @@ from .optimum import Optima
 from .polynomials import fit_polynomial
 from .prior import Basin, farness, rising
 
-# A judgement: a case this far from a basin is at the other end of some variable, as is one that has
-# a control switched off where the basin has it on.
-_OPPOSITE = 1.9
-
 
 def fit_basins(
     plan: Plan, points: Array, optima: Optima, apart: Array
@@ -79,7 +75,7 @@ def _fit_basin(points: Array, line: Line, signatures: Array, plan: Plan) -> Basi
     )
 
 
-def basins_to_try(points: Array, labels: Array, neighbours: int) -> Array:
+def basins_to_try(points: Array, labels: Array, neighbours: int, opposite: float) -> Array:
     """By case and basin: whether the case or one of its nearest neighbours is in that basin.
 
     Beside a case that failed, others are likely to fail too, and would do so twice.
@@ -91,5 +87,5 @@ def basins_to_try(points: Array, labels: Array, neighbours: int) -> Array:
     tries = is_in | is_in[nearest[:, : neighbours + 1]].any(axis=1)
     for is_tried, is_member in zip(tries.T, is_in.T, strict=True):
         low, high = (end(points[:, is_member], axis=1, keepdims=True) for end in (np.min, np.max))
-        is_tried &= (np.abs(points - points.clip(low, high)) < _OPPOSITE).all(axis=0)
+        is_tried &= (np.abs(points - points.clip(low, high)) < opposite).all(axis=0)
     return tries & (labels >= 0)[:, None]

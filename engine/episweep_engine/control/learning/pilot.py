@@ -75,13 +75,13 @@ def learn(plan: Plan, pool: Inputs, count: int) -> Generator[Request, Optima, Le
     wanted = max(round(wanted), plan.traits.choose(tuning.min_probes))
     probes = audits.size + spread_out(others, wanted)
     optima = yield Request(select(pool, probes), len(probes))
-    solved = [each for each in optima if each]
     is_wide = yield from _needs_wide_search(plan, select(pool, probes), optima)
     plain = Prior.plain(is_wide)
-    work = count * np.mean([each.work for each in solved] or [np.inf])
-    is_large = count >= plan.traits.choose(tuning.min_cases) and work >= tuning.min_work
     if is_wide:  # predictions would save much, but a small audit cannot show that they are safe
         is_large = batch >= tuning.min_audit
+    else:
+        work = count * np.mean([each.work for each in optima if each] or [np.inf])
+        is_large = count >= plan.traits.choose(tuning.min_cases) and work >= tuning.min_work
     if not (batch and is_large and plan.can_predict):
         return Learnt(plain, len(probes))
     cases = audits.size + spread_out(others, max(size, wanted))
@@ -116,7 +116,7 @@ def _audited(
         basins, labels = fit_basins(plan, known, optima[: -len(audit)], misses)
         if not basins:
             return Learnt(plain, size)
-        tries = basins_to_try(known, labels, neighbours)
+        tries = basins_to_try(known, labels, neighbours, tuning.opposite)
         prior = prior._replace(points=known, tries=tries, basins=basins)
         tried = yield Request(select(pool, cases), len(cases), prior, tests=True)
 

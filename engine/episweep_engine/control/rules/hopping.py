@@ -31,10 +31,8 @@ def basin_hopping(solver: Solver, attempts: Attempts, found: Candidates) -> Cand
         starts = [hop(traits.tuning, leaders.policy, number) for number in numbers]
         found = found.extended(_searched(solver, attempts, leaders, starts))
         ranking = Ranking(traits, found, attempts.is_rough)
-        has_gained = ranking.least < last - tuning.min_gain * traits.same_cost * np.abs(
-            ranking.least
-        )
-        fruitless = np.where(has_gained, 0, fruitless + 1)
+        gain_needed = tuning.min_gain * traits.same_cost * np.abs(ranking.least)
+        fruitless = np.where(ranking.least < last - gain_needed, 0, fruitless + 1)
     return found
 
 
