@@ -54,9 +54,12 @@ def seasonal_sveitr() -> Model:
     return es.parse_model(text.replace("beta * (cI*I + cT*T) / N", force))
 
 
+def age_contacts(groups: int) -> np.ndarray:
+    return (np.random.default_rng(0).uniform(0.5, 1.5, (groups, groups)) / groups).round(4)
+
+
 def age_model(groups: int) -> str:
     """The text of an SEIR model with a full contact matrix and a control for each group."""
-    contact = np.random.default_rng(0).uniform(0.5, 1.5, (groups, groups)) / groups
     return f"""
 name = "ages"
 horizon = 120
@@ -68,7 +71,7 @@ age = {groups}
 "I[age]" = 10
 "R[age]" = 0
 [parameters]
-"contact[age, age]" = {contact.round(4).tolist()}
+"contact[age, age]" = {age_contacts(groups).tolist()}
 beta = 0.5
 sigma = 0.25
 gamma = 0.2

@@ -23,7 +23,11 @@ _OPERATIONS = {
 
 
 def make_simulator(
-    model: Model, cases: Mapping[str, np.ndarray], tolerance: float, lanes: int
+    model: Model,
+    cases: Mapping[str, np.ndarray],
+    tolerance: float,
+    lanes: int,
+    real: type = np.float64,
 ) -> Callable[[], dict[str, np.ndarray]]:
     """A run of these cases, whose count is a multiple of `lanes`, which returns results by name."""
     system = System(model, free=False, schedule={})
@@ -43,26 +47,30 @@ def make_simulator(
         if node.args:
             known[node] = _OPERATIONS[node.op](*(known[arg] for arg in node.args))
         elif node not in known:
-            known[node] = heyoka.expression(node.value)
+            known[node] = heyoka.expression(real(node.value))
     equations = [(x, known[rate]) for x, rate in zip(variables, rates, strict=True)]
     solver = heyoka.taylor_adaptive_batch(
-        equations, np.ones((len(rates), lanes)), tol=tolerance, fast_math=True
+        equations,
+        np.ones((len(rates), lanes), real),
+        tol=real(tolerance),
+        fast_math=True,
+        fp_type=real,
     )
 
     values, count = resolve_inputs(model, cases), len(next(iter(cases.values())))
     table = [np.broadcast_to(row, count) for row in evaluate(constants.rows, values)]
     starts = [*table[: constants.first], *np.zeros((len(integrals), count))]
     batches = [
-        np.reshape(part, (len(part), -1, lanes)).swapaxes(0, 1).copy()
+        np.reshape(part, (len(part), -1, lanes)).swapaxes(0, 1).astype(real, order="C")
         for part in (starts, table[constants.first :])
     ]
-    state, parameters, horizon = solver.state, solver.pars, float(values["horizon"])
+    state, parameters, horizon = solver.state, solver.pars, real(values["horizon"])
 
     def run() -> dict[str, np.ndarray]:
         ends = np.empty_like(batches[0])
         for start, given, end in zip(*batches, ends, strict=True):
             state[:], parameters[:] = start, given
-            solver.set_time(0.0)
+            solver.set_time(real(0))
             solver.propagate_until(horizon)
             end[:] = state
         return {name: ends[:, row].ravel() for name, row in rows.items()}

@@ -1,12 +1,13 @@
 """The value of every input of a model, for a block of cases."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .expressions import Expr, evaluate, names_in, substitute, symbol
+from .expressions import Evaluator, Expr, evaluate, names_in, substitute, symbol
 from .model import Model, is_hidden, suffixed
 
 Array = NDArray[Any]
@@ -14,17 +15,48 @@ Inputs = Mapping[str, Any]
 """Input names to one number for all cases, or to a float array with one for each case."""
 
 
+class _Defaults(NamedTuple):
+    """How a model's inputs are found when some of them are given."""
+
+    own: dict[str, Array]
+    """Every input, in order. Those that are not `changed` have their values."""
+    changed: dict[str, Evaluator]
+    """The default of each input that is given, or that follows one that is."""
+
+
+# A judgement: a program goes back and forth among at most this many models and sets of inputs.
+@lru_cache(64)
+def _defaults(model: Model, given: frozenset[str]) -> _Defaults:
+    own: dict[str, Array] = {}
+    changed: dict[str, Evaluator] = {}
+    for name, default in model.inputs.items():
+        leaders = () if default.op == "number" else names_in([default])
+        if name in given or any(each in changed or each not in own for each in leaders):
+            changed[name], value = Evaluator([default]), np.nan
+        else:
+            value = evaluate([default], own)[0] if leaders else default.value
+        own[name] = np.array(value, np.float64)
+        own[name].flags.writeable = False
+    return _Defaults(own, changed)
+
+
 def resolve_inputs(model: Model, given: Inputs) -> dict[str, Any]:
     """Every input: as given, or the model's own where it is absent or NaN."""
-    values = {name: np.asarray(value) for name, value in given.items() if is_hidden(name)}
-    for name, default in model.inputs.items():
+    own, changed = _defaults(model, frozenset(given))
+    values = {name: np.asarray(value) for name, value in given.items() if is_hidden(name)} | own
+    for name, default in changed.items():
         value = given.get(name)
         unset = True if value is None else np.isnan(value)
         if np.any(unset):
-            own = default.value if default.op == "number" else evaluate([default], values)[0]
-            value = own if value is None else np.where(unset, own, value)
+            (usual,) = default(values)
+            value = usual if value is None else np.where(unset, usual, value)
         values[name] = np.asarray(value, dtype=np.float64)
     return values
+
+
+def changed_inputs(model: Model, given: Inputs) -> frozenset[str]:
+    """The inputs that may not have the model's own values: those given, and their followers."""
+    return frozenset([*given, *_defaults(model, frozenset(given)).changed])
 
 
 def following(model: Model, fixed: Collection[str]) -> dict[Expr, Expr]:

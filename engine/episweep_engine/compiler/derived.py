@@ -7,10 +7,11 @@ from episweep_kernels.integrate.integrator import Integrator
 from episweep_kernels.simd.cpu import register_width
 from episweep_kernels.simd.vectors import Packing
 
-from ..expressions import Evaluator
+from ..expressions import Evaluator, substitute
 from ..model import Model, Series
 from .objective import ObjectivePasses
 from .system import System
+from .table import Tabulator
 from .tracing import TracePass
 
 # By trial: a model with up to this many states runs two registers of cases side by side, since one
@@ -44,21 +45,27 @@ class Derived:
         return TracePass(self.system, self._integrator, packing, self._keeps, self.is_adaptive)
 
     @cached_property
-    def trace_rows(self) -> Evaluator:
-        return Evaluator(self.tracing.constants.rows)
-
-    @cached_property
     def objective(self) -> ObjectivePasses:
         packing = Packing(register_width())
         return ObjectivePasses(self.system, self._integrator, packing, is_searched=self._free)
 
     @cached_property
-    def objective_rows(self) -> Evaluator:
-        return Evaluator(self.objective.constants.rows)
+    def trace_rows(self) -> Tabulator:
+        return Tabulator(self.tracing.constants.rows)
+
+    @cached_property
+    def objective_rows(self) -> Tabulator:
+        return Tabulator(self.objective.constants.rows)
 
     @cached_property
     def fastest_rate(self) -> Evaluator:
         return Evaluator([self.system.fastest_rate])
+
+    @cached_property
+    def first_rate(self) -> Tabulator:
+        """The fastest rate in the initial states."""
+        starts = dict(zip(self.system.x, self.system.leading_rows, strict=False))
+        return Tabulator(substitute([self.system.fastest_rate], starts))
 
 
 _remembered = lru_cache(_MAX_KEPT)(Derived)

@@ -23,7 +23,7 @@ from .system import Constants, System
 (
     NEGATIVITY,  # how far a state has fallen below zero, relative to its size
     STIFFNESS,  # the largest step times the fastest decay on the Jacobian's diagonal
-    STEP_TIMES_SPECTRAL_RADIUS,  # at the end of the run
+    STEP_TIMES_SPECTRAL_RADIUS,  # at the end of the run, unless the steps are adaptive
     CROSSED,  # positive if a control has taken a formula across a jump
     MISSED,  # 0 if every event was located, 1 if missed ones reach only the outputs, or as below
     DEFINED,  # 1 if every result and final state is finite

@@ -1,6 +1,7 @@
 """The formulas of the trace: the pass that measures a run."""
 
 from collections.abc import Sequence
+from functools import cache, cached_property
 
 from episweep_kernels.integrate.integrator import Integrator
 from episweep_kernels.integrate.trace import make_trace, noted_rows
@@ -56,6 +57,7 @@ class TracePass(Passes):
         is_adaptive: bool,
     ) -> None:
         super().__init__(system, integrator, packing)
+        self.is_adaptive = is_adaptive
         outputs = zip(system.model.outputs, system.outputs, strict=True)
         self._measures = [("integral", system.running_cost)]
         self._measures += [(output.kind, expression) for output, expression in outputs]
@@ -109,18 +111,31 @@ class TracePass(Passes):
         self.formulas = formulas
         counts = {"peak_count": len(self._peaked), "shown_count": len(shown) if keeps else 0}
         counts["has_steep_terms"] = bool(steep)
-        self.adapts_each_level = is_adaptive and bool(system.events.hidden or steep)
+        self._counts, self.shown_count = counts, counts["shown_count"]
+        self.summary_rows = len(formulas["summary"].results[0])
+        self.written_rows = max(self.summary_rows, noted_rows(len(self._peaked)))
+        self.choosing = cache(self._choosing)
+
+    @cached_property
+    def trace(self) -> Pass:
+        """The pass that follows a mesh: a given one, or the spans that `choosing` has left."""
+        bundle = self._bundle(self.formulas, is_adaptive=self.is_adaptive, **self._counts)
+        return Pass(self._module(make_trace, bundle))
+
+    def adapts_each_level(self, in_singles: bool) -> bool:
         """Whether every level chooses its own steps. Events and steep turns of the states come at
         slightly different times on a finer level, so one level's short steps cannot serve the
-        next."""
-        choosing = self._bundle(
-            formulas, chooses_steps=True, adapts_each_level=self.adapts_each_level, **counts
-        )
-        following = self._bundle(formulas, is_adaptive=is_adaptive, **counts)
-        self.adaptive_pass = Pass(self._module(make_trace, choosing)) if is_adaptive else None
-        source = self._module(make_trace, choosing if self.adapts_each_level else following)
-        self.trace = Pass(source, len(formulas["summary"].results[0]), counts["shown_count"])
-        self.written_rows = max(self.trace.summary_rows, noted_rows(len(self._peaked)))
+        next. Steps that are chosen in singles are only for cases that meet neither."""
+        has_turns = bool(self.system.events.hidden or self.system.steep_terms)
+        return self.is_adaptive and has_turns and not in_singles
+
+    def _choosing(self, in_singles: bool) -> Pass:
+        """The pass that chooses its own steps."""
+        counts = self._counts | {"adapts_each_level": self.adapts_each_level(in_singles)}
+        counts["has_steep_terms"] &= not in_singles
+        bundle = self._bundle(self.formulas, chooses_steps=True, **counts)
+        packing = self.packing.single if in_singles else self.packing
+        return Pass(self._module(make_trace, bundle._replace(packing=packing)))
 
     def _measured(self, *kinds: str) -> list[Expr]:
         measures = self._measures + self._magnitudes
@@ -235,7 +250,7 @@ class TracePass(Passes):
         rows = [
             largest(self._unsigned(depths)),
             sizes[-1],
-            self._step_times_spectral_radius(step),
+            ZERO if self.is_adaptive else self._step_times_spectral_radius(step),
             crossed,
         ]
         reach = IN_COST if system.has_triggers else 1

@@ -71,7 +71,7 @@ def _scale_peak(problem: SeparateCases, traits: Traits, group: Group) -> None:
     low, high = (np.nan_to_num(end.reduce(peaks, axis=1)) for end in (np.fmin, np.fmax))
     half = np.fmax(high - low, traits.tuning.min_peak_range * np.abs(high)) / 2
     for name, value in (PEAK_MIDDLE, (low + high) / 2), (PEAK_HALF, np.where(half > 0, half, 1)):
-        block.values[name] = np.array(np.broadcast_to(block.values[name], block.count))
+        block.set_input(name, np.array(np.broadcast_to(block.values[name], block.count)))
         block.values[name][group.cases] = value
     problem.tabulate(group.cases)
 

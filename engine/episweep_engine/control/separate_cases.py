@@ -6,18 +6,20 @@ from dataclasses import replace
 import numpy as np
 
 from episweep_kernels.integrate.frame import BACKWARD, FIRST_MULTIPLIER, PENALTY
+from episweep_kernels.optimize.evolution import Merit
 from episweep_kernels.optimize.search_state import RESIDUAL
 
-from ..compiler.passes import MAX_EXPLICIT_STEPS, RTOL
+from ..compiler.passes import FIRST_RESULT, MAX_EXPLICIT_STEPS, RTOL
 from ..compiler.rounding import ROUNDING
 from ..compiler.system import own_input
-from ..expressions import Evaluator
+from ..compiler.table import Tabulator
 from ..inputs import Array, Inputs, select
 from ..model import suffixed
 from ..runtime import variables
 from ..runtime.block import Block
+from ..runtime.doubling import sound_limits
 from ..runtime.integration import Integration
-from ..runtime.kernel_runner import Samples, address_of
+from ..runtime.kernel_runner import KernelRunner, PassResults, Samples, address_of
 from ..runtime.policy import Group, Policy
 from .candidates import Verdict
 from .decisions import decisions_of
@@ -38,11 +40,11 @@ class SeparateCases:
         self.passes, self.runner = task.objective, task.objective_runner
         self.result_count, self.slack_count = len(task.measured), len(task.model.constraints)
         self.firm_count = self.result_count - self.slack_count
-        block.values[RTOL.name] = np.array(task.settings.rtol)
-        block.values[ROUNDING.name] = np.zeros(())
+        block.set_input(RTOL.name, np.array(task.settings.rtol))
+        block.set_input(ROUNDING.name, np.zeros(()))
         for each in task.system.constraints:
-            block.values[each.scale_name] = np.full(block.count, NO_SIZE)
-        baselines = Evaluator([own_input(each.name, "baseline") for each in task.model.controls])
+            block.set_input(each.scale_name, np.full(block.count, NO_SIZE))
+        baselines = Tabulator([own_input(each.name, "baseline") for each in task.model.controls])
         steps = task.settings.steps
         self.cases = CaseData(
             block.values,
@@ -54,24 +56,45 @@ class SeparateCases:
         )
         self.draws = Draws(self.cases, self.runner, 1, None, self.passes.linear_limits)
         self._trace_table = block.table(task.derived.trace_rows)
+        self._tracer = KernelRunner(task.system, task.integrator, task.tracing.packing)
         self.on_write: Callable[[Verdict], None] = lambda verdict: None
         """Is shown each verdict by which some case ends."""
 
     def tabulate(self, cases: Array) -> None:
         """Work out the kernels' constants again, once hidden inputs of these cases have changed."""
-        self.cases.table[:, cases] = self.block.table(self.task.derived.objective_rows, cases)
-        self._trace_table[:, cases] = self.block.table(self.task.derived.trace_rows, cases)
+        self.cases.table[:, cases] = self.block.table(self.task.derived.objective_rows)[:, cases]
+        self._trace_table[:, cases] = self.block.table(self.task.derived.trace_rows)[:, cases]
 
     def trace(self, group: Group, policy: Policy, profiled: bool = False) -> tuple[Array, Array]:
-        run = self.task.trace(self._trace_table, group, policy, profiled=profiled)
+        run = self._trace(group, policy, [], profiled)
         return run.summary, run.profile
+
+    def _trace(self, group: Group, policy: Policy, kept: list[int], profiled: bool) -> PassResults:
+        tracing = self.task.tracing
+        return self._tracer.run(
+            [address_of(tracing.trace)],
+            self._trace_table,
+            group,
+            policy,
+            written_rows=tracing.written_rows,
+            summary_rows=tracing.summary_rows,
+            samples=Samples(self.task.times, kept, tracing.shown_count),
+            profiled=profiled,
+        )
 
     def evaluate(self, group: Group, policy: Policy) -> Array:
         forward, table = address_of(self.passes.forward), self.cases.table
         return self.runner.run([forward], table, group, policy, written_rows=BACKWARD).summary
 
     def evolve(self, group: Group, policy: Policy, populations: Array, *moves: Array) -> None:
-        self.task.evolve(self._trace_table, group, policy, populations, *moves)
+        """A global search by traces. The kernels' `Evolution` says what the arrays are."""
+        tracing, end = self.task.tracing, FIRST_RESULT + self.result_count
+        slack_rows = np.arange(end - self.slack_count, end)
+        size_offset = (tracing.summary_rows - FIRST_RESULT) // 2
+        limits = sound_limits(self.task.integrator.stability_limit)
+        merit = Merit(limits, FIRST_RESULT, slack_rows, size_offset)
+        job = address_of(tracing.trace), merit, *moves, populations
+        self._tracer.evolve(self._trace_table, group, policy, tracing.written_rows, job)
 
     def multipliers_of(self, duals: Duals) -> Array:
         return np.hstack(
@@ -142,7 +165,7 @@ class SeparateCases:
             )
             block.answers[variables.DECISIONS.name][cases] = list(decisions)
         if task.kept:
-            samples = task.trace(self._trace_table, group, policy, keeps=True).samples
+            samples = self._trace(group, policy, list(task.kept), False).samples
             self._snap_to_bounds(select(block.values, cases), samples)
             task.write_trajectories(block, cases, task.kept, samples)
         policy.multipliers[:, PENALTY] = NO_PENALTY

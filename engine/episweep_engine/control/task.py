@@ -12,14 +12,14 @@ from episweep_kernels.integrate.rk4 import RK4
 
 from ..compiler.edges import GRADING
 from ..compiler.passes import MAX_EXPLICIT_STEPS
+from ..compiler.table import Tabulator
 from ..compiler.timeline import DEPTH
-from ..expressions import Evaluator
 from ..inputs import Array, Inputs, select
 from ..model import Model
 from ..runtime import variables
 from ..runtime.block import Block
 from ..runtime.integration import Integration
-from ..runtime.kernel_runner import address_of
+from ..runtime.kernel_runner import address_of, pass_driver
 from ..runtime.policy import Group
 from ..runtime.restarts import FAILURES
 from ..runtime.tuning import DEFAULT_TUNING, Tuning
@@ -81,6 +81,8 @@ class Optimization(Integration):
 
     def prepare(self) -> None:
         super().prepare()
+        pass_driver(self.tracing.packing)
+        address_of(self.tracing.trace)
         remeshing.prepare()
         plan = self.plan
         for method in plan.start_method, plan.final_method:
@@ -98,7 +100,7 @@ class Optimization(Integration):
         block, tuning = super()._block(given, answers), self.tuning
         if not self.integrator.is_implicit:
             return block
-        bounds = self.system.bounds_in(block.table(Evaluator(self.system.leading_rows)))
+        bounds = self.system.bounds_in(block.table(Tabulator(self.system.leading_rows)))
         decays = np.maximum(*(self.first_decays(block, [*side]) for side in finite_range(*bounds)))
         excess = np.fmax(decays / tuning.decays_in_one_piece, 1)
         depth = 1 + np.ceil(np.log(excess) / np.log(GRADING))

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from ..compiler.system import System
-from ..expressions import Evaluator
-from ..inputs import Array, Inputs, resolve_inputs, select
+from ..compiler.table import Table, Tabulator
+from ..inputs import Array, Inputs, changed_inputs, resolve_inputs
 from ..model import Model, suffixed
 from ..status import Status
 from .policy import Group
@@ -23,6 +23,7 @@ class Block:
         self.given, self.answers, self.status = given, answers, answers["status"]
         self.count = len(self.status)
         self.values = resolve_inputs(system.model, given)
+        self._changed = changed_inputs(system.model, given)
         self.status[:] = _screen(system, self.values)
         timing = dict(self.values)
         if self.status.any():
@@ -34,13 +35,17 @@ class Block:
             too_fine = self.piece_counts == 0
             self.status[too_fine & (self.status == Status.PENDING)] = Status.INACCURATE
 
-    def table(self, rows: Evaluator, cases: Array | None = None) -> Array:
-        """The rows of the kernels' constants, with a column for each case, or each of `cases`."""
-        values = rows(self.values if cases is None else select(self.values, cases))
-        table = np.empty((len(values), self.count if cases is None else len(cases)))
-        for row, value in zip(table, values, strict=True):
-            row[:] = value
-        return table
+    def set_input(self, name: str, value: Array) -> None:
+        """Give a hidden input, or one that the solver chooses, its value."""
+        self.values[name], self._changed = value, self._changed | {name}
+
+    def tabulated(self, rows: Tabulator, **more: Array) -> Table:
+        """The rows of the kernels' constants, from the inputs and from any `more` values."""
+        return rows(self.values | more, self._changed.union(more))
+
+    def table(self, rows: Tabulator) -> Array:
+        """The same with a column for each case."""
+        return self.tabulated(rows).whole(self.count)
 
     def steps_per_piece(self, steps: Array | int) -> Array:
         """For each case, the steps to a piece that leave none longer than horizon/`steps`."""

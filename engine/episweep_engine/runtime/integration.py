@@ -1,4 +1,4 @@
-"""What simulation and optimisation share: the loop over blocks, the trace, and writing answers."""
+"""What simulation and optimisation share: the loop over blocks, and writing answers."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from episweep_kernels.integrate.integrator import Integrator
-from episweep_kernels.optimize.evolution import Merit
 
 from ..compiler.derived import Derived, derive
 from ..compiler.implicit import can_factorise
@@ -22,14 +21,9 @@ from ..status import Status
 from ..task import STATUS, Settings, Variable, blank_answers
 from . import variables
 from .block import Block
-from .doubling import sound_limits
 from .gradients import Gradients
 from .kernel_runner import (
-    AdaptiveSteps,
     KernelRunner,
-    PassResults,
-    Samples,
-    address_of,
     pass_driver,
 )
 from .policy import Group, Policy
@@ -41,8 +35,6 @@ _WORKING_BYTES = 32 << 20
 _MAX_CASES_AT_ONCE = 8192
 # A judgement: fewer cases are taken where each may need its own mesh, of thousands of pieces.
 _MAX_CASES_WITH_EVENTS = 512
-# A judgement: an adaptive run may have this many spans in a piece, however many pieces there are.
-_MIN_SPANS = 4
 # glibc returns freed memory to the system, to be faulted in again, until it has seen a block this
 # large freed; see M_MMAP_THRESHOLD in mallopt(3). The faults would be a tenth of an optimum's time.
 _LARGEST_REUSED_BYTES = 31 << 20
@@ -121,16 +113,8 @@ class Integration(ABC):
     def gradients(self) -> Gradients:
         return Gradients(self.objective, self.objective_runner, self.gradient_inputs)
 
-    @cached_property
-    def _addresses(self) -> tuple[int, int]:
-        """The trace, and the pass that chooses adaptive steps or else 0."""
-        adaptive = self.tracing.adaptive_pass
-        return address_of(self.tracing.trace), address_of(adaptive) if adaptive else 0
-
     def prepare(self) -> None:
         np.empty(_LARGEST_REUSED_BYTES, np.uint8)
-        pass_driver(self.tracing.packing)
-        _ = self._addresses
         if self.gradient_inputs:
             pass_driver(self.objective.packing)
             self.gradients.prepare()
@@ -155,11 +139,11 @@ class Integration(ABC):
     def _block(self, given: Inputs, answers: Mapping[str, Array]) -> Block:
         block, name = Block(self.system, given, answers), MAX_EXPLICIT_STEPS.name
         for_pieces = self.tuning.explicit_steps_per_piece * block.piece_counts
-        block.values[name] = given.get(name, np.inf) + for_pieces
+        block.set_input(name, given.get(name, np.inf) + for_pieces)
         return block
 
     def _cases_at_once(self, inputs: Inputs) -> int:
-        rows = len(self.tracing.constants.rows) + 3 * self.tracing.trace.summary_rows
+        rows = self._rows_by_case(inputs) + 3 * self.tracing.summary_rows
         rows += 4 * len(self.times) * (len(self.kept) + len(self.kept_adjoints))
         timeline, limit = self.system.timeline, _MAX_CASES_AT_ONCE
         if not timeline.is_plain:
@@ -168,12 +152,16 @@ class Integration(ABC):
                 limit = _MAX_CASES_WITH_EVENTS
         return int(np.clip(_WORKING_BYTES // (8 * rows), self.tracing.packing.width, limit))
 
+    def _rows_by_case(self, inputs: Inputs) -> int:
+        """The rows of constants that are held for each case."""
+        return len(self.tracing.constants.rows)
+
     @abstractmethod
     def _solve_block(self, block: Block) -> None: ...
 
     def stable_steps(self, block: Block, controls: Sequence[Array]) -> Array:
         """For each case, the fewest steps at which the integrator is stable at the start."""
-        rate = self.derived.fastest_rate(self._at_start(block, controls))[0]
+        rate = block.tabulated(self.derived.first_rate, **self._at_start(block, controls)).row(0)
         steps = rate * block.values["horizon"] / self.integrator.stability_limit
         return np.broadcast_to(np.nan_to_num(steps, nan=0, posinf=0), block.count)
 
@@ -182,7 +170,10 @@ class Integration(ABC):
 
         A rate may be nil at the start and rise at once, so it is also taken a little way along.
         """
-        x, values, decays = self.system.x, self._at_start(block, controls), np.zeros(block.count)
+        x, decays = self.system.x, np.zeros(block.count)
+        values = block.values | self._at_start(block, controls)
+        starts = evaluate(self.system.leading_rows[: len(x)], values)
+        values |= {state.name: start for state, start in zip(x, starts, strict=True)}
         slopes, horizon = evaluate(self.system.rates, values), values["horizon"]
         for share in _EARLY_TIMES:
             moved = {
@@ -194,14 +185,10 @@ class Integration(ABC):
         return decays
 
     def _at_start(self, block: Block, controls: Sequence[Array]) -> dict[str, Array]:
-        system, values = self.system, {**block.values, TIME.name: np.zeros(())}
-        starts = evaluate(system.leading_rows[: len(system.x)], values)
+        """The time, the controls and the first piece's rows as a run begins."""
+        system, values = self.system, {TIME.name: np.zeros(())}
         pieces = [] if system.timeline.is_plain else block.meshes.rows[block.meshes.of_case, 0].T
-        for symbols, numbers in (
-            (system.x, starts),
-            (system.u, controls),
-            (system.timeline.row_symbols, pieces),
-        ):
+        for symbols, numbers in (system.u, controls), (system.timeline.row_symbols, pieces):
             values.update((node.name, each) for node, each in zip(symbols, numbers, strict=False))
         return values
 
@@ -209,55 +196,6 @@ class Integration(ABC):
         """By case, the steps to a piece of its first mesh."""
         steps = np.clip(stable_steps, self.limits.coarsest, self.limits.finest / 4)
         return shared_level(block.steps_per_piece(steps))
-
-    def max_spans(self, group: Group) -> int:
-        """In each piece. Spans that are to be cut leave room for three levels within the limit."""
-        finest = self.limits.finest
-        total = 2 * finest if self.tracing.adapts_each_level else finest // 4
-        return max(total // group.piece_count, _MIN_SPANS)
-
-    def trace(
-        self,
-        table: Array,
-        group: Group,
-        policy: Policy,
-        *,
-        keeps: bool = False,
-        whole: bool = True,
-        profiled: bool = False,
-        levels: int = 1,
-        marks: int = 0,
-    ) -> PassResults:
-        """Run the policy, and measure it. Unless it is `whole`, the summary ends with the
-        results."""
-        tracing, (trace, adaptive) = self.tracing, self._addresses
-        return KernelRunner(self.system, self.integrator, tracing.packing).run(
-            [] if tracing.adapts_each_level else [trace],
-            table,
-            group,
-            policy,
-            written_rows=tracing.written_rows,
-            summary_rows=tracing.trace.summary_rows if whole else FIRST_RESULT + len(self.measured),
-            samples=Samples(
-                self.times, list(self.kept) if keeps else [], tracing.trace.sample_rows
-            ),
-            profiled=profiled,
-            levels=levels,
-            adaptive=AdaptiveSteps(adaptive, self.max_spans(group), marks),
-        )
-
-    def evolve(
-        self, table: Array, group: Group, policy: Policy, populations: Array, *moves: Array
-    ) -> None:
-        """A global search by traces. The kernels' `Evolution` says what the arrays are."""
-        tracing, end = self.tracing, FIRST_RESULT + len(self.measured)
-        slack_rows = np.arange(end - len(self.model.constraints), end)
-        size_offset = (tracing.trace.summary_rows - FIRST_RESULT) // 2
-        limits = sound_limits(self.integrator.stability_limit)
-        merit = Merit(limits, FIRST_RESULT, slack_rows, size_offset)
-        job = self._addresses[0], merit, *moves, populations
-        runner = KernelRunner(self.system, self.integrator, tracing.packing)
-        runner.evolve(table, group, policy, tracing.written_rows, job)
 
     def write_results(
         self, block: Block, group: Group, status: Array, summary: Array, steps: Array | None = None

@@ -78,19 +78,7 @@ class Samples(NamedTuple):
     """How many trajectories the pass writes, of which `rows` are some."""
 
 
-class AdaptiveSteps(NamedTuple):
-    """How a simulation chooses its own steps."""
-
-    address: int = 0
-    """That of the pass which chooses them, or 0 if the steps are even."""
-    max_spans: int = 0
-    """In one piece."""
-    marks: int = 0
-    """For how many spans the time at the end is wanted."""
-
-
 _NO_SAMPLES = Samples()
-_EVEN_STEPS = AdaptiveSteps()
 
 
 class PassResults(NamedTuple):
@@ -102,14 +90,6 @@ class PassResults(NamedTuple):
     """By case, trajectory and time."""
     profile: Array
     """By row, case and node: that of the step which follows, and so zero at a piece's end."""
-    spans: Array
-    """By case: how many were each cut into the group's steps. Even steps cut whole pieces."""
-    has_refused_steps: Array
-    """By case: whether step-size control met a change so sudden that it refused a step."""
-    is_stiff: Array
-    """By case: whether step-size control gave it up. Its results then mean nothing."""
-    marks: Array
-    """By case: the times at which its first spans end, and then NaN."""
 
 
 @dataclass(frozen=True)
@@ -155,19 +135,16 @@ class KernelRunner:
         samples: Samples = _NO_SAMPLES,
         bounds_at: int = 0,
         profiled: bool = False,
-        levels: int = 1,
-        adaptive: AdaptiveSteps = _EVEN_STEPS,
     ) -> PassResults:
         """Run these passes in turn on each case.
 
         The passes fill `written_rows` of a summary, of which the first `summary_rows` are returned,
-        or else all. The cases of each further level follow those of the level before.
+        or else all.
         """
         if not len(samples.rows):
             samples = samples._replace(times=samples.times[:0])
-        max_spans = adaptive.max_spans if adaptive.address else 0
-        frame = self.frame(table, group, written_rows, samples, max_spans, profiled)
-        count = levels * len(group)
+        frame = self.frame(table, group, written_rows, samples, profiled)
+        count = len(group)
         job = PassJob(
             np.array(passes, np.int64),
             self.differentiates,
@@ -177,18 +154,10 @@ class KernelRunner:
             np.array(samples.rows, np.int64),
             samples.written,
             np.empty((PROFILE_ROWS if profiled else 0, len(group), group.nodes)),
-            levels,
-            adaptive.address,
-            np.repeat([[group.piece_count], [0.0], [0.0]], len(group), axis=1),
-            np.full((len(group), adaptive.marks), np.nan),
         )
         pass_driver(self.packing)(frame, self.batch(table, group, policy), job)
         current_halt().check()
-        spans, refusals, stiff = job.spans
-        flags = refusals > 0, stiff > 0
-        return PassResults(
-            job.summary, job.samples, job.profile, spans.astype(int), *flags, job.marks
-        )
+        return PassResults(job.summary, job.samples, job.profile)
 
     def solve(
         self,
@@ -250,7 +219,6 @@ class KernelRunner:
         group: Group,
         summary: int,
         samples: Samples = _NO_SAMPLES,
-        max_spans: int = 0,
         profiled: bool = False,
     ) -> Frame:
         """The working memory of the passes."""
@@ -264,7 +232,8 @@ class KernelRunner:
             "case": len(table),
             "pieces": group.piece_count * piece_rows,
             "clock": group.nodes if controls or nodes else 0,
-            "spans": group.piece_count + 3,
+            "marks": 0,
+            "spans": 0,
             "controls": controls,
             "multipliers": self.multiplier_rows(nodes),
             "constraints": self.multiplier_rows(nodes),
@@ -280,12 +249,9 @@ class KernelRunner:
             "samples": len(times) * samples.written,
         }
         rows = dict(zip(counts, allocate(counts.values(), self.packing), strict=True))
-        # These two are long, and no row of them is read before it is written.
-        counts = {
-            "marks": group.piece_count * (max_spans + 1),
-            "tape": nodes * tape_rows + traced * (states + 1),
-        }
-        rows |= zip(counts, allocate(counts.values(), self.packing, False), strict=True)
+        # The tape is long, and no row of it is read before it is written.
+        taped = nodes * tape_rows + traced * (states + 1)
+        (rows["tape"],) = allocate([taped], self.packing, zeroed=False)
         if len(times):
             rows["times"].array[:] = times[:, None]
         pieces, steps = group.piece_count, group.steps_per_piece
@@ -296,7 +262,7 @@ class KernelRunner:
             group.nodes,
             tape_rows,
             len(times),
-            max_spans,
+            0,
             profiled,
             **rows,
         )

@@ -1,8 +1,8 @@
 """Cases that are solved again from the beginning, with another integrator or more decisions.
 
-A case is first solved by RK4, and ends early as stiff if stability and not accuracy would set its
-steps. Each case decides by its own numbers. The implicit method is compiled when one first needs
-it.
+A case is first solved explicitly, and ends early as stiff if stability and not accuracy would set
+its steps. Each case decides by its own numbers. The implicit method is compiled when one first
+needs it.
 """
 
 import logging
@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 
 from episweep_kernels.integrate.integrator import Integrator
-from episweep_kernels.integrate.rk4 import RK4
 from episweep_kernels.integrate.sdirk import SDIRK4
 
 from ..compiler.passes import MAX_EXPLICIT_STEPS
@@ -22,7 +21,6 @@ from ..status import Status
 from ..task import put_answers
 from .integration import Integration
 
-EXPLICIT = RK4
 IMPLICIT = SDIRK4
 FAILURES = [Status.NON_FINITE, Status.NEGATIVE, Status.UNCONVERGED, Status.INACCURATE]
 """The ways in which one integrator may fail where the other would not."""
@@ -60,7 +58,9 @@ class Restarter:
     def solve(self, inputs: Inputs, count: int) -> Answers:
         task = self.task
         limit = np.inf if task.settings.steps else task.limits.explicit
-        return self._solve(Variant(EXPLICIT, limit, task.tuning.decision_slots[0]), inputs, count)
+        return self._solve(
+            Variant(task.integrator, limit, task.tuning.decision_slots[0]), inputs, count
+        )
 
     def again(self, variant: Variant, inputs: Inputs, cases: Array) -> Answers:
         _log.debug("%s: %d cases are solved again", self.caller, len(cases))
@@ -77,22 +77,22 @@ class Restarter:
 
 
 def implicit_method(solver: Restarter, variant: Variant, inputs: Inputs, answers: Answers) -> None:
-    """Solve a stiff case implicitly. A model that is too large for that takes more RK4 steps."""
+    """Solve a stiff case implicitly. A model that is too large for that takes more steps."""
     stiff = np.flatnonzero(answers["status"] == Status.STIFF)
     if len(stiff) and not solver.task.settings.steps:
-        integrator = IMPLICIT if solver.task.can_be_implicit else EXPLICIT
+        integrator = IMPLICIT if solver.task.can_be_implicit else solver.task.integrator
         unlimited = variant._replace(integrator=integrator, max_explicit_steps=np.inf)
         put_answers(answers, stiff, solver.again(unlimited, inputs, stiff))
 
 
 def explicit_again(solver: Restarter, variant: Variant, inputs: Inputs, answers: Answers) -> None:
-    """Where an implicit simulation fails, allow RK4 far more steps, and keep what it solves."""
+    """Where an implicit simulation fails, allow far more explicit steps, and keep any success."""
     if not variant.integrator.is_implicit:
         return
     failed = np.flatnonzero(np.isin(answers["status"], FAILURES))
     if len(failed):
         limit = solver.task.tuning.explicit_steps_after_failure
-        explicit = variant._replace(integrator=EXPLICIT, max_explicit_steps=limit)
+        explicit = variant._replace(integrator=solver.task.integrator, max_explicit_steps=limit)
         found = solver.again(explicit, inputs, failed)
         is_solved = found["status"] == Status.OK
         put_answers(answers, failed[is_solved], select(found, is_solved))

@@ -305,6 +305,12 @@ class Tuning(NamedTuple):
     """A simulation is stiff at once if its first rates need this multiple of the explicit limit."""
     step_tolerance: float = 1.5
     """An adaptive step's error is held to this multiple of the matching power of `rtol`."""
+    singles_rtol: float = 1e-5
+    """Under this `rtol`, the rounding of singles would too often fail a simulation's check."""
+    max_change_from_singles: float = 0.1
+    """A simulation that differs by more from its level in singles begins again in doubles."""
+    max_steepness_in_singles: float = 0.25
+    """So does one whose halved steps use up more than this share of what a steep term allows."""
     max_work: float = 3e7
     """Steps times passes, for one case. This is some ten seconds of a small model in one lane."""
     work_for_one_search: float = 0.2

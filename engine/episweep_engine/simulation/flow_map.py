@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 
 from episweep_kernels.integrate.integrator import Integrator
+from episweep_kernels.integrate.rk5 import RK5
 
 from ..compiler.passes import FIRST_RESULT
 from ..expressions import symbol
@@ -14,7 +15,7 @@ from ..model import Model, start_name, suffixed
 from ..numerics.steady_states import lowest_values
 from ..runtime.block import Block
 from ..runtime.policy import Group
-from ..runtime.restarts import EXPLICIT, Restarter
+from ..runtime.restarts import Restarter
 from ..runtime.variables import ERROR, TIGHTEST_RTOL
 from ..task import Settings, Variable
 from .task import RESTARTS, Simulation
@@ -45,11 +46,11 @@ class _Finals(Simulation):
         ):
             block.answers[each.name][group.cases] = row
 
-    def _checked(self, summary: Array, samples: Array) -> tuple[Array, Array]:
-        results, floors = super()._checked(summary, samples)
+    def _floors(self, results: Array, sizes: Array) -> Array:
+        floors = super()._floors(results, sizes)
         rows = slice(len(self.measured), None)
         floors[rows] *= np.where(self._may_dip & (results[rows] > 0), _TROUGH, 1.0)
-        return results, floors
+        return floors
 
 
 def restartable(model: Model) -> Model:
@@ -75,7 +76,7 @@ class FlowMap:
         """With `troughs`, accuracy is relative however far a state has fallen."""
         self._model = model
         task_for = cache(lambda integrator: _Finals(model, rtol, integrator, troughs))
-        self.task: Simulation = task_for(EXPLICIT)
+        self.task: Simulation = task_for(RK5)
         self._restarter = Restarter(
             lambda variant, *cases: task_for(variant.integrator).solve(*cases), self.task, RESTARTS
         )

@@ -1,15 +1,25 @@
 """Simulation with each control at its baseline, or on a given schedule."""
 
 from collections.abc import Iterator
+from functools import cached_property, partial
 
 import numpy as np
 
-from episweep_kernels.integrate.frame import START
+from episweep_kernels.integrate.frame import BEYOND_SINGLES, START, TOO_STIFF
 from episweep_kernels.integrate.integrator import Integrator
 from episweep_kernels.integrate.rk4 import RK4
+from episweep_kernels.integrate.stepsize import UNDERFLOW_IN_SINGLES
 
-from ..compiler.passes import MAX_EXPLICIT_STEPS, NEGATIVITY, STEP_TOLERANCE, STIFFNESS
-from ..inputs import Array
+from ..compiler.passes import (
+    FIRST_RESULT,
+    MAX_EXPLICIT_STEPS,
+    NEGATIVITY,
+    STEEPNESS,
+    STEP_TOLERANCE,
+    STIFFNESS,
+)
+from ..compiler.table import Table
+from ..inputs import Array, Inputs, changed_inputs
 from ..model import Model, Series
 from ..runtime import variables
 from ..runtime.block import Block
@@ -28,12 +38,12 @@ from ..runtime.doubling import (
     results_in,
 )
 from ..runtime.integration import Integration
-from ..runtime.kernel_runner import PassResults
 from ..runtime.policy import Group, Policy
 from ..runtime.restarts import explicit_again, implicit_method
 from ..runtime.tuning import DEFAULT_TUNING, Tuning
 from ..status import Status
 from ..task import TRAJECTORY_FLOOR, Settings
+from .runner import Level, LevelRunner
 
 RESTARTS = (explicit_again, implicit_method)
 """The rules by which a simulation is run again."""
@@ -42,6 +52,8 @@ RESTARTS = (explicit_again, implicit_method)
 _UNKEPT_STATE_FLOOR = 1e-1
 # A judgement: cases that need fewer stable steps than this are alike enough to share lanes.
 _FEW_STEPS = 64
+# A judgement: an adaptive run may have this many spans in a piece, however many pieces there are.
+_MIN_SPANS = 4
 # A judgement: the spans of this many cases, at up to 256 kB each, are in hand together.
 _CASES_WITH_SPANS = 128
 # A judgement: the share of a schedule's span by which a firing may follow the time listed for it.
@@ -89,16 +101,41 @@ class Simulation(Integration):
         super().__init__(model, settings, integrator, tuning, schedule, is_adaptive)
         self._judge = Judge(settings.rtol, integrator.stability_limit, bool(self.gradient_inputs))
 
+    @cached_property
+    def _runner(self) -> LevelRunner:
+        return LevelRunner(self.tracing, list(self.kept), self.times)
+
+    @cached_property
+    def _begins_in_singles(self) -> bool:
+        """Events are located more finely than singles can tell, and so are implicit stages."""
+        is_plain = not (self.system.events.hidden or self.integrator.is_implicit)
+        return self._is_adaptive and is_plain and self.settings.rtol >= self.tuning.singles_rtol
+
+    def prepare(self) -> None:
+        super().prepare()
+        self._runner.addresses(self._begins_in_singles)
+
+    def _rows_by_case(self, inputs: Inputs) -> int:
+        swept = {name: value for name, value in inputs.items() if np.ndim(value)}
+        return self.derived.trace_rows.count_reached(changed_inputs(self.model, swept))
+
+    def _max_spans(self, group: Group, in_singles: bool = False) -> int:
+        """In each piece. Spans that are to be cut leave room for three levels within the limit."""
+        finest = self.limits.finest
+        total = 2 * finest if self.tracing.adapts_each_level(in_singles) else finest // 4
+        return max(total // group.piece_count, _MIN_SPANS) if self._is_adaptive else 0
+
     def _solve_block(self, block: Block) -> None:
         tolerance = self.settings.rtol ** (self.integrator.error_order / self.integrator.order)
-        block.values[STEP_TOLERANCE.name] = np.array(self.tuning.step_tolerance * tolerance)
-        table, cases = block.table(self.derived.trace_rows), block.pending
+        block.set_input(STEP_TOLERANCE.name, np.array(self.tuning.step_tolerance * tolerance))
+        table, cases = block.tabulated(self.derived.trace_rows), block.pending
         if self.settings.steps is None:
             steps = self.stable_steps(block, [])
             is_stiff = self._is_plainly_stiff(block, cases, steps[cases])
             block.status[cases[is_stiff]], cases = Status.STIFF, cases[~is_stiff]
             for group in block.groups(cases, self._first_level(block, steps)[cases]):
-                self._double(block, table, group.with_steps(1) if self._is_adaptive else group)
+                first = group.with_steps(1) if self._is_adaptive else group
+                self._double(block, table, first, self._begins_in_singles)
         else:
             for group in block.groups(cases, block.steps_per_piece(self.settings.steps)[cases]):
                 self._run_on_fixed_steps(block, table, group)
@@ -113,11 +150,11 @@ class Simulation(Integration):
     def _is_plainly_stiff(self, block: Block, cases: Array, steps: Array) -> Array:
         return steps > self.tuning.plainly_stiff * block.values[MAX_EXPLICIT_STEPS.name][cases]
 
-    def _run_on_fixed_steps(self, block: Block, table: Array, group: Group) -> None:
+    def _run_on_fixed_steps(self, block: Block, table: Table, group: Group) -> None:
         policy = Policy.without_controls(len(group))
-        run = self.trace(table, group, policy, keeps=True, whole=False)
+        (run,) = self._runner.run(table, group, summary_rows=FIRST_RESULT + len(self.measured))
         status = self._judge.status_on_fixed_steps(
-            lambda *mesh: self.trace(table, *mesh).summary,
+            lambda suspects, _: self._runner.run(table, suspects)[0].summary,
             group,
             policy,
             run.summary,
@@ -127,14 +164,14 @@ class Simulation(Integration):
         self.write_trajectories(block, group.cases, self.kept, run.samples)
 
     def _even_meshes(
-        self, block: Block, table: Array, cases: Array
+        self, block: Block, table: Table, cases: Array
     ) -> Iterator[tuple[Group, Array]]:
         steps = block.answers[variables.STEPS.name][cases]
         for group in block.groups(cases, steps // block.piece_counts[cases]):
             yield group, group.even_positions
 
     def _adaptive_meshes(
-        self, block: Block, table: Array, cases: Array
+        self, block: Block, table: Table, cases: Array
     ) -> Iterator[tuple[Group, Array]]:
         """Meshes as fine everywhere as those on which the cases ended, with as many steps in each
         piece. Each case is run again to find its spans."""
@@ -142,7 +179,9 @@ class Simulation(Integration):
         for alike in block.groups(cases, np.ones(len(cases), np.int64)):
             for first in range(0, len(alike), _CASES_WITH_SPANS):
                 group = alike[first : first + _CASES_WITH_SPANS]
-                run = self.trace(table, group, Policy.without_controls(len(group)), marks=room)
+                (run,) = self._runner.run(
+                    table, group, max_spans=self._max_spans(group), marks=room
+                )
                 cuts = steps[group.cases] / run.spans
                 found = list(map(_positions, run.marks, group.pieces, cuts))
                 counts = np.array([each.shape[1] - 1 for each in found])
@@ -174,40 +213,57 @@ class Simulation(Integration):
         steep = JUMPING if system.has_singularities and system.has_kinks else KINKED
         return usual.at_order(self.integrator.order), steep
 
-    def _double(self, block: Block, table: Array, group: Group) -> None:
+    def _double(self, block: Block, table: Table, group: Group, in_singles: bool) -> None:
         """Double each case's steps until it is judged. The first two levels are run together."""
-        count, (usual, steep) = len(group), self._convergence()
-        run = self.trace(table, group, Policy.without_controls(count), keeps=True, levels=2)
-        coarser = self._checked(run.summary[:, :count], run.samples[:count])[0]
-        coarser_dip, earlier_change = run.summary[NEGATIVITY, :count], np.full(count, np.nan)
-        group, is_steep = group.halved(), run.has_refused_steps
-        run = run._replace(summary=run.summary[:, count:], samples=run.samples[count:])
+        usual, steep = self._convergence()
+        max_spans = self._max_spans(group, in_singles)
+        run_on = partial(self._runner.run, table, in_singles=in_singles, max_spans=max_spans)
+        coarser, run = run_on(group, levels=2)
+        change, earlier_change = self._change(run, coarser), np.full(len(group), np.nan)
+        is_lost = self._is_lost(run, coarser, change) if in_singles else np.zeros(len(group), bool)
+        lost, group, is_steep = group[is_lost], group.halved(), run.has_refused_steps
         while True:
-            results, floors = self._checked(run.summary, run.samples)
-            change = relative_change(results, coarser, floors)
             error = usual.error(change, earlier_change)
             if is_steep.any():
                 slower = np.maximum(error, steep.error(change, earlier_change))
                 error = np.where(is_steep, slower, error)
             error = allowing_for_events(error, change, earlier_change, run.summary)
-            going = self._judge_level(block, group, run, error, coarser_dip)
+            steps = run.spans * group.steps_per_piece
+            if self.tracing.adapts_each_level(in_singles):
+                steps = run.spans
+                error[steps >= max_spans * group.piece_count] = np.inf
+            is_pending = self._judge_level(block, group, run, steps, error, coarser)
+            going = np.flatnonzero(is_pending & ~is_lost)
             if not len(going):
-                return
-            coarser, coarser_dip = results[:, going], run.summary[NEGATIVITY, going]
-            group, earlier_change, is_steep = group[going].halved(), change[going], is_steep[going]
-            run = self.trace(table, group, Policy.without_controls(len(group)), keeps=True)
+                break
+            coarser = run._replace(summary=run.summary[:, going], samples=run.samples[going])
+            group, earlier_change = group[going].halved(), change[going]
+            is_steep, is_lost = is_steep[going], is_lost[going]
+            (run,) = run_on(group)
+            change = self._change(run, coarser)
+        if len(lost):
+            self._double(block, table, lost, in_singles=False)
+
+    def _is_lost(self, run: Level, in_singles: Level, change: Array) -> Array:
+        """Whether the level in singles has missed so much that its steps may not suit the case.
+
+        A state that underflows stays at zero, where the true one may start another outbreak.
+        """
+        finals = slice(len(self.measured), None)
+        rough, exact = (results_in(each.summary)[0][finals] for each in (in_singles, run))
+        has_vanished = ((np.abs(rough) < UNDERFLOW_IN_SINGLES) & (exact != 0)).any(axis=0)
+        is_far = ~(change <= self.tuning.max_change_from_singles)
+        is_far |= run.summary[STEEPNESS] > self.tuning.max_steepness_in_singles
+        return (run.given_up == BEYOND_SINGLES) | ((run.given_up == 0) & (has_vanished | is_far))
 
     def _judge_level(
-        self, block: Block, group: Group, run: PassResults, error: Array, coarser_dip: Array
+        self, block: Block, group: Group, run: Level, steps: Array, error: Array, coarser: Level
     ) -> Array:
-        """Write the answers of one level, and return the rows that need a finer one."""
-        summary, steps, is_stiff = run.summary, run.spans * group.steps_per_piece, run.is_stiff
-        if self.tracing.adapts_each_level:
-            steps = run.spans
-            error[steps >= self.max_spans(group) * group.piece_count] = np.inf
+        """Write the answers of one level, and return whether each case needs a finer one."""
+        summary, is_stiff = run.summary, run.given_up == TOO_STIFF
         has_endless_events = is_endless(summary, self._judge.adjoint_matters)
         is_last = is_finest(group, steps, self.limits.finest, has_endless_events)
-        status = self._judge.status(summary, error, coarser_dip, is_last)
+        status = self._judge.status(summary, error, coarser.summary[NEGATIVITY], is_last)
         if not self._is_adaptive:
             is_stiff = summary[STIFFNESS] > self.integrator.stability_limit
             # Steps that break up between two looks at the rates leave no other sign.
@@ -219,22 +275,27 @@ class Simulation(Integration):
         self.write_results(block, group, status, summary, steps)
         block.answers[variables.ERROR.name][group.cases] = error
         self.write_trajectories(block, group.cases, self.kept, run.samples)
-        return np.flatnonzero(status == Status.PENDING)
+        return status == Status.PENDING
 
-    def _checked(self, summary: Array, samples: Array) -> tuple[Array, Array]:
-        """Everything that must settle, and its floors: the results, the final states, and the
-        kept states at every kept time."""
-        results, sizes = results_in(summary)
+    def _change(self, run: Level, coarser: Level) -> Array:
+        """By case, the largest relative change in all that must settle: the results, the final
+        states, and the kept states at every kept time."""
+        results, sizes = results_in(run.summary)
+        floors = self._floors(results, sizes)
+        change = relative_change(results, results_in(coarser.summary)[0], floors)
+        for column, row in enumerate(row for row in self.kept if row < len(self.model.states)):
+            path, floor = run.samples[:, column], TRAJECTORY_FLOOR * sizes[len(self.measured) + row]
+            moves = np.abs(path - coarser.samples[:, column])
+            moves /= np.maximum(np.abs(path), floor[:, None] + 1e-300)
+            # Past a case's horizon, both levels have NaN.
+            change = np.maximum(change, np.fmax.reduce(moves, axis=1, initial=0))
+        return change
+
+    def _floors(self, results: Array, sizes: Array) -> Array:
+        """Under these sizes, the results and the final states are held to absolute errors."""
         first_state = len(self.measured)
         first_slack = first_state - len(self.model.constraints)
-        states = [row for row in self.kept if row < len(self.model.states)]
         shares = np.full((len(sizes), 1), FLOOR)
         shares[first_slack:first_state], shares[first_state:] = 1.0, _UNKEPT_STATE_FLOOR
-        shares[first_state:][states] = FLOOR
-        if not states:
-            return results, sizes * shares
-        paths = np.nan_to_num(samples[:, : len(states)]).reshape(len(samples), -1).T
-        path_floors = np.repeat(sizes[first_state:][states], len(self.times), axis=0)
-        return np.vstack([results, paths]), np.vstack(
-            [sizes * shares, path_floors * TRAJECTORY_FLOOR]
-        )
+        shares[first_state:][[row for row in self.kept if row < len(self.model.states)]] = FLOOR
+        return sizes * shares

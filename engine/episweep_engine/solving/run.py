@@ -8,6 +8,8 @@ from functools import cache, cached_property, partial
 import numpy as np
 
 from episweep_kernels.integrate.integrator import Integrator
+from episweep_kernels.integrate.rk4 import RK4
+from episweep_kernels.integrate.rk5 import RK5
 
 from ..compiler.passes import PEAK
 from ..control import task as control
@@ -21,7 +23,7 @@ from ..numerics.differences import FD_RTOL, differences
 from ..policy_text import Decisions, policy_text
 from ..runtime import variables
 from ..runtime.integration import Integration
-from ..runtime.restarts import EXPLICIT, Restarter, Variant
+from ..runtime.restarts import Restarter, Variant
 from ..runtime.tuning import DEFAULT_TUNING, Tuning
 from ..simulation import task as simulation
 from ..simulation.flow_map import starting_at
@@ -127,7 +129,8 @@ class Run:
         self.model, self._settings, self._free = model, settings, free
         self._posed = cache(partial(_Posed, model, settings, free, even, tuning))
         self._first = first = self._posed(tuning.decision_slots[0], frozenset())
-        self.task = first.task_for(EXPLICIT)
+        chooses_steps = not (free or even or settings.steps or settings.gradients)
+        self.task = first.task_for(RK5 if chooses_steps else RK4)
         """The task that every case is given to first."""
         self._restarts = control.RESTARTS if free else simulation.RESTARTS
         paths = [*first.kept.values(), *first.readings.variables, *first.adjoints.values()]

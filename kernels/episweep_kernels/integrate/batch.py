@@ -73,16 +73,6 @@ class PassJob(NamedTuple):
     """The count of the frame's trajectories."""
     profile: Cube
     """The profiles, by row, case and node. There are no rows if no profile is wanted."""
-    levels: int
-    """Without controls, the passes may run again on halved steps. Each level's cases then follow
-    the last one's, in the arrays above."""
-    adaptive_pass: int
-    """The address of the pass that chooses the spans, or 0. With no other passes, it runs on every
-    level."""
-    spans: Matrix
-    """By case, the rows of `Frame.spans` that follow those of the pieces."""
-    marks: Matrix
-    """By case: the times at which its spans end, as far as there is room."""
 
 
 @kernel
@@ -162,20 +152,6 @@ def _write_out(frame: Frame, job: PassJob, first: int, used: int) -> None:
                 target[which * times + time] = source[time * job.shown_count, lane]
 
 
-@kernel
-def _write_spans(frame: Frame, job: PassJob, first: int, used: int) -> None:
-    for row in range(job.spans.shape[0]):
-        for lane in range(used):
-            row_of(job.spans, row)[first + lane] = frame.spans[frame.piece_count + row, lane]
-    for lane in range(used if job.marks.shape[1] else 0):
-        target, row, count, last = row_of(job.marks, first + lane), 0, 0, 0.0
-        for piece in range(frame.piece_count):
-            for _ in range(int(frame.spans[piece, 0]) + 1):
-                time, row = frame.marks[row, lane], row + 1
-                if (time > last) & (count < job.marks.shape[1]):
-                    target[count], count, last = time, count + 1, time
-
-
 @inlined
 def run_cases(frame: Frame, batch: Batch, job: PassJob) -> None:
     mode = flush_subnormals()
@@ -187,18 +163,11 @@ def run_cases(frame: Frame, batch: Batch, job: PassJob) -> None:
         admit(frame, batch, first, used)
         if job.weighted:
             weigh_nodes(frame)
-        for level in range(job.levels):
-            for row in range(frame.time_count * job.shown_count):
-                frame.samples[row] = np.nan
-            cut = Frame(frame.steps_per_piece << level, *frame[1:])
-            if job.adaptive_pass and (level == 0 or not len(job.passes)):
-                run_pass(job.adaptive_pass, cut)
-                _write_spans(frame, job, first, used)
-            # Until its steps are cut, the adaptive pass has already done the other passes' work.
-            pass_count = 0 if job.adaptive_pass and cut.steps_per_piece == 1 else len(job.passes)
-            for which in range(pass_count):
-                run_pass(item_of(job.passes, which), cut)
-            if job.bounds_at:
-                _bound_multipliers(frame, batch, frame.summary + job.bounds_at)
-            _write_out(frame, job, level * count + first, used)
+        for row in range(frame.time_count * job.shown_count):
+            frame.samples[row] = np.nan
+        for which in range(len(job.passes)):
+            run_pass(item_of(job.passes, which), frame)
+        if job.bounds_at:
+            _bound_multipliers(frame, batch, frame.summary + job.bounds_at)
+        _write_out(frame, job, first, used)
     restore_subnormals(mode)

@@ -49,6 +49,18 @@ COST = FIRST_MULTIPLIER - 1
     PROFILE_ROWS,
 ) = range(3)
 
+# The rows that follow the counts of each piece's spans. They differ by lane.
+(
+    TAKEN,  # the count of spans that are not empty
+    REJECTED,  # the count of rejected steps
+    GIVEN_UP,  # 0, or one of the reasons below
+    SPAN_TOTALS,
+) = range(4)
+TOO_STIFF = 1.0
+"""Stability has cut too many steps short."""
+BEYOND_SINGLES = 2.0
+"""Single precision cannot hold the states, or the steps that they need."""
+
 T = TypeVar("T")
 Handle = NewType("Handle", int)
 """The address of what a pass works on."""
@@ -81,8 +93,7 @@ class Frame(NamedTuple):
     marks: Rows
     """With adaptive steps, the times that divide each piece into spans, including both its ends."""
     spans: Rows
-    """The count of each piece's spans. Three rows follow, which differ by lane: the count of spans
-    that are not empty, the count of rejected steps, and 1 if the case was given up as stiff."""
+    """The count of each piece's spans, and then the `SPAN_TOTALS`."""
     controls: Rows
     """For each control, its value at every node."""
     multipliers: Rows
@@ -113,11 +124,17 @@ class Frame(NamedTuple):
     """Every trajectory at each of `times`."""
 
 
+SingleFrame = Annotated[Frame, "in singles"]
+"""A frame in single precision, with twice the lanes. A driver sees each of its rows as two."""
+
+
 def type_of(record: type, packing: Packing) -> types.Type:
     """The numba type of a named tuple, or of one of its fields, from its annotations."""
     known = {int: types.int64, float: types.float64, bool: types.boolean, Rows: RowsType(packing)}
     if record in known:
         return known[record]
+    if record is SingleFrame:
+        return type_of(Frame, packing._replace(bits=32))
     if hasattr(record, "__metadata__"):
         return record.__metadata__[0]
     fields = [type_of(kind, packing) for kind in record.__annotations__.values()]

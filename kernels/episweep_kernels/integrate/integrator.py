@@ -31,11 +31,11 @@ class Advance(Protocol):
 
 
 class Dense(NamedTuple):
-    """The part of a step's dense output that every integrator gives."""
+    """What a step's dense output is made from, besides the states at its ends."""
 
     slope: Lanes
     middle: Lanes
-    """The states halfway through. Only path constraints read them, so second order is enough."""
+    """The states halfway through. Second order is enough for the path constraints."""
     slope_end: Lanes
 
 
@@ -77,13 +77,6 @@ class ErrorEstimate(Protocol):
 
     def __call__(self, step: Step, case: Rows) -> Pair:
         """The step's local error in each state, and in what it adds to each integral."""
-
-
-class Interpolant(Protocol):
-    """An integrator's own continuous extension."""
-
-    def __call__(self, step: Step, fraction: Lanes) -> Pair:
-        """The states and dx/dt at a fraction of the step, from 0 to 1."""
 
 
 class Reversed(NamedTuple):
@@ -138,9 +131,9 @@ class Integrator(NamedTuple):
     """The error estimate of one step falls as this power of the step. It is at least 2."""
     make_error_estimate: Callable[[Formulas], ErrorEstimate]
     """A method with no embedded estimate of its own can use the one in `trapezoid`."""
-    make_interpolant: Callable[[Formulas], Interpolant] | None = None
-    """The source of kept times and peaks. By default they come from the Hermite cubic on the
-    slopes in `Dense`, which is of fourth order."""
+    has_accurate_middle: bool = False
+    """Whether the middle in `Dense` is of fourth order. Kept times and peaks then come from a
+    quartic through it, and otherwise from the Hermite cubic on the two slopes."""
     make_reverse: Callable[[Formulas], Reverse] | None = None
     """Gradients and optimisation need the reverse. Simulation does not."""
     taped_rows: Callable[[int], int] | None = None

@@ -36,7 +36,7 @@ from ..simd.lanes import (
 )
 from ..simd.rows import load
 from .formulas import Formulas, Pair
-from .frame import LENGTH, START, Frame
+from .frame import BEYOND_SINGLES, GIVEN_UP, LENGTH, REJECTED, START, TAKEN, TOO_STIFF, Frame
 from .integrator import Integrator, Node, Step
 from .triggers import MISSED, crowding, make_part, no_progress
 from .walk import STRETCH, C
@@ -52,6 +52,8 @@ _FIRST_IMPLICIT_STEP = 0.5
 _MAX_ERROR_RATIO = 4.0
 # A judgement: no step is shorter than this share of the horizon.
 _MIN_STEP = 1e-12
+# In single precision a case is given up at this share, which is some ten roundings of the time.
+_MIN_STEP_IN_SINGLES = 1e-6
 # A judgement: no step is longer than this share of the horizon.
 _MAX_STEP = 1 / 16
 # When a step is taken again in parts, each part is lengthened by this factor, so that the last
@@ -72,6 +74,8 @@ _FLOOR = 1e-3
 _MIN_INTEGRAL = 1e-12
 # A state below this size is only noise, since results near underflow are flushed to zero.
 _UNDERFLOW = 1e-290
+UNDERFLOW_IN_SINGLES = 1e-30
+"""The same in single precision."""
 # A judgement: the power iteration adds this much of every direction to its vector, so that it can
 # find a mode that appears later.
 _POWER_SEED = 1e-3
@@ -92,13 +96,13 @@ def _times_power(factor: float, base: Real, exponent: int) -> Real:
 
 
 @inlined
-def _state_errors(step: Step, estimate: Lanes, largest: Lanes) -> Pair:
+def _state_errors(step: Step, estimate: Lanes, largest: Lanes, underflow: float) -> Pair:
     """A step's largest relative error: with a floor for falling states, and with one for all."""
     x, x_end, h, (slope, _, slope_end) = step.start.x, step.end.x, step.h, step.dense
     # A state that has yet to leave zero has no size to be judged by.
     error = where(largest > 0.0, abs(estimate), 0.0)
     is_falling = (abs(x_end) <= abs(x)) & (where(x_end < 0.0, -slope_end, slope_end) <= 0.0)
-    scale = abs(x) + h * abs(slope) + _UNDERFLOW
+    scale = abs(x) + h * abs(slope) + underflow
     floored = error * rough_inverse(scale + _FLOOR * largest)
     return row_max(where(is_falling, floored, error * rough_inverse(scale))), row_max(floored)
 
@@ -137,6 +141,9 @@ def make_adaptive_walk(
     adapts_each_level = formulas.adapts_each_level
     estimate_error, error_order = integrator.make_error_estimate(formulas), integrator.error_order
     max_growth = (error_order + 1) / (error_order - 1)
+    in_singles = formulas.packing.bits == 32
+    min_step = _MIN_STEP_IN_SINGLES if in_singles else _MIN_STEP
+    underflow = UNDERFLOW_IN_SINGLES if in_singles else _UNDERFLOW
     negligible_error = _NEGLIGIBLE_ERROR ** (error_order / 3)
 
     @inlined
@@ -186,7 +193,7 @@ def make_adaptive_walk(
                     h = where(t < capped, at_most(h, cap), h)
                 # Once most spans are used up, the remaining ones must reach the piece's end.
                 has_room = adapts_each_level or count < max_spans - max(max_spans // 8, 2)
-                h_min = _MIN_STEP * horizon if has_room else left / (max_spans - count)
+                h_min = min_step * horizon if has_room else left / (max_spans - count)
                 is_forced = ~(h > h_min)
                 h = where(is_forced, h_min, h)
                 t_end = where(left <= _MAX_STRETCHING * h, end, t + at_most(h, 0.5 * left))
@@ -207,7 +214,7 @@ def make_adaptive_walk(
                 end_node = Node(piece, count + 1, 0, t_end, x_end, u)
                 trial = Step(start, end_node, h, added, dense, others)
                 in_states, in_integrals = estimate_error(trial, case)
-                state_error, floored_error = _state_errors(trial, in_states, largest)
+                state_error, floored_error = _state_errors(trial, in_states, largest, underflow)
                 integral_error = _integral_error(added, in_integrals, sums)
                 error_ratio = at_least(state_error, integral_error) * per_tolerance
                 if has_steep_terms:
@@ -222,6 +229,9 @@ def make_adaptive_walk(
                 is_inside = (t < end) & (stiff_steps <= max_explicit_steps)
                 is_running = may_go_on(frame, is_inside, taken)
                 accepted = is_running & (is_forced | (error_ratio < _MAX_ERROR_RATIO))
+                if in_singles:
+                    # A NaN fails every test of whether to go on.
+                    stiff_steps = where(is_running & is_forced, np.nan, stiff_steps)
 
                 if adapts_each_level and refinement > 1.0:
                     is_capped, may_retake = t < capped, accepted & ~is_forced & (t_end > t)
@@ -285,9 +295,9 @@ def make_adaptive_walk(
             count = min(count, max_spans)
             frame.spans[index] = count
             marks = marks + (count + 1)
-        frame.spans[frame.piece_count] = taken
-        frame.spans[frame.piece_count + 1] = rejections
-        frame.spans[frame.piece_count + 2] = where(stiff_steps > max_explicit_steps, 1.0, 0.0)
+        totals, too_stiff = frame.spans + frame.piece_count, stiff_steps > max_explicit_steps
+        reason = where(too_stiff, TOO_STIFF, where(stiff_steps >= 0.0, 0.0, BEYOND_SINGLES))
+        totals[TAKEN], totals[REJECTED], totals[GIVEN_UP] = taken, rejections, reason
         return carried, Node(last, 0, 0, horizon, x, u)
 
     return walk

@@ -266,5 +266,5 @@ def with_triggers(integrator: Integrator, formulas: Formulas) -> Integrator:
         make_step=partial(_make_step, integrator),
         make_reverse=partial(_make_reverse, integrator) if integrator.has_reverse else None,
         make_dense=_make_dense,
-        make_interpolant=None,
+        has_accurate_middle=False,
     )

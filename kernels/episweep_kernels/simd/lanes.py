@@ -226,6 +226,19 @@ def rough_inverse(typing: object, x: LanesType) -> Declared:
     return _elementwise(vector_math.rough_inverse, x)
 
 
+@Intrinsic[[Lanes], Lanes]()
+def in_doubles(typing: object, x: LanesType) -> Declared:
+    shape = LanesType(x.rows, Packing(x.packing.width))
+
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Args
+    ) -> ir.Value:
+        rows = unpack(context, builder, x, args[0], x)
+        return pack(builder, shape, [row.converted(shape.packing) for row in rows])
+
+    return shape(x), emit
+
+
 def _over_rows(operation: Callable[[Vector, Vector], Vector], x: LanesType) -> Declared:
     shape = LanesType(1, x.packing)
 

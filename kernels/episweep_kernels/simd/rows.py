@@ -1,7 +1,8 @@
 """`Rows`: working memory in which each row holds one number for every lane.
 
 In a kernel, `rows[i]` is a row as `Lanes`, `rows[i, lane]` is one number, and `rows + n` starts
-n rows further on. Assigning a value of several rows fills as many. Nothing is bounds-checked.
+n rows further on. Assigning a value of several rows fills as many, in the memory's precision.
+Nothing is bounds-checked.
 """
 
 import operator
@@ -152,7 +153,7 @@ def _emit_store(
     assert isinstance(rows, RowsType)
     shape = kind if isinstance(kind, LanesType) else LanesType(1, rows.packing)
     for index, row in enumerate(unpack(context, builder, kind, value, shape)):
-        write_row(builder, base, builder.mul(stride, INTEGER(index)), row)
+        write_row(builder, base, builder.mul(stride, INTEGER(index)), row.converted(rows.packing))
 
 
 @Intrinsic[[Rows, Value, int], None]()

@@ -56,10 +56,12 @@ class Vector:
     def is_single(self) -> bool:
         return isinstance(self.value.type.element, ir.FloatType)
 
-    def converted(self, element: ir.Type) -> Vector:
-        """The same numbers in another precision."""
+    def converted(self, packing: Packing) -> Vector:
+        """The same numbers in the precision of a packing."""
+        if self.value.type == packing.vector:
+            return self
         convert = self.builder.fpext if self.is_single else self.builder.fptrunc
-        return Vector(self.builder, convert(self.value, ir.VectorType(element, self.width)))
+        return Vector(self.builder, convert(self.value, packing.vector))
 
     def like(self, other: Vector | float) -> Vector:
         if isinstance(other, Vector):
@@ -134,8 +136,7 @@ class Vector:
 
 def where(condition: Vector, chosen: Vector | float, otherwise: Vector | float) -> Vector:
     builder = condition.builder
-    doubles = Vector(builder, ir.VectorType(DOUBLE, condition.width)(None))
-    kind = next(each for each in (chosen, otherwise, doubles) if isinstance(each, Vector))
+    kind = next(each for each in (chosen, otherwise) if isinstance(each, Vector))
     branches = kind.like(chosen).value, kind.like(otherwise).value
     return Vector(builder, builder.select(condition.value, *branches))
 

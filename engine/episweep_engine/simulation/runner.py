@@ -1,0 +1,151 @@
+"""Calls into the driver of simulations."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from episweep_kernels.integrate.frame import SPAN_TOTALS, Frame
+from episweep_kernels.integrate.levels import Levels, run_levels
+from episweep_kernels.simd.rows import allocate
+from episweep_kernels.simd.vectors import Packing
+
+from ..compiler.table import Table
+from ..compiler.tracing import TracePass
+from ..halting import current_halt
+from ..inputs import Array
+from ..runtime.kernel_runner import address_of, lane_driver
+from ..runtime.policy import Group
+
+
+class Level(NamedTuple):
+    """What the cases' runs on one mesh have left."""
+
+    summary: Array
+    """By row and case."""
+    samples: Array
+    """By case, trajectory and time."""
+    spans: Array
+    """By case: how many were each cut into the group's steps. Even steps cut whole pieces."""
+    has_refused_steps: Array
+    """By case: whether step-size control met a change so sudden that it refused a step."""
+    given_up: Array
+    """By case: why step-size control gave it up, or 0. Its results then mean nothing."""
+    marks: Array
+    """By case: the times at which its first spans end, and then NaN."""
+
+
+def _with_pieces(table: Table, group: Group) -> tuple[Array, Array, list[Array]]:
+    """A group's constants, and then the rows of its pieces: the numbers that its cases share, the
+    rows that vary, and the values of each of those."""
+    meshes, is_whole = group.meshes, len(group) == len(group.meshes.of_case)
+    rows = list(table.varying)
+    values = [each if is_whole else each[group.cases] for each in table.varying.values()]
+    pieces = meshes.rows[:, : group.piece_count].reshape(len(meshes.rows), -1)
+    if len(pieces) > 1:
+        pieces = pieces[meshes.of_case[group.cases]]
+        differing = np.flatnonzero((pieces != pieces[0]).any(axis=0))
+        rows.extend(len(table.shared) + differing)
+        values.extend(pieces.T[differing])
+    return np.concatenate([table.shared, pieces[0]]), np.array(rows, np.int64), values
+
+
+class LevelRunner:
+    """Runs a simulation's passes, and keeps these rows of their trajectories at these times."""
+
+    def __init__(self, tracing: TracePass, kept: Sequence[int], times: Array) -> None:
+        self._tracing, self._kept = tracing, np.array(kept, np.int64)
+        self._times = times if len(kept) else times[:0]
+
+    def addresses(self, in_singles: bool) -> tuple[int, int]:
+        """The first pass and the later one, compiled or loaded from the cache, or else 0."""
+        tracing = self._tracing
+        lane_driver(run_levels, tracing.packing)
+        return (
+            address_of(tracing.choosing(in_singles)) if tracing.is_adaptive else 0,
+            0 if tracing.adapts_each_level(in_singles) else address_of(tracing.trace),
+        )
+
+    def run(
+        self,
+        table: Table,
+        group: Group,
+        *,
+        levels: int = 1,
+        in_singles: bool = False,
+        max_spans: int = 0,
+        marks: int = 0,
+        summary_rows: int | None = None,
+    ) -> list[Level]:
+        """Run on the group's steps, and on each further level.
+
+        `max_spans` is the most that one piece may have. The times at the ends of so many `marks`
+        are returned, and the first `summary_rows`, or else all.
+        """
+        tracing, count = self._tracing, len(group)
+        packing, rows = tracing.packing, summary_rows or tracing.summary_rows
+        shared, varying, values = _with_pieces(table, group)
+        frame = self._frame(packing, shared, group, max_spans)
+        singles = self._frame(packing.single, shared, group, max_spans) if in_singles else frame
+        batches = 2 * -(-count // packing.single.width)
+        counts = len(varying), levels * rows, SPAN_TOTALS
+        memory = allocate([each * batches for each in counts], packing, zeroed=False)
+        given, summaries, spans = (
+            each.array.reshape(-1, batches * packing.width) for each in memory
+        )
+        for row, value in zip(given, values, strict=True):
+            row[:count] = value
+        given[:, count:] = given[:, :1]
+        spans[0], spans[1:] = group.piece_count, 0
+        first_pass, later_pass = self.addresses(in_singles)
+        job = Levels(
+            case_count=count,
+            batches=batches,
+            varying=varying,
+            values=memory[0],
+            first_pass=first_pass,
+            in_singles=in_singles,
+            later_pass=later_pass,
+            levels=levels,
+            summary_rows=rows,
+            summaries=memory[1],
+            spans=memory[2],
+            samples=np.empty((levels * count, len(self._kept), len(self._times))),
+            kept=self._kept,
+            shown_count=tracing.shown_count,
+            marks=np.full((count, marks), np.nan),
+            halt=current_halt().flag,
+        )
+        lane_driver(run_levels, packing)(frame, singles, job)
+        current_halt().check()
+        taken, refusals, given_up = spans[:, :count]
+        ends = taken.astype(np.int64), refusals > 0, given_up, job.marks
+        by_level = np.split(summaries[:, :count], levels), np.split(job.samples, levels)
+        return [Level(*each, *ends) for each in zip(*by_level, strict=True)]
+
+    def _frame(self, packing: Packing, shared: Array, group: Group, max_spans: int) -> Frame:
+        """The working memory of a pass, with every row that the cases share filled in."""
+        tracing, times, pieces = self._tracing, self._times, group.piece_count
+        piece_rows = group.meshes.rows.shape[2]
+        counts = dict.fromkeys(Frame._fields[Frame._fields.index("case") :], 0)
+        counts["case"], counts["pieces"] = len(shared) - pieces * piece_rows, pieces * piece_rows
+        counts["marks"], counts["spans"] = pieces * (max_spans + 1), pieces + SPAN_TOTALS
+        counts["summary"] = tracing.written_rows
+        counts["times"], counts["samples"] = len(times), len(times) * tracing.shown_count
+        rows = dict(zip(counts, allocate(counts.values(), packing, zeroed=False), strict=True))
+        for name, numbers in zip(
+            ("case", "pieces"), np.split(shared, [counts["case"]]), strict=True
+        ):
+            rows[name].array[:] = numbers[:, None]
+        rows["times"].array[:] = times[:, None]
+        return Frame(
+            steps_per_piece=group.steps_per_piece,
+            piece_count=pieces,
+            piece_rows=piece_rows,
+            node_count=group.nodes,
+            tape_rows=0,
+            time_count=len(times),
+            max_spans=max_spans,
+            is_profiled=False,
+            **rows,
+        )
