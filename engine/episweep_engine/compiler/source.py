@@ -24,6 +24,7 @@ _MAX_INLINED_OPERATIONS = 300
 
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "lt": "<", "le": "<="}
 _CALLS = {"min": "minimum", "max": "maximum", "pow": "power"}
+_SERIES = ("exp", "log", "pow", "sin", "cos", "tanh")
 
 _HEADER = """\
 from math import inf, nan
@@ -85,9 +86,11 @@ class Bundle(NamedTuple):
     packing: Packing
     sizes: Mapping[str, int]
     formulas: Mapping[str, Formula]
+    has_brief_series: bool = False
+    """Whether functions such as `exp` need be no more accurate than in single precision."""
 
 
-def _function(name: str, formula: Formula, slots: Mapping[Expr, str], packing: Packing) -> str:
+def _function(name: str, formula: Formula, slots: Mapping[Expr, str], bundle: Bundle) -> str:
     texts = dict(slots)
     for position, symbols in enumerate(formula.extra):
         texts.update({node: f"a{position}[{row}]" for row, node in enumerate(symbols)})
@@ -107,13 +110,14 @@ def _function(name: str, formula: Formula, slots: Mapping[Expr, str], packing: P
         elif node.op == "neg":
             value = f"-{args[0]}"
         else:
+            args += ["brief=True"] if bundle.has_brief_series and node.op in _SERIES else []
             value = f"{_CALLS.get(node.op, node.op)}({', '.join(args)})"
         texts[node] = f"v{len(lines)}"
         lines.append(f"    {texts[node]} = {value}\n")
     shape = tuple(len(part) for part in formula.results)
     extra = "".join(f", a{position}" for position in range(len(formula.extra)))
     return (
-        f"@formula({packing}, {shape}, inline={len(lines) <= _MAX_INLINED_OPERATIONS})\n"
+        f"@formula({bundle.packing}, {shape}, inline={len(lines) <= _MAX_INLINED_OPERATIONS})\n"
         f"def {name}(number, x, u, t, case, piece{extra}):\n"
         f"{''.join(lines)}    return [{', '.join(texts[root] for root in roots)}]\n"
     )
@@ -143,10 +147,10 @@ def pass_module(
 ) -> str:
     """A module whose `entry` is the hand-written pass that `factory` builds on these formulas."""
     parts, calls = [_HEADER.format(factory=factory, integrator=_import_line(integrator))], []
-    for number, (packing, sizes, formulas) in enumerate(bundles):
-        fields = [f"{packing}", *(f"{name}={size}" for name, size in sizes.items())]
-        for name, each in formulas.items():
-            parts.append(_function(f"{name}_{number}", each, slots, packing))
+    for number, bundle in enumerate(bundles):
+        fields = [f"{bundle.packing}", *(f"{name}={size}" for name, size in bundle.sizes.items())]
+        for name, each in bundle.formulas.items():
+            parts.append(_function(f"{name}_{number}", each, slots, bundle))
             fields.append(f"{name}={name}_{number}")
         calls.append(f"Formulas({', '.join(fields)})")
     return "\n\n".join([*parts, _ENTRY.format(bundles=", ".join(calls))])

@@ -1,7 +1,7 @@
 """The formulas of the trace: the pass that measures a run."""
 
 from collections.abc import Sequence
-from functools import cache, cached_property
+from functools import cache
 
 from episweep_kernels.integrate.integrator import Integrator
 from episweep_kernels.integrate.trace import make_trace, noted_rows
@@ -114,13 +114,20 @@ class TracePass(Passes):
         self._counts, self.shown_count = counts, counts["shown_count"]
         self.summary_rows = len(formulas["summary"].results[0])
         self.written_rows = max(self.summary_rows, noted_rows(len(self._peaked)))
-        self.choosing = cache(self._choosing)
+        self.choosing, self.following = cache(self._choosing), cache(self._following)
 
-    @cached_property
+    @property
     def trace(self) -> Pass:
-        """The pass that follows a mesh: a given one, or the spans that `choosing` has left."""
+        """The pass that follows a given mesh."""
+        return self.following(False)
+
+    def _following(self, after_singles: bool) -> Pass:
+        """The pass that follows a mesh, such as the spans that `choosing` has left.
+
+        A level in singles shows what errors of their size do to a case, so smaller ones are safe.
+        """
         bundle = self._bundle(self.formulas, is_adaptive=self.is_adaptive, **self._counts)
-        return Pass(self._module(make_trace, bundle))
+        return Pass(self._module(make_trace, bundle._replace(has_brief_series=after_singles)))
 
     def adapts_each_level(self, in_singles: bool) -> bool:
         """Whether every level chooses its own steps. Events and steep turns of the states come at

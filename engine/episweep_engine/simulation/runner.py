@@ -63,7 +63,9 @@ class LevelRunner:
         lane_driver(run_levels, tracing.packing)
         return (
             address_of(tracing.choosing(in_singles)) if tracing.is_adaptive else 0,
-            0 if tracing.adapts_each_level(in_singles) else address_of(tracing.trace),
+            0
+            if tracing.adapts_each_level(in_singles)
+            else address_of(tracing.following(in_singles)),
         )
 
     def run(

@@ -126,8 +126,10 @@ class Simulation(Integration):
         return max(total // group.piece_count, _MIN_SPANS) if self._is_adaptive else 0
 
     def _solve_block(self, block: Block) -> None:
-        tolerance = self.settings.rtol ** (self.integrator.error_order / self.integrator.order)
-        block.set_input(STEP_TOLERANCE.name, np.array(self.tuning.step_tolerance * tolerance))
+        tuning, integrator = self.tuning, self.integrator
+        factor = tuning.implicit_step_tolerance if integrator.is_implicit else tuning.step_tolerance
+        tolerance = factor * self.settings.rtol ** (integrator.error_order / integrator.order)
+        block.set_input(STEP_TOLERANCE.name, np.array(tolerance))
         table, cases = block.tabulated(self.derived.trace_rows), block.pending
         if self.settings.steps is None:
             steps = self.stable_steps(block, [])

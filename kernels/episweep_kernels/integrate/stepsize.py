@@ -48,8 +48,8 @@ _FIRST_STEP_SHARE = 0.15
 # A judgement: an implicit method's first step times the fastest rate is at most this, so that the
 # step resolves a transient.
 _FIRST_IMPLICIT_STEP = 0.5
-# A judgement: a step is rejected if its error is this many times the tolerance.
-_MAX_ERROR_RATIO = 4.0
+# A judgement: a step is rejected if its error shows it to be this many times too long.
+_MAX_EXCESS = 4 ** (1 / 3)
 # A judgement: no step is shorter than this share of the horizon.
 _MIN_STEP = 1e-12
 # In single precision a case is given up at this share, which is some ten roundings of the time.
@@ -140,6 +140,7 @@ def make_adaptive_walk(
     has_steep_terms, steepness = formulas.has_steep_terms, formulas.steepness
     adapts_each_level = formulas.adapts_each_level
     estimate_error, error_order = integrator.make_error_estimate(formulas), integrator.error_order
+    max_error_ratio = _MAX_EXCESS**error_order
     max_growth = (error_order + 1) / (error_order - 1)
     in_singles = formulas.packing.bits == 32
     min_step = _MIN_STEP_IN_SINGLES if in_singles else _MIN_STEP
@@ -221,14 +222,14 @@ def make_adaptive_walk(
                     steep = row_max(
                         steepness(x, u, t, case, piece, x_end, dense.slope, dense.slope_end, h)
                     )
-                    steep_ratio = _times_power(_MAX_ERROR_RATIO * tightening, steep, error_order)
+                    steep_ratio = _times_power(max_error_ratio * tightening, steep, error_order)
                     error_ratio = at_least(error_ratio, steep_ratio)
                 error_ratio = at_most(error_ratio, 1e3)
                 is_defined = abs(row_sum(x_end)) < np.inf
                 error_ratio = where(is_defined, error_ratio, where(was_defined, 1e3, 0.0))
                 is_inside = (t < end) & (stiff_steps <= max_explicit_steps)
                 is_running = may_go_on(frame, is_inside, taken)
-                accepted = is_running & (is_forced | (error_ratio < _MAX_ERROR_RATIO))
+                accepted = is_running & (is_forced | (error_ratio < max_error_ratio))
                 if in_singles:
                     # A NaN fails every test of whether to go on.
                     stiff_steps = where(is_running & is_forced, np.nan, stiff_steps)
@@ -249,7 +250,7 @@ def make_adaptive_walk(
                 sums += where(accepted, abs(added), 0.0)
                 # Where a state turns to rise and so loses its floor, a rejection is no surprise.
                 floored_ratio = at_least(floored_error, integral_error) * per_tolerance
-                is_sudden = floored_ratio > _MAX_ERROR_RATIO
+                is_sudden = floored_ratio > max_error_ratio
                 rejections += where(is_running & is_sudden & (taken > _STARTUP_STEPS), 1.0, 0.0)
                 was_defined = was_defined & (is_defined | ~accepted)
 
