@@ -235,6 +235,25 @@ def substitute(roots: Sequence[Expr], replacements: Mapping[Expr, Expr]) -> list
     return [new[root] for root in roots]
 
 
+def rewritten(roots: Sequence[Expr], replacements: Mapping[Expr, Expr]) -> list[Expr]:
+    """Like `substitute`, but the parts of each replacement are rewritten in turn."""
+    if not replacements:
+        return list(roots)
+    new: dict[Expr, Expr] = {}
+    stack = list(roots)
+    while stack:
+        node = stack[-1]
+        source = replacements.get(node, node)
+        if waiting := [arg for arg in source.args if arg not in new]:
+            stack.extend(waiting)
+            continue
+        if node not in new:
+            args = tuple(new[arg] for arg in source.args)
+            new[node] = source if args == source.args else apply(source.op, *args)
+        stack.pop()
+    return [new[root] for root in roots]
+
+
 class Evaluator:
     """Formulas prepared for repeated evaluation on numbers or NumPy arrays, which broadcast."""
 

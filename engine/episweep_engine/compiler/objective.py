@@ -33,10 +33,10 @@ from ..expressions import (
     walk,
 )
 from .linear import LinearLimits, linear_limits
-from .passes import PEAK, Pass, Passes, numbered, size_of, tangents_of
+from .passes import PEAK, Passes, numbered, size_of, tangents_of
 from .pools import drained_states
 from .rounding import ROUNDING, find_kinks, rounded
-from .source import Bundle, Formula, pass_module
+from .source import Bundle, Formula, Pass, Slots, pass_module
 from .system import System, own_input
 
 
@@ -131,7 +131,7 @@ class ObjectivePasses(Passes):
 
     @cached_property
     def forward(self) -> Pass:
-        return Pass(self._module(make_forward, self._bundle(self._values, **self._counts)))
+        return self._module(make_forward, self._bundle(self._values, **self._counts))
 
     @cached_property
     def backward(self) -> Pass:
@@ -157,9 +157,9 @@ class ObjectivePasses(Passes):
         # The step only calls other passes, so one module serves every model and integrator.
         no_model = Bundle(self.packing, {"states": 0, "controls": 0}, {})
         return (
-            Pass(pass_module(make_newton, RK4, [no_model], {})),
-            Pass(self._module(make_backward_pass, plain._replace(formulas={}), tangents)),
-            Pass(self._module(make_rollout, plain)),
+            pass_module(make_newton, RK4, [no_model], Slots({}, {})),
+            self._module(make_backward_pass, plain._replace(formulas={}), tangents),
+            self._module(make_rollout, plain),
         )
 
     @cached_property
@@ -254,8 +254,8 @@ class ObjectivePasses(Passes):
         is_curved = any(each is not ZERO for each in curvatures)
         counts = {"terminal_count": len(terminal), "path_count": len(path), "is_curved": is_curved}
         return ShootingPasses(
-            Pass(self._module(make_values, self._bundle(formulas, **counts))),
-            Pass(self._module(make_slopes, self._bundle(reverse, **counts))),
+            self._module(make_values, self._bundle(formulas, **counts)),
+            self._module(make_slopes, self._bundle(reverse, **counts)),
             [each.name for each in (*self.terminal, *self.path) if each.name not in names],
             len(path),
             is_curved,
@@ -295,7 +295,7 @@ class ObjectivePasses(Passes):
             formulas["slope_terms"] = self._slope_terms()
         bundle = self._bundle(formulas, shown_count=shown, **self._counts)
         rows = len(self.system.u) + len(self.system.x) + len(constants)
-        return Pass(self._module(make_backward, bundle), rows, shown)
+        return self._module(make_backward, bundle)._replace(summary_rows=rows, sample_rows=shown)
 
     def _lagrangian_pullbacks(self, constants: list[Expr]) -> dict[str, Formula]:
         return self._pullbacks(self._values, [ONE, *self._nu], self._nu, constants)

@@ -1,7 +1,7 @@
 """What all the hand-written passes share: a table of constants, and the formulas of a step."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from episweep_kernels.integrate.integrator import Integrator
 from episweep_kernels.simd.vectors import Packing
@@ -15,7 +15,7 @@ from ..expressions import (
 )
 from .enclosures import Enclosure, HermiteSegment, step_enclosure
 from .implicit import StageMatrix
-from .source import Bundle, Formula, pass_module
+from .source import Bundle, Formula, Pass, Slots, pass_module
 from .system import Constants, System
 
 # The first rows of a trace's summary. The results follow, then the final states, then the size of
@@ -43,15 +43,6 @@ MAX_EXPLICIT_STEPS = symbol("@max explicit steps")
 """A hidden input of step-size control: a case is stiff once stability limits this many steps."""
 PEAK = "@peak"
 """The name of the control that stands for a peak in the cost, and of the constraint under it."""
-
-
-@dataclass(frozen=True)
-class Pass:
-    """The source of a pass's module, and the rows that the pass writes."""
-
-    source: str
-    summary_rows: int = 0
-    sample_rows: int = 0
 
 
 def numbered(name: str, count: int) -> list[Expr]:
@@ -122,7 +113,7 @@ class Passes:
         sizes = {"states": len(self.system.x), "controls": len(self.system.u)}
         return Bundle(self.packing, sizes | self._event_flags | counts, formulas)
 
-    def _module(self, factory: Callable[..., Callable[..., None]], *bundles: Bundle) -> str:
+    def _module(self, factory: Callable[..., Callable[..., None]], *bundles: Bundle) -> Pass:
         system, first = self.system, self.constants.first
         slots = {TIME: "t[0]"}
         for name, symbols in (
@@ -131,5 +122,5 @@ class Passes:
             ("piece", system.timeline.row_symbols),
         ):
             slots |= {node: f"{name}[{row}]" for row, node in enumerate(symbols)}
-        slots |= {node: f"case[{first + row}]" for row, node in enumerate(self.constants.symbols)}
-        return pass_module(factory, self.integrator, bundles, slots)
+        case_rows = {node: first + row for row, node in enumerate(self.constants.symbols)}
+        return pass_module(factory, self.integrator, bundles, Slots(slots, case_rows))

@@ -57,7 +57,7 @@ def regroup(roots: Sequence[Expr], ranks: Mapping[Expr, int]) -> list[Expr]:
                 parts.sort(key=lambda part: (rank[part[0]], delay[part[0]], part[1]))
                 if _FAMILY[node.op] == "add":
                     plain = sum(not term.args and rank[term] == rank[node] for term, _ in parts)
-                    combine = _tree_sum if plain == len(parts) else _sum
+                    combine = _tree_sum if plain == len(parts) else signed_sum
                 else:
                     combine = _product
                 new[node] = combine([(new[term], flag) for term, flag in parts])
@@ -66,7 +66,7 @@ def regroup(roots: Sequence[Expr], ranks: Mapping[Expr, int]) -> list[Expr]:
     return [new[root] for root in roots]
 
 
-def _sum(terms: list[Term]) -> Expr:
+def signed_sum(terms: list[Term]) -> Expr:
     result, negative = terms[0]
     for term, minus in terms[1:]:
         if negative and not minus:
@@ -79,8 +79,8 @@ def _sum(terms: list[Term]) -> Expr:
 def _tree_sum(terms: list[Term]) -> Expr:
     """A total of states, such as the population, in pairs: the same adds in a shorter chain."""
     while len(terms) > 2:
-        terms = [(_sum(terms[at : at + 2]), False) for at in range(0, len(terms), 2)]
-    return _sum(terms)
+        terms = [(signed_sum(terms[at : at + 2]), False) for at in range(0, len(terms), 2)]
+    return signed_sum(terms)
 
 
 def _product(terms: list[Term]) -> Expr:

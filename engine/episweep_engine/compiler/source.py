@@ -10,12 +10,17 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
-from episweep_kernels.integrate.frame import Pass
+import numpy as np
+
 from episweep_kernels.integrate.integrator import Integrator
+from episweep_kernels.simd.matrices import Matrix
 from episweep_kernels.simd.vectors import Packing
 
 from ..expressions import ZERO, Expr, substitute, walk
+from ..inputs import Array
+from .matrices import Entries, with_products
 from .rewrite import unroll_powers
 
 # By trial: past this many operations, inlining a formula at each stage of a step costs more to
@@ -35,6 +40,7 @@ from episweep_kernels.integrate.formulas import Formulas
 from episweep_kernels.integrate.frame import PASS_SIGNATURE
 from episweep_kernels.simd.compiling import OPTIONS
 from episweep_kernels.simd.formulas import formula
+from episweep_kernels.simd.matrices import Matrix
 from episweep_kernels.simd.vector_math import (
     cos, exp, floor, gate, log, maximum, minimum, power, sin, sqrt, tanh,
 )
@@ -67,7 +73,7 @@ def entry({arguments}):
 """
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Formula:
     """The expressions that one generated function returns, in groups, and its arguments."""
 
@@ -80,6 +86,10 @@ class Formula:
     """How many of the last arguments never carry tangents."""
 
 
+_prepared: WeakKeyDictionary[Formula, tuple[list[Expr], list[Entries]]] = WeakKeyDictionary()
+"""Several passes may have the same formula, which takes long to prepare if it is large."""
+
+
 class Bundle(NamedTuple):
     """The fields of one of the kernels' `Formulas`."""
 
@@ -90,37 +100,80 @@ class Bundle(NamedTuple):
     """Whether functions such as `exp` need be no more accurate than in single precision."""
 
 
-def _function(name: str, formula: Formula, slots: Mapping[Expr, str], bundle: Bundle) -> str:
-    texts = dict(slots)
+class Slots(NamedTuple):
+    """Where a formula finds the symbols that are not among its extra arguments."""
+
+    texts: Mapping[Expr, str]
+    case_rows: Mapping[Expr, int]
+    """The constants, by their rows in `case`."""
+
+
+class Pass(NamedTuple):
+    """The source of a pass's module, and the rows that the pass reads and writes."""
+
+    source: str
+    packed: Array
+    """The rows of the case that its matrices read, in the order in which they can be packed."""
+    summary_rows: int = 0
+    sample_rows: int = 0
+
+
+def _ready_to_write(formula: Formula, slots: Slots) -> tuple[list[Expr], list[Entries]]:
+    if formula not in _prepared:
+        roots = [root for part in formula.results for root in part]
+        roots, matrices = with_products(roots, slots.case_rows)
+        variations = {node: ZERO for node in walk(roots) if node.op == "variation"}
+        roots = unroll_powers(substitute(roots, variations) if variations else roots)
+        _prepared[formula] = roots, matrices
+    return _prepared[formula]
+
+
+def _call(node: Expr, args: list[str], matrices: Sequence[str], is_brief: bool) -> str:
+    """The text of an operation on the values with these names."""
+    if node.op in _INFIX:
+        return f" {_INFIX[node.op]} ".join(args)
+    if node.op == "neg":
+        return f"-{args[0]}"
+    if node.op == "product":
+        return f"{matrices[int(node.args[0].value)]}.times(case, [{', '.join(args[1:])}])"
+    if node.op == "row":
+        return f"{args[0]}[{int(node.args[1].value)}]"
+    options = ["brief=True"] if is_brief and node.op in _SERIES else []
+    return f"{_CALLS.get(node.op, node.op)}({', '.join(args + options)})"
+
+
+def _function(
+    name: str, formula: Formula, slots: Slots, bundle: Bundle, named: dict[Entries, str]
+) -> str:
+    """A formula's function. Its matrices are added to those that the module has `named`."""
+    roots, own = _ready_to_write(formula, slots)
+    matrices = [named.setdefault(each, f"matrix_{len(named)}") for each in own]
+    texts = dict(slots.texts)
     for position, symbols in enumerate(formula.extra):
         texts.update({node: f"a{position}[{row}]" for row, node in enumerate(symbols)})
-    roots = [root for part in formula.results for root in part]
-    variations = {node: ZERO for node in walk(roots) if node.op == "variation"}
-    roots = unroll_powers(substitute(roots, variations) if variations else roots)
     lines: list[str] = []
+    waiting = roots[::-1]
     for node in walk(roots):
-        if node in texts:
-            continue
         if node.op == "number":
             texts[node] = f"number({node.value!r})"
-            continue
-        args = [texts[arg] for arg in node.args]
-        if node.op in _INFIX:
-            value = f" {_INFIX[node.op]} ".join(args)
-        elif node.op == "neg":
-            value = f"-{args[0]}"
-        else:
-            args += ["brief=True"] if bundle.has_brief_series and node.op in _SERIES else []
-            value = f"{_CALLS.get(node.op, node.op)}({', '.join(args)})"
-        texts[node] = f"v{len(lines)}"
-        lines.append(f"    {texts[node]} = {value}\n")
+        elif node.args:
+            value = _call(
+                node, [texts[arg] for arg in node.args], matrices, bundle.has_brief_series
+            )
+            texts[node] = f"v{len(lines)}"
+            lines.append(f"    {texts[node]} = {value}\n")
+        elif node not in texts:
+            texts[node] = f"case[{slots.case_rows[node]}]"
+        # A result that is handed over at once need not be spilled until the end.
+        while waiting and waiting[-1] in texts:
+            lines.append(f"    yield {texts[waiting.pop()]}\n")
     shape = tuple(len(part) for part in formula.results)
     extra = "".join(f", a{position}" for position in range(len(formula.extra)))
+    is_inlined = not matrices and len(lines) - len(roots) <= _MAX_INLINED_OPERATIONS
     return (
-        f"@formula({bundle.packing}, {shape}, inline={len(lines) <= _MAX_INLINED_OPERATIONS})\n"
+        f"@formula({bundle.packing}, {shape}, inline={is_inlined})\n"
         f"def {name}(number, x, u, t, case, piece{extra}):\n"
-        f"{''.join(lines)}    return [{', '.join(texts[root] for root in roots)}]\n"
-    )
+    ) + ("".join(lines) or "    return []\n")
 
 
 @cache
@@ -140,20 +193,27 @@ def _import_line(integrator: Integrator) -> str:
 
 
 def pass_module(
-    factory: Callable[..., Pass],
+    factory: Callable[..., Callable[..., None]],
     integrator: Integrator,
     bundles: Sequence[Bundle],
-    slots: Mapping[Expr, str],
-) -> str:
+    slots: Slots,
+) -> Pass:
     """A module whose `entry` is the hand-written pass that `factory` builds on these formulas."""
-    parts, calls = [_HEADER.format(factory=factory, integrator=_import_line(integrator))], []
+    functions, calls = [], []
+    matrices: dict[Entries, str] = {}
     for number, bundle in enumerate(bundles):
         fields = [f"{bundle.packing}", *(f"{name}={size}" for name, size in bundle.sizes.items())]
         for name, each in bundle.formulas.items():
-            parts.append(_function(f"{name}_{number}", each, slots, bundle))
+            functions.append(_function(f"{name}_{number}", each, slots, bundle, matrices))
             fields.append(f"{name}={name}_{number}")
         calls.append(f"Formulas({', '.join(fields)})")
-    return "\n\n".join([*parts, _ENTRY.format(bundles=", ".join(calls))])
+    parts = [_HEADER.format(factory=factory, integrator=_import_line(integrator))]
+    last, last_name = None, "None"
+    for entries, name in matrices.items():
+        parts.append(f"{name} = Matrix({entries}, after={last_name})\n")
+        last, last_name = Matrix(entries, after=last), name
+    parts += [*functions, _ENTRY.format(bundles=", ".join(calls))]
+    return Pass("\n\n".join(parts), last.packed if last else np.empty(0, int))
 
 
 def driver_module(driver: Callable[..., None], packing: Packing) -> str:

@@ -28,6 +28,7 @@ from ..inputs import Array
 from ..model import Constraint, Control, Event, Model, Series, start_name, suffixed
 from .enclosures import smooth_parts, steep_terms
 from .events import Effect, Events
+from .matrices import factorised
 from .modes import Modes
 from .pools import with_early_emptying
 from .rewrite import regroup
@@ -110,7 +111,7 @@ class System:
         self.ranks = dict.fromkeys([TIME, *self.timeline.row_symbols, *self.u], 1)
         self.ranks.update(dict.fromkeys(x, 2))
 
-        arranged = iter(regroup(roots, self.ranks))
+        arranged = iter(regroup(factorised(roots, self.ranks), self.ranks))
         rates, costs, outputs, bounded, shown, conditions = (
             [next(arranged) for _ in group] for group in groups
         )

@@ -32,12 +32,11 @@ from .passes import (
     PEAK,
     RTOL,
     STEP_TOLERANCE,
-    Pass,
     Passes,
     numbered,
     size_of,
 )
-from .source import Formula
+from .source import Formula, Pass
 from .system import System
 
 # A judgement: an event is found just past its time, so a stock that runs out there may miss zero
@@ -127,7 +126,7 @@ class TracePass(Passes):
         A level in singles shows what errors of their size do to a case, so smaller ones are safe.
         """
         bundle = self._bundle(self.formulas, is_adaptive=self.is_adaptive, **self._counts)
-        return Pass(self._module(make_trace, bundle._replace(has_brief_series=after_singles)))
+        return self._module(make_trace, bundle._replace(has_brief_series=after_singles))
 
     def adapts_each_level(self, in_singles: bool) -> bool:
         """Whether every level chooses its own steps. Events and steep turns of the states come at
@@ -142,7 +141,7 @@ class TracePass(Passes):
         counts["has_steep_terms"] &= not in_singles
         bundle = self._bundle(self.formulas, chooses_steps=True, **counts)
         packing = self.packing.single if in_singles else self.packing
-        return Pass(self._module(make_trace, bundle._replace(packing=packing)))
+        return self._module(make_trace, bundle._replace(packing=packing))
 
     def _measured(self, *kinds: str) -> list[Expr]:
         measures = self._measures + self._magnitudes

@@ -21,9 +21,8 @@ from episweep_kernels.simd.vectors import Packing
 
 from ..compiler.cache import load_module
 from ..compiler.objective import ObjectivePasses
-from ..compiler.passes import Pass
 from ..compiler.rounding import kink_rounding
-from ..compiler.source import driver_module
+from ..compiler.source import Pass, driver_module
 from ..compiler.system import System
 from ..halting import current_halt
 from ..inputs import Array
@@ -229,6 +228,7 @@ class KernelRunner:
         states = len(self.system.x)
         tape_rows = self.integrator.tape_rows(states)
         counts = {
+            "is_packed": 1,
             "case": len(table),
             "pieces": group.piece_count * piece_rows,
             "clock": group.nodes if controls or nodes else 0,
@@ -249,6 +249,7 @@ class KernelRunner:
             "samples": len(times) * samples.written,
         }
         rows = dict(zip(counts, allocate(counts.values(), self.packing), strict=True))
+        del rows["is_packed"]  # it stays zero, since each lane has its own matrices
         # The tape is long, and no row of it is read before it is written.
         taped = nodes * tape_rows + traced * (states + 1)
         (rows["tape"],) = allocate([taped], self.packing, zeroed=False)

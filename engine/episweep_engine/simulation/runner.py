@@ -7,6 +7,7 @@ import numpy as np
 
 from episweep_kernels.integrate.frame import SPAN_TOTALS, Frame
 from episweep_kernels.integrate.levels import Levels, run_levels
+from episweep_kernels.simd.matrices import NO_ENTRY
 from episweep_kernels.simd.rows import allocate
 from episweep_kernels.simd.vectors import Packing
 
@@ -87,8 +88,12 @@ class LevelRunner:
         tracing, count = self._tracing, len(group)
         packing, rows = tracing.packing, summary_rows or tracing.summary_rows
         shared, varying, values = _with_pieces(table, group)
-        frame = self._frame(packing, shared, group, max_spans)
-        singles = self._frame(packing.single, shared, group, max_spans) if in_singles else frame
+        entries = (tracing.choosing(in_singles) if tracing.is_adaptive else tracing.trace).packed
+        packed = np.where(entries == NO_ENTRY, 0.0, shared[entries])
+        packed = packed[:0] if len(entries) and np.isin(varying, entries).any() else packed
+        frame = singles = self._frame(packing, shared, packed, group, max_spans)
+        if in_singles:
+            singles = self._frame(packing.single, shared, packed, group, max_spans)
         batches = 2 * -(-count // packing.single.width)
         counts = len(varying), levels * rows, SPAN_TOTALS
         memory = allocate([each * batches for each in counts], packing, zeroed=False)
@@ -125,11 +130,14 @@ class LevelRunner:
         by_level = np.split(summaries[:, :count], levels), np.split(job.samples, levels)
         return [Level(*each, *ends) for each in zip(*by_level, strict=True)]
 
-    def _frame(self, packing: Packing, shared: Array, group: Group, max_spans: int) -> Frame:
+    def _frame(
+        self, packing: Packing, shared: Array, packed: Array, group: Group, max_spans: int
+    ) -> Frame:
         """The working memory of a pass, with every row that the cases share filled in."""
         tracing, times, pieces = self._tracing, self._times, group.piece_count
         piece_rows = group.meshes.rows.shape[2]
-        counts = dict.fromkeys(Frame._fields[Frame._fields.index("case") :], 0)
+        counts = {"packed": -(-len(packed) // packing.width), "is_packed": 1}
+        counts |= dict.fromkeys(Frame._fields[Frame._fields.index("case") :], 0)
         counts["case"], counts["pieces"] = len(shared) - pieces * piece_rows, pieces * piece_rows
         counts["marks"], counts["spans"] = pieces * (max_spans + 1), pieces + SPAN_TOTALS
         counts["summary"] = tracing.written_rows
@@ -139,6 +147,8 @@ class LevelRunner:
             ("case", "pieces"), np.split(shared, [counts["case"]]), strict=True
         ):
             rows[name].array[:] = numbers[:, None]
+        numbers = rows.pop("packed").array.ravel()
+        numbers[len(numbers) - len(packed) :], rows.pop("is_packed").array[:] = packed, len(packed)
         rows["times"].array[:] = times[:, None]
         return Frame(
             steps_per_piece=group.steps_per_piece,

@@ -123,3 +123,9 @@ class Formulas(NamedTuple):
     summary: Formula[Lanes] = _absent
     """(integrals, lowest states, sizes, peaks, peak times, h, steepness) -> what a trace
     returns."""
+
+    @property
+    def reads_dense_output(self) -> bool:
+        """Whether a trace looks between the ends of its steps."""
+        has_bounds = self.has_guards or self.has_steep_terms
+        return bool(self.peak_count or self.shown_count or self.chooses_steps or has_bounds)

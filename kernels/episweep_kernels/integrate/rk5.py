@@ -6,18 +6,18 @@ lengthen the interval. His choice turns a fast decay negative. Here it is 7/7680
 decay positive, as a compartment should be, and gives steps 1.7 times as long as RK4's.
 
 The stages lie at the quarters of the step, with the weights of Boole's rule. A seventh, at the
-result, serves only the dense output, and is compiled away where nothing reads it.
+result, serves only the dense output, and is left out where nothing reads that.
 """
 
 from ..simd.compiling import inlined
-from ..simd.lanes import Lanes
+from ..simd.lanes import Lanes, stored
 from ..simd.rows import Rows
 from .formulas import Formulas, Pair
 from .integrator import Advance, Dense, DenseOutput, ErrorEstimate, Integrator, Stages, Step
 
 
 def make_step(formulas: Formulas) -> Advance:
-    rates = formulas.rates
+    rates, is_dense = formulas.rates, formulas.reads_dense_output
 
     @inlined
     def step(
@@ -34,9 +34,9 @@ def make_step(formulas: Formulas) -> Advance:
         x6 = x + h * ((k2 + k3) - 3 / 7 * k1 - 12 / 7 * k4 + 8 / 7 * k5)
         k6, q6 = rates(x6, u_end, t + h, case, piece)
         weight = 7 / 90 * h
-        x_end = x + weight * (k1 + 32 / 7 * (k3 + k5) + 12 / 7 * k4 + k6)
+        x_end = stored(x + weight * (k1 + 32 / 7 * (k3 + k5) + 12 / 7 * k4 + k6))
         added = weight * (q1 + 32 / 7 * (q3 + q5) + 12 / 7 * q4 + q6)
-        k7, _ = rates(x_end, u_end, t + h, case, piece)
+        k7 = rates(x_end, u_end, t + h, case, piece)[0] if is_dense else k6
         return x_end, added, (), (k1, k3, k4, k5, k6, k7, q1 + q6 + 4.0 * q4)
 
     return step

@@ -12,9 +12,7 @@ from numba.core.base import BaseContext
 from numba.core.typing import Signature
 
 from .compiling import Args, Declared, Intrinsic
-
-CACHE_LINE = 64
-"""The bytes in a cache line on x86-64 and most Arm cores, and in the widest vector register."""
+from .vectors import CACHE_LINE
 
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 # The flush-to-zero and denormals-are-zero bits of the MXCSR register.

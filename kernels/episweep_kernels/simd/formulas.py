@@ -1,10 +1,13 @@
 """A model's generated formulas, made callable from the kernels.
 
-A formula is a straight-line Python function of sequences of `Vector`s. Running it once emits its
-instructions, so numba's type inference, which is slow on long functions, never sees it.
+A formula is a straight-line Python function of sequences of `Vector`s, which yields its results in
+turn. Running it once emits its instructions, so numba's type inference, which is slow on long
+functions, never sees it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import accumulate, groupby, islice
+from weakref import WeakKeyDictionary
 
 from llvmlite import ir
 from numba.core import cgutils, types
@@ -13,14 +16,15 @@ from numba.core.typing import Signature
 
 from .compiling import Args, Declared, Intrinsic
 from .cpu import align_stack
-from .lanes import LanesType, pack, unpack
 from .rows import RowsType, read_row, write_row
+from .scratch import reserve
+from .values import LanesType, Operand, Short, Stored, as_index, each_row, lanes_type, pack
 from .vectors import INTEGER, Packing, Vector
 
-Function = Callable[..., list[Vector]]
+Function = Callable[..., Iterable[Vector]]
 
 
-class _RowReader:
+class RowReader:
     """Rows in memory, loaded only where a formula uses them."""
 
     def __init__(
@@ -28,67 +32,96 @@ class _RowReader:
     ) -> None:
         self.builder, self.base = builder, base
         self.packing, self.is_constant = packing, is_constant
+        self.used: set[int] = set()
 
     def __getitem__(self, row: int) -> Vector:
+        self.used.add(row)
         vector = read_row(self.builder, self.base, INTEGER(row), self.packing.width)
         if self.is_constant:  # otherwise every step would load the row again, only to spill it
             vector.value.set_metadata("invariant.load", self.builder.module.add_metadata([]))
         return vector
 
 
-_Operand = _RowReader | list[Vector]
+_Argument = RowReader | Operand
+_rows_used: WeakKeyDictionary[ir.Function, list[set[int]]] = WeakKeyDictionary()
+"""For each formula that is a function of its own, the rows that it reads of each argument."""
 
 
 def _run(
-    function: Function, builder: ir.IRBuilder, packing: Packing, args: Sequence[_Operand]
-) -> list[Vector]:
+    function: Function, builder: ir.IRBuilder, packing: Packing, args: Sequence[_Argument]
+) -> Iterable[Vector]:
     number = Vector(builder, packing.vector(None)).like
     return function(number, *args)
 
 
-def _in_memory(builder: ir.IRBuilder, packing: Packing, rows: _Operand) -> ir.Value:
-    if isinstance(rows, _RowReader):
-        return rows.base
-    base = _scratch(builder, packing, len(rows))
-    for index, row in enumerate(rows):
-        write_row(builder, base, INTEGER(index), row)
-    return base
+def _shared(function: Function, module: ir.Module, packing: Packing, count: int) -> ir.Function:
+    """A long formula is emitted once, as a function of its own, and not at each stage of a step."""
+    signature = ir.FunctionType(ir.VoidType(), [packing.element.as_pointer()] * (count + 1))
+    shared = cgutils.get_or_insert_function(module, signature, f"shared_{function.__name__}")
+    if shared.is_declaration:
+        shared.linkage = "internal"
+        shared.attributes.add("noinline")
+        builder = ir.IRBuilder(shared.append_basic_block())
+        align_stack(builder)
+        readers = [RowReader(builder, base, packing) for base in shared.args[1:]]
+        for index, row in enumerate(_run(function, builder, packing, readers)):
+            write_row(builder, shared.args[0], INTEGER(index), row)
+        builder.ret_void()
+        _rows_used[shared] = [each.used for each in readers]
+    return shared
 
 
-def _scratch(builder: ir.IRBuilder, packing: Packing, count: int) -> ir.Value:
+def _rows_for(builder: ir.IRBuilder, kinds: Sequence[LanesType], use: object = None) -> ir.Value:
+    """Memory for the rows of some values, one after another."""
+    packing, count = kinds[0].packing, sum(kind.rows for kind in kinds)
+    if not all(isinstance(kind, Short) for kind in kinds):
+        return reserve(builder, packing, count, use)
     memory = cgutils.alloca_once(builder, ir.ArrayType(packing.vector, count))
     return builder.bitcast(memory, packing.element.as_pointer())
 
 
+def _in_memory(argument: _Argument, position: int, used: set[int]) -> ir.Value:
+    """The address of an argument, of which only the `used` rows need be worked out."""
+    if isinstance(argument, RowReader):
+        return argument.base
+    builder, kind = argument.builder, argument.kind
+    if isinstance(kind, Stored):
+        return builder.bitcast(argument.value, kind.packing.element.as_pointer())
+    base = _rows_for(builder, [kind], use=position)
+    for _, run in groupby(enumerate(sorted(used)), lambda pair: pair[1] - pair[0]):
+        rows = [row for _, row in run]
+        each_row(
+            builder,
+            range(rows[0], rows[-1] + 1),
+            lambda row: write_row(builder, base, as_index(row), argument[row]),
+        )
+    return base
+
+
 def _call_shared(
-    function: Function,
-    builder: ir.IRBuilder,
-    packing: Packing,
-    args: Sequence[_Operand],
-    count: int,
-) -> list[Vector]:
-    """Emit a long formula once, as a function of its own, instead of at each stage of a step."""
-    signature = ir.FunctionType(ir.VoidType(), [packing.element.as_pointer()] * (len(args) + 1))
-    shared = cgutils.get_or_insert_function(
-        builder.module, signature, f"shared_{function.__name__}"
+    function: Function, builder: ir.IRBuilder, args: Sequence[_Argument], parts: Sequence[LanesType]
+) -> list[ir.Value]:
+    packing = parts[0].packing
+    shared, results = (
+        _shared(function, builder.module, packing, len(args)),
+        _rows_for(builder, parts),
     )
-    if shared.is_declaration:
-        shared.linkage = "internal"
-        shared.attributes.add("noinline")
-        inner = ir.IRBuilder(shared.append_basic_block())
-        align_stack(inner)
-        readers = [_RowReader(inner, base, packing) for base in shared.args[1:]]
-        for index, row in enumerate(_run(function, inner, packing, readers)):
-            write_row(inner, shared.args[0], INTEGER(index), row)
-        inner.ret_void()
-    results = _scratch(builder, packing, count)
-    builder.call(shared, [results, *(_in_memory(builder, packing, rows) for rows in args)])
-    return [_RowReader(builder, results, packing)[row] for row in range(count)]
+    builder.call(shared, [results, *map(_in_memory, args, range(len(args)), _rows_used[shared])])
+    reader, values = RowReader(builder, results, packing), []
+    for part, first in zip(
+        parts, accumulate((part.rows for part in parts), initial=0), strict=False
+    ):
+        if isinstance(part, Short):
+            values.append(pack(builder, part, [reader[first + row] for row in range(part.rows)]))
+        else:
+            start = builder.gep(results, [INTEGER(first * packing.width)], inbounds=True)
+            values.append(builder.bitcast(start, part.row_type.as_pointer()))
+    return values
 
 
 def formula(packing: Packing, shape: Sequence[int], inline: bool) -> Callable[[Function], object]:
     """Make a function a formula whose results are split into `Lanes` of `shape` rows each."""
-    parts = [LanesType(rows, packing) for rows in shape]
+    parts = [lanes_type(rows, packing) for rows in shape]
     result = parts[0] if len(parts) == 1 else types.Tuple(parts)
 
     def decorate(function: Function) -> object:
@@ -96,18 +129,18 @@ def formula(packing: Packing, shape: Sequence[int], inline: bool) -> Callable[[F
             context: BaseContext, builder: ir.IRBuilder, signature: Signature, packed: Args
         ) -> ir.Value:
             args = [
-                _RowReader(builder, arg, packing, is_constant=True)
+                RowReader(builder, arg, packing, is_constant=True)
                 if isinstance(kind, RowsType)
-                else unpack(context, builder, kind, arg, kind)
+                else Operand(context, builder, kind, arg, packing)
                 for kind, arg in zip(
                     signature.args[0], cgutils.unpack_tuple(builder, packed[0]), strict=True
                 )
             ]
-            if inline:
+            if inline and all(isinstance(part, Short) for part in parts):
                 rows = iter(_run(function, builder, packing, args))
+                values = [pack(builder, part, [*islice(rows, part.rows)]) for part in parts]
             else:
-                rows = iter(_call_shared(function, builder, packing, args, sum(shape)))
-            values = [pack(builder, part, [next(rows) for _ in range(part.rows)]) for part in parts]
+                values = _call_shared(function, builder, args, parts)
             return values[0] if len(parts) == 1 else context.make_tuple(builder, result, values)
 
         def declare(typing: object, *args: types.Type) -> Declared:

@@ -1,31 +1,38 @@
 """`Lanes`: a numba value with one case in each SIMD lane, and arithmetic on it.
 
-A value has several rows, such as one for each state, and lives in registers. A number or a
-single row broadcasts against it, so a kernel reads like the formula for one case.
+A value has several rows, such as one for each state. A number or a single row broadcasts against
+it, so a kernel reads like the formula for one case. `values` says how the rows are held.
 """
 
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Sequence
-from functools import reduce
+from collections.abc import Sequence
 from typing import Protocol, TypeAlias, TypeVar, cast
 
 from llvmlite import ir
-from numba.core import types
+from numba.core import cgutils, types
 from numba.core.base import BaseContext
-from numba.core.imputils import lower_cast
-from numba.core.typeconv import Conversion
 from numba.core.typing import Signature
 from numba.extending import (
     lower_builtin,
-    models,
-    register_model,
     type_callable,
 )
 
 from . import vector_math, vectors
 from .compiling import Args, Declared, Emit, Intrinsic
+from .values import (
+    SCALARS,
+    Deferred,
+    LanesType,
+    Operand,
+    Operation,
+    build,
+    each_row,
+    lanes_type,
+    pack,
+    result_type,
+)
 from .vectors import Packing, Vector
 
 
@@ -65,111 +72,52 @@ HUGE = 1e100
 """A number that counts as infinite. It exceeds any model's numbers, yet its cube is still finite.
 In single precision it is infinite."""
 
-_SCALARS = (types.Float, types.Integer, types.Boolean)
 
-
-class LanesType(types.Type):
-    """Numba's type for a `Lanes` or a `Mask` of some rows."""
-
-    def __init__(self, rows: int, packing: Packing, is_mask: bool = False) -> None:
-        self.rows, self.packing, self.is_mask = rows, packing, is_mask
-        super().__init__(f"{'Mask' if is_mask else 'Lanes'}{rows}x{packing.width}x{packing.bits}")
-
-    def unify(self, context: object, other: types.Type) -> LanesType | None:
-        return self if self.can_convert_from(context, other) else None
-
-    def can_convert_from(self, context: object, other: types.Type) -> Conversion | None:
-        scalar = types.Boolean if self.is_mask else types.Float
-        is_narrower = isinstance(other, scalar) or other == LanesType(1, self.packing, self.is_mask)
-        return Conversion.safe if is_narrower else None
-
-
-def number_type(packing: Packing) -> types.Float:
-    return types.float64 if packing.bits == 64 else types.float32
-
-
-def _llvm_type(kind: LanesType) -> ir.Type:
-    element = ir.IntType(1) if kind.is_mask else kind.packing.element
-    return ir.ArrayType(ir.VectorType(element, kind.packing.width), kind.rows)
-
-
-@register_model(LanesType)
-class _LanesModel(models.PrimitiveModel):
-    """Tells numba to hold a `Lanes` value as an LLVM array of vectors."""
-
-    def __init__(self, manager: object, kind: LanesType) -> None:
-        super().__init__(manager, kind, _llvm_type(kind))
-
-
-def unpack(
-    context: BaseContext, builder: ir.IRBuilder, kind: types.Type, value: ir.Value, shape: LanesType
-) -> list[Vector]:
-    """A number or a `Lanes` value as the rows of `shape`."""
-    if isinstance(kind, _SCALARS):
-        if not isinstance(kind, types.Boolean):
-            value = context.cast(builder, value, kind, number_type(shape.packing))
-        return [Vector.spread(builder, value, shape.packing.width)] * shape.rows
-    assert isinstance(kind, LanesType)
-    rows = [Vector(builder, builder.extract_value(value, row)) for row in range(kind.rows)]
-    return rows * shape.rows if kind.rows == 1 else rows
-
-
-def pack(builder: ir.IRBuilder, kind: LanesType, rows: Sequence[Vector]) -> ir.Value:
-    value = _llvm_type(kind)(ir.Undefined)
-    for index, row in enumerate(rows):
-        value = builder.insert_value(value, row.value, index)
-    return value
-
-
-@lower_cast(LanesType, LanesType)
-@lower_cast(types.Boolean, LanesType)
-@lower_cast(types.Float, LanesType)
-def _spread(
-    context: BaseContext,
-    builder: ir.IRBuilder,
-    source: types.Type,
-    kind: LanesType,
-    value: ir.Value,
-) -> ir.Value:
-    return pack(builder, kind, unpack(context, builder, source, value, kind))
-
-
-def _broadcast(kinds: Sequence[types.Type], is_mask: bool) -> LanesType | None:
+def _result(operation: Operation, kinds: Sequence[types.Type], is_mask: bool) -> LanesType | None:
+    """The type of an operation on operands that broadcast, or None if they do not."""
     lanes = [kind for kind in kinds if isinstance(kind, LanesType)]
     rows = {kind.rows for kind in lanes} - {1}
-    if not lanes or len(rows) > 1 or not all(isinstance(k, (LanesType, *_SCALARS)) for k in kinds):
+    if not lanes or len(rows) > 1 or not all(isinstance(k, (LanesType, *SCALARS)) for k in kinds):
         return None
-    return LanesType(rows.pop() if rows else 1, lanes[0].packing, is_mask)
+    plain = lanes_type(rows.pop() if rows else 1, lanes[0].packing, is_mask)
+    return result_type(plain, operation, kinds)
 
 
-def _row_by_row(operation: Callable[..., Vector]) -> Emit:
+def _operands(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Args
+) -> list[Operand]:
+    packing = next(kind.packing for kind in signature.args if isinstance(kind, LanesType))
+    pairs = zip(signature.args, args, strict=True)
+    return [Operand(context, builder, kind, value, packing) for kind, value in pairs]
+
+
+def _row_by_row(operation: Operation) -> Emit:
     def emit(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Args
     ) -> ir.Value:
-        shape = signature.return_type
-        operands = [
-            unpack(context, builder, kind, arg, shape)
-            for kind, arg in zip(signature.args, args, strict=True)
-        ]
-        return pack(builder, shape, [operation(*row) for row in zip(*operands, strict=True)])
+        if isinstance(signature.return_type, Deferred):
+            return cgutils.make_anonymous_struct(builder, args)
+        operands = _operands(context, builder, signature, args)
+        return build(
+            builder, signature.return_type, lambda row: operation(*(x[row] for x in operands))
+        )
 
     return emit
 
 
 def _register_binary(
-    function: Callable[..., Vector],
-    operation: Callable[..., Vector] | None = None,
-    is_mask: bool = False,
+    function: Operation, operation: Operation | None = None, is_mask: bool = False
 ) -> None:
-    type_callable(function)(lambda context: lambda a, b: _broadcast((a, b), is_mask))
+    on_rows = operation or function
+    type_callable(function)(lambda context: lambda a, b: _result(on_rows, (a, b), is_mask))
     pairs: list[tuple[type, type]] = [(LanesType, LanesType)]
-    pairs += [pair for kind in _SCALARS for pair in ((LanesType, kind), (kind, LanesType))]
+    pairs += [pair for kind in SCALARS for pair in ((LanesType, kind), (kind, LanesType))]
     for pair in pairs:
-        lower_builtin(function, *pair)(_row_by_row(operation or function))
+        lower_builtin(function, *pair)(_row_by_row(on_rows))
 
 
-def _register_unary(function: Callable[..., Vector], is_mask: bool = False) -> None:
-    type_callable(function)(lambda context: lambda a: _broadcast((a,), is_mask))
+def _register_unary(function: Operation, is_mask: bool = False) -> None:
+    type_callable(function)(lambda context: lambda a: _result(function, (a,), is_mask))
     lower_builtin(function, LanesType)(_row_by_row(function))
 
 
@@ -184,8 +132,8 @@ _register_unary(abs)
 _register_unary(operator.invert, is_mask=True)
 
 
-def _elementwise(operation: Callable[..., Vector], *kinds: types.Type) -> Declared:
-    shape = _broadcast(kinds, is_mask=False)
+def _elementwise(operation: Operation, *kinds: types.Type) -> Declared:
+    shape = _result(operation, kinds, is_mask=False)
     return None if shape is None else (shape(*kinds), _row_by_row(operation))
 
 
@@ -213,7 +161,7 @@ def clip(typing: object, x: types.Type, lower: types.Type, upper: types.Type) ->
 
 @Intrinsic[[Lanes], Lanes]()
 def sqrt(typing: object, x: LanesType) -> Declared:
-    return _elementwise(lambda row: row.call("sqrt"), x)
+    return _elementwise(vector_math.sqrt, x)
 
 
 @Intrinsic[[Lanes], Lanes]()
@@ -228,26 +176,36 @@ def rough_inverse(typing: object, x: LanesType) -> Declared:
 
 @Intrinsic[[Lanes], Lanes]()
 def in_doubles(typing: object, x: LanesType) -> Declared:
-    shape = LanesType(x.rows, Packing(x.packing.width))
+    shape = lanes_type(x.rows, Packing(x.packing.width))
+    return shape(x), _row_by_row(lambda row: row.converted(shape.packing))
+
+
+@Intrinsic[[Lanes], Lanes]()
+def stored(typing: object, x: LanesType) -> Declared:
+    """The same value. A long one is worked out here, and not again at each of its uses."""
+    return x.plain(x.plain), lambda context, builder, signature, args: args[0]
+
+
+def _folded(rows: Operand, kind: LanesType, operation: Operation) -> Vector:
+    """An operation over all the rows in turn, starting from zero."""
+    builder = rows.builder
+    total = cgutils.alloca_once_value(builder, kind.row_type(None))
+
+    def take_in(row: int | ir.Value) -> None:
+        builder.store(operation(Vector(builder, builder.load(total)), rows[row]).value, total)
+
+    each_row(builder, range(kind.rows), take_in)
+    return Vector(builder, builder.load(total))
+
+
+def _over_rows(operation: Operation, x: LanesType) -> Declared:
+    shape = lanes_type(1, x.packing)
 
     def emit(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Args
     ) -> ir.Value:
-        rows = unpack(context, builder, x, args[0], x)
-        return pack(builder, shape, [row.converted(shape.packing) for row in rows])
-
-    return shape(x), emit
-
-
-def _over_rows(operation: Callable[[Vector, Vector], Vector], x: LanesType) -> Declared:
-    shape = LanesType(1, x.packing)
-
-    def emit(
-        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Args
-    ) -> ir.Value:
-        zero = Vector(builder, x.packing.vector(None))
-        rows = unpack(context, builder, x, args[0], x)
-        return pack(builder, shape, [reduce(operation, rows, zero)])
+        (rows,) = _operands(context, builder, signature, args)
+        return pack(builder, shape, [_folded(rows, x, operation)])
 
     return shape(x), emit
 
@@ -267,13 +225,13 @@ def row_max(typing: object, x: LanesType) -> Declared:
 @Intrinsic[[Lanes, Lanes], Lanes]()
 def joined(typing: object, first: LanesType, second: LanesType) -> Declared:
     """The rows of one value, then those of another."""
-    shape = LanesType(first.rows + second.rows, first.packing)
+    shape = lanes_type(first.rows + second.rows, first.packing)
 
     def emit(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Args
     ) -> ir.Value:
-        rows = unpack(context, builder, first, args[0], first)
-        return pack(builder, shape, rows + unpack(context, builder, second, args[1], second))
+        parts = zip(signature.args, _operands(context, builder, signature, args), strict=True)
+        return pack(builder, shape, [x[row] for kind, x in parts for row in range(kind.rows)])
 
     return shape(first, second), emit
 
@@ -281,13 +239,14 @@ def joined(typing: object, first: LanesType, second: LanesType) -> Declared:
 @Intrinsic[[Lanes], tuple[Lanes, Lanes]]()
 def halves(typing: object, x: LanesType) -> Declared:
     """The first half of the rows, and the second half."""
-    half = LanesType(x.rows // 2, x.packing)
+    half = lanes_type(x.rows // 2, x.packing)
     pair = types.UniTuple(half, 2)
 
     def emit(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Args
     ) -> ir.Value:
-        rows = unpack(context, builder, x, args[0], x)
+        (whole,) = _operands(context, builder, signature, args)
+        rows = [whole[row] for row in range(x.rows)]
         parts = rows[: half.rows], rows[half.rows :]
         return context.make_tuple(builder, pair, [pack(builder, half, part) for part in parts])
 
@@ -301,10 +260,8 @@ def anywhere(typing: object, mask: LanesType) -> Declared:
     def emit(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Args
     ) -> ir.Value:
-        word = ir.IntType(mask.packing.width)
-        bits = word(0)
-        for row in unpack(context, builder, mask, args[0], mask):
-            bits = builder.or_(bits, builder.bitcast(row.value, word))
+        (rows,), word = _operands(context, builder, signature, args), ir.IntType(mask.packing.width)
+        bits = builder.bitcast(_folded(rows, mask, operator.or_).value, word)
         return builder.icmp_unsigned("!=", bits, word(0))
 
     return types.boolean(mask), emit

@@ -11,18 +11,26 @@ Left alone, numba spends most of a pass's compile time in Python. Three things c
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from typing import Any
 
+from llvmlite.ir import IRBuilder, Module
 from numba.core import ir, types
-from numba.core.analysis import dead_branch_prune
+from numba.core.analysis import compute_cfg_from_blocks, dead_branch_prune
+from numba.core.base import BaseContext
+from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import CompilerBase, CompileResult, DefaultPassBuilder, StateDict
 from numba.core.compiler_machinery import FunctionPass, PassManager, register_pass
 from numba.core.inline_closurecall import inline_closure_call
 from numba.core.ir_utils import build_definitions, get_definition, guard, simplify_CFG
 from numba.core.postproc import PostProcessor
-from numba.core.typed_passes import NopythonRewrites
+from numba.core.typed_passes import NopythonRewrites, NopythonTypeInference
 from numba.core.typing import Signature
 from numba.core.untyped_passes import InlineClosureLikes, IRProcessing
+from numba.extending import intrinsic
+
+from .scratch import release
+from .values import carry, has_long_values
 
 _UNUSED_PASSES = (InlineClosureLikes, NopythonRewrites)
 
@@ -68,6 +76,64 @@ class _InlineFlat(FunctionPass):
         return True
 
 
+@cache
+def _carrier(kind: types.Type) -> object:
+    """`carry` as an intrinsic, for a loop's variable of this type."""
+
+    def emit(context: BaseContext, builder: IRBuilder, signature: Signature, args: Any) -> object:
+        return carry(context, builder, signature.args, *args)
+
+    return intrinsic(lambda typing, new, old: (kind(new, kind), emit))
+
+
+@register_pass(mutates_CFG=False, analysis_only=False)
+class _CarryLongValues(FunctionPass):
+    """A compiler pass that applies `carry` wherever a loop takes long values to its next round."""
+
+    _name = "episweep_carry_long_values"
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def run_pass(self, state: StateDict) -> bool:
+        blocks, kinds = state.func_ir.blocks, state.typemap
+        phis = [
+            (label, each)
+            for label, block in blocks.items()
+            for each in block.find_insts(ir.Assign)
+            if getattr(each.value, "op", "") == "phi" and has_long_values(kinds[each.target.name])
+        ]
+        dominators = compute_cfg_from_blocks(blocks).dominators() if phis else {}
+        for header, phi in phis:
+            incoming = phi.value.incoming_values
+            for at, label in enumerate(phi.value.incoming_blocks):
+                if header in dominators[label]:
+                    incoming[at] = self._carried(state, blocks[label], incoming[at], phi.target)
+        return bool(phis)
+
+    def _carried(self, state: StateDict, block: ir.Block, new: ir.Var, old: ir.Var) -> ir.Var:
+        kinds, loc = state.typemap, old.loc
+        function, result = (block.scope.redefine("$carry", loc) for _ in range(2))
+        carrier, call = _carrier(kinds[old.name]), ir.Expr.call(function, [new, old], (), loc)
+        state.typingctx.refresh()
+        kinds[function.name] = state.typingctx.resolve_value_type(carrier)
+        kinds[result.name] = kinds[old.name]
+        state.calltypes[call] = state.typingctx.resolve_function_type(
+            kinds[function.name], (kinds[new.name], kinds[old.name]), {}
+        )
+        block.insert_before_terminator(ir.Assign(ir.Global("carry", carrier, loc), function, loc))
+        block.insert_before_terminator(ir.Assign(call, result, loc))
+        return result
+
+
+class _Library(JITCodeLibrary):
+    """LLVM's optimiser runs once on a finished library. Numba would run it three times."""
+
+    def add_ir_module(self, ir_module: Module) -> None:
+        release(ir_module)
+        super().add_ir_module(ir_module)
+
+
 _Function: Any = types.Function
 _resolve_call = _Function.get_call_type
 _call_types: dict[tuple[object, ...], Signature] = {}
@@ -92,6 +158,8 @@ class Compiler(CompilerBase):
 
         Numba holds its global lock throughout, so no other code is compiled with the swap in place.
         """
+        self.state.library = _Library(self.state.targetctx.codegen(), func.__qualname__)
+        self.state.library.enable_object_caching()
         outer, _Function.get_call_type = _Function.get_call_type, _remembered_call_type
         try:
             return super().compile_extra(func)
@@ -102,5 +170,6 @@ class Compiler(CompilerBase):
         passes = DefaultPassBuilder.define_nopython_pipeline(self.state)
         passes.passes = [each for each in passes.passes if each[0] not in _UNUSED_PASSES]
         passes.add_pass_after(_InlineFlat, IRProcessing)
+        passes.add_pass_after(_CarryLongValues, NopythonTypeInference)
         passes.finalize()
         return [passes]

@@ -27,9 +27,10 @@ from numba.extending import (
 from numpy.typing import NDArray
 
 from .compiling import Args, Declared, Intrinsic
-from .cpu import CACHE_LINE, keep_loops_scalar
-from .lanes import Lanes, LanesType, Value, number_type, pack, unpack
-from .vectors import INTEGER, Packing, Vector
+from .cpu import keep_loops_scalar
+from .lanes import Lanes, Value
+from .values import LanesType, Operand, as_index, build, each_row, lanes_type, number_type, pack
+from .vectors import CACHE_LINE, INTEGER, Packing, Vector
 
 if TYPE_CHECKING:
     from numba.core.pythonapi import _UnboxContext
@@ -128,15 +129,17 @@ def load(typing: object, rows: RowsType, count: types.Integer, stride: types.Int
     """`count` rows that lie `stride` apart. The count must be known when compiling."""
     if not isinstance(count, types.IntegerLiteral):
         return None
-    shape = LanesType(count.literal_value, rows.packing)
+    shape = lanes_type(count.literal_value, rows.packing)
 
     def emit(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Args
     ) -> ir.Value:
-        places = [builder.mul(args[2], INTEGER(row)) for row in range(shape.rows)]
-        return pack(
-            builder, shape, [read_row(builder, args[0], at, rows.packing.width) for at in places]
-        )
+        def row_at(row: int | ir.Value) -> Vector:
+            return read_row(
+                builder, args[0], builder.mul(args[2], as_index(row)), rows.packing.width
+            )
+
+        return build(builder, shape, row_at)
 
     return shape(rows, count, types.int64), emit
 
@@ -151,9 +154,14 @@ def _emit_store(
 ) -> None:
     rows, kind = kinds
     assert isinstance(rows, RowsType)
-    shape = kind if isinstance(kind, LanesType) else LanesType(1, rows.packing)
-    for index, row in enumerate(unpack(context, builder, kind, value, shape)):
-        write_row(builder, base, builder.mul(stride, INTEGER(index)), row.converted(rows.packing))
+    shape = kind if isinstance(kind, LanesType) else lanes_type(1, rows.packing)
+    source = Operand(context, builder, kind, value, shape.packing)
+
+    def store_row(row: int | ir.Value) -> None:
+        place = builder.mul(stride, as_index(row))
+        write_row(builder, base, place, source[row].converted(rows.packing))
+
+    each_row(builder, range(shape.rows), store_row)
 
 
 @Intrinsic[[Rows, Value, int], None]()
@@ -169,12 +177,11 @@ def store_all(typing: object, rows: RowsType, values: types.Tuple) -> Declared:
     """Store the rows of each value, one after another."""
 
     def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Args) -> None:
-        parts = zip(values, cgutils.unpack_tuple(builder, args[1]), strict=True)
-        vectors = [
-            row for kind, part in parts for row in unpack(context, builder, kind, part, kind)
-        ]
-        for index, vector in enumerate(vectors):
-            write_row(builder, args[0], INTEGER(index), vector)
+        first = 0
+        for kind, part in zip(values, cgutils.unpack_tuple(builder, args[1]), strict=True):
+            start = builder.gep(args[0], [INTEGER(first * rows.packing.width)], inbounds=True)
+            _emit_store(context, builder, (rows, kind), start, part, INTEGER(1))
+            first += kind.rows
 
     return types.void(rows, values), emit
 
@@ -248,7 +255,7 @@ class _GetItem(AbstractTemplate):
         rows, index = args
         if not isinstance(rows, RowsType):
             return None
-        result = LanesType(1, rows.packing) if isinstance(index, types.Integer) else types.float64
+        result = lanes_type(1, rows.packing) if isinstance(index, types.Integer) else types.float64
         return result(rows, _index_type(index))
 
 

@@ -10,6 +10,8 @@ from numba.core import cgutils
 
 DOUBLE = ir.DoubleType()
 INTEGER = ir.IntType(64)
+CACHE_LINE = 64
+"""The bytes in a cache line on x86-64 and most Arm cores, and in the widest vector register."""
 # Multiplies and adds may fuse, but nothing is reordered and NaN is never assumed away.
 _FLAGS = ("contract", "nsz")
 
