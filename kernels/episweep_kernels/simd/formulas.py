@@ -61,6 +61,7 @@ def _shared(function: Function, module: ir.Module, packing: Packing, count: int)
     if shared.is_declaration:
         shared.linkage = "internal"
         shared.attributes.add("noinline")
+        shared.args[0].add_attribute("noalias")
         builder = ir.IRBuilder(shared.append_basic_block())
         align_stack(builder)
         readers = [RowReader(builder, base, packing) for base in shared.args[1:]]

@@ -14,11 +14,10 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import Any
 
-from llvmlite.ir import IRBuilder, Module
+from llvmlite.ir import IRBuilder
 from numba.core import ir, types
 from numba.core.analysis import compute_cfg_from_blocks, dead_branch_prune
 from numba.core.base import BaseContext
-from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import CompilerBase, CompileResult, DefaultPassBuilder, StateDict
 from numba.core.compiler_machinery import FunctionPass, PassManager, register_pass
 from numba.core.inline_closurecall import inline_closure_call
@@ -29,7 +28,7 @@ from numba.core.typing import Signature
 from numba.core.untyped_passes import InlineClosureLikes, IRProcessing
 from numba.extending import intrinsic
 
-from .scratch import release
+from .libraries import CalleeLibrary, EntryLibrary
 from .values import carry, has_long_values
 
 _UNUSED_PASSES = (InlineClosureLikes, NopythonRewrites)
@@ -126,14 +125,6 @@ class _CarryLongValues(FunctionPass):
         return result
 
 
-class _Library(JITCodeLibrary):
-    """LLVM's optimiser runs once on a finished library. Numba would run it three times."""
-
-    def add_ir_module(self, ir_module: Module) -> None:
-        release(ir_module)
-        super().add_ir_module(ir_module)
-
-
 _Function: Any = types.Function
 _resolve_call = _Function.get_call_type
 _call_types: dict[tuple[object, ...], Signature] = {}
@@ -158,7 +149,10 @@ class Compiler(CompilerBase):
 
         Numba holds its global lock throughout, so no other code is compiled with the swap in place.
         """
-        self.state.library = _Library(self.state.targetctx.codegen(), func.__qualname__)
+        flags = self.state.flags
+        is_callee = flags.no_cpython_wrapper and flags.no_cfunc_wrapper
+        library = CalleeLibrary if is_callee else EntryLibrary
+        self.state.library = library(self.state.targetctx.codegen(), func.__qualname__)
         self.state.library.enable_object_caching()
         outer, _Function.get_call_type = _Function.get_call_type, _remembered_call_type
         try:
