@@ -98,7 +98,7 @@ def pushforward(roots: Sequence[Expr], direction: Mapping[Expr, Expr]) -> list[E
     """The rate of change of each root when each key of `direction` changes at its given rate."""
     rates = dict(direction)
     for node in walk(roots):
-        if node not in rates and any(arg in rates for arg in node.args):
+        if not (node in rates or rates.keys().isdisjoint(node.args)):
             rates[node] = total(
                 _chain(node, position, rates[arg], gated=False)
                 for position, arg in enumerate(node.args)

@@ -10,8 +10,7 @@ No walk recurses, so depth is no limit either.
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import reduce
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -151,8 +150,8 @@ TIME = symbol("@t")
 
 def apply(op: str, *operands: Expr | float) -> Expr:
     """The node for an operation, with numbers folded and zeros and ones dropped."""
-    args = tuple(arg if isinstance(arg, Expr) else number(arg) for arg in operands)
-    if all(arg.op == "number" for arg in args):
+    args = tuple([arg if isinstance(arg, Expr) else number(arg) for arg in operands])
+    if args[-1].op == "number" and all(arg.op == "number" for arg in args):
         with np.errstate(all="ignore"):
             return number(OPERATIONS[op](*(arg.value for arg in args)))
     return _shortcut(op, args) or _node(op, args)
@@ -182,7 +181,11 @@ def total(terms: Iterable[Expr]) -> Expr:
 
 
 def largest(terms: Sequence[Expr]) -> Expr:
-    return reduce(lambda a, b: apply("max", a, b), terms) if terms else ZERO
+    """In pairs, since a long chain is slow both to compile and to run."""
+    if len(terms) <= 2:
+        return apply("max", *terms) if len(terms) == 2 else terms[0] if terms else ZERO
+    middle = (len(terms) + 1) // 2
+    return apply("max", largest(terms[:middle]), largest(terms[middle:]))
 
 
 def if_less(a: Expr | float, b: Expr | float, yes: Expr | float, no: Expr | float) -> Expr:
@@ -198,15 +201,18 @@ def walk(roots: Iterable[Expr]) -> list[Expr]:
     """Every node under `roots` once, arguments first, in an order fixed by the formulas alone."""
     order: list[Expr] = []
     seen: set[Expr] = set()
-    stack = [(root, False) for root in reversed(list(roots))]
+    stack: list[tuple[Expr | None, Iterator[Expr]]] = [(None, iter(roots))]
     while stack:
-        node, expanded = stack.pop()
-        if expanded:
-            order.append(node)
-        elif node not in seen:
-            seen.add(node)
-            stack.append((node, True))
-            stack.extend((arg, False) for arg in reversed(node.args))
+        for node in stack[-1][1]:
+            if node not in seen:
+                seen.add(node)
+                if node.args:
+                    stack.append((node, iter(node.args)))
+                    break
+                order.append(node)
+        else:
+            if finished := stack.pop()[0]:
+                order.append(finished)
     return order
 
 
@@ -218,7 +224,7 @@ def dependents(roots: Iterable[Expr], sources: Iterable[Expr]) -> set[Expr]:
     """The `sources`, and every node under `roots` that depends on one of them."""
     found = set(sources)
     for node in walk(roots):
-        if any(arg in found for arg in node.args):
+        if not found.isdisjoint(node.args):
             found.add(node)
     return found
 
@@ -229,10 +235,9 @@ def substitute(roots: Sequence[Expr], replacements: Mapping[Expr, Expr]) -> list
     for node in walk(roots):
         if node in replacements:
             new[node] = replacements[node]
-        else:
-            args = tuple(new[arg] for arg in node.args)
-            new[node] = node if args == node.args else apply(node.op, *args)
-    return [new[root] for root in roots]
+        elif not new.keys().isdisjoint(node.args):
+            new[node] = apply(node.op, *[new.get(arg, arg) for arg in node.args])
+    return [new.get(root, root) for root in roots]
 
 
 def rewritten(roots: Sequence[Expr], replacements: Mapping[Expr, Expr]) -> list[Expr]:

@@ -8,7 +8,6 @@ entry is built apart, sealed with a digest, and renamed into place; a lock only 
 """
 
 import atexit
-import gc
 import hashlib
 import os
 import shutil
@@ -31,6 +30,7 @@ import platformdirs
 import episweep_kernels
 from episweep_kernels.simd import cpu
 
+from ..collector import collector_paused
 from ..halting import current_halt
 
 # A judgement: a process waits this long for another to compile, which is several times what the
@@ -174,13 +174,13 @@ if sys.implementation.cache_tag == "cpython-311":
     _execute.__code__ = _execute.__code__.replace(co_stacksize=1 << 16)
 
 
+@collector_paused()
 def _import(path: Path, source: str) -> ModuleType:
     # Numba looks the module up by name while it loads from its cache.
     module = sys.modules[path.stem] = ModuleType(path.stem)
     module.__file__ = str(path)
     config: Any = numba.config
-    collecting, elsewhere = gc.isenabled(), config.CACHE_DIR
-    gc.disable()  # compiling makes millions of small objects, and scans take a tenth of its time
+    elsewhere = config.CACHE_DIR
     config.CACHE_DIR = ""  # the machine code must lie beside its source, under the seal
     try:
         _execute(path, source, module)
@@ -189,6 +189,4 @@ def _import(path: Path, source: str) -> ModuleType:
         raise
     finally:
         config.CACHE_DIR = elsewhere
-        if collecting:
-            gc.enable()
     return module

@@ -40,9 +40,7 @@ class Derived:
     @cached_property
     def tracing(self) -> TracePass:
         is_narrow = not self._free and len(self.system.x) <= _MAX_STATES_FOR_DOUBLE_WIDTH
-        packing = Packing(
-            register_width() * int(__import__("os").environ.get("W", 2 if is_narrow else 1))
-        )
+        packing = Packing(register_width() * (2 if is_narrow else 1))
         # Deciding at run time whether to keep trajectories would slow long runs by a tenth.
         return TracePass(self.system, self._integrator, packing, self._keeps, self.is_adaptive)
 

@@ -16,6 +16,7 @@ from episweep_kernels.optimize.shooting import make_slopes, make_values
 from episweep_kernels.simd.lanes import HUGE
 from episweep_kernels.simd.vectors import Packing
 
+from ..collector import collector_paused
 from ..derivatives import derivative, pullback, pushforward
 from ..expressions import (
     ONE,
@@ -54,6 +55,7 @@ class ShootingPasses(NamedTuple):
 class ObjectivePasses(Passes):
     """The forward, backward and Newton passes. Each constraint is scaled to a size of one."""
 
+    @collector_paused()
     def __init__(
         self, system: System, integrator: Integrator, packing: Packing, is_searched: bool
     ) -> None:

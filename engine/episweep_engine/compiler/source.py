@@ -18,6 +18,7 @@ from episweep_kernels.integrate.integrator import Integrator
 from episweep_kernels.simd.matrices import Matrix
 from episweep_kernels.simd.vectors import Packing
 
+from ..collector import collector_paused
 from ..expressions import ZERO, Expr, substitute, walk
 from ..inputs import Array
 from .matrices import Entries, with_products
@@ -26,6 +27,9 @@ from .rewrite import unroll_powers
 # By trial: past this many operations, inlining a formula at each stage of a step costs more to
 # compile than it saves in running.
 _MAX_INLINED_OPERATIONS = 300
+
+# By trial: a formula that is not inlined is compiled in blocks of this many lines.
+_BLOCK_LINES = 128
 
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "lt": "<", "le": "<="}
 _CALLS = {"min": "minimum", "max": "maximum", "pow": "power"}
@@ -39,7 +43,7 @@ import numba
 from episweep_kernels.integrate.formulas import Formulas
 from episweep_kernels.integrate.frame import PASS_SIGNATURE
 from episweep_kernels.simd.compiling import OPTIONS
-from episweep_kernels.simd.formulas import formula
+from episweep_kernels.simd.formulas import end_block, formula
 from episweep_kernels.simd.matrices import Matrix
 from episweep_kernels.simd.vector_math import (
     cos, exp, floor, gate, log, maximum, minimum, power, sin, sqrt, tanh,
@@ -170,6 +174,8 @@ def _function(
     shape = tuple(len(part) for part in formula.results)
     extra = "".join(f", a{position}" for position in range(len(formula.extra)))
     is_inlined = not matrices and len(lines) - len(roots) <= _MAX_INLINED_OPERATIONS
+    for at in () if is_inlined else range(len(lines) - _BLOCK_LINES, 0, -_BLOCK_LINES):
+        lines[at] += "    end_block(case)\n"
     return (
         f"@formula({bundle.packing}, {shape}, inline={is_inlined})\n"
         f"def {name}(number, x, u, t, case, piece{extra}):\n"
@@ -192,6 +198,7 @@ def _import_line(integrator: Integrator) -> str:
     return f"from {module.__name__} import {names[0]} as integrator  # {digest}"
 
 
+@collector_paused()
 def pass_module(
     factory: Callable[..., Callable[..., None]],
     integrator: Integrator,

@@ -8,6 +8,7 @@ import numpy as np
 
 from episweep_kernels.integrate.frame import FIRST_PERIOD
 
+from ..collector import collector_paused
 from ..derivatives import derivative
 from ..expressions import (
     COMPARISONS,
@@ -77,6 +78,7 @@ class System:
     A prescribed control is its baseline, or else a series if `schedule` has one for it.
     """
 
+    @collector_paused()
     def __init__(self, model: Model, free: bool, schedule: Mapping[str, Series]) -> None:
         self.model = model
         self.free_controls = model.controls if free else ()
@@ -170,7 +172,7 @@ class System:
         """The fastest decay on the Jacobian's diagonal, which in flows between compartments
         is close to the eigenvalue that limits the step."""
         decays = [-derivative(rate, x) for rate, x in zip(self.rates, self.x, strict=True)]
-        return reduce(lambda a, b: if_less(a, b, b, a), decays, ZERO)
+        return reduce(lambda a, b: if_less(a, b, b, a), dict.fromkeys(decays), ZERO)
 
     @cached_property
     def _activity(self) -> Evaluator:

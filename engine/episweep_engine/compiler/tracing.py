@@ -8,6 +8,7 @@ from episweep_kernels.integrate.trace import make_trace, noted_rows
 from episweep_kernels.simd.lanes import HUGE
 from episweep_kernels.simd.vectors import Packing
 
+from ..collector import collector_paused
 from ..derivatives import derivative, pushforward
 from ..expressions import (
     COMPARISONS,
@@ -47,6 +48,7 @@ _OVERSHOOT = 1e-9
 class TracePass(Passes):
     """Measures the cost, each output, and each constraint's slack, in that order."""
 
+    @collector_paused()
     def __init__(
         self,
         system: System,
@@ -177,9 +179,8 @@ class TracePass(Passes):
         """The step times the fastest rate; zero if that is not finite, or a state is negative."""
         stiffness = step * self.system.fastest_rate
         stiffness = apply("where", apply("lt", stiffness, HUGE), stiffness, 0)
-        for x in self._unsigned(self.system.x):
-            stiffness = apply("where", apply("le", 0, x), stiffness, 0)
-        return stiffness
+        deepest = largest([-x for x in self._unsigned(self.system.x)])
+        return apply("where", apply("le", deepest, 0), stiffness, 0)
 
     def _step_times_spectral_radius(self, step: Expr) -> Expr:
         """The step times the Jacobian's spectral radius, by two rounds of power iteration.

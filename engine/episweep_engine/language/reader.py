@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Literal
 
+from ..collector import collector_paused
 from ..errors import InputError, suggestion
 from ..expressions import TIME, ZERO, Expr, dependents, number, substitute, symbol
 from ..formats.text import FilePath, printable
@@ -34,6 +35,7 @@ _CONTROL_DEFAULTS = {
 }
 
 
+@collector_paused()
 def parse_model(
     text: str,
     *,

@@ -54,6 +54,17 @@ def _run(
     return function(number, *args)
 
 
+def end_block(case: RowReader) -> None:
+    """Go on in a new basic block, since LLVM's time grows with the square of a block's length.
+
+    The branch is never taken, but LLVM cannot know that, and so cannot join the blocks again.
+    """
+    builder, word = case.builder, ir.IntType(32)
+    zero = builder.asm(ir.FunctionType(word, [word]), "", "=r,0", [word(0)], side_effect=True)
+    with builder.if_then(builder.icmp_unsigned("!=", zero, word(0)), likely=False):
+        builder.ret_void()
+
+
 def _shared(function: Function, module: ir.Module, packing: Packing, count: int) -> ir.Function:
     """A long formula is emitted once, as a function of its own, and not at each stage of a step."""
     signature = ir.FunctionType(ir.VoidType(), [packing.element.as_pointer()] * (count + 1))

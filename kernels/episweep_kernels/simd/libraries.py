@@ -25,11 +25,8 @@ class EntryLibrary(_Library):
     """The code of a function that is called from Python, or by its address."""
 
     def _optimize_final_module(self) -> None:
-        import os
-
-        passes, builder = self._codegen._module_pass_manager(
-            opt=int(os.environ.get("OPT", 3)), slp_vectorize=False
-        )
+        # The code is in vectors already, so LLVM need not look for more.
+        passes, builder = self._codegen._module_pass_manager(opt=2, slp_vectorize=False)
         passes.run(self._final_module, builder)
 
 

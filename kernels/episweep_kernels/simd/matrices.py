@@ -39,7 +39,7 @@ class Matrix:
 
     @cached_property
     def _in_order(self) -> NDArray[np.int32]:
-        """The entries as the loop meets them: by band of rows, by column, and by row in the band."""
+        """The entries as the loop meets them: by band of rows, column, and row in the band."""
         rows, columns = self._entries.shape
         padded = np.full((self._bands * self._height, columns), NO_ENTRY, np.int32)
         padded[:rows] = self._entries

@@ -23,7 +23,12 @@ from numba.core.compiler_machinery import FunctionPass, PassManager, register_pa
 from numba.core.inline_closurecall import inline_closure_call
 from numba.core.ir_utils import build_definitions, get_definition, guard, simplify_CFG
 from numba.core.postproc import PostProcessor
-from numba.core.typed_passes import NopythonRewrites, NopythonTypeInference
+from numba.core.typed_passes import (
+    InlineOverloads,
+    IRLegalization,
+    NopythonRewrites,
+    NopythonTypeInference,
+)
 from numba.core.typing import Signature
 from numba.core.untyped_passes import InlineClosureLikes, IRProcessing
 from numba.extending import intrinsic
@@ -31,7 +36,7 @@ from numba.extending import intrinsic
 from .libraries import CalleeLibrary, EntryLibrary
 from .values import carry, has_long_values
 
-_UNUSED_PASSES = (InlineClosureLikes, NopythonRewrites)
+_UNUSED_PASSES = (InlineClosureLikes, NopythonRewrites, InlineOverloads, IRLegalization)
 
 
 def _prune(callee: ir.FunctionIR) -> None:

@@ -1,4 +1,4 @@
-"""Memory for the long values of one call. It could overflow a thread's stack, so it is allocated."""
+"""Memory for the long values of one call, which could overflow a thread's stack."""
 
 from dataclasses import dataclass, field
 from weakref import WeakKeyDictionary
