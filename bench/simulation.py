@@ -11,7 +11,6 @@ import episweep as es
 from episweep_engine.compiler.tracing import TracePass
 from episweep_engine.expressions import TIME, dependents, walk
 from episweep_engine.runtime.block import Block
-from episweep_engine.runtime.policy import Policy
 from episweep_engine.simulation.task import Simulation
 from episweep_engine.task import Settings
 from episweep_kernels.simd.cpu import register_width
@@ -161,10 +160,9 @@ def kernel_seconds(model, cases, steps):
     """The time in the compiled driver and kernel alone, for these cases."""
     task, count = Simulation(model, Settings(steps=steps)), len(next(iter(cases.values())))
     block = Block(task.system, cases, {"status": np.zeros(count, np.uint8)})
-    table = block.table(task.derived.trace_rows)
+    table = block.tabulated(task.derived.trace_rows)
     (group,) = block.groups(block.pending, block.steps_per_piece(steps))
-    policy = Policy.without_controls(count)
-    return best_of(lambda: task.trace(table, group, policy, keeps=False), 10)[0]
+    return best_of(lambda: task.runner.run(table, group), 10)[0]
 
 
 @numba.njit

@@ -1,13 +1,14 @@
-"""An integrator with its own error estimate and interpolant, and no reverse, in simulations."""
+"""The integrator of adaptive simulations, which has its own error estimate and no reverse."""
 
 import numpy as np
 import pytest
 
 import episweep as es
 from episweep_engine import Settings, Status
+from episweep_engine.runtime.block import Block
 from episweep_engine.solving import Simulation
 from episweep_kernels.integrate.rk4 import RK4
-from kernels.dormand_prince import DORMAND_PRINCE, WITH_DEFAULTS
+from episweep_kernels.integrate.rk5 import RK5
 
 LOGISTIC = """
 name = "logistic"
@@ -30,7 +31,7 @@ def logistic(growth):
     return 1 / (1 + 99 * np.exp(-growth))
 
 
-def simulate(rate="r", integrator=DORMAND_PRINCE, **settings):
+def simulate(rate="r", integrator=RK5, **settings):
     settings = Settings(keep=("I",), times=tuple(TIMES), **settings)
     task = Simulation(es.parse_model(LOGISTIC % rate), settings, integrator)
     result = task.solve({"r": RATES}, len(RATES))
@@ -39,32 +40,45 @@ def simulate(rate="r", integrator=DORMAND_PRINCE, **settings):
 
 
 def test_an_integrator_without_a_reverse_refuses_to_make_one():
-    assert RK4.has_reverse and not DORMAND_PRINCE.has_reverse
-    assert DORMAND_PRINCE.tape_rows(3) == 3
+    assert RK4.has_reverse and not RK5.has_reverse
+    assert RK5.tape_rows(3) == 3
     with pytest.raises(ValueError, match="no make_reverse"):
-        DORMAND_PRINCE.reverse_for(None)
+        RK5.reverse_for(None)
 
 
-@pytest.mark.extended
-@pytest.mark.parametrize(
-    ("integrator", "orders"),
-    [(DORMAND_PRINCE, (5, 5, 4)), (WITH_DEFAULTS, (4, 4, 3))],
-    ids=["interpolant", "cubic"],
-)
-def test_kept_times_and_peaks_have_the_order_of_the_dense_output(integrator, orders):
+def test_the_error_falls_at_the_fifth_order():
+    cost = np.log(0.99 + np.exp(10 * RATES) / 100) / RATES
+    errors = [np.abs(simulate(steps=steps)["cost"] - cost).max() for steps in (50, 200)]
+    assert np.log2(errors[0] / errors[1]) / 2 == pytest.approx(5, abs=0.2)
+
+
+def test_a_decay_stays_positive_and_is_damped_up_to_the_stability_limit():
+    """With no other term and steps of one, a step multiplies I by the stability function."""
+    rates = RK5.stability_limit * np.r_[np.linspace(0.01, 0.999, 200), 1.001]
+    model = es.parse_model(LOGISTIC % "-r/(1 - I)")
+    task = Simulation(model, Settings(keep=("I",), times=(1.0,), steps=10), RK5)
+    block = Block(task.system, {"r": rates}, {"status": np.zeros(len(rates), np.uint8)})
+    (group,) = block.groups(block.pending, block.steps_per_piece(10))
+    (run,) = task.runner.run(block.tabulated(task.derived.trace_rows), group)
+    factors = run.samples.ravel() / 0.01
+    assert (factors > 0).all() and (factors[:-1] < 1).all()
+    assert factors[-2] > 0.98 and factors[-1] > 1
+
+
+def test_kept_times_and_peaks_have_the_order_of_the_dense_output():
     """A peak's time comes from the dense output's slope, and so has one order less."""
     # I - t/10 is highest where the growth of I has fallen back to 1/10.
     level = (1 + np.sqrt(1 - 0.4 / RATES)) / 2
     when = np.log(99 * level / (1 - level)) / RATES
     exact = {"I": logistic(RATES[:, None] * TIMES), "top": level - when / 10, "when": when}
-    runs = [simulate(integrator=integrator, steps=steps) for steps in (100, 400)]
+    runs = [simulate(steps=steps) for steps in (100, 400)]
     errors = np.array([[np.abs(run[name] - exact[name]).max() for name in exact] for run in runs])
-    assert np.log2(errors[0] / errors[1]) / 2 == pytest.approx(orders, abs=0.3)
+    assert np.log2(errors[0] / errors[1]) / 2 == pytest.approx((5, 5, 4), abs=0.3)
 
 
 @pytest.mark.extended
 def test_adaptive_steps_meet_rtol_with_the_declared_estimate():
-    own, other = (simulate(integrator=each, rtol=1e-9) for each in (DORMAND_PRINCE, WITH_DEFAULTS))
+    own, other = (simulate(integrator=each, rtol=1e-9) for each in (RK5, RK4))
     np.testing.assert_allclose(own["I"], logistic(RATES[:, None] * TIMES), rtol=1e-9)
     cost = np.log(0.99 + np.exp(10 * RATES) / 100) / RATES
     np.testing.assert_allclose(own["cost"], cost, rtol=1e-9)

@@ -102,7 +102,7 @@ class Simulation(Integration):
         self._judge = Judge(settings.rtol, integrator.stability_limit, bool(self.gradient_inputs))
 
     @cached_property
-    def _runner(self) -> LevelRunner:
+    def runner(self) -> LevelRunner:
         return LevelRunner(self.tracing, list(self.kept), self.times)
 
     @cached_property
@@ -113,7 +113,7 @@ class Simulation(Integration):
 
     def prepare(self) -> None:
         super().prepare()
-        self._runner.addresses(self._begins_in_singles)
+        self.runner.addresses(self._begins_in_singles)
 
     def _rows_by_case(self, inputs: Inputs) -> int:
         swept = {name: value for name, value in inputs.items() if np.ndim(value)}
@@ -154,9 +154,9 @@ class Simulation(Integration):
 
     def _run_on_fixed_steps(self, block: Block, table: Table, group: Group) -> None:
         policy = Policy.without_controls(len(group))
-        (run,) = self._runner.run(table, group, summary_rows=FIRST_RESULT + len(self.measured))
+        (run,) = self.runner.run(table, group, summary_rows=FIRST_RESULT + len(self.measured))
         status = self._judge.status_on_fixed_steps(
-            lambda suspects, _: self._runner.run(table, suspects)[0].summary,
+            lambda suspects, _: self.runner.run(table, suspects)[0].summary,
             group,
             policy,
             run.summary,
@@ -181,9 +181,7 @@ class Simulation(Integration):
         for alike in block.groups(cases, np.ones(len(cases), np.int64)):
             for first in range(0, len(alike), _CASES_WITH_SPANS):
                 group = alike[first : first + _CASES_WITH_SPANS]
-                (run,) = self._runner.run(
-                    table, group, max_spans=self._max_spans(group), marks=room
-                )
+                (run,) = self.runner.run(table, group, max_spans=self._max_spans(group), marks=room)
                 cuts = steps[group.cases] / run.spans
                 found = list(map(_positions, run.marks, group.pieces, cuts))
                 counts = np.array([each.shape[1] - 1 for each in found])
@@ -219,7 +217,7 @@ class Simulation(Integration):
         """Double each case's steps until it is judged. The first two levels are run together."""
         usual, steep = self._convergence()
         max_spans = self._max_spans(group, in_singles)
-        run_on = partial(self._runner.run, table, in_singles=in_singles, max_spans=max_spans)
+        run_on = partial(self.runner.run, table, in_singles=in_singles, max_spans=max_spans)
         coarser, run = run_on(group, levels=2)
         change, earlier_change = self._change(run, coarser), np.full(len(group), np.nan)
         is_lost = self._is_lost(run, coarser, change) if in_singles else np.zeros(len(group), bool)
