@@ -11,6 +11,7 @@ from .inputs import Array, Inputs, moving_inputs, policy_inputs, resolve_inputs,
 from .labels import Label, label, result_label
 from .loosening import Loosening
 from .model import Interpolation, Model, Series, TimeZero, entries_named, split_entry, suffixed
+from .notice import NOTICE
 from .policy_text import exact_series
 from .status import Status
 from .task import (
@@ -27,6 +28,7 @@ from .task import (
 __all__ = [
     "DRAW_STATUS",
     "EXACT_POLICY",
+    "NOTICE",
     "STATUS",
     "TRAJECTORY_FLOOR",
     "Array",

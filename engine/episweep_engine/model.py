@@ -9,13 +9,14 @@ substituted into them.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .errors import InputError, suggestion
-from .expressions import ZERO, Expr, names_in, substitute, symbol
+from .expressions import ZERO, Expr, names_in, substitute, symbol, walk
 
 OutputKind = Literal["integral", "final", "peak", "peak_time"]
 ConstraintKind = Literal["integral", "final", "always"]
@@ -214,6 +215,11 @@ class Model:
     @property
     def states(self) -> tuple[str, ...]:
         return tuple(self.equations)
+
+    @cached_property
+    def operation_count(self) -> int:
+        """The size of the equations."""
+        return len(walk(self.equations.values()))
 
     @property
     def costs(self) -> list[Expr]:

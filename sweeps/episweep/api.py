@@ -3,13 +3,14 @@
 import inspect
 import sys
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from os import PathLike
 from typing import TYPE_CHECKING, Literal, TypedDict, TypeVar, Unpack
 
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from episweep_engine import Model, warn
+from episweep_engine import NOTICE, Model, warn
 
 from .design.checked import Design, DesignLike
 from .running.driver import run_in_memory, run_into_store
@@ -84,8 +85,8 @@ def simulate(
         workers: Threads on this machine. Default: all that this process may use.
         client: A `dask.distributed.Client` to run on instead. With neither, a run goes to the
             scheduler that dask is set to, which is its threads unless there is a default client.
-        progress: False hides the bar and the closing count. Cases that failed give a warning either
-            way.
+        progress: False hides the bar, the closing count and any word of compiling.
+            Cases that failed give a warning either way.
 
     Returns:
         `cost`, each output, `status` and the kept trajectories, over the design's dimensions.
@@ -241,10 +242,11 @@ def _carry_out(
                 "dask's scheduler, or give one to .compute()."
             )
         return deferred(plan, store, earlier)
-    if store is None:
-        done = run_in_memory(plan, scheduler, progress, earlier)
-    else:
-        done = run_into_store(plan, store, scheduler, progress, reuse=earlier)
+    with nullcontext() if progress else NOTICE.withheld():
+        if store is None:
+            done = run_in_memory(plan, scheduler, progress, earlier)
+        else:
+            done = run_into_store(plan, store, scheduler, progress, reuse=earlier)
     if done.needs_attention:
         warn(done.summary())
     elif progress and (

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from episweep_engine import Model, Settings, Task
-from episweep_engine.expressions import walk
 
 # The times in this file are rough judgements, for a model and a mesh of these sizes. They only size
 # the blocks: a time that is too high makes needless files, and one too low leaves workers idle.
@@ -41,7 +40,7 @@ class TaskKind:
 
     def case_seconds(self, model: Model, settings: Settings) -> float:
         """A guess and never a measurement, so that every machine lays a store out alike."""
-        size = max(len(walk(model.equations.values())) / _TYPICAL_OPERATIONS, 1)
+        size = max(model.operation_count / _TYPICAL_OPERATIONS, 1)
         # With fixed steps a case is solved once, and not on ever finer meshes.
         mesh = max(settings.steps / _TYPICAL_STEPS, 1) / 2 if settings.steps else 1
         runs_more = model.burn_in if self.has_trajectories else model.is_periodic

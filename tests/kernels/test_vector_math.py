@@ -35,14 +35,41 @@ def apply_in_singles(x, y, results):
     results[0] = every_function_in_singles(x[0], y[0])
 
 
-def test_singles_are_right_to_their_own_rounding():
+def test_singles_are_right_to_a_few_roundings():
     x, y, results = allocate([1, 1, len(NAMES)], Packing(WIDTH).single)
-    x.array[:], y.array[:] = np.random.default_rng(3).uniform(0.1, 9, (2, 1, 2 * WIDTH))
-    apply_in_singles(x, y, results)
-    arguments = x.array[0].astype(float), y.array[0].astype(float)
-    for row, name in enumerate(NAMES):
-        expected = getattr(np, name)(*arguments[: 1 if row < 5 else 2])
-        np.testing.assert_allclose(results.array[row], expected, rtol=1e-7, err_msg=name)
+    for arguments in np.random.default_rng(3).uniform(0.1, 9, (200, 2, 2 * WIDTH)):
+        x.array[0], y.array[0] = arguments
+        apply_in_singles(x, y, results)
+        exact = x.array[0].astype(float), y.array[0].astype(float)
+        for row, name in enumerate(NAMES):
+            expected = getattr(np, name)(*exact[: 1 if row < 5 else 2])
+            # The rounding of y*log(x), up to 20 in size, is carried into a power.
+            rtol = 3e-7 * (20 if name == "power" else 1)
+            atol = 2e-7 if name in ("sin", "cos") else 0
+            np.testing.assert_allclose(results.array[row], expected, rtol, atol, err_msg=name)
+
+
+@formula(Packing(WIDTH), (len(NAMES),), inline=True)
+def every_brief_function(number, x, y):
+    functions = [getattr(vector_math, name) for name in NAMES]
+    return [f(x[0], brief=True) for f in functions[:5]] + [x[0]] * 3
+
+
+@numba.njit(error_model="numpy")
+def apply_briefly(x, results, count):
+    for row in range(count):
+        results[8 * row] = every_brief_function(x[row], x[row])
+
+
+def test_brief_series_err_by_less_than_a_single_and_keep_small_arguments():
+    x, results = allocate([5000, 8 * 5000], Packing(WIDTH))
+    x.array[:] = 10 ** np.random.default_rng(4).uniform(-30, 2, x.array.shape)
+    apply_briefly(x, results, 5000)
+    for row, name in enumerate(NAMES[:5]):
+        expected, atol = getattr(np, name)(x.array), 6e-8 * (name == "cos")
+        np.testing.assert_allclose(results.array[row::8], expected, 6e-8, atol, err_msg=name)
+    small = x.array < 1e-8
+    assert (np.abs(results.array[::8] - 1 - x.array)[small] < 1e-15).all()
 
 
 def computed(name, x, y=1.0):

@@ -141,12 +141,12 @@ def test_mistakes_come_together_in_the_order_of_the_file():
         ("beta*S*I", "S/w[old] + sum(S/w[age - 1])", "division by zero"),
         pytest.param("beta*S*I", "(" * 10_000 + "S" + ")" * 10_000, "100 deep", id="brackets"),
         pytest.param("beta*S*I", "-" * 10_000 + "S", "100 deep", id="signs"),
-        pytest.param("beta*S*I", "S+" * 60_000 + "S", "100,000 characters", id="long"),
+        pytest.param("beta*S*I", "S+" * 110_000 + "S", "200,000 characters", id="long"),
         pytest.param("[1, 2]", "[" * 10_000 + "]" * 10_000, "32 deep", id="lists"),
         pytest.param("beta =", "a." * 10_000 + "b =", "32 deep", id="keys"),
         pytest.param("0.5", "9" * 10_000, "not valid TOML", id="digits"),
-        ('["young", "old"]', "1000000000000", "1,024 labels"),
-        ("beta*S*I", "sum(" * 30 + "1" + " for a in age)" * 30, "1,000,000 terms"),
+        ('["young", "old"]', "1000000000000", "2,048 labels"),
+        ("beta*S*I", "sum(" * 30 + "1" + " for a in age)" * 30, "3,000,000 terms"),
     ],
 )
 def test_a_refusal_names_its_cause(old, new, message):
@@ -155,8 +155,8 @@ def test_a_refusal_names_its_cause(old, new, message):
 
 def test_strata_are_counted_before_they_are_expanded():
     wide = SIR.replace('["young", "old"]', "1000").replace("[1, 2]", "1")
-    assert "100,000 entries" in refusal(wide.replace("w[age]", "w[age, age, age, age]"))
-    assert "limit is 1,024" in refusal(wide.replace("S = 0.99", '"S[age, age]" = 1'))
+    assert "300,000 entries" in refusal(wide.replace("w[age]", "w[age, age, age, age]"))
+    assert "limit is 2,048" in refusal(wide.replace("S = 0.99", '"S[age, age]" = 1'))
 
 
 def test_definitions_that_double_or_chain_stay_small():

@@ -32,6 +32,7 @@ from episweep_kernels.simd import cpu
 
 from ..collector import collector_paused
 from ..halting import current_halt
+from ..notice import NOTICE
 
 # A judgement: a process waits this long for another to compile, which is several times what the
 # largest models take.
@@ -103,13 +104,14 @@ def _load(source: str) -> ModuleType:
     try:
         return _load_shared(_root() / _toolchain() / name, source)
     except OSError:  # a read-only home or a full disk costs only time
-        return _import(_written(_private_folder() / name, name, source), source)
+        with NOTICE.compiling():
+            return _import(_written(_private_folder() / name, name, source), source)
 
 
 def _load_shared(folder: Path, source: str) -> ModuleType:
     if not _is_sealed(folder):
         folder.parent.mkdir(parents=True, exist_ok=True)
-        with _turn_to_compile(folder):
+        with NOTICE.compiling(), _turn_to_compile(folder):
             if not _is_sealed(folder):
                 return _build(folder, source)
     return _import(folder / f"{folder.name}.py", source)

@@ -16,7 +16,6 @@ from episweep_kernels.optimize.shooting import make_slopes, make_values
 from episweep_kernels.simd.lanes import HUGE
 from episweep_kernels.simd.vectors import Packing
 
-from ..collector import collector_paused
 from ..derivatives import derivative, pullback, pushforward
 from ..expressions import (
     ONE,
@@ -33,6 +32,7 @@ from ..expressions import (
     total,
     walk,
 )
+from ..notice import NOTICE
 from .linear import LinearLimits, linear_limits
 from .passes import PEAK, Passes, numbered, size_of, tangents_of
 from .pools import drained_states
@@ -55,7 +55,7 @@ class ShootingPasses(NamedTuple):
 class ObjectivePasses(Passes):
     """The forward, backward and Newton passes. Each constraint is scaled to a size of one."""
 
-    @collector_paused()
+    @NOTICE.compiling()
     def __init__(
         self, system: System, integrator: Integrator, packing: Packing, is_searched: bool
     ) -> None:

@@ -18,9 +18,9 @@ from episweep_kernels.integrate.integrator import Integrator
 from episweep_kernels.simd.matrices import Matrix
 from episweep_kernels.simd.vectors import Packing
 
-from ..collector import collector_paused
 from ..expressions import ZERO, Expr, substitute, walk
 from ..inputs import Array
+from ..notice import NOTICE
 from .matrices import Entries, with_products
 from .rewrite import unroll_powers
 
@@ -198,7 +198,7 @@ def _import_line(integrator: Integrator) -> str:
     return f"from {module.__name__} import {names[0]} as integrator  # {digest}"
 
 
-@collector_paused()
+@NOTICE.compiling()
 def pass_module(
     factory: Callable[..., Callable[..., None]],
     integrator: Integrator,

@@ -8,7 +8,6 @@ import numpy as np
 
 from episweep_kernels.integrate.frame import FIRST_PERIOD
 
-from ..collector import collector_paused
 from ..derivatives import derivative
 from ..expressions import (
     COMPARISONS,
@@ -27,6 +26,7 @@ from ..expressions import (
 )
 from ..inputs import Array
 from ..model import Constraint, Control, Event, Model, Series, start_name, suffixed
+from ..notice import NOTICE
 from .enclosures import smooth_parts, steep_terms
 from .events import Effect, Events
 from .matrices import factorised
@@ -78,7 +78,7 @@ class System:
     A prescribed control is its baseline, or else a series if `schedule` has one for it.
     """
 
-    @collector_paused()
+    @NOTICE.compiling()
     def __init__(self, model: Model, free: bool, schedule: Mapping[str, Series]) -> None:
         self.model = model
         self.free_controls = model.controls if free else ()

@@ -8,7 +8,6 @@ from episweep_kernels.integrate.trace import make_trace, noted_rows
 from episweep_kernels.simd.lanes import HUGE
 from episweep_kernels.simd.vectors import Packing
 
-from ..collector import collector_paused
 from ..derivatives import derivative, pushforward
 from ..expressions import (
     COMPARISONS,
@@ -25,6 +24,7 @@ from ..expressions import (
     total,
     walk,
 )
+from ..notice import NOTICE
 from .events import MISSES
 from .passes import (
     IN_COST,
@@ -48,7 +48,7 @@ _OVERSHOOT = 1e-9
 class TracePass(Passes):
     """Measures the cost, each output, and each constraint's slack, in that order."""
 
-    @collector_paused()
+    @NOTICE.compiling()
     def __init__(
         self,
         system: System,

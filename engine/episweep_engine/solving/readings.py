@@ -78,9 +78,8 @@ class Readings:
         """`controls` are kept ones that `posed` has only as definitions."""
         wanted = set(keep)
         names = [name for name in model.definitions if {name, split_entry(name)[0]} & wanted]
-        taken = {
-            split_entry(each)[0] for each in (*model.inputs, *(v.name for v in measured(model)))
-        }
+        others = [*model.inputs, *(each.name for each in measured(model))] if names else []
+        taken = {split_entry(each)[0] for each in others}
         self.variables = [
             Variable(
                 suffixed(name, "") if split_entry(name)[0] in taken else result_name(name),

@@ -50,6 +50,8 @@ _FIRST_STEP_SHARE = 0.15
 _FIRST_IMPLICIT_STEP = 0.5
 # A judgement: a step is rejected if its error shows it to be this many times too long.
 _MAX_EXCESS = 4 ** (1 / 3)
+# No step is held to a smaller error than this, which is mostly the rounding of its estimate.
+_MIN_TOLERANCE = 1e-14
 # A judgement: no step is shorter than this share of the horizon.
 _MIN_STEP = 1e-12
 # In single precision a case is given up at this share, which is some ten roundings of the time.
@@ -166,7 +168,8 @@ def make_adaptive_walk(
         refinement = float(frame.steps_per_piece) if adapts_each_level else 1.0
         tightening = _times_power(1.0, refinement, error_order) if adapts_each_level else 1.0
         max_explicit_steps = refinement * max_explicit_steps
-        per_tolerance, stiff_steps = tightening / step_tolerance, 0.0 * horizon
+        per_tolerance = 1.0 / at_least(step_tolerance / tightening, _MIN_TOLERANCE)
+        stiff_steps = 0.0 * horizon
         horizon_limit, stable = _MAX_STEP / refinement * horizon, stable_share / refinement
         rate = linearised(x, u, 0.0 * horizon, case, frame.pieces, x)[1]
         h_max = at_most(horizon_limit, stable / at_least(rate, 0.0))

@@ -97,6 +97,7 @@ def _in_memory(argument: _Argument, position: int, used: set[int]) -> ir.Value:
     if isinstance(argument, RowReader):
         return argument.base
     builder, kind = argument.builder, argument.kind
+    assert isinstance(kind, LanesType)
     if isinstance(kind, Stored):
         return builder.bitcast(argument.value, kind.packing.element.as_pointer())
     base = _rows_for(builder, [kind], use=position)

@@ -44,7 +44,8 @@ def reserve(builder: ir.IRBuilder, packing: Packing, rows: int, use: object = No
         _blocks[builder.function] = _allocated(builder)
     block, size = _blocks[builder.function], rows * packing.width * packing.bits // 8
     offset = block.used if use is None else block.offsets.setdefault((use, size), block.used)
-    block.used = max(block.used, offset + size)
+    # The spare line keeps the same rows of different values out of one set of the cache.
+    block.used = max(block.used, offset + size + CACHE_LINE)
     block.size.initializer = INTEGER(block.used + CACHE_LINE)
     pointer = builder.gep(block.aligned, [INTEGER(offset)], inbounds=True)
     return builder.bitcast(pointer, packing.element.as_pointer())

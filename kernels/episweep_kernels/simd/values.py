@@ -220,7 +220,7 @@ def _convert(
 
 def has_long_values(kind: types.Type) -> bool:
     if isinstance(kind, types.BaseTuple):
-        return any(map(has_long_values, kind))
+        return any(has_long_values(kind[at]) for at in range(len(kind)))
     return isinstance(kind, Stored | Deferred)
 
 

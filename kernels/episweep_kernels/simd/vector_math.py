@@ -65,7 +65,7 @@ class _Series(NamedTuple):
         terms = self.coefficients
         if brief or x.is_single:
             whole = Polynomial(terms).convert(self.domain, Chebyshev)
-            terms = whole.truncate(self.brief_terms).convert(kind=Polynomial).coef.tolist()
+            terms = [*map(float, whole.truncate(self.brief_terms).convert(kind=Polynomial))]
         pairs = [x * b + a for a, b in zip(terms[::2], terms[1::2], strict=True)]
         square, result = x * x, pairs.pop()
         for pair in reversed(pairs):

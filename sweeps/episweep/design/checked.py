@@ -48,10 +48,7 @@ class Design:
         """Unless told to `copy`, it shares the caller's arrays. The points along `across` are not
         cases, but the draws of each case."""
         self.model, variables = model, _as_arrays(model, inputs)
-        if copy:
-            variables = {
-                k: each._replace(values=each.values.copy()) for k, each in variables.items()
-            }
+        variables = _copied(variables) if copy else variables
         self.given = variables
         stratum_dims = strata.labels_by_dim(model)
         sizes = {dim: size for each in variables.values() for dim, size in each.sizes.items()}
@@ -204,6 +201,21 @@ def drawn(columns: Mapping[str, Array], shape: tuple[int, ...], count: int) -> d
 def _is_level(column: Array) -> bool:
     """Whether it is the same in all the draws of each case."""
     return np.array_equal(column, np.broadcast_to(column[..., :1], column.shape), equal_nan=True)
+
+
+def _copied(arrays: Arrays) -> Arrays:
+    """The numbers are copied into one block. NumPy asks for huge pages for a large block, which
+    are several times quicker to come by than the small pages of separate arrays."""
+    floats = {name: each.values for name, each in arrays.items() if each.values.dtype == np.float64}
+    block = np.concatenate([[], *(values.ravel() for values in floats.values())])
+    parts = np.split(block, np.cumsum([values.size for values in floats.values()], dtype=int))
+    copies = {
+        name: part.reshape(floats[name].shape) for name, part in zip(floats, parts, strict=False)
+    }
+    return {
+        name: each._replace(values=copies[name] if name in copies else each.values.copy())
+        for name, each in arrays.items()
+    }
 
 
 def _as_arrays(model: Model, inputs: Any) -> Arrays:
