@@ -24,7 +24,7 @@ from .scratch import reserve
 from .vectors import INTEGER, Packing, Vector
 
 # By trial: a value with more rows than this is long.
-_MAX_SHORT_ROWS = int(__import__("os").environ.get("SHORT", 24))
+_MAX_SHORT_ROWS = 44
 # A judgement: an expression is stored once it has this many operands, so that one which is used in
 # several others cannot grow without end.
 _MAX_OPERANDS = 24
