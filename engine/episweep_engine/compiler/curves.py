@@ -143,13 +143,18 @@ class TimeCurves:
             breaks = _with_times(breaks, changing.mesh, roots, too_many)
         return breaks
 
-    def resolved(self, columns: Inputs, breaks: Array, too_many: Array) -> Array:
-        """`breaks`, and enough edges between them that no steep term can hide a pulse."""
+    def resolved(self, columns: Inputs, breaks: Array, too_many: Array, max_step: float) -> Array:
+        """`breaks`, and enough edges between them that no steep term can hide a pulse.
+
+        A mesh needs none if steps of `max_step` times its horizon would halve all its segments.
+        """
         segments, steepness = _halved_until(self._steepness, 1.0, columns, breaks, too_many)
         if len(steepness) == np.count_nonzero(np.diff(breaks)):
             return breaks
+        is_short = segments.end - segments.start < 2 * max_step * breaks[segments.mesh, -1]
+        is_rough = np.bincount(segments.mesh[is_short], minlength=len(breaks)) > 0
         # Halving leaves edges far out in the tails, where every term is nil or saturated.
-        mesh, start, end = segments.where(steepness > 0)
+        mesh, start, end = segments.where((steepness > 0) & is_rough[segments.mesh])
         return _with_times(breaks, np.tile(mesh, 2), np.r_[start, end], too_many)
 
 

@@ -36,6 +36,8 @@ from .smoothness import is_singular
 
 DEPTH = "@depth"
 """A hidden input: how many ever shorter pieces lead out of the start, and out of each pulse."""
+MAX_STEP = "@max step"
+"""A hidden input: the share of the horizon that no step will exceed."""
 SHARED = "@shared"
 """A hidden input whose presence makes the cases draws under one policy, with the same edges."""
 # A judgement: all the draws together may have this many pieces, so that they fit in memory.
@@ -215,7 +217,7 @@ class Timeline:
             if is_shared:
                 breaks, depth = _united(breaks, too_many), depth.max(keepdims=True)
             if self._curves.steep_formulas:
-                breaks = self._curves.resolved(columns, breaks, too_many)
+                breaks = self._curves.resolved(columns, breaks, too_many, values.get(MAX_STEP, 1))
                 breaks = _united(breaks, too_many) if is_shared else breaks
             edges = subdivided(breaks, depth > 0)
             if depth.any():

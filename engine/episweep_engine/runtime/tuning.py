@@ -303,7 +303,7 @@ class Tuning(NamedTuple):
     """A Jacobian that takes more products to factorise would be too slow to compile."""
     plainly_stiff: float = 8
     """A simulation is stiff at once if its first rates need this multiple of the explicit limit."""
-    step_tolerance: float = 2.5
+    step_tolerance: float = 3
     """An adaptive step's error is held to this multiple of the matching power of `rtol`."""
     implicit_step_tolerance: float = 1.5
     """The same for the implicit method."""

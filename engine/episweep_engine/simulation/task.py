@@ -1,6 +1,6 @@
 """Simulation with each control at its baseline, or on a given schedule."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property, partial
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from episweep_kernels.integrate.frame import BEYOND_SINGLES, START, TOO_STIFF
 from episweep_kernels.integrate.integrator import Integrator
 from episweep_kernels.integrate.rk4 import RK4
-from episweep_kernels.integrate.stepsize import UNDERFLOW_IN_SINGLES
+from episweep_kernels.integrate.stepsize import LONGEST_STEP, UNDERFLOW_IN_SINGLES
 
 from ..compiler.passes import (
     FIRST_RESULT,
@@ -19,6 +19,7 @@ from ..compiler.passes import (
     STIFFNESS,
 )
 from ..compiler.table import Table
+from ..compiler.timeline import MAX_STEP
 from ..inputs import Array, Inputs, changed_inputs
 from ..model import Model, Series
 from ..runtime import variables
@@ -114,6 +115,10 @@ class Simulation(Integration):
     def prepare(self) -> None:
         super().prepare()
         self.runner.addresses(self._begins_in_singles)
+
+    def _block(self, given: Inputs, answers: Mapping[str, Array]) -> Block:
+        limit = {MAX_STEP: LONGEST_STEP} if self._is_adaptive else {}
+        return super()._block({**given, **limit}, answers)
 
     def _rows_by_case(self, inputs: Inputs) -> int:
         swept = {name: value for name, value in inputs.items() if np.ndim(value)}

@@ -56,8 +56,8 @@ _MIN_TOLERANCE = 1e-14
 _MIN_STEP = 1e-12
 # In single precision a case is given up at this share, which is some ten roundings of the time.
 _MIN_STEP_IN_SINGLES = 1e-6
-# A judgement: no step is longer than this share of the horizon.
-_MAX_STEP = 1 / 16
+LONGEST_STEP = 1 / 16
+"""A judgement: no step is longer than this share of the horizon."""
 # When a step is taken again in parts, each part is lengthened by this factor, so that the last
 # part reaches the step's event.
 _OVERLAP = 1.02
@@ -170,7 +170,7 @@ def make_adaptive_walk(
         max_explicit_steps = refinement * max_explicit_steps
         per_tolerance = 1.0 / at_least(step_tolerance / tightening, _MIN_TOLERANCE)
         stiff_steps = 0.0 * horizon
-        horizon_limit, stable = _MAX_STEP / refinement * horizon, stable_share / refinement
+        horizon_limit, stable = LONGEST_STEP / refinement * horizon, stable_share / refinement
         rate = linearised(x, u, 0.0 * horizon, case, frame.pieces, x)[1]
         h_max = at_most(horizon_limit, stable / at_least(rate, 0.0))
         h_next = _FIRST_STEP_SHARE * h_max
