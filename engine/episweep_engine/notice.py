@@ -1,10 +1,10 @@
 """Saying that a model is being compiled, once that has taken long enough for a user to wonder."""
 
 import sys
-import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from threading import Timer
 
 from .collector import collector_paused
 
@@ -30,7 +30,7 @@ class Notice:
         started = time.monotonic()
         if started - self._last_end > _PAUSE_SECONDS:
             self._waited, self._has_spoken = 0.0, False
-        timer = threading.Timer(self._patience - self._waited, self._speak)
+        timer = Timer(self._patience - self._waited, self._speak)
         timer.daemon = True
         timer.start()
         try:

@@ -10,6 +10,7 @@ from scipy.integrate import solve_ivp
 import episweep as es
 from episweep_engine.expressions import TIME, Evaluator
 from episweep_engine.inputs import resolve_inputs
+from episweep_engine.model import suffixed
 from episweep_engine.status import Status
 
 DATA = Path(__file__).parents[1] / "data"
@@ -59,7 +60,7 @@ def scipy_run(model, inputs, method="DOP853"):
     def rates(t, x):
         return formulas({**values, **dict(zip(model.states, x, strict=False)), TIME.name: t})
 
-    start = np.r_[[values[f"{name}_0"] for name in model.states], np.zeros(len(integrands))]
+    start = np.r_[[values[suffixed(name, "0")] for name in model.states], np.zeros(len(integrands))]
     span = 0, float(values["horizon"])
     return solve_ivp(rates, span, start, method, rtol=1e-11, atol=1e-14, dense_output=True).sol
 

@@ -137,3 +137,50 @@ def test_kept_states_hold_between_long_steps():
         for name, exact in zip("SIR", scipy_run(BURST, {"beta": beta})(times), strict=False):
             allowed = 1e-4 * np.maximum(exact, 1e-3 * exact.max())
             assert (np.abs(result[name][case] - exact) <= allowed).all()
+
+
+# Each of these would be wrong in single precision, on every mesh alike.
+DELICATE = es.parse_model("""
+name = "delicate"
+horizon = 300
+states = { S = "N - seed", I = "seed" }
+parameters = { N = 1e9, seed = 1, beta = 0.3 }
+definitions = { new = "S*(1 - exp(-beta*I/N))" }
+equations = { S = "-new", I = "new - 0.2*I" }
+outputs = { ever = "final(N - S)", ill = "integral(I)" }
+""")
+
+
+@pytest.mark.parametrize(
+    "inputs", [{}, {"beta": 0.15}, {"N": 1e42, "seed": 1e39}, {"N": 1e-40, "seed": 1e-44}], ids=str
+)
+def test_what_singles_cannot_hold_is_still_right(inputs):
+    N, seed, beta = ({"N": 1e9, "seed": 1, "beta": 0.3} | inputs).values()
+
+    def rates(t, x):
+        """In units of the seed."""
+        new = (N / seed - x[0]) * -np.expm1(-beta * x[1] * seed / N)
+        return [new, new - 0.2 * x[1], x[1]]
+
+    end = solve_ivp(rates, (0, 300), [1, 1, 0], "DOP853", rtol=1e-11, atol=1e-14).y[:, -1] * seed
+    result = simulate(DELICATE, inputs, keep=[])
+    assert [float(result["ever"]), float(result["ill"])] == approx(end[[0, 2]], rel=1e-4, abs=0)
+
+
+def test_results_have_the_rounding_of_doubles():
+    result = simulate(BURST, {"beta": 0.01, "opens": 100}, keep="all")
+    assert np.abs(result["S"] + result["I"] + result["R"] - 90).max() < 1e-12
+
+
+def test_a_piece_too_short_for_singles_is_still_stepped_through():
+    """In single precision, the piece begins and ends at the same time."""
+    model = es.parse_model("""
+name = "blink"
+horizon = 100
+states = { x = 1 }
+parameters = { width = 1e-6 }
+equations = { x = "where(60 < t < 60 + width, -0.5*x/width, 0)" }
+outputs = { left = "final(x)" }
+""")
+    widths = [1e-6, 1e-5, 1e-3, 1.0]
+    assert simulate(model, es.grid(width=widths))["left"].values == approx(np.exp(-0.5), rel=1e-4)

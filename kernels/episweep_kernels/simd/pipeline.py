@@ -1,4 +1,4 @@
-"""Numba's compiler, made quicker for our kernels. LLVM's own passes are left as they are.
+"""Numba's compiler, made quicker for our kernels, and able to carry long values round a loop.
 
 Left alone, numba spends most of a pass's compile time in Python. Three things cut that:
 
@@ -7,10 +7,12 @@ Left alone, numba spends most of a pass's compile time in Python. Three things c
   Here each callee is read once and spliced straight into the outermost function.
 - Numba types each `a + b` by trying one template after another, and does so again in every round of
   type inference and when lowering. Here each answer is remembered.
-- The passes for array expressions and local functions are left out, since kernels have neither.
+- The passes for array expressions, local functions and reference counts are left out, since kernels
+  have none of those.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -130,8 +132,7 @@ class _CarryLongValues(FunctionPass):
         return result
 
 
-_Function: Any = types.Function
-_resolve_call = _Function.get_call_type
+_resolve_call: Any = types.Function.get_call_type
 _call_types: dict[tuple[object, ...], Signature] = {}
 
 
@@ -146,24 +147,46 @@ def _remembered_call_type(
     return _call_types[key]
 
 
+def _wider_record(first: Any, context: Any, second: Any) -> types.Type | None:
+    """Of two types of one named tuple, the one that can hold the other's fields.
+
+    A long value's type may widen from one round of type inference to the next, and numba follows
+    that through a plain tuple but not through a named one.
+    """
+    if getattr(second, "instance_class", None) is not first.instance_class:
+        return None
+    fields = [*map(context.unify_pairs, first, second)]
+    return next((each for each in (first, second) if fields == [*each]), None)
+
+
+@contextmanager
+def _swapped(owner: type, name: str, method: object) -> Iterator[None]:
+    original = getattr(owner, name)
+    setattr(owner, name, method)
+    try:
+        yield
+    finally:
+        setattr(owner, name, original)
+
+
 class Compiler(CompilerBase):
     """Numba's nopython pipeline, with flat inlining and remembered call types."""
 
     def compile_extra(self, func: Callable[..., object]) -> CompileResult:
-        """Numba has no hook for the types of calls, so its method is swapped during compiling.
+        """Numba has no hooks for these two, so its methods are swapped during compiling.
 
-        Numba holds its global lock throughout, so no other code is compiled with the swap in place.
+        Numba holds its global lock throughout, so no other code is compiled meanwhile.
         """
         flags = self.state.flags
         is_callee = flags.no_cpython_wrapper and flags.no_cfunc_wrapper
         library = CalleeLibrary if is_callee else EntryLibrary
         self.state.library = library(self.state.targetctx.codegen(), func.__qualname__)
         self.state.library.enable_object_caching()
-        outer, _Function.get_call_type = _Function.get_call_type, _remembered_call_type
-        try:
+        with (
+            _swapped(types.Function, "get_call_type", _remembered_call_type),
+            _swapped(types.BaseNamedTuple, "unify", _wider_record),
+        ):
             return super().compile_extra(func)
-        finally:
-            _Function.get_call_type = outer
 
     def define_pipelines(self) -> list[PassManager]:
         passes = DefaultPassBuilder.define_nopython_pipeline(self.state)
