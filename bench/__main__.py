@@ -21,6 +21,7 @@ SECTIONS = {
     "learning.sweeps": ("Sweeps that learn", True),
     "plans.campaign": ("A plan by age and week", True),
     "simulation.by_default": ("Simulation with default settings", True),
+    "stratified.by_groups": ("Models of many groups", True),
     "control.against_peers": ("Optimal control on a fixed mesh", True),
     "control.robustness": ("Convergence, starts and accuracy", False),
     "control.limits": ("The same under a cap on hospital beds", False),

@@ -109,7 +109,7 @@ def _against_sweep(model, cases, scale):
     assert errors[0].max() <= 1e-4 and (errors > 1e-4).any(axis=0).mean() <= 0.01
     for what, checked in ("the cost and outputs", wanted), ("the cost alone", wanted[:1]):
         run, tuning = _fastest_sweep(cases, count, checked, _SWEEP_MESHES)
-        seconds, others = side_by_side(ours, run, 3)
+        seconds, others = side_by_side(ours, run, rounds=3)
         rate, peer = int((result["status"] == 1).sum()) / seconds, count / others
         job = f"Optimal control of sveitr, against a batched numba sweep that gets {what} right"
         rows.append(

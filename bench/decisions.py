@@ -49,7 +49,7 @@ def posteriors(scale):
             es.fit(model, _NIAMEY, **given)
             ensemble.draws(*problem, steps)
 
-        own, other = side_by_side(ours, peer, 3 if scale == 1 else 1)
+        own, other = side_by_side(ours, peer, rounds=3 if scale == 1 else 1)
         alone = best_of(lambda steps=steps: ensemble.draws(*problem, steps), 1)[0]
         note = (
             f"{ess / own:,.0f} and {ess / other:,.0f} effective draws/s; {ess:,.0f} effective in "

@@ -39,9 +39,9 @@ def best_of(action: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
     return min(times), result
 
 
-def side_by_side(ours: Callable[[], Any], peer: Callable[[], Any], rounds: int = 5) -> list[float]:
-    """The least seconds of each, timed in turn so that both meet the machine's moods."""
-    times = [[best_of(each, 1)[0] for each in (ours, peer)] for _ in range(rounds)]
+def side_by_side(*actions: Callable[[], Any], rounds: int = 5) -> list[float]:
+    """The least seconds of each, timed in turn so that all meet the machine's moods."""
+    times = [[best_of(each, 1)[0] for each in actions] for _ in range(rounds)]
     return [min(column) for column in zip(*times, strict=True)]
 
 

@@ -87,7 +87,7 @@ def workers(scale):
     return rows
 
 
-def _command(*arguments, cache=None):
+def in_a_command(*arguments, cache=None):
     environment = os.environ | ({"EPISWEEP_CACHE": cache} if cache else {})
     action = [sys.executable, *arguments]
     return best_of(
@@ -118,10 +118,10 @@ def starting(scale):
         study.write_text('model = "sveitr"\ntask = "optimize"\n')
 
         first = "import episweep as es; assert es.optimize('sveitr')['status'] == 1"
-        seconds, _ = _command("-c", first, cache=f"{folder}/first" if full else None)
+        seconds, _ = in_a_command("-c", first, cache=f"{folder}/first" if full else None)
 
         def compiling(model):
-            return float(_command("-c", _COMPILE, model, cache=cache)[1].stdout)
+            return float(in_a_command("-c", _COMPILE, model, cache=cache)[1].stdout)
 
         rows = [
             Row(
@@ -141,11 +141,11 @@ def starting(scale):
             job = f"First compile of {4 * groups} states and {groups} controls"
             rows.append(Row(job, compiling(str(large)), "s"))
         runs = [
-            _command("-m", "episweep", "run", study, "-o", f"{folder}/{k}.zarr", cache=cache)[0]
+            in_a_command("-m", "episweep", "run", study, "-o", f"{folder}/{k}.zarr", cache=cache)[0]
             for k in range(3)
         ]
     rows.append(Row("`episweep run` of one optimal-control case, warm", min(runs), "s"))
-    helps = [_command("-m", "episweep", "--help")[0] for _ in range(3)]
+    helps = [in_a_command("-m", "episweep", "--help")[0] for _ in range(3)]
     return [*rows, Row("`episweep --help`", min(helps), "s")]
 
 
@@ -159,7 +159,7 @@ def demo(scale):
             Path(__file__).parents[1] / "scripts" / "demo_query.py",
         )
         times = [
-            _command(*each, cache=f"{folder}/cache")[0]
+            in_a_command(*each, cache=f"{folder}/cache")[0]
             for each in (
                 ("-m", "episweep", "run", "demo", "-o", store),
                 (query, store),

@@ -65,7 +65,7 @@ def campaign(scale):
         rival, steps = _fastest_rival(model, cases, costs, compiled and can_compile)
         gaps = costs / rival() - 1
         assert gaps.max() <= 2e-4
-        own, other = side_by_side(partial(_ours, model, design), rival, 3 if compiled else 1)
+        own, other = side_by_side(partial(_ours, model, design), rival, rounds=3 if compiled else 1)
         note = (
             f"{count / own:,.0f} and {count / other:,.0f} cases/s; {steps} steps a week; our costs "
             f"are {gaps.min():+.0e} to {gaps.max():+.0e} from its"

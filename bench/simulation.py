@@ -1,6 +1,7 @@
 """Simulation on one core, against its peers and against the core's own limit."""
 
 from collections import Counter
+from functools import partial
 from importlib.util import find_spec
 
 import numba
@@ -18,8 +19,9 @@ from episweep_kernels.simd.rows import allocate, load
 from episweep_kernels.simd.vectors import Packing
 
 from .designs import along_case, seasonal_measles, seasonal_sveitr, varied
-from .measuring import STEPS, Row, best_of, scaled, side_by_side
+from .measuring import STEPS, Row, best_of, scaled
 from .peers import equations, lanes
+from .rivals import PRECISIONS, TOLERANCES, Form, first_right, quickest, race
 
 CHECKED = ["cost", "infections", "final_R"]
 
@@ -112,36 +114,23 @@ def against_peers(scale):
     return rows
 
 
-def _gap(found, exact):
-    return max(np.abs(np.asarray(found[name]) / values - 1).max() for name, values in exact.items())
-
-
 def _against_heyoka(job, model, cases):
-    """At the loosest tolerance that meets 1e-4 on these cases, and the fastest count of lanes."""
+    """In each precision, at the loosest tolerance that is right, and the fastest count of lanes."""
     from .peers import taylor
 
-    design, count = along_case(cases), len(cases["beta"])
-    exact = taylor.make_simulator(model, cases, 1e-13, 8)()
-    for tolerance in 10.0 ** -np.arange(2, 13):
-        if (gap := _gap(taylor.make_simulator(model, cases, tolerance, 8)(), exact)) <= 1e-4:
-            break
-    peers = [taylor.make_simulator(model, cases, tolerance, width) for width in (8, 16, 32)]
-
-    def ours():
-        return es.simulate(model, design, workers=1, progress=False)
-
-    own_gap = _gap(ours(), exact)
-    assert max(gap, own_gap) <= 1e-4
-    seconds, others = side_by_side(ours, min(peers, key=lambda run: best_of(run)[0]))
-    note = f"{count / seconds:,.0f} and {count / others:,.0f} cases/s; "
-    note += f"worst errors {own_gap:.0e} and {gap:.0e}, at its `tol` of {tolerance:.0e}"
-    return Row(f"Simulation of {job}, against heyoka", others / seconds, "times", note=note)
+    exact, forms = taylor.make_simulator(model, cases, 1e-13, 8)(), []
+    for real in PRECISIONS:
+        make = partial(taylor.make_simulator, model, cases, real=real)
+        if tolerance := first_right(partial(make, lanes=16), TOLERANCES, exact):
+            best = quickest(make(tolerance, lanes) for lanes in (8, 16, 32, 64))
+            forms.append(Form(best, real, f"at its `tol` of {tolerance:.0e}"))
+    return race(f"Simulation of {job}, against heyoka", model, cases, forms, exact)
 
 
 def by_default(scale):
     if not find_spec("heyoka"):  # the bench extra installs it on x86-64 Linux alone
         return []
-    sveitr, count = es.load_model("sveitr"), 32 * scaled(4096, scale)
+    sveitr, count = es.load_model("sveitr"), 64 * scaled(2048, scale)
     measles, rich = seasonal_measles(), seasonal_sveitr()
     jobs = [
         ("sveitr", sveitr, varied(sveitr, count, factor=1.3)),
@@ -149,7 +138,7 @@ def by_default(scale):
         (
             "ten years of seasonal measles",
             measles,
-            varied(measles, 32 * scaled(512, scale), factor=1.1),
+            varied(measles, 64 * scaled(256, scale), factor=1.1),
         ),
         ("sveitr with `cos`, `exp`, `log` and a real power", rich, varied(rich, count, factor=1.3)),
     ]
@@ -206,7 +195,7 @@ def _operations_in_a_step(tracing: TracePass):
 def against_the_core(scale):
     model, count = es.load_model("sveitr"), scaled(8192, scale, 64)
     step = kernel_seconds(model, varied(model, count, factor=1.3), STEPS) / (count * STEPS)
-    operations = _operations_in_a_step(Simulation(model, Settings()).tracing)
+    operations = _operations_in_a_step(Simulation(model, Settings(steps=STEPS)).tracing)
     peak = _peak_operations(scaled(5_000_000, scale))
     note = f"{operations} operations in {step * 1e9:.2f} ns a step; peak {peak / 1e9:.1f} a ns"
     job = "The simulation kernel against the core's peak of vector operations"

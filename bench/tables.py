@@ -17,6 +17,8 @@ _HEADLINES = (
     "Simulation of sveitr, against heyoka",
     "Simulation of ten years of seasonal measles, against heyoka",
     "Simulation of sveitr with `cos`, `exp`, `log` and a real power, against heyoka",
+    "Simulation of 80 groups with a contact matrix, against heyoka",
+    "Simulation of 80 groups with a contact matrix, against RK4 with matrix products",
 )
 # These stand beside the promise that they measure.
 _ON_ACCURACY = (

@@ -1,11 +1,10 @@
 """The SEIR of `age_model` as arrays by group and case, with a matrix product for its contacts.
 
-Each is RK4 on even steps, and returns the cost of every case.
+Each solver is RK4 on even steps, and returns the cost of every case.
 """
 
 from functools import partial
 
-import heyoka
 import jax
 import numpy as np
 
@@ -53,7 +52,7 @@ def by_jax(contact, beta, sigma, gamma, steps):
     return jax.lax.scan(step, _start(jax.numpy, contact, beta), length=steps)[0][3].sum(axis=0)
 
 
-def make_batched(solve, contact, cases, steps, size, real):
+def make_batched(contact, cases, solve, steps, size, real):
     """A run of these cases, `size` at a time, since small batches stay in the cache."""
     contact = (contact / GROUP_SIZE).astype(real)
     columns = [cases[name].astype(real).reshape(-1, size) for name in ("beta", "sigma", "gamma")]
@@ -62,34 +61,3 @@ def make_batched(solve, contact, cases, steps, size, real):
             [solve(contact, *each, steps) for each in zip(*columns, strict=True)]
         )
     }
-
-
-def make_taylor(contact, cases, tolerance, lanes, real, compact):
-    """heyoka, with the contacts as numbers in its formulas, each row in one sum."""
-    groups = range(len(contact))
-    S, E, I = ([heyoka.expression(f"{name}{a}") for a in groups] for name in "SEI")
-    beta, sigma, gamma = (heyoka.par[row] for row in range(3))
-    equations = [(heyoka.expression("cost"), heyoka.sum(I))]
-    for a, row in enumerate((contact / GROUP_SIZE).astype(real)):
-        met = heyoka.sum([heyoka.expression(row[b]) * I[b] for b in groups])
-        infections, onsets = beta * met * S[a], sigma * E[a]
-        equations += [(S[a], -infections), (E[a], infections - onsets)]
-        equations += [(I[a], onsets - gamma * I[a])]
-    start = np.repeat(np.array([0, *START * len(contact)], real)[:, None], lanes, axis=1)
-    solver = heyoka.taylor_adaptive_batch(
-        equations, start, tol=real(tolerance), fast_math=True, fp_type=real, compact_mode=compact
-    )
-    columns = np.array([cases[name] for name in ("beta", "sigma", "gamma")], real)
-    batches = columns.reshape(3, -1, lanes).swapaxes(0, 1).copy()
-    state, parameters = solver.state, solver.pars
-
-    def run():
-        costs = np.empty((len(batches), lanes))
-        for given, cost in zip(batches, costs, strict=True):
-            state[:], parameters[:] = start, given
-            solver.set_time(real(0))
-            solver.propagate_until(real(HORIZON))
-            cost[:] = state[0]
-        return {"cost": costs.ravel()}
-
-    return run

@@ -15,6 +15,8 @@ from episweep_engine.expressions import TIME, evaluate, walk
 from episweep_engine.inputs import resolve_inputs
 from episweep_engine.model import Model
 
+from .matrices import GROUP_SIZE, HORIZON, START
+
 _OPERATIONS = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "pow")},
     **{name: getattr(heyoka, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh")},
@@ -74,5 +76,36 @@ def make_simulator(
             solver.propagate_until(horizon)
             end[:] = state
         return {name: ends[:, row].ravel() for name, row in rows.items()}
+
+    return run
+
+
+def make_age_simulator(contact, cases, tolerance, lanes, real, compact):
+    """The SEIR of `age_model`, with its contacts as numbers and each of their rows in one sum."""
+    groups = range(len(contact))
+    S, E, I = ([heyoka.expression(f"{name}{a}") for a in groups] for name in "SEI")
+    beta, sigma, gamma = (heyoka.par[row] for row in range(3))
+    equations = [(heyoka.expression("cost"), heyoka.sum(I))]
+    for a, row in enumerate((contact / GROUP_SIZE).astype(real)):
+        met = heyoka.sum([heyoka.expression(row[b]) * I[b] for b in groups])
+        infections, onsets = beta * met * S[a], sigma * E[a]
+        equations += [(S[a], -infections), (E[a], infections - onsets)]
+        equations += [(I[a], onsets - gamma * I[a])]
+    start = np.repeat(np.array([0, *START * len(contact)], real)[:, None], lanes, axis=1)
+    solver = heyoka.taylor_adaptive_batch(
+        equations, start, tol=real(tolerance), fast_math=True, fp_type=real, compact_mode=compact
+    )
+    columns = np.array([cases[name] for name in ("beta", "sigma", "gamma")], real)
+    batches = columns.reshape(3, -1, lanes).swapaxes(0, 1).copy()
+    state, parameters = solver.state, solver.pars
+
+    def run():
+        costs = np.empty((len(batches), lanes))
+        for given, cost in zip(batches, costs, strict=True):
+            state[:], parameters[:] = start, given
+            solver.set_time(real(0))
+            solver.propagate_until(real(HORIZON))
+            cost[:] = state[0]
+        return {"cost": costs.ravel()}
 
     return run

@@ -11,7 +11,8 @@ around that place comes round again, and `carry` saves those that a loop takes w
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import cast
 
 from llvmlite import ir
 from numba.core import cgutils, types
@@ -220,7 +221,7 @@ def _convert(
 
 def has_long_values(kind: types.Type) -> bool:
     if isinstance(kind, types.BaseTuple):
-        return any(has_long_values(kind[at]) for at in range(len(kind)))
+        return any(map(has_long_values, cast(Iterable[types.Type], kind)))
     return isinstance(kind, Stored | Deferred)
 
 
