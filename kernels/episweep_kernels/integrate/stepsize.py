@@ -12,6 +12,8 @@ A step ends early at an event that the states set off. It is rejected if it coul
 or a steep turn in the states. A model with such events or terms chooses its steps afresh on each
 level, since cutting the steps of the level before would miss them.
 
+In single precision, a case is given up if it needs a step that is too short for its clock.
+
 All lanes step together. A lane that rejects a step, or has ended its piece, records a span of
 length zero.
 """

@@ -18,7 +18,7 @@ Emit = Callable[[BaseContext, ir.IRBuilder, Signature, Args], ir.Value | None]
 Declared = tuple[Signature, Emit] | None
 """An intrinsic's signature and what emits its instructions, or None to refuse the arguments."""
 
-# Without numba's runtime a kernel cannot allocate, and with NumPy's error model it cannot raise.
+# Without numba's runtime a kernel cannot make arrays, and with NumPy's error model it cannot raise.
 OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
