@@ -22,36 +22,34 @@ _MAX_KEPT = 16
 
 
 class Derived:
-    """A model's passes, with its controls `free` or prescribed. Nothing here compiles."""
+    """The passes of a system. Nothing here compiles."""
 
     def __init__(
         self,
-        model: Model,
+        system: System,
         integrator: Integrator,
-        free: bool,
         keeps: bool,
         is_adaptive: bool,
-        schedule: Mapping[str, Series] | None = None,
+        in_singles: bool,
     ) -> None:
-        self.system, self._integrator = System(model, free, schedule or {}), integrator
-        self._free, self._keeps = free, keeps
-        self.is_adaptive = is_adaptive
+        self.system, self._integrator = system, integrator
+        self._trace_options = keeps, is_adaptive, in_singles
 
     @cached_property
     def tracing(self) -> TracePass:
-        is_narrow = not self._free and len(self.system.x) <= _MAX_STATES_FOR_DOUBLE_WIDTH
+        is_narrow = not self.system.u and len(self.system.x) <= _MAX_STATES_FOR_DOUBLE_WIDTH
         packing = Packing(register_width() * (2 if is_narrow else 1))
         # Deciding at run time whether to keep trajectories would slow long runs by a tenth.
-        return TracePass(self.system, self._integrator, packing, self._keeps, self.is_adaptive)
-
-    @cached_property
-    def objective(self) -> ObjectivePasses:
-        packing = Packing(register_width())
-        return ObjectivePasses(self.system, self._integrator, packing, is_searched=self._free)
+        return TracePass(self.system, self._integrator, packing, *self._trace_options)
 
     @cached_property
     def trace_rows(self) -> Tabulator:
         return Tabulator(self.tracing.constants.rows)
+
+    @cached_property
+    def objective(self) -> ObjectivePasses:
+        packing, is_searched = Packing(register_width()), bool(self.system.u)
+        return ObjectivePasses(self.system, self._integrator, packing, is_searched)
 
     @cached_property
     def objective_rows(self) -> Tabulator:
@@ -68,17 +66,14 @@ class Derived:
         return Tabulator(substitute([self.system.fastest_rate], starts))
 
 
-_remembered = lru_cache(_MAX_KEPT)(Derived)
+derive = lru_cache(_MAX_KEPT)(Derived)
 
 
-def derive(
-    model: Model,
-    integrator: Integrator,
-    free: bool,
-    keeps: bool,
-    is_adaptive: bool,
-    schedule: Mapping[str, Series],
-) -> Derived:
-    if schedule:
-        return Derived(model, integrator, free, keeps, is_adaptive, schedule)
-    return _remembered(model, integrator, free, keeps, is_adaptive)
+@lru_cache(_MAX_KEPT)
+def _unscheduled(model: Model, free: bool) -> System:
+    return System(model, free, {})
+
+
+def system_of(model: Model, free: bool, schedule: Mapping[str, Series]) -> System:
+    """The model with its controls `free` or prescribed."""
+    return System(model, free, schedule) if schedule else _unscheduled(model, free)

@@ -151,6 +151,11 @@ class System:
         self.steep_terms = steep_terms(measured, moving, smooth_parts(measured, [*x, TIME]))
         """The steep terms that read the states. The timeline deals with those of time alone."""
 
+    @property
+    def has_sudden_turns(self) -> bool:
+        """Whether the states can set off an event, or pass through a steep term."""
+        return bool(self.events.hidden or self.steep_terms)
+
     def _held_at_first(self, conditions: Sequence[Expr]) -> list[Expr]:
         """For each trigger, 1 if it is not to fire for a condition that holds at time 0."""
         triggers = [event for event in self.model.at_baselines().events if event.when]

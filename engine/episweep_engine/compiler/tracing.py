@@ -1,7 +1,7 @@
 """The formulas of the trace: the pass that measures a run."""
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cached_property
 
 from episweep_kernels.integrate.integrator import Integrator
 from episweep_kernels.integrate.trace import make_trace, noted_rows
@@ -56,9 +56,11 @@ class TracePass(Passes):
         packing: Packing,
         keeps: bool,
         is_adaptive: bool,
+        in_singles: bool,
     ) -> None:
+        """Adaptive steps may be chosen `in_singles`, for cases that meet no steep turn."""
         super().__init__(system, integrator, packing)
-        self.is_adaptive = is_adaptive
+        self.is_adaptive, self.in_singles = is_adaptive, in_singles
         outputs = zip(system.model.outputs, system.outputs, strict=True)
         self._measures = [("integral", system.running_cost)]
         self._measures += [(output.kind, expression) for output, expression in outputs]
@@ -115,34 +117,27 @@ class TracePass(Passes):
         self._counts, self.shown_count = counts, counts["shown_count"]
         self.summary_rows = len(formulas["summary"].results[0])
         self.written_rows = max(self.summary_rows, noted_rows(len(self._peaked)))
-        self.choosing, self.following = cache(self._choosing), cache(self._following)
+        self.adapts_each_level = is_adaptive and system.has_sudden_turns and not in_singles
+        """Whether every level chooses its own steps. Events and steep turns of the states come at
+        slightly different times on a finer level, so one level's short steps cannot serve the
+        next."""
 
-    @property
+    @cached_property
     def trace(self) -> Pass:
-        """The pass that follows a given mesh."""
-        return self.following(False)
-
-    def _following(self, after_singles: bool) -> Pass:
-        """The pass that follows a mesh, such as the spans that `choosing` has left.
+        """The pass that follows a mesh: a given one, or the spans that `choosing` has left.
 
         A level in singles shows what errors of their size do to a case, so smaller ones are safe.
         """
         bundle = self._bundle(self.formulas, is_adaptive=self.is_adaptive, **self._counts)
-        return self._module(make_trace, bundle._replace(has_brief_series=after_singles))
+        return self._module(make_trace, bundle._replace(has_brief_series=self.in_singles))
 
-    def adapts_each_level(self, in_singles: bool) -> bool:
-        """Whether every level chooses its own steps. Events and steep turns of the states come at
-        slightly different times on a finer level, so one level's short steps cannot serve the
-        next. Steps that are chosen in singles are only for cases that meet neither."""
-        has_turns = bool(self.system.events.hidden or self.system.steep_terms)
-        return self.is_adaptive and has_turns and not in_singles
-
-    def _choosing(self, in_singles: bool) -> Pass:
+    @cached_property
+    def choosing(self) -> Pass:
         """The pass that chooses its own steps."""
-        counts = self._counts | {"adapts_each_level": self.adapts_each_level(in_singles)}
-        counts["has_steep_terms"] &= not in_singles
+        counts = self._counts | {"adapts_each_level": self.adapts_each_level}
+        counts["has_steep_terms"] &= not self.in_singles
         bundle = self._bundle(self.formulas, chooses_steps=True, **counts)
-        packing = self.packing.single if in_singles else self.packing
+        packing = self.packing.single if self.in_singles else self.packing
         return self._module(make_trace, bundle._replace(packing=packing))
 
     def _measured(self, *kinds: str) -> list[Expr]:

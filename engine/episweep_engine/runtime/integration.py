@@ -8,7 +8,7 @@ import numpy as np
 
 from episweep_kernels.integrate.integrator import Integrator
 
-from ..compiler.derived import Derived, derive
+from ..compiler.derived import Derived, derive, system_of
 from ..compiler.implicit import can_factorise
 from ..compiler.objective import ObjectivePasses
 from ..compiler.passes import FIRST_RESULT, MAX_EXPLICIT_STEPS
@@ -80,14 +80,21 @@ class Integration(ABC):
             self.coordinates = {**self.coordinates, "input": np.array(self.gradient_inputs, object)}
 
     @cached_property
-    def derived(self) -> Derived:
-        # A trace lays an optimum's next mesh, so its last digits must not depend on what is kept.
-        keeps, schedule = self._free or bool(self.kept), self._schedule or {}
-        return derive(self.model, self.integrator, self._free, keeps, self._is_adaptive, schedule)
+    def system(self) -> System:
+        return system_of(self.model, self._free, self._schedule or {})
 
     @property
-    def system(self) -> System:
-        return self.derived.system
+    def begins_in_singles(self) -> bool:
+        """Whether adaptive steps are chosen in single precision."""
+        return False
+
+    @cached_property
+    def derived(self) -> Derived:
+        # A trace lays an optimum's next mesh, so its last digits must not depend on what is kept.
+        keeps = self._free or bool(self.kept)
+        return derive(
+            self.system, self.integrator, keeps, self._is_adaptive, self.begins_in_singles
+        )
 
     @property
     def tracing(self) -> TracePass:

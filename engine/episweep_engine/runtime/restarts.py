@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from episweep_kernels.integrate.integrator import Integrator
+from episweep_kernels.integrate.rk4 import RK4
 from episweep_kernels.integrate.sdirk import SDIRK4
 
 from ..compiler.passes import MAX_EXPLICIT_STEPS
@@ -96,3 +97,10 @@ def explicit_again(solver: Restarter, variant: Variant, inputs: Inputs, answers:
         found = solver.again(explicit, inputs, failed)
         is_solved = found["status"] == Status.OK
         put_answers(answers, failed[is_solved], select(found, is_solved))
+
+
+def careful_steps(solver: Restarter, variant: Variant, inputs: Inputs, answers: Answers) -> None:
+    """Simulate by RK4, in doubles throughout, a case that a level in singles has lost."""
+    lost = np.flatnonzero(answers["status"] == Status.PENDING)
+    if len(lost):
+        put_answers(answers, lost, solver.again(variant._replace(integrator=RK4), inputs, lost))

@@ -303,14 +303,10 @@ class Tuning(NamedTuple):
     """A Jacobian that takes more products to factorise would be too slow to compile."""
     plainly_stiff: float = 8
     """A simulation is stiff at once if its first rates need this multiple of the explicit limit."""
-    step_tolerance: float = 3
-    """An adaptive step's error is held to this multiple of the matching power of `rtol`."""
-    implicit_step_tolerance: float = 1.5
-    """The same for the implicit method."""
     singles_rtol: float = 1e-5
     """Under this `rtol`, the rounding of singles would too often fail a simulation's check."""
     max_change_from_singles: float = 0.1
-    """A simulation that differs by more from its level in singles begins again in doubles."""
+    """A simulation that differs by more from its level in singles is run again by RK4."""
     max_steepness_in_singles: float = 0.25
     """So does one whose halved steps use up more than this share of what a steep term allows."""
     max_work: float = 3e7

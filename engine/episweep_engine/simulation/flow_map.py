@@ -6,7 +6,6 @@ from functools import cache
 import numpy as np
 
 from episweep_kernels.integrate.integrator import Integrator
-from episweep_kernels.integrate.rk5 import RK5
 
 from ..compiler.passes import FIRST_RESULT
 from ..expressions import symbol
@@ -18,7 +17,7 @@ from ..runtime.policy import Group
 from ..runtime.restarts import Restarter
 from ..runtime.variables import ERROR, TIGHTEST_RTOL
 from ..task import Settings, Variable
-from .task import RESTARTS, Simulation
+from .task import RESTARTS, Simulation, first_adaptive
 
 OWN_HORIZON = symbol("@horizon")
 """What `horizon` becomes in the formulas of a model that is run for some other length of time."""
@@ -76,7 +75,7 @@ class FlowMap:
         """With `troughs`, accuracy is relative however far a state has fallen."""
         self._model = model
         task_for = cache(lambda integrator: _Finals(model, rtol, integrator, troughs))
-        self.task: Simulation = task_for(RK5)
+        self.task = first_adaptive(task_for)
         self._restarter = Restarter(
             lambda variant, *cases: task_for(variant.integrator).solve(*cases), self.task, RESTARTS
         )

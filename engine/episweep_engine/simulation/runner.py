@@ -18,6 +18,9 @@ from ..inputs import Array
 from ..runtime.kernel_runner import address_of, lane_driver
 from ..runtime.policy import Group
 
+# A judgement: an adaptive run may have this many spans in a piece, however many pieces there are.
+_MIN_SPANS = 4
+
 
 class Level(NamedTuple):
     """What the cases' runs on one mesh have left."""
@@ -54,20 +57,25 @@ def _with_pieces(table: Table, group: Group) -> tuple[Array, Array, list[Array]]
 class LevelRunner:
     """Runs a simulation's passes, and keeps these rows of their trajectories at these times."""
 
-    def __init__(self, tracing: TracePass, kept: Sequence[int], times: Array) -> None:
+    def __init__(self, tracing: TracePass, kept: Sequence[int], times: Array, finest: int) -> None:
+        """A case may have as many steps as the `finest`."""
+        self._finest = finest
         self._tracing, self._kept = tracing, np.array(kept, np.int64)
         self._times = times if len(kept) else times[:0]
 
-    def addresses(self, in_singles: bool) -> tuple[int, int]:
+    def addresses(self) -> tuple[int, int]:
         """The first pass and the later one, compiled or loaded from the cache, or else 0."""
         tracing = self._tracing
         lane_driver(run_levels, tracing.packing)
         return (
-            address_of(tracing.choosing(in_singles)) if tracing.is_adaptive else 0,
-            0
-            if tracing.adapts_each_level(in_singles)
-            else address_of(tracing.following(in_singles)),
+            address_of(tracing.choosing) if tracing.is_adaptive else 0,
+            0 if tracing.adapts_each_level else address_of(tracing.trace),
         )
+
+    def max_spans(self, group: Group) -> int:
+        """In each piece. Spans that are to be cut leave room for three levels within the limit."""
+        total = 2 * self._finest if self._tracing.adapts_each_level else self._finest // 4
+        return max(total // group.piece_count, _MIN_SPANS) if self._tracing.is_adaptive else 0
 
     def run(
         self,
@@ -75,25 +83,23 @@ class LevelRunner:
         group: Group,
         *,
         levels: int = 1,
-        in_singles: bool = False,
-        max_spans: int = 0,
         marks: int = 0,
         summary_rows: int | None = None,
     ) -> list[Level]:
         """Run on the group's steps, and on each further level.
 
-        `max_spans` is the most that one piece may have. The times at the ends of so many `marks`
-        are returned, and the first `summary_rows`, or else all.
+        The times at the ends of so many `marks` are returned, and the first `summary_rows`, or else
+        all.
         """
         tracing, count = self._tracing, len(group)
         packing, rows = tracing.packing, summary_rows or tracing.summary_rows
         shared, varying, values = _with_pieces(table, group)
-        entries = (tracing.choosing(in_singles) if tracing.is_adaptive else tracing.trace).packed
+        entries = (tracing.choosing if tracing.is_adaptive else tracing.trace).packed
         packed = np.where(entries == NO_ENTRY, 0.0, shared[entries])
         packed = packed[:0] if len(entries) and np.isin(varying, entries).any() else packed
-        frame = singles = self._frame(packing, shared, packed, group, max_spans)
-        if in_singles:
-            singles = self._frame(packing.single, shared, packed, group, max_spans)
+        frame = singles = self._frame(packing, shared, packed, group)
+        if tracing.in_singles:
+            singles = self._frame(packing.single, shared, packed, group)
         batches = 2 * -(-count // packing.single.width)
         counts = len(varying), levels * rows, SPAN_TOTALS
         memory = allocate([each * batches for each in counts], packing, zeroed=False)
@@ -104,14 +110,14 @@ class LevelRunner:
             row[:count] = value
         given[:, count:] = given[:, :1]
         spans[0], spans[1:] = group.piece_count, 0
-        first_pass, later_pass = self.addresses(in_singles)
+        first_pass, later_pass = self.addresses()
         job = Levels(
             case_count=count,
             batches=batches,
             varying=varying,
             values=memory[0],
             first_pass=first_pass,
-            in_singles=in_singles,
+            in_singles=tracing.in_singles,
             later_pass=later_pass,
             levels=levels,
             summary_rows=rows,
@@ -130,12 +136,10 @@ class LevelRunner:
         by_level = np.split(summaries[:, :count], levels), np.split(job.samples, levels)
         return [Level(*each, *ends) for each in zip(*by_level, strict=True)]
 
-    def _frame(
-        self, packing: Packing, shared: Array, packed: Array, group: Group, max_spans: int
-    ) -> Frame:
+    def _frame(self, packing: Packing, shared: Array, packed: Array, group: Group) -> Frame:
         """The working memory of a pass, with every row that the cases share filled in."""
         tracing, times, pieces = self._tracing, self._times, group.piece_count
-        piece_rows = group.meshes.rows.shape[2]
+        piece_rows, max_spans = group.meshes.rows.shape[2], self.max_spans(group)
         counts = {"packed": -(-len(packed) // packing.width), "is_packed": 1}
         counts |= dict.fromkeys(Frame._fields[Frame._fields.index("case") :], 0)
         counts["case"], counts["pieces"] = len(shared) - pieces * piece_rows, pieces * piece_rows

@@ -1,13 +1,14 @@
 """Simulation with each control at its baseline, or on a given schedule."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 
 import numpy as np
 
-from episweep_kernels.integrate.frame import BEYOND_SINGLES, START, TOO_STIFF
+from episweep_kernels.integrate.frame import BEYOND_SINGLES, TOO_STIFF
 from episweep_kernels.integrate.integrator import Integrator
 from episweep_kernels.integrate.rk4 import RK4
+from episweep_kernels.integrate.rk5 import RK5
 from episweep_kernels.integrate.stepsize import LONGEST_STEP, UNDERFLOW_IN_SINGLES
 
 from ..compiler.passes import (
@@ -40,35 +41,22 @@ from ..runtime.doubling import (
 )
 from ..runtime.integration import Integration
 from ..runtime.policy import Group, Policy
-from ..runtime.restarts import explicit_again, implicit_method
+from ..runtime.restarts import careful_steps, explicit_again, implicit_method
 from ..runtime.tuning import DEFAULT_TUNING, Tuning
 from ..status import Status
 from ..task import TRAJECTORY_FLOOR, Settings
+from .meshes import adaptive_meshes, even_meshes
 from .runner import Level, LevelRunner
 
-RESTARTS = (explicit_again, implicit_method)
+RESTARTS = (careful_steps, explicit_again, implicit_method)
 """The rules by which a simulation is run again."""
 
 # A judgement: the same as `TRAJECTORY_FLOOR`, for the final value of a state that is not kept.
 _UNKEPT_STATE_FLOOR = 1e-1
 # A judgement: cases that need fewer stable steps than this are alike enough to share lanes.
 _FEW_STEPS = 64
-# A judgement: an adaptive run may have this many spans in a piece, however many pieces there are.
-_MIN_SPANS = 4
-# A judgement: the spans of this many cases, at up to 256 kB each, are in hand together.
-_CASES_WITH_SPANS = 128
 # A judgement: the share of a schedule's span by which a firing may follow the time listed for it.
 _JUST_AFTER = 1e-6
-
-
-def _positions(marks: Array, pieces: Array, cuts: float) -> Array:
-    """By piece and node: a power of two of steps, which cut each span at least `cuts` times."""
-    marks, starts = np.r_[0.0, marks[~np.isnan(marks)]], pieces[:, START]
-    # A piece's end is the next one's start, to rounding.
-    edges = np.r_[np.interp(starts, marks, np.arange(len(marks))), len(marks) - 1]
-    steps = 1 << int(np.ceil(np.log2(cuts * np.diff(edges).round().max())))
-    times = np.interp(np.linspace(edges[:-1], edges[1:], steps + 1).T, np.arange(len(marks)), marks)
-    return (times - times[:, :1]) / (times[:, -1:] - times[:, :1])
 
 
 def _next_listed(series: Series) -> Series:
@@ -104,17 +92,17 @@ class Simulation(Integration):
 
     @cached_property
     def runner(self) -> LevelRunner:
-        return LevelRunner(self.tracing, list(self.kept), self.times)
+        return LevelRunner(self.tracing, list(self.kept), self.times, self.limits.finest)
 
-    @cached_property
-    def _begins_in_singles(self) -> bool:
-        """Events are located more finely than singles can tell, and so are implicit stages."""
-        is_plain = not (self.system.events.hidden or self.integrator.is_implicit)
-        return self._is_adaptive and is_plain and self.settings.rtol >= self.tuning.singles_rtol
+    @property
+    def begins_in_singles(self) -> bool:
+        is_loose = self.settings.rtol >= self.tuning.singles_rtol
+        is_quick = self._is_adaptive and self.integrator is RK5
+        return is_quick and is_loose and not self.system.events.hidden
 
     def prepare(self) -> None:
         super().prepare()
-        self.runner.addresses(self._begins_in_singles)
+        self.runner.addresses()
 
     def _block(self, given: Inputs, answers: Mapping[str, Array]) -> Block:
         limit = {MAX_STEP: LONGEST_STEP} if self._is_adaptive else {}
@@ -124,16 +112,9 @@ class Simulation(Integration):
         swept = {name: value for name, value in inputs.items() if np.ndim(value)}
         return self.derived.trace_rows.count_reached(changed_inputs(self.model, swept))
 
-    def _max_spans(self, group: Group, in_singles: bool = False) -> int:
-        """In each piece. Spans that are to be cut leave room for three levels within the limit."""
-        finest = self.limits.finest
-        total = 2 * finest if self.tracing.adapts_each_level(in_singles) else finest // 4
-        return max(total // group.piece_count, _MIN_SPANS) if self._is_adaptive else 0
-
     def _solve_block(self, block: Block) -> None:
-        tuning, integrator = self.tuning, self.integrator
-        factor = tuning.implicit_step_tolerance if integrator.is_implicit else tuning.step_tolerance
-        tolerance = factor * self.settings.rtol ** (integrator.error_order / integrator.order)
+        power = self.integrator.error_order / self.integrator.order
+        tolerance = self.integrator.step_tolerance * self.settings.rtol**power
         block.set_input(STEP_TOLERANCE.name, np.array(tolerance))
         table, cases = block.tabulated(self.derived.trace_rows), block.pending
         if self.settings.steps is None:
@@ -141,16 +122,19 @@ class Simulation(Integration):
             is_stiff = self._is_plainly_stiff(block, cases, steps[cases])
             block.status[cases[is_stiff]], cases = Status.STIFF, cases[~is_stiff]
             for group in block.groups(cases, self._first_level(block, steps)[cases]):
-                first = group.with_steps(1) if self._is_adaptive else group
-                self._double(block, table, first, self._begins_in_singles)
+                self._double(block, table, group.with_steps(1) if self._is_adaptive else group)
         else:
             for group in block.groups(cases, block.steps_per_piece(self.settings.steps)[cases]):
                 self._run_on_fixed_steps(block, table, group)
         if self.gradient_inputs:
             constants = block.table(self.derived.objective_rows)
             cases = np.flatnonzero(block.status == Status.OK)
-            meshes = self._adaptive_meshes if self._is_adaptive else self._even_meshes
-            for group, positions in meshes(block, table, cases):
+            if self._is_adaptive:
+                room = self.limits.finest // 4
+                meshes = adaptive_meshes(block, cases, partial(self.runner.run, table, marks=room))
+            else:
+                meshes = even_meshes(block, cases)
+            for group, positions in meshes:
                 policy = Policy.without_controls(len(group), positions)
                 self.write_gradients(block, constants, group, policy)
 
@@ -169,30 +153,6 @@ class Simulation(Integration):
         )
         self.write_results(block, group, status, run.summary)
         self.write_trajectories(block, group.cases, self.kept, run.samples)
-
-    def _even_meshes(
-        self, block: Block, table: Table, cases: Array
-    ) -> Iterator[tuple[Group, Array]]:
-        steps = block.answers[variables.STEPS.name][cases]
-        for group in block.groups(cases, steps // block.piece_counts[cases]):
-            yield group, group.even_positions
-
-    def _adaptive_meshes(
-        self, block: Block, table: Table, cases: Array
-    ) -> Iterator[tuple[Group, Array]]:
-        """Meshes as fine everywhere as those on which the cases ended, with as many steps in each
-        piece. Each case is run again to find its spans."""
-        steps, room = block.answers[variables.STEPS.name], self.limits.finest // 4
-        for alike in block.groups(cases, np.ones(len(cases), np.int64)):
-            for first in range(0, len(alike), _CASES_WITH_SPANS):
-                group = alike[first : first + _CASES_WITH_SPANS]
-                (run,) = self.runner.run(table, group, max_spans=self._max_spans(group), marks=room)
-                cuts = steps[group.cases] / run.spans
-                found = list(map(_positions, run.marks, group.pieces, cuts))
-                counts = np.array([each.shape[1] - 1 for each in found])
-                for part in block.groups(group.cases, counts):
-                    rows = np.searchsorted(group.cases, part.cases)
-                    yield part, np.array([found[row].ravel() for row in rows])
 
     def _first_level(self, block: Block, steps: Array) -> Array:
         """For each case, its first steps to a piece. Adaptive cases are only sorted by this, so
@@ -218,15 +178,16 @@ class Simulation(Integration):
         steep = JUMPING if system.has_singularities and system.has_kinks else KINKED
         return usual.at_order(self.integrator.order), steep
 
-    def _double(self, block: Block, table: Table, group: Group, in_singles: bool) -> None:
-        """Double each case's steps until it is judged. The first two levels are run together."""
+    def _double(self, block: Block, table: Table, group: Group) -> None:
+        """Double each case's steps until it is judged. The first two levels are run together.
+
+        A case that singles have lost is left pending, for `careful_steps`.
+        """
         usual, steep = self._convergence()
-        max_spans = self._max_spans(group, in_singles)
-        run_on = partial(self.runner.run, table, in_singles=in_singles, max_spans=max_spans)
-        coarser, run = run_on(group, levels=2)
+        coarser, run = self.runner.run(table, group, levels=2)
         change, earlier_change = self._change(run, coarser), np.full(len(group), np.nan)
-        is_lost = self._is_lost(run, coarser, change) if in_singles else np.zeros(len(group), bool)
-        lost, group, is_steep = group[is_lost], group.halved(), run.has_refused_steps
+        is_lost = self._is_lost(run, coarser, change)
+        lost, group, is_steep = group.cases[is_lost], group.halved(), run.has_refused_steps
         while True:
             error = usual.error(change, earlier_change)
             if is_steep.any():
@@ -234,9 +195,9 @@ class Simulation(Integration):
                 error = np.where(is_steep, slower, error)
             error = allowing_for_events(error, change, earlier_change, run.summary)
             steps = run.spans * group.steps_per_piece
-            if self.tracing.adapts_each_level(in_singles):
+            if self.tracing.adapts_each_level:
                 steps = run.spans
-                error[steps >= max_spans * group.piece_count] = np.inf
+                error[steps >= self.runner.max_spans(group) * group.piece_count] = np.inf
             is_pending = self._judge_level(block, group, run, steps, error, coarser)
             going = np.flatnonzero(is_pending & ~is_lost)
             if not len(going):
@@ -244,16 +205,17 @@ class Simulation(Integration):
             coarser = run._replace(summary=run.summary[:, going], samples=run.samples[going])
             group, earlier_change = group[going].halved(), change[going]
             is_steep, is_lost = is_steep[going], is_lost[going]
-            (run,) = run_on(group)
+            (run,) = self.runner.run(table, group)
             change = self._change(run, coarser)
-        if len(lost):
-            self._double(block, table, lost, in_singles=False)
+        block.status[lost] = Status.PENDING
 
     def _is_lost(self, run: Level, in_singles: Level, change: Array) -> Array:
         """Whether the level in singles has missed so much that its steps may not suit the case.
 
         A state that underflows stays at zero, where the true one may start another outbreak.
         """
+        if not self.tracing.in_singles:
+            return np.zeros(len(change), bool)
         finals = slice(len(self.measured), None)
         rough, exact = (results_in(each.summary)[0][finals] for each in (in_singles, run))
         has_vanished = ((np.abs(rough) < UNDERFLOW_IN_SINGLES) & (exact != 0)).any(axis=0)
@@ -304,3 +266,12 @@ class Simulation(Integration):
         shares[first_slack:first_state], shares[first_state:] = 1.0, _UNKEPT_STATE_FLOOR
         shares[first_state:][[row for row in self.kept if row < len(self.model.states)]] = FLOOR
         return sizes * shares
+
+
+def first_adaptive(task_for: Callable[[Integrator], Integration]) -> Integration:
+    """The task that an adaptive simulation begins with.
+
+    Where every level must lay its own steps, long ones gain nothing, and find peaks less surely.
+    """
+    quick = task_for(RK5)
+    return task_for(RK4) if quick.system.has_sudden_turns and not quick.begins_in_singles else quick

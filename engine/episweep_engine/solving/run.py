@@ -9,7 +9,6 @@ import numpy as np
 
 from episweep_kernels.integrate.integrator import Integrator
 from episweep_kernels.integrate.rk4 import RK4
-from episweep_kernels.integrate.rk5 import RK5
 
 from ..compiler.passes import PEAK
 from ..control import task as control
@@ -129,12 +128,10 @@ class Run:
         self.model, self._settings, self._free = model, settings, free
         self._posed = cache(partial(_Posed, model, settings, free, even, tuning))
         self._first = first = self._posed(tuning.decision_slots[0], frozenset())
-        chooses_steps = not (free or even or settings.steps or settings.gradients)
-        self.task = first.task_for(RK5 if chooses_steps else RK4)
-        """The task that every case is given to first."""
+        self._is_adaptive = not (free or even or settings.steps or settings.gradients)
         self._restarts = control.RESTARTS if free else simulation.RESTARTS
         paths = [*first.kept.values(), *first.readings.variables, *first.adjoints.values()]
-        plain = [each for each in self.task.variables if each.dims != ("time",)]
+        plain = [each for each in first.task_for(RK4).variables if each.dims != ("time",)]
         plain = [each for each in plain if not is_hidden(each.name) or each in _FOR_POOLING]
         at = plain.index(variables.STEPS) + 1
         self.variables = (*plain[:at], *paths, *plain[at:])
@@ -146,6 +143,12 @@ class Run:
             **({"input": np.array(self._inputs, object)} if self._inputs else {}),
         }
         self._burn_in = BurnIn(model, settings.rtol) if model.burn_in else None
+
+    @cached_property
+    def task(self) -> Integration:
+        """The task that every case is given to first."""
+        task_for = self._first.task_for
+        return simulation.first_adaptive(task_for) if self._is_adaptive else task_for(RK4)
 
     def prepare(self) -> None:
         self.task.prepare()

@@ -131,6 +131,8 @@ class Integrator(NamedTuple):
     """The error estimate of one step falls as this power of the step. It is at least 2."""
     make_error_estimate: Callable[[Formulas], ErrorEstimate]
     """A method with no embedded estimate of its own can use the one in `trapezoid`."""
+    step_tolerance: float = 1.5
+    """By trial: the estimate is held to this multiple of the matching power of `rtol`."""
     has_accurate_middle: bool = False
     """Whether the middle in `Dense` is of fourth order. Kept times and peaks then come from a
     quartic through it, and otherwise from the Hermite cubic on the two slopes."""

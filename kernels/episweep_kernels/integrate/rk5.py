@@ -72,5 +72,6 @@ RK5 = Integrator(
     make_dense=make_dense,
     error_order=4,
     make_error_estimate=make_error_estimate,
+    step_tolerance=3.0,
     has_accurate_middle=True,
 )
