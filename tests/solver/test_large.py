@@ -99,9 +99,23 @@ def test_a_case_is_the_same_whether_or_not_its_matrix_is_swept():
             [(17, 17)] * 2,
         ),
         ("beta*sum(where(b == age, 0, home[age, b])*I[b] for b in age)", "0", [(17, 17)]),
+        (
+            "beta*sum(where(t < 20, home[age, b], school[age, b])*I[b] for b in age)",
+            "0",
+            [(34, 17)],
+        ),
         ("beta*sum(risk[b]*I[b] for b in age)/20", "0", []),
     ],
-    ids=["living", "formula", "difference", "travel", "nested", "no diagonal", "no matrix"],
+    ids=[
+        "living",
+        "formula",
+        "difference",
+        "travel",
+        "nested",
+        "no diagonal",
+        "switch",
+        "no matrix",
+    ],
 )
 def test_any_form_of_mixing_agrees_with_scipy(force, movement, shapes):
     model = mixing(force, movement)
@@ -109,6 +123,27 @@ def test_any_form_of_mixing_agrees_with_scipy(force, movement, shapes):
     result, end = simulate(model, keep=[]), scipy_run(model, {})(80)
     assert result["left"].values == approx(end[:GROUPS], rel=1e-4)
     assert result["cost"] == approx(end[3 * GROUPS], rel=1e-4)
+
+
+@pytest.mark.extended
+def test_regions_that_share_a_matrix_agree_with_scipy():
+    model = model_of(f"""
+horizon = 60
+strata = {{ age = {GROUPS}, region = 12 }}
+states = {{ "S[age, region]" = 1, "I[age, region]" = 0.001 }}
+outputs."left[age, region]" = "final(S[age, region])"
+[parameters]
+"home[age, age]" = {HOME.tolist()}
+"beta[region]" = {np.linspace(0.2, 0.9, 12).tolist()}
+[definitions]
+"new[age, region]" = "S[age, region]*sum(beta[region]*home[age, b]*I[b, region] for b in age)"
+[equations]
+"S[age, region]" = "-new[age, region]"
+"I[age, region]" = "new[age, region] - 0.2*I[age, region]"
+""")
+    assert matrix_shapes(model) == [(GROUPS, GROUPS)]
+    end = scipy_run(model, {})(60)[: 12 * GROUPS]
+    assert simulate(model, keep=[])["left"].values.ravel() == approx(end, rel=1e-4)
 
 
 @pytest.mark.extended

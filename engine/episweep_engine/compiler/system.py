@@ -113,7 +113,7 @@ class System:
         self.ranks = dict.fromkeys([TIME, *self.timeline.row_symbols, *self.u], 1)
         self.ranks.update(dict.fromkeys(x, 2))
 
-        arranged = iter(regroup(factorised(roots, self.ranks), self.ranks))
+        arranged = iter(regroup(factorised(roots, self.ranks, x), self.ranks))
         rates, costs, outputs, bounded, shown, conditions = (
             [next(arranged) for _ in group] for group in groups
         )

@@ -94,9 +94,7 @@ class LevelRunner:
         tracing, count = self._tracing, len(group)
         packing, rows = tracing.packing, summary_rows or tracing.summary_rows
         shared, varying, values = _with_pieces(table, group)
-        entries = (tracing.choosing if tracing.is_adaptive else tracing.trace).packed
-        packed = np.where(entries == NO_ENTRY, 0.0, shared[entries])
-        packed = packed[:0] if len(entries) and np.isin(varying, entries).any() else packed
+        packed = self._packed(shared, varying)
         frame = singles = self._frame(packing, shared, packed, group)
         if tracing.in_singles:
             singles = self._frame(packing.single, shared, packed, group)
@@ -136,6 +134,14 @@ class LevelRunner:
         by_level = np.split(summaries[:, :count], levels), np.split(job.samples, levels)
         return [Level(*each, *ends) for each in zip(*by_level, strict=True)]
 
+    def _packed(self, shared: Array, varying: Array) -> Array:
+        """The entries of the matrices, or none if some of them differ among the cases."""
+        tracing = self._tracing
+        rows = (tracing.choosing if tracing.is_adaptive else tracing.trace).packed
+        if not len(rows) or np.isin(varying, rows).any():
+            return np.empty(0)
+        return np.where(rows == NO_ENTRY, 0.0, shared[rows])
+
     def _frame(self, packing: Packing, shared: Array, packed: Array, group: Group) -> Frame:
         """The working memory of a pass, with every row that the cases share filled in."""
         tracing, times, pieces = self._tracing, self._times, group.piece_count
@@ -147,12 +153,11 @@ class LevelRunner:
         counts["summary"] = tracing.written_rows
         counts["times"], counts["samples"] = len(times), len(times) * tracing.shown_count
         rows = dict(zip(counts, allocate(counts.values(), packing, zeroed=False), strict=True))
-        for name, numbers in zip(
-            ("case", "pieces"), np.split(shared, [counts["case"]]), strict=True
-        ):
-            rows[name].array[:] = numbers[:, None]
-        numbers = rows.pop("packed").array.ravel()
-        numbers[len(numbers) - len(packed) :], rows.pop("is_packed").array[:] = packed, len(packed)
+        rows["case"].array[:] = shared[: counts["case"], None]
+        rows["pieces"].array[:] = shared[counts["case"] :, None]
+        room = rows.pop("packed").array.ravel()
+        room[len(room) - len(packed) :] = packed
+        rows.pop("is_packed").array[:] = len(packed) > 0
         rows["times"].array[:] = times[:, None]
         return Frame(
             steps_per_piece=group.steps_per_piece,
