@@ -8,7 +8,7 @@ from threading import Timer
 
 from .collector import collector_paused
 
-MESSAGE = "Compiling the model. Its machine code is kept, so later runs start sooner."
+MESSAGE = "Compiling the model. This takes longest the first time."
 
 # A judgement: a wait of this long needs no explaining.
 _PATIENCE_SECONDS = 2.0

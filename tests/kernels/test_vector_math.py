@@ -49,29 +49,6 @@ def test_singles_are_right_to_a_few_roundings():
             np.testing.assert_allclose(results.array[row], expected, rtol, atol, err_msg=name)
 
 
-@formula(Packing(WIDTH), (len(NAMES),), inline=True)
-def every_brief_function(number, x, y):
-    functions = [getattr(vector_math, name) for name in NAMES]
-    return [f(x[0], brief=True) for f in functions[:5]] + [x[0]] * 3
-
-
-@numba.njit(error_model="numpy")
-def apply_briefly(x, results, count):
-    for row in range(count):
-        results[8 * row] = every_brief_function(x[row], x[row])
-
-
-def test_brief_series_err_by_less_than_a_single_and_keep_small_arguments():
-    x, results = allocate([5000, 8 * 5000], Packing(WIDTH))
-    x.array[:] = 10 ** np.random.default_rng(4).uniform(-30, 2, x.array.shape)
-    apply_briefly(x, results, 5000)
-    for row, name in enumerate(NAMES[:5]):
-        expected, atol = getattr(np, name)(x.array), 6e-8 * (name == "cos")
-        np.testing.assert_allclose(results.array[row::8], expected, 6e-8, atol, err_msg=name)
-    small = x.array < 1e-8
-    assert (np.abs(results.array[::8] - 1 - x.array)[small] < 1e-15).all()
-
-
 def computed(name, x, y=1.0):
     count = len(x) // WIDTH
     first, second, results = allocate([count, count, 8 * count], Packing(WIDTH))

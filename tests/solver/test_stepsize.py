@@ -184,3 +184,37 @@ outputs = { left = "final(x)" }
 """)
     widths = [1e-6, 1e-5, 1e-3, 1.0]
     assert simulate(model, es.grid(width=widths))["left"].values == approx(np.exp(-0.5), rel=1e-4)
+
+
+def test_functions_keep_the_precision_of_doubles():
+    """An error of a single's size in the cosine would be all of this result, on both levels."""
+    model = es.parse_model("""
+name = "cancelling"
+horizon = 10
+states = { x = 1 }
+parameters = { d = 1e-3 }
+equations = { x = "-x/10" }
+outputs = { gap = "final(1 - cos(d*t))" }
+""")
+    rates = np.array([1e-3, 1e-4, 1e-5])
+    found = simulate(model, es.grid(d=rates))["gap"].values
+    assert found == approx(2 * np.sin(5 * rates) ** 2, rel=1e-4, abs=0)
+
+
+def test_errors_that_pile_up_over_many_seasons_do_not_cancel_unseen():
+    """With one result, two levels that are both far out agree by chance in 1 case of 400."""
+    model = es.parse_model("""
+name = "weeks"
+horizon = 700
+states = { x = 1 }
+parameters = { a = 0.1, w = 0.9 }
+equations = { x = "a*cos(w*t)*x" }
+outputs = { left = "final(x)" }
+""")
+    a, horizon = np.random.default_rng(0).uniform([0, 7], [0.5, 1000], (4000, 2)).T
+    found = simulate(model, along_case({"a": a, "horizon": horizon}))["left"].values
+    assert found == approx(np.exp(a * np.sin(0.9 * horizon) / 0.9), rel=1e-4)
+    # Here it swings by a factor of 3e9 each year, and ends far under its floor of 1e-6 of its peak.
+    a, w, horizon = 0.18850574938818693, 2 * np.pi / 365, 6449.140602310988
+    left = simulate(model, {"a": a, "w": w, "horizon": horizon}, keep=[])["left"]
+    assert left == approx(np.exp(a * np.sin(w * horizon) / w), abs=1e-10 * np.exp(a / w))

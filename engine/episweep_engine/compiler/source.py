@@ -33,7 +33,6 @@ _BLOCK_LINES = 128
 
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "lt": "<", "le": "<="}
 _CALLS = {"min": "minimum", "max": "maximum", "pow": "power"}
-_SERIES = ("exp", "log", "pow", "sin", "cos", "tanh")
 
 _HEADER = """\
 from math import inf, nan
@@ -100,8 +99,6 @@ class Bundle(NamedTuple):
     packing: Packing
     sizes: Mapping[str, int]
     formulas: Mapping[str, Formula]
-    has_brief_series: bool = False
-    """Whether functions such as `exp` need be no more accurate than in single precision."""
 
 
 class Slots(NamedTuple):
@@ -132,7 +129,7 @@ def _ready_to_write(formula: Formula, slots: Slots) -> tuple[list[Expr], list[En
     return _prepared[formula]
 
 
-def _call(node: Expr, args: list[str], matrices: Sequence[str], is_brief: bool) -> str:
+def _call(node: Expr, args: list[str], matrices: Sequence[str]) -> str:
     """The text of an operation on the values with these names."""
     if node.op in _INFIX:
         return f" {_INFIX[node.op]} ".join(args)
@@ -142,8 +139,7 @@ def _call(node: Expr, args: list[str], matrices: Sequence[str], is_brief: bool) 
         return f"{matrices[int(node.args[0].value)]}.times(case, [{', '.join(args[1:])}])"
     if node.op == "row":
         return f"{args[0]}[{int(node.args[1].value)}]"
-    options = ["brief=True"] if is_brief and node.op in _SERIES else []
-    return f"{_CALLS.get(node.op, node.op)}({', '.join(args + options)})"
+    return f"{_CALLS.get(node.op, node.op)}({', '.join(args)})"
 
 
 def _function(
@@ -161,9 +157,7 @@ def _function(
         if node.op == "number":
             texts[node] = f"number({node.value!r})"
         elif node.args:
-            value = _call(
-                node, [texts[arg] for arg in node.args], matrices, bundle.has_brief_series
-            )
+            value = _call(node, [texts[arg] for arg in node.args], matrices)
             texts[node] = f"v{len(lines)}"
             lines.append(f"    {texts[node]} = {value}\n")
         elif node not in texts:

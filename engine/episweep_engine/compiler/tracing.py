@@ -124,12 +124,9 @@ class TracePass(Passes):
 
     @cached_property
     def trace(self) -> Pass:
-        """The pass that follows a mesh: a given one, or the spans that `choosing` has left.
-
-        A level in singles shows what errors of their size do to a case, so smaller ones are safe.
-        """
+        """The pass that follows a mesh: a given one, or the spans that `choosing` has left."""
         bundle = self._bundle(self.formulas, is_adaptive=self.is_adaptive, **self._counts)
-        return self._module(make_trace, bundle._replace(has_brief_series=self.in_singles))
+        return self._module(make_trace, bundle)
 
     @cached_property
     def choosing(self) -> Pass:

@@ -53,6 +53,8 @@ RESTARTS = (careful_steps, explicit_again, implicit_method)
 
 # A judgement: the same as `TRAJECTORY_FLOOR`, for the final value of a state that is not kept.
 _UNKEPT_STATE_FLOOR = 1e-1
+# A judgement: halved steps keep at most this power of the factor by which a decay falls too far.
+_SHORTFALL_POWER = 1 / 4
 # A judgement: cases that need fewer stable steps than this are alike enough to share lanes.
 _FEW_STEPS = 64
 # A judgement: the share of a schedule's span by which a firing may follow the time listed for it.
@@ -64,6 +66,21 @@ def _next_listed(series: Series) -> Series:
     times = np.array(series.times)
     ends = times[:-1] + np.minimum(_JUST_AFTER * np.abs(times).max(), np.diff(times) / 2)
     return Series((float(times[0]), *ends.tolist()), series.values, "step")
+
+
+def _short_of(results: Array, coarser: Array) -> Array:
+    """The coarser results, moved further off wherever they are only a fraction of these.
+
+    Long steps can let a state fall too far. Both levels may then be under its floor, and the finer
+    one may still lack some root of the factor by which the coarser falls short of it.
+    """
+    is_short = 2 * np.abs(coarser) < np.abs(results)
+    if not is_short.any():
+        return coarser
+    own, moved = results[is_short], coarser.copy()
+    factor = np.minimum(np.abs(own / coarser[is_short]), 1 / UNDERFLOW_IN_SINGLES)
+    moved[is_short] = own - (own - coarser[is_short]) * factor**_SHORTFALL_POWER
+    return moved
 
 
 class Simulation(Integration):
@@ -249,7 +266,8 @@ class Simulation(Integration):
         states, and the kept states at every kept time."""
         results, sizes = results_in(run.summary)
         floors = self._floors(results, sizes)
-        change = relative_change(results, results_in(coarser.summary)[0], floors)
+        rough = results_in(coarser.summary)[0]
+        change = relative_change(results, _short_of(results, rough), floors)
         for column, row in enumerate(row for row in self.kept if row < len(self.model.states)):
             path, floor = run.samples[:, column], TRAJECTORY_FLOOR * sizes[len(self.measured) + row]
             moves = np.abs(path - coarser.samples[:, column])

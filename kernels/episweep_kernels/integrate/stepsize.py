@@ -52,6 +52,9 @@ _FIRST_STEP_SHARE = 0.15
 _FIRST_IMPLICIT_STEP = 0.5
 # A judgement: a step is rejected if its error shows it to be this many times too long.
 _MAX_EXCESS = 4 ** (1 / 3)
+# By trial: once the steps' errors add up to this many tolerances, the tolerance has halved. Errors
+# pile up over many seasons, and two levels that were both far out could then agree by chance.
+_ERROR_BUDGET = 24.0
 # No step is held to a smaller error than this, which is mostly the rounding of its estimate.
 _MIN_TOLERANCE = 1e-14
 # A judgement: no step is shorter than this share of the horizon.
@@ -146,6 +149,7 @@ def make_adaptive_walk(
     estimate_error, error_order = integrator.make_error_estimate(formulas), integrator.error_order
     max_error_ratio = _MAX_EXCESS**error_order
     max_growth = (error_order + 1) / (error_order - 1)
+    has_budget = is_explicit and not adapts_each_level
     in_singles = formulas.packing.bits == 32
     min_step = _MIN_STEP_IN_SINGLES if in_singles else _MIN_STEP
     underflow = UNDERFLOW_IN_SINGLES if in_singles else _UNDERFLOW
@@ -171,7 +175,7 @@ def make_adaptive_walk(
         tightening = _times_power(1.0, refinement, error_order) if adapts_each_level else 1.0
         max_explicit_steps = refinement * max_explicit_steps
         per_tolerance = 1.0 / at_least(step_tolerance / tightening, _MIN_TOLERANCE)
-        stiff_steps = 0.0 * horizon
+        per_budget, stiff_steps = per_tolerance * per_tolerance / _ERROR_BUDGET, 0.0 * horizon
         horizon_limit, stable = LONGEST_STEP / refinement * horizon, stable_share / refinement
         rate = linearised(x, u, 0.0 * horizon, case, frame.pieces, x)[1]
         h_max = at_most(horizon_limit, stable / at_least(rate, 0.0))
@@ -253,6 +257,9 @@ def make_adaptive_walk(
                     is_cut_short = is_cut_short | is_capped
 
                 sums += where(accepted, abs(added), 0.0)
+                if has_budget:
+                    spent_now = at_most(error_ratio, max_error_ratio) * per_budget / per_tolerance
+                    per_tolerance += where(accepted, spent_now, 0.0)
                 # Where a state turns to rise and so loses its floor, a rejection is no surprise.
                 floored_ratio = at_least(floored_error, integral_error) * per_tolerance
                 is_sudden = floored_ratio > max_error_ratio

@@ -4,8 +4,7 @@ LLVM would call the C library once for each lane, so these are written out, good
 the last place. The range reduction, by a constant split in two, is that of Cody and Waite (1980).
 A Taylor series follows it, with as many terms as double precision needs on the reduced range.
 
-In single precision, or if a function is to be `brief`, the series is economised to half its terms
-by Chebyshev polynomials. It then errs by less than a single's rounding.
+In single precision the series is economised to half its terms, by Chebyshev polynomials.
 """
 
 import math
@@ -54,18 +53,18 @@ def _format_of(x: Vector) -> _Format:
 
 
 class _Series(NamedTuple):
-    """A Taylor series, the range on which it is used, and the terms that it has when brief."""
+    """A Taylor series, the range on which it is used, and the terms that it has in singles."""
 
     coefficients: list[float]
     domain: tuple[float, float]
-    brief_terms: int
+    single_terms: int
 
-    def __call__(self, x: Vector, brief: bool) -> Vector:
+    def __call__(self, x: Vector) -> Vector:
         """Pairs of terms first, then Horner's rule in x squared, which halves the chain."""
         terms = self.coefficients
-        if brief or x.is_single:
+        if x.is_single:
             whole = Polynomial(terms).convert(self.domain, Chebyshev)
-            terms = [*map(float, whole.truncate(self.brief_terms).convert(kind=Polynomial))]
+            terms = [*map(float, whole.truncate(self.single_terms).convert(kind=Polynomial))]
         pairs = [x * b + a for a, b in zip(terms[::2], terms[1::2], strict=True)]
         square, result = x * x, pairs.pop()
         for pair in reversed(pairs):
@@ -81,7 +80,7 @@ _LOG = _Series([2 / k for k in range(1, 21, 2)], (0.0, 0.0295), 4)
 _SINE = _Series([(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 11)], (0.0, 2.47), 4)
 
 
-def _reduced_exp(x: Vector, brief: bool) -> tuple[Vector, Vector]:
+def _reduced_exp(x: Vector) -> tuple[Vector, Vector]:
     """(p, s) with exp(x) = 2 s (1 + p), where s is a power of two and p is small."""
     form = _format_of(x)
     shifted = x * (1 / math.log(2)) + form.rounder
@@ -89,23 +88,23 @@ def _reduced_exp(x: Vector, brief: bool) -> tuple[Vector, Vector]:
     r = x - n * head - n * rest
     exponent = shifted.reinterpret(form.integer).emit("add", form.exponent_bias - 1)
     scale = exponent.emit("shl", form.mantissa_bits).reinterpret(form.real)
-    return r * _EXP(r, brief), scale
+    return r * _EXP(r), scale
 
 
-def exp(x: Vector, brief: bool = False) -> Vector:
-    p, scale = _reduced_exp(clip(x, *_format_of(x).exp_limits), brief)
+def exp(x: Vector) -> Vector:
+    p, scale = _reduced_exp(clip(x, *_format_of(x).exp_limits))
     return (p * 2.0 + 2.0) * scale
 
 
-def tanh(x: Vector, brief: bool = False) -> Vector:
+def tanh(x: Vector) -> Vector:
     # From 20 on, tanh rounds to one.
-    p, half_scale = _reduced_exp(clip(x + x, -40.0, 40.0), brief)
+    p, half_scale = _reduced_exp(clip(x + x, -40.0, 40.0))
     scale = half_scale + half_scale
     less_one = p * scale + (scale - 1.0)
     return less_one / (less_one + 2.0)
 
 
-def log(x: Vector, brief: bool = False) -> Vector:
+def log(x: Vector) -> Vector:
     form = _format_of(x)
     places, bias, root_half = form.mantissa_bits, form.exponent_bias, form.root_half_bits
     bits = x.reinterpret(form.integer).emit("add", (bias << places) - root_half)
@@ -113,39 +112,39 @@ def log(x: Vector, brief: bool = False) -> Vector:
     exponent = biased.reinterpret(form.real) - (2.0**places + bias)
     mantissa = (bits & (1 << places) - 1).emit("add", root_half).reinterpret(form.real)
     s = (mantissa - 1.0) / (mantissa + 1.0)
-    near_one = s * _LOG(s * s, brief)
+    near_one = s * _LOG(s * s)
     result = exponent * math.log(2) + near_one
     special = where(x < 0.0, math.nan, where(x < 1.0, -math.inf, x))
     return where((x > 0.0) & (x < math.inf), result, special)
 
 
-def power(x: Vector, y: Vector, brief: bool = False) -> Vector:
-    size = where(y.compare("==", 0.0), 1.0, exp(y * log(abs(x), brief), brief))
+def power(x: Vector, y: Vector) -> Vector:
+    size = where(y.compare("==", 0.0), 1.0, exp(y * log(abs(x))))
     halved = abs(y) * 0.5
     remainder = halved - halved.call("floor")
     odd_or_undefined = where(remainder.compare("==", 0.5), x.like(-1.0), math.nan)
     return size * where((x < 0.0) & (remainder > 0.0), odd_or_undefined, 1.0)
 
 
-def _sine(x: Vector, half_turns: float, brief: bool) -> Vector:
+def _sine(x: Vector, half_turns: float) -> Vector:
     """sin(x + pi * half_turns)."""
     form = _format_of(x)
     shifted = (x * (1 / math.pi) + half_turns) + form.rounder
     n, (head, rest) = (shifted - form.rounder) - half_turns, form.in_two_parts(_PI)
     r = x - n * head - n * rest
     square = r * r
-    value = r * square * _SINE(square, brief) + r
+    value = r * square * _SINE(square) + r
     bounded = clip(value, -1.0, 1.0)
     sign = shifted.reinterpret(form.integer).emit("shl", form.integer.width - 1)
     return bounded.reinterpret(form.integer).emit("xor", sign).reinterpret(form.real)
 
 
-def sin(x: Vector, brief: bool = False) -> Vector:
-    return _sine(x, 0.0, brief)
+def sin(x: Vector) -> Vector:
+    return _sine(x, 0.0)
 
 
-def cos(x: Vector, brief: bool = False) -> Vector:
-    return _sine(x, 0.5, brief)
+def cos(x: Vector) -> Vector:
+    return _sine(x, 0.5)
 
 
 def rough_inverse(x: Vector) -> Vector:
