@@ -17,7 +17,13 @@ from solver.test_policies import flattening_cost
 from solver.test_reference import REGULATOR, regulator_paths
 
 INTEGRATORS = {"rk4": RK4, "heun": HEUN, "sdirk4": SDIRK4}
-pytestmark = pytest.mark.parametrize("integrator", INTEGRATORS.values(), ids=INTEGRATORS)
+pytestmark = pytest.mark.parametrize(
+    "integrator",
+    [
+        pytest.param(each, id=name, marks=() if each is RK4 else pytest.mark.extended)
+        for name, each in INTEGRATORS.items()
+    ],
+)
 
 SEASONAL = es.parse_model("""
 name = "seasonal"

@@ -151,6 +151,7 @@ outputs = { ever = "final(N - S)", ill = "integral(I)" }
 """)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     "inputs", [{}, {"beta": 0.15}, {"N": 1e42, "seed": 1e39}, {"N": 1e-40, "seed": 1e-44}], ids=str
 )
@@ -172,6 +173,7 @@ def test_results_have_the_rounding_of_doubles():
     assert np.abs(result["S"] + result["I"] + result["R"] - 90).max() < 1e-12
 
 
+@pytest.mark.extended
 def test_a_piece_too_short_for_singles_is_still_stepped_through():
     """In single precision, the piece begins and ends at the same time."""
     model = es.parse_model("""
@@ -186,6 +188,7 @@ outputs = { left = "final(x)" }
     assert simulate(model, es.grid(width=widths))["left"].values == approx(np.exp(-0.5), rel=1e-4)
 
 
+@pytest.mark.extended
 def test_functions_keep_the_precision_of_doubles():
     """An error of a single's size in the cosine would be all of this result, on both levels."""
     model = es.parse_model("""
@@ -201,6 +204,7 @@ outputs = { gap = "final(1 - cos(d*t))" }
     assert found == approx(2 * np.sin(5 * rates) ** 2, rel=1e-4, abs=0)
 
 
+@pytest.mark.extended
 def test_errors_that_pile_up_over_many_seasons_do_not_cancel_unseen():
     """With one result, two levels that are both far out agree by chance in 1 case of 400."""
     model = es.parse_model("""
