@@ -48,9 +48,7 @@ class Matrix:
     @cached_property
     def packed(self) -> NDArray[np.int32]:
         """The rows whose numbers are packed, for this matrix and all that it comes after."""
-        return np.concatenate([self._in_order, self._after.packed if self._after else []]).astype(
-            np.int32
-        )
+        return np.r_[self._in_order, self._after.packed] if self._after else self._in_order
 
     def times(self, case: RowReader, vector: Sequence[Vector]) -> RowReader:
         builder, packing = case.builder, case.packing

@@ -152,7 +152,8 @@ class Operand:
         if isinstance(self.kind, Deferred):
             return self.kind.operation(*(each[row] for each in self._operands))
         if isinstance(self.kind, Stored):
-            return Vector(self.builder, self.builder.load(_place(self.builder, self.value, row)))
+            place = _place(self.builder, self.value, row)
+            return Vector(self.builder, self.builder.load(place, align=1))
         return self._rows[row if len(self._rows) > 1 else 0]
 
 
@@ -184,7 +185,7 @@ def _fill(
     each_row(
         builder,
         range(rows),
-        lambda at: builder.store(row_at(at).value, _place(builder, memory, at)),
+        lambda at: builder.store(row_at(at).value, _place(builder, memory, at), align=1),
     )
     return memory
 
@@ -202,7 +203,7 @@ def pack(builder: ir.IRBuilder, kind: LanesType, rows: Sequence[Vector]) -> ir.V
         return cgutils.pack_array(builder, [row.value for row in rows], kind.row_type)
     memory = _memory(builder, kind)
     for at, row in enumerate(rows):
-        builder.store(row.value, _place(builder, memory, at))
+        builder.store(row.value, _place(builder, memory, at), align=1)
     return memory
 
 

@@ -89,7 +89,11 @@ def axis(name: str, values: object) -> Array:
     """The checked values of one grid dimension."""
     array = np.atleast_1d(numbers(name, values))
     if array.ndim > 1 or not array.size:
-        raise InputError(f"The grid for {name} has shape {array.shape}. Give a list of numbers.")
+        matrix = " Give a matrix as an xarray.DataArray, with its strata as dimensions."
+        raise InputError(
+            f"The grid for {name} has shape {array.shape}. Give a list of numbers."
+            + (matrix if array.ndim > 1 else "")
+        )
     if np.isnan(array).any():
         raise InputError(f"The grid for {name} holds NaN. Remove it.")
     if array.size <= _MAX_ROUNDED:
