@@ -156,10 +156,11 @@ def test_counts_that_hardly_scatter_do_not_pass_for_correlated():
 
 @pytest.mark.extended
 @pytest.mark.parametrize(
-    "noise", ["Negative binomial, k = 10", "Correlated negative binomial, k = 10"]
+    ("noise", "series"),
+    [("Negative binomial, k = 10", 60), ("Correlated negative binomial, k = 10", 200)],
 )
-def test_the_default_holds_the_truth_on_simulated_outbreaks(noise):
-    assert (np.abs(calibration(noise, 60) - 0.5) < 0.475).mean() >= 0.9
+def test_the_default_holds_the_truth_on_simulated_outbreaks(noise, series):
+    assert (np.abs(calibration(noise, series) - 0.5) < 0.475).mean() >= 0.9
 
 
 @pytest.mark.parametrize("count", [100, 10_000])

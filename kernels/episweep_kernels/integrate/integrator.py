@@ -133,6 +133,9 @@ class Integrator(NamedTuple):
     """A method with no embedded estimate of its own can use the one in `trapezoid`."""
     step_tolerance: float = 1.5
     """By trial: the estimate is held to this multiple of the matching power of `rtol`."""
+    error_budget: float = math.inf
+    """By trial: once the steps' errors add up to this many tolerances, the tolerance has halved.
+    Long steps err much over many seasons, and two levels that are both far out can then agree."""
     has_accurate_middle: bool = False
     """Whether the middle in `Dense` is of fourth order. Kept times and peaks then come from a
     quartic through it, and otherwise from the Hermite cubic on the two slopes."""

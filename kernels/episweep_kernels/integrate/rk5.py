@@ -73,5 +73,6 @@ RK5 = Integrator(
     error_order=4,
     make_error_estimate=make_error_estimate,
     step_tolerance=3.0,
+    error_budget=24.0,
     has_accurate_middle=True,
 )

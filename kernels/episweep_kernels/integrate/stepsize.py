@@ -52,9 +52,6 @@ _FIRST_STEP_SHARE = 0.15
 _FIRST_IMPLICIT_STEP = 0.5
 # A judgement: a step is rejected if its error shows it to be this many times too long.
 _MAX_EXCESS = 4 ** (1 / 3)
-# By trial: once the steps' errors add up to this many tolerances, the tolerance has halved. Errors
-# pile up over many seasons, and two levels that were both far out could then agree by chance.
-_ERROR_BUDGET = 24.0
 # No step is held to a smaller error than this, which is mostly the rounding of its estimate.
 _MIN_TOLERANCE = 1e-14
 # A judgement: no step is shorter than this share of the horizon.
@@ -149,7 +146,8 @@ def make_adaptive_walk(
     estimate_error, error_order = integrator.make_error_estimate(formulas), integrator.error_order
     max_error_ratio = _MAX_EXCESS**error_order
     max_growth = (error_order + 1) / (error_order - 1)
-    has_budget = is_explicit and not adapts_each_level
+    error_budget = integrator.error_budget
+    has_budget = error_budget < np.inf
     in_singles = formulas.packing.bits == 32
     min_step = _MIN_STEP_IN_SINGLES if in_singles else _MIN_STEP
     underflow = UNDERFLOW_IN_SINGLES if in_singles else _UNDERFLOW
@@ -175,7 +173,7 @@ def make_adaptive_walk(
         tightening = _times_power(1.0, refinement, error_order) if adapts_each_level else 1.0
         max_explicit_steps = refinement * max_explicit_steps
         per_tolerance = 1.0 / at_least(step_tolerance / tightening, _MIN_TOLERANCE)
-        per_budget, stiff_steps = per_tolerance * per_tolerance / _ERROR_BUDGET, 0.0 * horizon
+        per_budget, stiff_steps = per_tolerance * per_tolerance / error_budget, 0.0 * horizon
         horizon_limit, stable = LONGEST_STEP / refinement * horizon, stable_share / refinement
         rate = linearised(x, u, 0.0 * horizon, case, frame.pieces, x)[1]
         h_max = at_most(horizon_limit, stable / at_least(rate, 0.0))
