@@ -11,6 +11,7 @@ import numpy as np
 
 import episweep as es
 from episweep_engine.runtime import kernel_runner
+from episweep_engine.simulation import runner
 
 from .designs import age_model, varied
 from .measuring import STEPS, Row, best_of, scaled
@@ -44,7 +45,9 @@ def stores(scale):
         return call
 
     load = kernel_runner.lane_driver
-    kernel_runner.lane_driver = lambda driver, packing: timed(load(driver, packing))
+    runner.lane_driver = kernel_runner.lane_driver = lambda driver, packing: timed(
+        load(driver, packing)
+    )
     rows = []
     for job, run, count, keywords in _TASKS:
         _into_store(run, count * scale / 20, 1, **keywords)
