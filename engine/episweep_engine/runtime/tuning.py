@@ -308,7 +308,7 @@ class Tuning(NamedTuple):
     max_change_from_singles: float = 0.1
     """A simulation that differs by more from its level in singles is run again by RK4."""
     max_steepness_in_singles: float = 0.25
-    """So does one whose halved steps use up more than this share of what a steep term allows."""
+    """So is one whose halved steps use up more than this share of what a steep term allows."""
     max_work: float = 3e7
     """Steps times passes, for one case. This is some ten seconds of a small model in one lane."""
     work_for_one_search: float = 0.2
